@@ -1,0 +1,62 @@
+"""Tables and JSON on standard output."""
+
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+
+
+def _console() -> Console:
+    # A pipe has no width to fit, and wrapping would cut its numbers in two.
+    width = None if sys.stdout.isatty() else 200
+    return Console(markup=False, highlight=False, emoji=False, width=width)
+
+
+def print_text(text: str) -> None:
+    _console().print(text)
+
+
+def print_table(rows: Iterable[Sequence[Any]], *headers: str) -> None:
+    """Print a blank line and a table. Floats get 12 digits."""
+    table = Table(box=box.SIMPLE_HEAD, show_header=bool(headers), show_edge=False, pad_edge=False)
+    rows = [[cell(value) for value in row] for row in rows]
+    for header in headers or [""] * len(rows[0]):
+        table.add_column(header, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    with (console := _console()).capture() as captured:
+        console.print(table)
+    print("", *(line.rstrip() for line in captured.get().splitlines()), sep="\n")
+
+
+def cell(value: Any, digits: int = 12) -> str:
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value:.{digits}g}"
+    return str(value)
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    """Print strict JSON: a number that is not finite becomes null."""
+    print(json.dumps(_plain(fields), allow_nan=False))

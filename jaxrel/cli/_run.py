@@ -1,0 +1,130 @@
+"""``jaxrel run``."""
+
+import collections
+import dataclasses
+from typing import Annotated, Any
+
+import typer
+
+import jaxrel
+from jaxrel.cli._output import JsonFlag, cell, print_json, print_table, print_text
+
+_TOLERANCE = 1e-8
+
+
+def _option(help: str, *names: str) -> Any:
+    return typer.Option(*names, help=help, show_default=False)
+
+
+def run(
+    problem: Annotated[str, typer.Argument(help="A catalogue name, such as rrap/series.")],
+    algorithm: Annotated[str, typer.Option(help="See `jaxrel list`.")] = "lshade",
+    runs: Annotated[int, typer.Option(help="How many independent runs.")] = 1,
+    population: Annotated[int | None, _option("By default the algorithm's own.")] = None,
+    iterations: Annotated[int | None, _option("The budget of a run, in iterations.")] = None,
+    evaluations: Annotated[int | None, _option("The budget of a run, in evaluations.")] = None,
+    dim: Annotated[int | None, _option("The number of variables, if there is a choice.")] = None,
+    seed: Annotated[int, typer.Option(help="One seed reproduces all runs.")] = 0,
+    settings: Annotated[
+        list[str] | None, _option("An algorithm parameter, as NAME=VALUE. Repeatable.", "--set")
+    ] = None,
+    target: Annotated[float | None, _option("Stop a run at a value this good.")] = None,
+    stall: Annotated[int | None, _option("Stop a run after so many idle iterations.")] = None,
+    penalty: Annotated[float | None, _option("Compare value + PENALTY * violation.")] = None,
+    dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
+    as_json: JsonFlag = False,
+) -> None:
+    """Optimise a problem many times and summarise the runs."""
+    result = jaxrel.optimize(
+        jaxrel.problems.get(problem, dim),
+        jaxrel.algorithms.get(algorithm, **dict(map(_setting, settings or []))),
+        runs=runs,
+        population=population,
+        iterations=iterations,
+        evaluations=evaluations,
+        seed=seed,
+        target=target,
+        stall=stall,
+        penalty=penalty,
+        dtype=dtype,
+        history=2,
+    )
+    if as_json:
+        print_json(_fields(result, seed))
+    else:
+        _report(result, seed)
+    if not result.feasible.any():
+        raise typer.Exit(1)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise jaxrel.InputError(f"--set takes NAME=VALUE, not {text!r}")
+    try:
+        return name, float(value)
+    except ValueError:
+        return name, {"true": True, "false": False}.get(value.lower(), value)
+
+
+def _fields(result: jaxrel.Runs, seed: int) -> dict[str, Any]:
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    del fields["history"]
+    return fields | {
+        "problem": result.problem.name,
+        "algorithm": result.algorithm.name,
+        "parameters": result.algorithm,
+        "seed": seed,
+        "best": result.best,
+        "summary": result.summary(_TOLERANCE),
+    }
+
+
+def _report(result: jaxrel.Runs, seed: int) -> None:
+    problem, best, count = result.problem, result.best, len(result)
+    print_text(
+        f"{problem.name} ({'maximise' if problem.maximize else 'minimise'}, {problem.dim} "
+        f"variables): {count} run{'s' * (count > 1)} of {result.algorithm.name}, "
+        f"population {result.population}, seed {seed}"
+    )
+    if problem.source:
+        print_text(f"Source: {problem.source}")
+    print_table(_overview(result))
+
+    print_text(f"\n{'Best' if best.feasible else 'Least infeasible'} design, from run {best.index}")
+    # Every digit is shown, as a rounded design may break a constraint that binds.
+    values = [
+        int(v) if whole else repr(float(v))
+        for v, whole in zip(best.x, problem.integer, strict=True)
+    ]
+    print_table(zip(problem.variable_names, values, strict=True), "variable", "value")
+    if len(best.slack):
+        names = problem.constraint_names or [f"g[{index}]" for index in range(len(best.slack))]
+        print_table(zip(names, best.slack.tolist(), strict=True), "constraint", "slack")
+    print_text(f"\n{best.message}")
+    if problem.noisy:
+        print_text("The objective is noisy: each value is its run's luckiest draw.")
+
+
+def _overview(result: jaxrel.Runs) -> list[tuple[str, Any]]:
+    summary, count, spent = result.summary(_TOLERANCE), len(result), result.evaluations
+    rows = [(name, summary[name]) for name in ("best", "mean", "median", "worst")]
+    rows.append(("deviation", cell(summary["std"], 4)))
+    left_out = "; the figures above leave out the others" * (summary["feasible"] < count)
+    rows.append(("feasible", f"{summary['feasible']} of {count} runs{left_out}"))
+    if "best_known" in summary:
+        known = summary["best_known"]
+        within = f"to within {_TOLERANCE * max(1, abs(known)):.2g}"
+        rows.append(("best known", known))
+        rows.append(("reached it", f"{summary['reached']} of {count} runs, {within}"))
+    statuses = collections.Counter(result.status.tolist())
+    rows.append(("status", ", ".join(f"{name}: {times}" for name, times in statuses.items())))
+    each = f"{spent.min():,}" + f" to {spent.max():,}" * int(spent.max() > spent.min())
+    failed = f", of which {result.failures.sum():,} failed" * int(result.failures.any())
+    return [
+        *rows,
+        ("evaluations", f"{each} a run, {spent.sum():,} in all{failed}"),
+        ("device", f"{result.device}, {result.dtype}"),
+        ("compile time", f"{result.compile_seconds:.2f} s"),
+        ("run time", f"{result.run_seconds:.2f} s"),
+    ]

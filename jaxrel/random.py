@@ -1,0 +1,14 @@
+"""Fast random streams for your own algorithm: SplitMix64, used like ``jax.random``."""
+
+from jaxrel.kernels.random import (
+    bits,
+    fold_in,
+    integers,
+    integers_except,
+    key,
+    normal,
+    split,
+    uniform,
+)
+
+__all__ = ["bits", "fold_in", "integers", "integers_except", "key", "normal", "split", "uniform"]

@@ -1,0 +1,1 @@
+"""One metaheuristic per file. ``jaxrel.algorithms`` is their public face."""

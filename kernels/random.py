@@ -1,0 +1,115 @@
+"""Counter-based random streams that fuse into the code that consumes them.
+
+The generator is SplitMix64 (Steele, Lea and Flood 2014, in Vigna's 64-bit form): draw i of the
+stream ``key`` is a fixed hash of ``key + i·γ``. A key is one ``uint64``. As with ``jax.random``,
+use a key once, and derive further ones with `split` or `fold_in`. Every function accepts a JAX
+key too. The streams are for simulation, not for cryptography.
+"""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxrel.kernels import vecmath
+from jaxrel.kernels.checks import InputError, whole_number
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+# Keeps the keys derived from a key apart from the numbers drawn from it.
+_DERIVED = np.uint64(0x6A09E667F3BCC909)
+
+Shape = int | Sequence[int]
+
+
+def _mix(z: Any) -> Any:
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def key(seed: Any) -> Array:
+    """Hash a seed into a key. The seed is a whole number from 0 to 2⁶⁴ - 1, or a JAX key."""
+    if isinstance(seed, numbers.Number):
+        state = np.array([whole_number("seed", seed, 0, 2**64 - 1)], np.uint64)
+        return jax.device_put(_mix(state + _GAMMA)[0])
+    if not isinstance(seed, Array | np.ndarray):
+        raise InputError(f"seed must be a whole number or one JAX key, not {seed!r}")
+    return _mix(_state(seed) + _GAMMA)
+
+
+def _state(key: Any) -> Array:
+    words = jnp.asarray(key)
+    if jax.dtypes.issubdtype(words.dtype, jax.dtypes.prng_key) and words.ndim == 0:
+        words = jax.random.key_data(words)
+    if words.ndim == 0 and jnp.issubdtype(words.dtype, jnp.integer):
+        return words.astype(jnp.uint64)
+    if words.ndim != 1 or words.dtype != jnp.uint32:
+        raise InputError(f"a seed or key must be one number or one JAX key, not {key!r}")
+    state = words[0].astype(jnp.uint64)
+    for index in range(1, len(words)):
+        state = _mix(state + _GAMMA) ^ words[index].astype(jnp.uint64)
+    return state
+
+
+def as_jax_key(key: Array) -> Array:
+    """Return a key that ``jax.random`` accepts."""
+    words = lax.bitcast_convert_type(_state(key), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def fold_in(key: Array, index: ArrayLike) -> Array:
+    """Return the independent key numbered ``index``; an array of indices gives an array of keys."""
+    return _mix((_state(key) ^ _DERIVED) + jnp.asarray(index).astype(jnp.uint64) * _GAMMA)
+
+
+def split(key: Array, count: int = 2) -> tuple[Array, ...]:
+    """Return ``count`` independent keys."""
+    return tuple(fold_in(key, np.uint64(index)) for index in range(count))
+
+
+def bits(key: Array, shape: Shape = ()) -> Array:
+    """Return the first outputs of SplitMix64 started at ``key``, in row-major order."""
+    sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
+    counter = lax.iota(jnp.uint64, math.prod(sizes)).reshape(sizes)
+    return _mix(_state(key) + (counter + np.uint64(1)) * _GAMMA)
+
+
+def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
+    """Draw from the open interval (0, 1), so that a logarithm or a quotient is always finite."""
+    info = jnp.finfo(dtype)
+    word = jnp.dtype(f"uint{info.bits}")
+    mantissa = (bits(key, shape) >> np.uint64(64 - info.nmant)).astype(word)
+    one = np.ones((), info.dtype).view(word)
+    return lax.bitcast_convert_type(mantissa | one, dtype) - (1 - float(info.epsneg))
+
+
+def normal(key: Array, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
+    """Draw from the standard normal distribution, by Box and Muller's transform."""
+    radius_key, angle_key = split(key)
+    radius = jnp.sqrt(-2 * vecmath.log(uniform(radius_key, shape, dtype)))
+    return radius * vecmath.cospi(2 * uniform(angle_key, shape, dtype))
+
+
+def integers(key: Array, shape: Shape, count: ArrayLike) -> Array:
+    """Draw from 0, ..., count - 1. ``count`` may be traced; the bias is below count / 2³²."""
+    scaled = (bits(key, shape) >> np.uint64(32)) * jnp.asarray(count).astype(jnp.uint64)
+    return (scaled >> np.uint64(32)).astype(jnp.int32)
+
+
+def integers_except(key: Array, count: ArrayLike, *taken: Array) -> Array:
+    """Draw from 0, ..., count - 1, avoiding in each position the distinct indices ``taken``."""
+    index = integers(key, taken[0].shape, jnp.asarray(count) - len(taken))
+    ascending: list[Array] = []
+    for high in taken:
+        for place, other in enumerate(ascending):
+            ascending[place], high = jnp.minimum(other, high), jnp.maximum(other, high)
+        ascending.append(high)
+    for skipped in ascending:
+        index += index >= skipped
+    return index

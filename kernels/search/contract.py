@@ -1,0 +1,114 @@
+"""What an algorithm is: a frozen record of parameters with pure ``init`` and ``step``."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
+
+import jax
+from jax import Array
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.search import Search
+
+
+class Budget(NamedTuple):
+    """When a run ends if the caller does not say."""
+
+    iterations: int | None = None
+    evaluations: int | None = None
+    stall: int | None = None
+
+
+def parameter(
+    default: float, least: float = -math.inf, most: float = math.inf, *, strict: bool = False
+) -> Any:
+    """Declare a number within limits. It is data: a new value does not recompile."""
+    check = functools.partial(checks.real_number, least=least, most=most, strict=strict)
+    return dataclasses.field(default=default, metadata={"check": check, "static": False})
+
+
+def option(default: bool | int | str, *others: str) -> Any:
+    """Declare a switch, a size, or a choice among texts. A new value recompiles."""
+    check: Callable[[str, Any], Any] = checks.whole_number
+    if isinstance(default, bool):
+        check = checks.flag
+    elif isinstance(default, str):
+        check = functools.partial(checks.choose, known=(default, *others))
+    return dataclasses.field(default=default, metadata={"check": check, "static": True})
+
+
+def _declare(cls: type["Algorithm"]) -> None:
+    """Make ``cls`` a frozen dataclass, and a pytree whose leaves are its numbers."""
+    dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = [f.name for f in fields if f.metadata.get("static", isinstance(f.default, bool | str))]
+    data = [f.name for f in fields if f.name not in static]
+
+    def flatten(algorithm: "Algorithm") -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(algorithm)
+        return [values[name] for name in data], tuple(values[name] for name in static)
+
+    def unflatten(options: tuple[Any, ...], numbers: Any) -> "Algorithm":
+        # JAX rebuilds records around tracers and placeholders, which the checks would refuse.
+        algorithm = object.__new__(cls)
+        vars(algorithm).update(zip(static + data, (*options, *numbers), strict=True))
+        return algorithm
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class _Record:
+    def __init_subclass__(cls) -> None:
+        _declare(cls)  # type: ignore[arg-type]
+
+
+class Algorithm(_Record):
+    """The base of every optimiser. Subclass it, list the parameters as fields, write `step`.
+
+    An algorithm describes one run. It proposes points and compares them; the driver owns bounds,
+    integers, constraints, NaN, counting, stopping, the best point and the history. A subclass
+    becomes a frozen dataclass by itself and needs no decorator.
+
+    Attributes:
+        round_integers: Whether the population stores integer variables rounded. Points are
+            evaluated at the nearest integers either way.
+    """
+
+    name: ClassVar[str] = ""
+    min_population: ClassVar[int] = 1
+
+    round_integers: bool = option(False)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "check" in field.metadata and not isinstance(value, jax.core.Tracer):
+                vars(self)[field.name] = field.metadata["check"](field.name, value)
+
+    def default_population(self, dim: int) -> int:
+        """The population when the caller gives none."""
+        return 30
+
+    def default_budget(self, dim: int) -> Budget:
+        """The budget when the caller gives none: that of the CEC competitions."""
+        return Budget(evaluations=10_000 * dim)
+
+    def cost(self, population: int) -> float | Array:
+        """The usual evaluations per step. It sets ``search.progress``, never the count."""
+        return population
+
+    def init(self, key: Array, members: Members, search: Search) -> Any:
+        """Build the state, any pytree of fixed shapes, from the evaluated first population."""
+        return members
+
+    def step(self, key: Array, state: Any, search: Search) -> tuple[Any, Search]:
+        """Do one iteration. Return the new state and the last `Search` that ``evaluate`` gave."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(key, state, search)")
+
+    def positions(self, state: Any) -> Array:
+        """The population, for measuring its diversity. A row of NaN is left out."""
+        return (state if isinstance(state, Members) else state.members).x

@@ -1,0 +1,96 @@
+"""Evaluated points, and the one rule by which they are compared."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.kernels import vecmath
+
+# Up to this size, comparing all pairs is quicker than sorting.
+_PAIRWISE_LIMIT = 1024
+
+
+def ranks_of(*keys: Array) -> Array:
+    """Return each entry's place, from 0, in a stable sort by the first key, then the next."""
+    rows = jnp.arange(len(keys[0]), dtype=jnp.int32)
+    if len(rows) > _PAIRWISE_LIMIT:
+        return invert(jnp.lexsort(keys[::-1]).astype(jnp.int32))
+    ahead = rows[:, None] < rows
+    for key in keys[::-1]:
+        ahead = (key[:, None] < key) | ((key[:, None] == key) & ahead)
+    return ahead.sum(axis=0, dtype=jnp.int32)
+
+
+def invert(permutation: Array) -> Array:
+    """Turn places into the rows that hold them, or the reverse."""
+    rows = jnp.arange(len(permutation), dtype=permutation.dtype)
+    return rows.at[permutation].set(rows, unique_indices=True, mode="promise_in_bounds")
+
+
+class Members(NamedTuple):
+    """Evaluated points, one per row, or a single one.
+
+    The smaller ``violation`` wins, and among equals the smaller ``cost``. The driver has already
+    dealt with maximising and penalties. Both are infinite where an evaluation failed or was not
+    made, so such a row never wins, and neither is ever NaN.
+    """
+
+    x: Array
+    cost: Array
+    violation: Array
+
+    def beats(self, other: "Members") -> Array:
+        """Say, row by row, whether this is strictly better than ``other``."""
+        tied = self.violation == other.violation
+        return (self.violation < other.violation) | (tied & (self.cost < other.cost))
+
+    def replace(self, where: Array, other: "Members") -> "Members":
+        """Take the rows of ``other`` where ``where`` holds."""
+        return Members(
+            jnp.where(where[..., None], other.x, self.x),
+            jnp.where(where, other.cost, self.cost),
+            jnp.where(where, other.violation, self.violation),
+        )
+
+    def greedy(self, trial: "Members") -> "Members":
+        """Take the rows of ``trial`` that are strictly better."""
+        return self.replace(trial.beats(self), trial)
+
+    def take(self, rows: Array | slice | int) -> "Members":
+        """Select rows by indices, each from 0 to the number of rows less 1, or by a slice."""
+        return jax.tree.map(lambda field: take(field, rows), self)
+
+    def best_row(self) -> Array:
+        """Return the index of the best row, the first among equals."""
+        return jnp.argmin(jnp.where(self.violation == self.violation.min(), self.cost, jnp.inf))
+
+    def ranks(self) -> Array:
+        """Return each row's place, 0 for the best. Equal rows keep their order."""
+        return ranks_of(self.violation, self.cost)
+
+    def order(self) -> Array:
+        """Return the row indices from best to worst."""
+        return invert(self.ranks())
+
+    def fitness(self) -> Array:
+        """Return one finite number per row, for methods that compute with objective values.
+
+        A feasible row has its cost. An infeasible one has the worst feasible cost plus its
+        violation (Deb 2000), and a failed one the largest of the rest. Magnitudes are capped so
+        that a sum of squares cannot overflow.
+        """
+        cap = float(jnp.finfo(self.cost.dtype).max) ** 0.4
+        cost, feasible = jnp.clip(self.cost, -cap, cap), self.violation == 0
+        worst = jnp.where(feasible.any(), jnp.where(feasible, cost, -cap).max(), 0)
+        value = jnp.where(feasible, cost, worst + jnp.minimum(self.violation, cap))
+        valid = jnp.isfinite(self.violation)
+        return jnp.where(valid, value, jnp.where(valid, value, worst).max())
+
+
+def take(array: Array, rows: Array | slice | int) -> Array:
+    """Index the first axis with indices known to be in range, which spares their checks."""
+    if isinstance(rows, slice | int):
+        return array[rows]
+    return array.at[vecmath.once(rows)].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,132 @@
+"""The only door from an algorithm to the problem. Whatever passes it is made legal and counted."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.task import Task
+
+
+class Ledger(NamedTuple):
+    """The account of one run, which only `Search.evaluate` writes."""
+
+    leader: Members  # the best point as the algorithm ranks and stores it
+    record: Members  # the best point as it was evaluated, feasibility first, with no penalty
+    residuals: Array  # of the record
+    evaluations: Array
+    failures: Array
+    broken: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """One run as its algorithm sees it. Algorithms receive one; they never build one.
+
+    Attributes:
+        iteration: t, which is 1 in the first step.
+        progress: τ = t/T, the share of the budget that is spent once this step is done. With a
+            budget in evaluations it is worked out from those spent and `Algorithm.cost`.
+        elapsed: (t - 1)/T, the share spent before this step.
+    """
+
+    iteration: Array
+    progress: Array
+    elapsed: Array
+    _task: Task
+    _ledger: Ledger
+    _allowance: Array
+    _noise: Array
+    _stores_rounded: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def lower(self) -> Array:
+        """The lower bounds, shape (dim,)."""
+        return self._task.lower
+
+    @property
+    def upper(self) -> Array:
+        """The upper bounds, shape (dim,)."""
+        return self._task.upper
+
+    @property
+    def width(self) -> Array:
+        """The upper bounds less the lower ones."""
+        return self.upper - self.lower
+
+    @property
+    def best(self) -> Members:
+        """The best point so far."""
+        return self._ledger.leader
+
+    @property
+    def evaluations(self) -> Array:
+        """How many points have been evaluated."""
+        return self._ledger.evaluations
+
+    @property
+    def budget(self) -> Array:
+        """How many may be evaluated in all: a huge number if only the iterations are limited."""
+        return self._allowance
+
+    def evaluate(
+        self, points: Array, where: Array | None = None, *, probe: bool = False
+    ) -> tuple[Members, "Search"]:
+        """Evaluate ``points``, shape (rows, dim). Carry on with the `Search` that is returned.
+
+        Points are clipped to the box and evaluated at the nearest integers. Rows where ``where``
+        is false, and rows beyond the budget, are not counted and come back ranked last. A
+        ``probe`` is counted but cannot become `best`. A NaN coordinate ends the run with the
+        status "breakdown".
+        """
+        task, ledger = self._task, self._ledger
+        if jnp.ndim(points) != 2 or points.shape[1:] != task.lower.shape:
+            raise InputError(
+                f"search.evaluate takes points of shape (rows, {len(task.lower)}), "
+                f"not {jnp.shape(points)}"
+            )
+        points = points.astype(task.lower.dtype)
+        left = self._allowance - ledger.evaluations
+        if where is None:
+            counts = jnp.arange(len(points)) < left
+        else:
+            counts = where & (jnp.cumsum(where, dtype=jnp.int32) <= left)
+        inside = vecmath.once(jnp.clip(points, task.lower, task.upper))
+        undefined = counts & jnp.isnan(inside).any(axis=1)
+        counts &= ~undefined
+        legal = task.snap(jnp.where(jnp.isnan(inside), task.lower, inside))
+        noise = random.fold_in(self._noise, ledger.evaluations)
+        value, violation, residuals = task.measure_rows(legal, noise, counts)
+        measured = Members(legal, value, violation)
+        members = self._ranked(measured._replace(x=legal if self._stores_rounded else inside))
+
+        ledger = ledger._replace(
+            evaluations=ledger.evaluations + counts.sum(),
+            failures=ledger.failures + (counts & jnp.isinf(violation)).sum(),
+            broken=ledger.broken | undefined.any(),
+        )
+        if not probe:
+            row = measured.best_row()
+            winner = measured.take(row)
+            improved = winner.beats(ledger.record)
+            ledger = ledger._replace(
+                leader=ledger.leader.greedy(members.take(members.best_row())),
+                record=ledger.record.replace(improved, winner),
+                residuals=jnp.where(improved, take(residuals, row), ledger.residuals),
+            )
+        return members, dataclasses.replace(self, _ledger=ledger)
+
+    def _ranked(self, members: Members) -> Members:
+        penalty = self._task.penalty
+        if penalty is None:
+            return members
+        failed = jnp.isinf(members.violation)
+        cost = jnp.minimum(members.cost + penalty * members.violation, jnp.finfo(penalty.dtype).max)
+        violation = jnp.where(failed, members.violation, 0)
+        return Members(members.x, jnp.where(failed, jnp.inf, cost), violation)

@@ -1,0 +1,57 @@
+"""A problem as the driver sees it: functions to call and a box, with every number as data."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.kernels import random
+
+# Called as function(x, key, counts). It may skip its work where ``counts`` is false.
+PointFunction = Callable[[Array, Array, Array], Array]
+
+
+class Task(NamedTuple):
+    """What to minimise: ``sign * objective``. A part that the problem lacks is None."""
+
+    objective: PointFunction
+    constraints: PointFunction | None
+    equalities: PointFunction | None
+    equality_tolerance: Array
+    sign: Array
+    lower: Array
+    upper: Array
+    integer: Array | None
+    penalty: Array | None
+
+    def snap(self, x: Array) -> Array:
+        """Round the integer coordinates."""
+        return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)
+
+    def measure(self, x: Array, key: Array, counts: Array) -> tuple[Array, Array]:
+        """Return the value to minimise at one point, and residuals that must be at most 0.
+
+        An equality h gives two residuals, h - tolerance and -h - tolerance, so both stay smooth.
+        """
+        residuals = [jnp.zeros(0, x.dtype)]
+        if self.constraints is not None:
+            residuals.append(self.constraints(x, key, counts))
+        if self.equalities is not None:
+            gap = self.equalities(x, key, counts)
+            residuals += [gap - self.equality_tolerance, -gap - self.equality_tolerance]
+        return self.sign * self.objective(x, key, counts), jnp.concatenate(residuals)
+
+    def measure_rows(self, x: Array, key: Array, counts: Array) -> tuple[Array, Array, Array]:
+        """Return each row's value, violation and residuals.
+
+        Value and violation are infinite where the row does not count, the objective is not
+        finite or a residual is NaN.
+        """
+        keys = random.fold_in(key, jnp.arange(len(x)))
+        # With the points along the last axis, sums over a few coordinates still vectorise.
+        value, residuals = jax.vmap(self.measure, -1, -1)(x.T, keys, counts)
+        violation = jnp.minimum(jnp.maximum(residuals, 0).sum(axis=0), jnp.finfo(x.dtype).max)
+        valid = counts & jnp.isfinite(value) & ~jnp.isnan(violation)
+        return jnp.where(valid, value, jnp.inf), jnp.where(valid, violation, jnp.inf), residuals.T

@@ -1,0 +1,75 @@
+"""Elementary functions written as polynomials, which the CPU compiler can vectorise.
+
+XLA calls the C library one number at a time for several float64 functions. These replacements
+are accurate to a few units in the last place and have exact derivative rules.
+``bench/kernels.py`` measures each against its ``jax.numpy`` counterpart.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Taylor series of sin(πr)/r in r², exact to rounding for |r| <= 1/2.
+_SINPI = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+# Series of 2·artanh(s)/s in s², exact to rounding for |s| <= 3 - 2√2.
+_ARTANH = [2 / (2 * k + 1) for k in range(10)]
+
+
+def once(arrays: Any) -> Any:
+    """Have ``arrays`` computed once and stored. XLA would redo the work inside each consumer."""
+    return lax.optimization_barrier(arrays)
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _nearest(x: Array) -> Array:
+    return lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+
+
+def _sinpi_near_zero(r: Array) -> Array:
+    return r * _horner(_SINPI, r * r)
+
+
+@jax.custom_jvp
+def sinpi(x: Array) -> Array:
+    """Return sin(πx). The argument is reduced exactly, however large."""
+    r = x - 2 * _nearest(0.5 * x)
+    return _sinpi_near_zero(jnp.maximum(jnp.minimum(r, 1 - r), -1 - r))
+
+
+@jax.custom_jvp
+def cospi(x: Array) -> Array:
+    """Return cos(πx). The argument is reduced exactly, however large."""
+    return _sinpi_near_zero(0.5 - jnp.abs(x - 2 * _nearest(0.5 * x)))
+
+
+sinpi.defjvps(lambda dx, _, x: math.pi * cospi(x) * dx)
+cospi.defjvps(lambda dx, _, x: -math.pi * sinpi(x) * dx)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """Return the natural logarithm."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # Write x as m·2^e with m between √½ and √2.
+    word = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (word - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    m = lax.bitcast_convert_type(word - (exponent << 52), jnp.float64)
+    s = (m - 1) / (m + 1)
+    value = s * _horner(_ARTANH, s * s) + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+log.defjvps(lambda dx, _, x: dx / x)

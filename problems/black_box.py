@@ -1,0 +1,201 @@
+"""Functions that JAX cannot trace, called on the host from inside compiled code."""
+
+import contextlib
+import contextvars
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+
+_met: contextvars.ContextVar[list["BlackBox"]] = contextvars.ContextVar("black boxes met")
+
+
+class BlackBoxError(RuntimeError):
+    """A black box raised an exception, which is this one's ``__cause__``.
+
+    Attributes:
+        point: The argument that it was called with.
+    """
+
+    def __init__(self, message: str, point: Any = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
+class BlackBox:
+    """The callable that `black_box` returns."""
+
+    def __init__(
+        self, function: Callable[..., Any], vectorized: bool, workers: int, pool: Executor | None
+    ) -> None:
+        self._function, self._vectorized = function, vectorized
+        self._workers, self._pool = workers, pool
+        self._shape: tuple[int, ...] | None = None
+        self._name = getattr(function, "__name__", type(function).__name__)
+        self._halt: threading.Event | None = None
+        self._failure: BaseException | None = None
+        self._probed: dict[bytes, np.ndarray] = {}
+        self._in_use = threading.RLock()
+
+    def __call__(self, x: Any) -> Any:
+        if not isinstance(x, jax.core.Tracer):
+            point = np.array(x, dtype=np.float64)
+            return self._function(point[None])[0] if self._vectorized else self._function(point)
+        if self not in _met.get([self]):
+            _met.get().append(self)
+        rank, dtype = x.ndim, jnp.result_type(x, 0.0)
+        return jax.pure_callback(
+            lambda batch: self._serve(np.asarray(batch), rank).astype(dtype),
+            jax.ShapeDtypeStruct(self._shape or (), dtype),
+            x,
+            vmap_method="expand_dims",
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {"_shape": self._shape}
+        return BlackBox, (self._function, self._vectorized, self._workers, None), state
+
+    def _learn_shape(self, point: np.ndarray) -> None:
+        """Find how many values come back. The answer is kept, so the call is not wasted."""
+        if self._shape is None:
+            answer = self._answers([point[None] if self._vectorized else point])[0]
+            answer = answer[0] if self._vectorized and answer.shape[:1] == (1,) else answer
+            self._shape, self._probed = answer.shape, {point.tobytes(): answer}
+
+    def _serve(self, batch: np.ndarray, rank: int) -> np.ndarray:
+        """Evaluate a batch. A point with a NaN coordinate does not count, and is skipped."""
+        split = batch.ndim - rank
+        points = batch.astype(np.float64).reshape(-1, *batch.shape[split:])
+        values = np.full((len(points), *(self._shape or ())), np.nan)
+        wanted = ~np.isnan(points).reshape(len(points), -1).any(axis=1)
+        for row in np.flatnonzero(wanted) if self._probed else ():
+            if points[row].tobytes() in self._probed:
+                values[row], wanted[row] = self._probed.pop(points[row].tobytes()), False
+        try:
+            if wanted.any():
+                values[wanted] = self._evaluate(points[wanted])
+        except BaseException as error:
+            # An exception cannot cross compiled code intact, so it waits for `supervise`.
+            if self._halt is None:
+                raise
+            if not self._halt.is_set():
+                self._failure = error
+            self._halt.set()
+        return values.reshape(batch.shape[:split] + values.shape[1:])
+
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        shape = self._shape or ()
+        pieces = np.array_split(points, min(self._workers, len(points)))
+        arguments = pieces if self._vectorized else list(points)
+        values = []
+        for argument, answer in zip(arguments, self._answers(arguments), strict=True):
+            expected = (len(argument), *shape) if self._vectorized else shape
+            if answer.squeeze().shape != tuple(size for size in expected if size != 1):
+                raise InputError(
+                    f"the black box {self._name} returned shape {answer.shape} where {expected} "
+                    "was expected. If it returns several values, say so with black_box(..., size=)"
+                )
+            values.append(answer.reshape(-1, *shape))
+        return np.concatenate(values)
+
+    def _answers(self, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Call the function on each argument, here or in the pool."""
+        with contextlib.ExitStack() as cleanup:
+            pool, futures = self._pool, []
+            if pool is None and self._workers > 1:
+                pool = cleanup.enter_context(ThreadPoolExecutor(self._workers))
+            if pool is not None:
+                futures = [pool.submit(self._function, argument.copy()) for argument in arguments]
+                cleanup.callback(lambda: [future.cancel() for future in futures])
+            answers = []
+            for index, argument in enumerate(arguments):
+                if self._halt is not None and self._halt.is_set():
+                    raise InterruptedError
+                try:
+                    answer = futures[index].result() if futures else self._function(argument.copy())
+                except Exception as error:
+                    raise self._blame(error, argument) from error
+                answers.append(checks.real_array(f"the result of {self._name}", answer))
+            return answers
+
+    def _blame(self, error: Exception, argument: np.ndarray) -> BlackBoxError:
+        """Name the point. Halving a vectorised call's batch finds the row that fails."""
+        while self._vectorized and len(argument) > 1:
+            for half in np.array_split(argument, 2):
+                try:
+                    self._function(half.copy())
+                except Exception as again:
+                    argument, error = half, again
+                    break
+            else:
+                message = f"{self._name} raised {error!r} on a batch of {len(argument)} points"
+                return BlackBoxError(message, argument)
+        point = argument[0] if self._vectorized else argument
+        return BlackBoxError(f"{self._name} raised {error!r} at the point {point.tolist()}", point)
+
+
+def black_box(
+    function: Callable[..., Any],
+    *,
+    vectorized: bool = False,
+    workers: int = 1,
+    pool: Executor | None = None,
+    size: int | None = None,
+) -> BlackBox:
+    """Let a function that JAX cannot trace serve as an objective or as constraints.
+
+    It receives float64 NumPy arrays, and is called only for points that count. It should return
+    NaN for a point that cannot be evaluated; an exception ends the work with a `BlackBoxError`.
+
+    Args:
+        function: Takes one point, shape (dim,).
+        vectorized: The function takes many points, shape (rows, dim), and returns a row for each.
+        workers: The number of threads that call it at once. Threads suit external programs.
+        pool: A ``concurrent.futures`` executor to call it in, such as a pool of processes. A
+            vectorised function's batches are cut into ``workers`` pieces for it.
+        size: How many values it returns for a point. Needed only when it returns several and is
+            called from inside another function.
+    """
+    if not callable(function):
+        raise InputError(f"black_box takes a function, not {function!r}")
+    if pool is not None and not hasattr(pool, "submit"):
+        raise InputError(f"pool must be a concurrent.futures executor, not {pool!r}")
+    workers = checks.whole_number("workers", workers)
+    box = BlackBox(function, checks.flag("vectorized", vectorized), workers, pool)
+    if size is not None:
+        box._shape = (checks.whole_number("size", size),)
+    return box
+
+
+@contextlib.contextmanager
+def collect() -> Iterator[list[BlackBox]]:
+    """List the black boxes that are called while a function is traced."""
+    token = _met.set([])
+    try:
+        yield _met.get()
+    finally:
+        _met.reset(token)
+
+
+@contextlib.contextmanager
+def supervise(boxes: Sequence[BlackBox], halt: threading.Event) -> Iterator[None]:
+    """Make ``boxes`` stop calling once ``halt`` is set. A failure sets it, and is raised here."""
+    with contextlib.ExitStack() as held:
+        for box in sorted(boxes, key=id):
+            held.enter_context(box._in_use)
+            box._halt, box._failure = halt, None
+        try:
+            yield
+        finally:
+            for box in boxes:
+                box._halt, box._probed = None, {}
+            for box in boxes:
+                if box._failure is not None:
+                    raise box._failure

@@ -1,0 +1,35 @@
+"""The catalogue: known problems by name."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.problems.catalog import rrap
+
+_BUILDERS: dict[str, Callable[..., Any]] = {**rrap.BUILDERS}
+
+
+def names() -> list[str]:
+    """Return the names of all catalogue problems."""
+    return list(_BUILDERS)
+
+
+def get(name: str, dim: int | None = None, **options: Any) -> Any:
+    """Return the catalogue problem ``name``. Letter case and hyphens do not matter.
+
+    Args:
+        name: One of `names`, such as "rrap/series".
+        dim: The number of variables, for a problem that has a choice.
+        **options: Whatever else the problem takes.
+    """
+    name = checks.choose("problem", name, _BUILDERS)
+    accepted = inspect.signature(_BUILDERS[name]).parameters
+    options = {checks.choose(f"option of {name}", key, accepted): v for key, v in options.items()}
+    if dim is not None and "dim" in accepted:
+        options["dim"] = checks.whole_number("dim", dim)
+    problem = _BUILDERS[name](**options)
+    if dim is not None and problem.dim != dim:
+        raise InputError(f"{name} always has {problem.dim} variables, so dim cannot be {dim!r}")
+    return problem

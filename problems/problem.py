@@ -1,0 +1,238 @@
+"""How an optimisation problem is stated."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.search.task import Task
+from jaxrel.problems.black_box import BlackBox
+from jaxrel.problems.tracing import Traced, trace
+
+# Moves add and scale widths, which must not overflow.
+_LARGEST_BOUND = 1e150
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """A function to minimise or maximise over a box, perhaps with constraints and integers.
+
+    Each function takes one point, shape (dim,), and is written with ``jax.numpy`` or wrapped in
+    `black_box`. The numbers that it reads from outside are captured when the problem is first
+    solved: after changing one, state the problem again. To change numbers without recompiling,
+    bind them with ``jax.tree_util.Partial(function, numbers)``.
+
+    Args:
+        objective: Returns one number. A value that is not finite counts as a failed evaluation.
+        lower: The lower bounds. Either bound may be one number for all variables.
+        upper: The upper bounds.
+        constraints: Returns numbers that must all be at most 0, with no tolerance.
+        integer: One bool per variable, true where it takes whole values only.
+        maximize: Whether larger values are better.
+        equalities: Returns numbers that must all be within ``equality_tolerance`` of 0.
+        equality_tolerance: Absolute, in the units of each equality.
+        noisy: The objective is called as ``objective(x, key)``, with a fresh JAX key each time.
+        start_box: The (lower, upper) bounds of the first population, if narrower than the box.
+        name: Shown in reports.
+        variable_names: Shown in reports, one per variable.
+        constraint_names: Shown in reports, one per constraint and then one per equality.
+        best_known: The best value known, for reports. No solver reads it.
+        source: Where the problem comes from, and what a reader should know about it.
+
+    Example:
+        >>> import jaxrel
+        >>> disc = jaxrel.Problem(lambda x: x.sum(), [-1, -1], 1, constraints=lambda x: x @ x - 1)
+        >>> disc.dim
+        2
+    """
+
+    objective: Callable[..., Any]
+    lower: np.ndarray
+    upper: np.ndarray
+    constraints: Callable[..., Any] | None
+    integer: np.ndarray
+    maximize: bool
+    equalities: Callable[..., Any] | None
+    equality_tolerance: float
+    noisy: bool
+    start_box: tuple[np.ndarray, np.ndarray] | None
+    name: str
+    variable_names: tuple[str, ...]
+    constraint_names: tuple[str, ...] | None
+    best_known: float | None
+    source: str
+
+    def __init__(
+        self,
+        objective: Callable[..., Any],
+        lower: ArrayLike,
+        upper: ArrayLike,
+        constraints: Callable[..., Any] | None = None,
+        integer: ArrayLike | None = None,
+        maximize: bool = False,
+        *,
+        equalities: Callable[..., Any] | None = None,
+        equality_tolerance: float = 1e-4,
+        noisy: bool = False,
+        start_box: tuple[ArrayLike, ArrayLike] | None = None,
+        name: str = "",
+        variable_names: Sequence[str] | None = None,
+        constraint_names: Sequence[str] | None = None,
+        best_known: float | None = None,
+        source: str = "",
+    ) -> None:
+        functions = {"objective": objective, "constraints": constraints, "equalities": equalities}
+        for role, function in functions.items():
+            if not callable(function) and (function is not None or role == "objective"):
+                raise InputError(f"{role} must be one function of a point, not {function!r}")
+        low, high = _box(lower, upper)
+        names = tuple(variable_names or (f"x[{index}]" for index in range(len(low))))
+        if len(names) != len(low):
+            raise InputError(f"variable_names has {len(names)} names for {len(low)} variables")
+        vars(self).update(
+            functions,
+            lower=low,
+            upper=high,
+            integer=_integer_mask(integer, low, high),
+            maximize=checks.flag("maximize", maximize),
+            equality_tolerance=checks.real_number("equality_tolerance", equality_tolerance, 0),
+            noisy=checks.flag("noisy", noisy),
+            start_box=None if start_box is None else _inner_box(start_box, low, high),
+            name=name,
+            variable_names=names,
+            constraint_names=None if constraint_names is None else tuple(constraint_names),
+            best_known=None if best_known is None else checks.real_number("best_known", best_known),
+            source=source,
+            _traces={},
+        )
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return len(self.lower)
+
+    def __repr__(self) -> str:
+        title = f"{self.name}: " if self.name else ""
+        goal = "maximise" if self.maximize else "minimise"
+        return f"<{type(self).__name__} {title}{goal} over {self.dim} variables>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_traces": {}}
+
+
+def _box(lower: Any, upper: Any, prefix: str = "") -> tuple[np.ndarray, np.ndarray]:
+    bounds = {"lower": lower, "upper": upper}
+    low, high = (checks.real_array(prefix + name, value) for name, value in bounds.items())
+    if max(low.ndim, high.ndim) > 1 or (low.ndim == high.ndim and low.shape != high.shape):
+        raise InputError(
+            f"{prefix}lower and upper must be flat and equally long, "
+            f"not of shapes {low.shape} and {high.shape}"
+        )
+    low, high = (np.array(side, ndmin=1) for side in np.broadcast_arrays(low, high))
+    if not len(low):
+        raise InputError(f"{prefix}lower and upper are empty: there must be at least one variable")
+    for name, side in zip(bounds, (low, high), strict=True):
+        for index in np.flatnonzero(~(np.abs(side) <= _LARGEST_BOUND)):
+            raise InputError(
+                f"{prefix}{name}[{index}] is {side[index]}: bounds must be finite, and within "
+                f"±{_LARGEST_BOUND:g}, because the search starts from the whole box"
+            )
+        side.flags.writeable = False
+    for index in np.flatnonzero(low > high):
+        raise InputError(
+            f"{prefix}lower[{index}] = {low[index]} is above upper[{index}] = {high[index]}"
+        )
+    return low, high
+
+
+def _inner_box(box: Any, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(box, tuple | list) or len(box) != 2:
+        raise InputError(f"start_box must be a pair (lower, upper), not {box!r}")
+    low, high = _box(box[0], box[1], "start_box's ")
+    if len(low) not in (1, len(lower)) or (low < lower).any() or (high > upper).any():
+        raise InputError("start_box must have an entry per variable and lie inside the bounds")
+    return np.broadcast_to(low, lower.shape), np.broadcast_to(high, lower.shape)
+
+
+def _integer_mask(integer: Any, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    mask = np.asarray(False if integer is None else integer)
+    if mask.dtype != bool or mask.shape not in ((), lower.shape):
+        raise InputError(
+            f"integer must hold one True or False for each of the {len(lower)} variables, "
+            f"not {integer!r}"
+        )
+    mask = np.broadcast_to(mask.copy(), lower.shape)
+    for index in np.flatnonzero(mask & (np.ceil(lower) > np.floor(upper))):
+        raise InputError(
+            f"variable {index} is an integer, but there is none "
+            f"between {lower[index]} and {upper[index]}"
+        )
+    return mask
+
+
+def legal_box(problem: Problem, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds moved inward to whole numbers where needed, and to numbers that dtype holds."""
+    lower = np.where(problem.integer, np.ceil(problem.lower), problem.lower)
+    upper = np.where(problem.integer, np.floor(problem.upper), problem.upper)
+    if dtype == np.float64:
+        return lower, upper
+    size, limits = np.maximum(np.abs(lower), np.abs(upper)), np.finfo(dtype)
+    resolution = np.maximum(size * float(limits.eps), float(limits.tiny))
+    coarse = np.where(problem.integer, resolution > 1, upper - lower < 100 * resolution)
+    exact = (lower == upper) & (lower == np.clip(lower, limits.min, limits.max).astype(dtype))
+    for index in np.flatnonzero((coarse & ~exact) | (size > float(limits.max) ** 0.5)):
+        raise InputError(
+            f"{np.dtype(dtype)} cannot resolve variable {index}, which runs from {lower[index]} "
+            f"to {upper[index]}: use float64, or rescale the variable"
+        )
+    low, high = lower.astype(dtype), upper.astype(dtype)
+    return (
+        np.where(low < lower, np.nextafter(low, high), low),
+        np.where(high > upper, np.nextafter(high, low), high),
+    )
+
+
+def traced_functions(problem: Problem, dtype: Any) -> tuple[Traced, Traced | None, Traced | None]:
+    """The objective, the constraints and the equalities, each traced once per precision."""
+    known = vars(problem)["_traces"]
+    if np.dtype(dtype) not in known:
+        dim = problem.dim
+        known[np.dtype(dtype)] = (
+            trace("objective", problem.objective, dim, dtype, scalar=True, noisy=problem.noisy),
+            *(
+                None
+                if function is None
+                else trace(role, function, dim, dtype, scalar=False, noisy=False)
+                for role, function in (
+                    ("constraints", problem.constraints),
+                    ("equalities", problem.equalities),
+                )
+            ),
+        )
+    return known[np.dtype(dtype)]
+
+
+def learn_shapes(problem: Problem, first_point: Callable[[], np.ndarray]) -> None:
+    """Ask black boxes that serve as constraints how many values they return."""
+    for function in (problem.constraints, problem.equalities):
+        if isinstance(function, BlackBox) and function._shape is None:
+            function._learn_shape(first_point())
+
+
+def as_task(problem: Problem, dtype: Any, penalty: float | None = None) -> Task:
+    """What the driver may know of a problem. Its best known value is not part of that."""
+    lower, upper = legal_box(problem, dtype)
+    parts: tuple[Any, ...] = (
+        *traced_functions(problem, dtype),
+        np.asarray(problem.equality_tolerance, dtype),
+        np.asarray(-1 if problem.maximize else 1, dtype),
+        lower,
+        upper,
+        problem.integer if problem.integer.any() else None,
+        None if penalty is None else np.asarray(penalty, dtype),
+    )
+    return Task(*parts)
