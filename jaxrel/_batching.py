@@ -27,10 +27,10 @@ _WIDEST_CPU_GROUP = 16
 
 # The lanes already fill the cores, so XLA's own threading would only add hand-overs. Keeping
 # barriers lets `vecmath.once` work. The library kernels are slower than fused loops at our sizes.
+# Do not ask for 512-bit vectors: jaxlib 0.10.2 then compiles L-SHADE wrongly.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
 }
 _PROGRAMS_KEPT = 128
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()

@@ -27,8 +27,11 @@ class Task(NamedTuple):
     penalty: Array | None
 
     def snap(self, x: Array) -> Array:
-        """Round the integer coordinates."""
-        return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)
+        """Round the integer coordinates, halves away from zero as in the papers' MATLAB.
+
+        Midpoints of integers are common, and rounding them to even would favour even values.
+        """
+        return x if self.integer is None else jnp.where(self.integer, jax.lax.round(x), x)
 
     def measure(self, x: Array, key: Array, counts: Array) -> tuple[Array, Array]:
         """Return the value to minimise at one point, and residuals that must be at most 0.
