@@ -51,7 +51,9 @@ class Layout(NamedTuple):
         """Say what is used, such as "cpu, 2 cores"."""
         first, count = self.lanes[0], len(self.lanes)
         if first.platform == "cpu":
-            return f"cpu, {count} core{'s' * (count > 1)}"
+            unit = "device" if len(self.devices) > 1 else "core"
+            count = len(self.devices) if unit == "device" else count
+            return f"cpu, {count} {unit}{'s' * (count > 1)}"
         return f"{first.platform}, {count} x {first.device_kind}"
 
 
@@ -78,6 +80,12 @@ def require_memory(size: float, cause: str) -> None:
         )
 
 
+def _chosen_devices() -> list[Any]:
+    """Every local device, or what the user has picked with ``jax.default_device``."""
+    chosen = jax.default_device.value
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
 def lay_out(
     count: int, work: int, size: int, *, serial: bool = False, devices: Sequence[Any] | None = None
 ) -> Layout:
@@ -86,12 +94,7 @@ def lay_out(
     On a CPU the width does not depend on ``count``, because it changes the order of sums: so an
     item's result is the same to the last bit in a batch of any size.
     """
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError(
-            "jaxrel needs JAX's 64-bit mode, which has been turned off. Leave it on, and pass "
-            "dtype='float32' for single precision"
-        )
-    devices = list(devices or jax.local_devices())
+    devices = list(devices or _chosen_devices())
     if devices[0].platform == "cpu":
         width = min(1 << (max(_GROUP_WORK // work, 1).bit_length() - 1), _WIDEST_CPU_GROUP)
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
@@ -139,7 +142,8 @@ def compile_for(layout: Layout, function: Callable[..., Any], *arguments: Any) -
         if known is None or (known[1].done() and known[1].exception()):
             place = SingleDeviceSharding(device)
             shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
-            traced = jax.jit(function, keep_unused=True).trace(*structure.unflatten(shapes))
+            arguments = jax.tree.unflatten(structure, shapes)
+            traced = jax.jit(function, keep_unused=True).trace(*arguments)
             background = ThreadPoolExecutor(1, "jaxrel-compile")
             known = traced.out_info, background.submit(_compile, traced.lower(), device)
             background.shutdown(wait=False)

@@ -29,6 +29,7 @@ _WORK_PER_COORDINATE = 20
 def execute(
     problem: Problem,
     algorithm: Algorithm,
+    population: int,
     plan: Plan,
     seed: jax.Array,
     count: int,
@@ -36,7 +37,7 @@ def execute(
     began: float,
 ) -> Runs:
     """Make runs 0 to ``count`` - 1."""
-    (population, dim), real = plan.given.shape, plan.given.dtype
+    (rows, dim), real = plan.given.shape, plan.given.dtype
     traced = traced_functions(problem, real)
     programs = [function.program for function in traced if function is not None]
     boxes = list(dict.fromkeys(box for program in programs for box in program.boxes))
@@ -51,8 +52,8 @@ def execute(
         exact, plan = as_task(problem, np.float64), dataclasses.replace(plan, logs_points=True)
 
     table = _Table(plan, count, *sizes)
-    work = population * (_WORK_PER_COORDINATE * dim + sum(program.work for program in programs))
-    size = 8 * (work + population * min(population, 1024) + plan.history_slots * (dim + 4))
+    work = rows * (_WORK_PER_COORDINATE * dim + sum(program.work for program in programs))
+    size = 8 * (work + rows * min(rows, 256) + plan.history_slots * (dim + 4))
     layout = _batching.lay_out(count, work, size, serial=bool(boxes))
     runner = _Runner(plan, exact, np.asarray(seed), count, layout, table)
     compiled = time.perf_counter()

@@ -6,11 +6,21 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 
 class InputError(ValueError):
     """An argument or a model is not acceptable. The message says why, and what is."""
+
+
+def double_precision() -> None:
+    """Refuse to work if the 64-bit mode has been turned off since jaxrel was imported."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "jaxrel needs JAX's 64-bit mode, which has been turned off. Leave it on, and pass "
+            "dtype='float32' for single precision"
+        )
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:

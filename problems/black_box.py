@@ -73,8 +73,8 @@ class BlackBox:
         """Evaluate a batch. A point with a NaN coordinate does not count, and is skipped."""
         split = batch.ndim - rank
         points = batch.astype(np.float64).reshape(-1, *batch.shape[split:])
-        values = np.full((len(points), *(self._shape or ())), np.nan)
-        wanted = ~np.isnan(points).reshape(len(points), -1).any(axis=1)
+        values: np.ndarray = np.full((len(points), *(self._shape or ())), np.nan)
+        wanted = ~np.asarray(np.isnan(points).reshape(len(points), -1).any(axis=1))
         for row in np.flatnonzero(wanted) if self._probed else ():
             if points[row].tobytes() in self._probed:
                 values[row], wanted[row] = self._probed.pop(points[row].tobytes()), False

@@ -4,11 +4,13 @@ The function is traced once. Two traces share compiled code if they come from th
 and hold the same constants, so a global that has changed since can never be served stale.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,6 +23,8 @@ from jaxrel.kernels import random
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.black_box import BlackBox, collect
 
+_INDEX_CHECK = "jax_check_static_indices"
+_config_lock = threading.RLock()
 _UNTRACEABLE = (
     jax.errors.JAXTypeError,
     jax.errors.JAXIndexError,
@@ -57,16 +61,17 @@ def trace(
 ) -> Traced:
     """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails."""
     leaves, structure = jax.tree.flatten(function if _holds_data(function) else Partial(function))
-    data = [_as_data(leaf, dtype) for leaf in leaves]
+    data = [as_data(leaf, dtype) for leaf in leaves]
 
     @functools.partial(jax.jit, inline=True)
     def call(data: list[Any], x: Array, key: Array) -> Array:
         arguments = (x, random.as_jax_key(key)) if noisy else (x,)
-        return _checked(role, structure.unflatten(data)(*arguments), scalar).astype(dtype)
+        returned = jax.tree.unflatten(structure, data)(*arguments)
+        return _checked(role, returned, scalar).astype(dtype)
 
     point, key = jax.ShapeDtypeStruct((dim,), dtype), jax.ShapeDtypeStruct((), jnp.uint64)
     try:
-        with collect() as boxes:
+        with collect() as boxes, _checked_indices():
             jaxpr = call.trace(data, point, key).jaxpr
     except InputError:
         raise
@@ -78,6 +83,18 @@ def trace(
     fingerprint = (structure, digest.digest())
     size = math.prod(jaxpr.out_avals[0].shape)
     return Traced(data, _Program(fingerprint, call, size, _work(jaxpr), tuple(boxes)))
+
+
+@contextlib.contextmanager
+def _checked_indices() -> Iterator[None]:
+    """Make ``x[5]`` of three numbers an error. JAX would quietly read the last one."""
+    with _config_lock:
+        before = jax.config.values[_INDEX_CHECK]
+        jax.config.update(_INDEX_CHECK, True)
+        try:
+            yield
+        finally:
+            jax.config.update(_INDEX_CHECK, before)
 
 
 def _work(jaxpr: Any) -> int:
@@ -100,7 +117,8 @@ def _holds_data(function: Any) -> bool:
     return isinstance(function, Partial) and all(isinstance(leaf, numeric) for leaf in leaves)
 
 
-def _as_data(leaf: Any, dtype: Any) -> np.ndarray:
+def as_data(leaf: Any, dtype: Any) -> np.ndarray:
+    """A number as an argument of compiled code: a float takes the working precision."""
     array = np.asarray(leaf)
     return array.astype(dtype) if array.dtype.kind == "f" else array
 
@@ -134,6 +152,8 @@ def _checked(role: str, returned: Any, scalar: bool) -> Array:
 def _explain(role: str, error: Exception, dim: int) -> str:
     cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
     remedy = "write it with jax.numpy (jnp.where for an if), or wrap it: jaxrel.black_box(function)"
+    if type(error) is IndexError and "out of bounds" in cause:
+        return f"the {role} reads past the end of an array, given {dim} variables ({cause})"
     if isinstance(error, _UNTRACEABLE):
         return f"JAX cannot trace the {role} ({cause.rstrip('.')}). Either {remedy}"
     return (

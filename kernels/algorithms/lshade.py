@@ -50,7 +50,8 @@ class LSHADE(Algorithm):
 
     Departures: a full archive is cut by systematic sampling, which needs no sort and gives every
     entry the same chance as a random cut. Where the parent is infeasible, the gain is the fall in
-    violation. The defaults are those of the authors' C++ release.
+    violation. The defaults are those of the authors' C++ release. The article has no integer
+    variables; they are stored rounded, which helps on some problems and hurts on others.
     Bias: none toward the origin or the diagonal.
 
     Attributes:
@@ -65,6 +66,7 @@ class LSHADE(Algorithm):
     elite: float = parameter(0.11, 0, 1)
     memory: int = option(6)
     archive_rate: float = parameter(2.6, 0, _LARGEST_ARCHIVE_RATE)
+    round_integers: bool = option(True)
 
     def default_population(self, dim: int) -> int:
         return 18 * dim

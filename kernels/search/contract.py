@@ -43,7 +43,7 @@ def option(default: bool | int | str, *others: str) -> Any:
 def _declare(cls: type["Algorithm"]) -> None:
     """Make ``cls`` a frozen dataclass, and a pytree whose leaves are its numbers."""
     dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fields = dataclasses.fields(cls)
     static = [f.name for f in fields if f.metadata.get("static", isinstance(f.default, bool | str))]
     data = [f.name for f in fields if f.name not in static]
 
@@ -92,6 +92,10 @@ class Algorithm(_Record):
     def default_population(self, dim: int) -> int:
         """The population when the caller gives none."""
         return 30
+
+    def first_size(self, population: int) -> int:
+        """How many points the first population holds. `cost` and `init` see this number."""
+        return population
 
     def default_budget(self, dim: int) -> Budget:
         """The budget when the caller gives none: that of the CEC competitions."""

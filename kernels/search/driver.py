@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrel.kernels import random
@@ -90,7 +89,9 @@ class Group(NamedTuple):
 def first_population(key: Array, given: Array, lower: Array, upper: Array) -> Array:
     """The points that the run with this key starts from, before rounding."""
     share = random.uniform(random.split(key, 4)[0], given.shape, given.dtype)
-    return jnp.where(jnp.isnan(given), jnp.minimum(lower + share * (upper - lower), upper), given)
+    # The inner minimum rules out a fused multiply-add, so every compiler gives the same points.
+    drawn = jnp.minimum(lower + jnp.minimum(share * (upper - lower), upper - lower), upper)
+    return jnp.where(jnp.isnan(given), drawn, given)
 
 
 def _share_spent(plan: Plan, iterations: Array, evaluations: Array) -> Array:
@@ -219,8 +220,7 @@ def advance_group(plan: Plan, group: Group, steps: Array) -> tuple[Group, Array]
 
 def remeasure(task: Task, points: Array) -> tuple[Members, Array]:
     """The best of one run's logged ``points`` under ``task``, and its residuals."""
-    value, violation, residuals = task.measure_rows(
-        points, np.uint64(0), np.ones(len(points), bool)
-    )
+    key, counts = jnp.zeros((), jnp.uint64), jnp.ones(len(points), bool)
+    value, violation, residuals = task.measure_rows(points, key, counts)
     members = Members(points, value, violation)
     return members.take(members.best_row()), residuals[members.best_row()]

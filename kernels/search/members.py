@@ -9,7 +9,7 @@ from jax import Array
 from jaxrel.kernels import vecmath
 
 # Up to this size, comparing all pairs is quicker than sorting.
-_PAIRWISE_LIMIT = 1024
+_PAIRWISE_LIMIT = 256
 
 
 def ranks_of(*keys: Array) -> Array:

@@ -1,0 +1,39 @@
+# Each target sets up what it needs, in virtual environments inside the checkout.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.plain
+	$(BIN)/jaxrel run rrap/series --algorithm hssatlbo --runs 100
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python .ci/check_imports.py
+
+bench: $(VENV)/.dev .venv-mealpy/.ready
+	$(BIN)/python bench/kernels.py
+	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.plain: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@ $(VENV)/.plain
+
+# mealpy pins an old NumPy, so it cannot share an environment with JAX.
+.venv-mealpy/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q mealpy==3.0.3
+	touch $@

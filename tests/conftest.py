@@ -1,0 +1,35 @@
+import collections
+import json
+import sys
+
+import pytest
+import quick
+
+from jaxrel import _batching, cli
+
+pytest.register_assert_rewrite("bowl", "stepping")
+
+
+@pytest.fixture
+def command(capsys, monkeypatch):
+    """Run the command line in this process. Returns its status, its output and its errors."""
+    monkeypatch.setenv("JAXREL_CACHE_DIR", "")
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxrel", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        out, err = capsys.readouterr()
+        return ended.value.code, json.loads(out) if out and "--json" in arguments else out, err
+
+    return run
+
+
+_quick_programs = collections.OrderedDict()
+
+
+@pytest.fixture
+def quick_compile(monkeypatch):
+    """Compile without optimisation, for a test that computes little."""
+    monkeypatch.setattr(_batching, "_CPU_OPTIONS", _batching._CPU_OPTIONS | quick.OPTIONS)
+    monkeypatch.setattr(_batching, "_programs", _quick_programs)

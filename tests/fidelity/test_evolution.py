@@ -1,0 +1,72 @@
+"""DE and L-SHADE against plain loops written from their equations and fed the same draws."""
+
+import math
+
+import numpy as np
+from stepping import DIM, LOWER, UPPER, assert_close, clip, f, steps
+
+from jaxrel.algorithms import DE, LSHADE
+
+N = 8
+
+
+def test_de():
+    for step in steps(DE(scale=0.6, crossover=0.7), N):
+        r1, r2, r3 = (step.draw("integers_except", N) for _ in range(3))
+        forced, v = step.draw("integers", N), step.draw("uniform", N, DIM)
+        for i, x in enumerate(step.x):
+            assert len({i, r1[i], r2[i], r3[i]}) == 4
+            y = x.copy()
+            for j in range(DIM):
+                if v[i, j] < 0.7 or j == forced[i]:
+                    y[j] = step.x[r1[i], j] + 0.6 * (step.x[r2[i], j] - step.x[r3[i], j])
+            assert_close(step.after.x[i], clip(y) if f(clip(y)) <= f(x) else x)
+        assert step.spent == N
+
+
+def nearest(value):
+    return math.floor(value + 0.5)
+
+
+def test_lshade():
+    first = 30
+    for step in steps(LSHADE(archive_rate=1.0), first):
+        before, after = step.before, step.after
+        n = nearest(first + (4 - first) * (step.t - 1) / 12)
+        alive = before.members.x[: before.size]
+        x = alive[np.argsort(f(alive), kind="stable")][:n]
+        kept = min(before.archived, n)
+        cut = ((np.arange(kept) + step.draw("uniform")) * before.archived / max(kept, 1)).astype(
+            int
+        )
+        pool = np.concatenate([x, before.archive[cut]])
+        slot, angle = step.draw("integers", first), step.draw("uniform", first)
+        noise, elite = step.draw("normal", first), step.draw("integers", first)
+        r1, r2 = step.draw("integers_except", first), step.draw("integers_except", first)
+        forced, v = step.draw("integers", first), step.draw("uniform", first, DIM)
+
+        wins, archive = [], list(pool[n:])
+        for i in range(n):
+            assert elite[i] < max(2, nearest(0.11 * n))
+            assert r1[i] < n
+            assert len({i, r1[i], r2[i]}) == 3
+            centre = before.scales[slot[i]]
+            least = -math.atan(10 * centre)
+            scale = min(centre + 0.1 * math.tan(least + angle[i] * (math.pi / 2 - least)), 1)
+            rate = np.clip(before.crossovers[slot[i]] + 0.1 * noise[i], 0, 1)
+            mutant = x[i] + scale * (x[elite[i]] - x[i] + x[r1[i]] - pool[r2[i]])
+            mutant = np.where(mutant == clip(mutant), mutant, (x[i] + clip(mutant)) / 2)
+            y = np.where((v[i] < rate) | (np.arange(DIM) == forced[i]), mutant, x[i])
+            assert ((y >= LOWER) & (y <= UPPER)).all()
+            assert_close(after.members.x[i], y if f(y) <= f(x[i]) else x[i])
+            if f(y) < f(x[i]):
+                wins.append((f(x[i]) - f(y), scale, rate))
+                archive.append(x[i])
+
+        assert (after.size, step.spent) == (n, n)
+        assert_close(after.archive[: after.archived], archive)
+        assert after.slot == (before.slot + bool(wins)) % 6
+        if wins:
+            gain, scale, rate = np.array(wins).T
+            assert_close(after.scales[before.slot], gain @ scale**2 / (gain @ scale))
+            assert_close(after.crossovers[before.slot], gain @ rate**2 / (gain @ rate))

@@ -1,0 +1,39 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxrel.kernels import vecmath
+from jaxrel.kernels.search.members import Members, ranks_of
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(("ours", "exact"), [(vecmath.sinpi, np.sin), (vecmath.cospi, np.cos)])
+def test_sine_and_cosine(ours, exact):
+    x = np.concatenate([np.linspace(-4, 4, 20_001), np.geomspace(1, 1e15, 1000)])
+    expected = exact(np.pi * np.fmod(x, 2))
+    np.testing.assert_allclose(jax.jit(ours)(x), expected, rtol=0, atol=1.5e-15)
+    second = jax.jit(jax.vmap(jax.grad(jax.grad(ours))))(x)
+    np.testing.assert_allclose(second, -(np.pi**2) * expected, rtol=0, atol=2e-14)
+    assert np.isnan(jax.jit(ours)(np.array([np.inf, np.nan]))).all()
+
+
+def test_logarithm():
+    x = np.concatenate([np.geomspace(1e-307, 1e308, 10_001), 1 + np.linspace(-1e-6, 1e-6, 101)])
+    np.testing.assert_allclose(jax.jit(vecmath.log)(x), np.log(x), rtol=7e-16)
+    edges = jax.jit(vecmath.log)(np.array([0, np.inf, -1, np.nan]))
+    np.testing.assert_array_equal(edges, [-np.inf, np.inf, np.nan, np.nan])
+    assert jax.grad(vecmath.log)(4.0) == 0.25
+
+
+@pytest.mark.parametrize("size", [1, 50, 1500])
+def test_ranks_are_those_of_a_stable_sort(size):
+    first, second = RNG.choice([0, 1, 2, np.inf], (2, size))
+    expected = np.argsort(np.lexsort((second, first)))
+    np.testing.assert_array_equal(jax.jit(ranks_of)(first, second), expected)
+
+
+def test_fitness_is_finite_and_keeps_the_order():
+    cost, violation = np.array([[-3, 1e3, -50, -60, np.inf], [0, 0, 0.5, 2, np.inf]])
+    fitness = jax.jit(Members.fitness)(Members(np.zeros((5, 1)), cost, violation))
+    assert fitness.tolist() == [-3, 1e3, 1000.5, 1002, 1002]
