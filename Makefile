@@ -20,6 +20,7 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev .venv-mealpy/.ready
 	$(BIN)/python bench/kernels.py
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
+	$(BIN)/python bench/quality.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

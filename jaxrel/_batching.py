@@ -32,6 +32,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# The older code generator compiles in half the time, to code that is as fast. JAX 0.12 lacks it.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _PROGRAMS_KEPT = 128
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
@@ -108,10 +110,11 @@ def lay_out(
 
 
 def _compile(lowered: Any, device: Any) -> Any:
-    if device.platform == "cpu":
-        # XLA's options come and go between releases, and they only buy speed.
+    # XLA's options come and go between releases, and they only buy speed.
+    choices = (_CPU_OPTIONS | _OLDER_GENERATOR, _CPU_OPTIONS) if device.platform == "cpu" else ()
+    for options in choices:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_CPU_OPTIONS)
+            return lowered.compile(options)
     return lowered.compile()
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxrel import _batching
+from jaxrel._planning import polisher_for
 from jaxrel._progress import progress_bar
 from jaxrel._runs import History, Runs
 from jaxrel.kernels.checks import InputError
@@ -67,6 +68,7 @@ def execute(
         problem=problem,
         algorithm=algorithm,
         population=population,
+        polish=polisher_for(problem, algorithm, real)[1],
         dtype=real.name,
         device=layout.describe(),
         compile_seconds=compiled - began,
@@ -202,7 +204,9 @@ class _Table:
         for row, end in enumerate(self.columns["iterations"][first : first + len(ending)]):
             when, entries = history.unroll(ring[:, row], last[row], int(end), self._length)
             spent, cost, violation, *rest = entries.T
-            value = np.where(violation == 0, self._sign * cost, np.nan)
+            # The polish may trade the last bits of a value for a safe margin.
+            kept = np.fmax.accumulate(np.where(violation == 0, cost, np.nan)[::-1])[::-1]
+            value = np.where(violation == 0, self._sign * kept, np.nan)
             logged = (when, spent, value, violation, *rest)
             for column, values in zip(self.history.values(), logged, strict=False):
                 column[first + row] = values

@@ -1,5 +1,6 @@
 """`optimize`, the entry point for optimisation."""
 
+import dataclasses
 import time
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxrel.problems.problem import Problem
 
 def optimize(
     problem: Problem | str,
-    algorithm: Algorithm | str = "lshade",
+    algorithm: Algorithm | str = "auto",
     *,
     runs: int = 1,
     population: int | None = None,
@@ -29,6 +30,7 @@ def optimize(
     stall: int | None = None,
     stall_tolerance: float = 0.0,
     penalty: float | None = None,
+    polish: bool | None = None,
     dtype: DTypeLike = "float64",
     history: int = 512,
     diversity: bool = False,
@@ -54,6 +56,8 @@ def optimize(
         stall_tolerance: The relative gain that an improvement must exceed.
         penalty: Let the algorithm compare ``value + penalty * violation``. By default a smaller
             violation always wins. Either way the result is the best feasible point seen.
+        polish: Spend the last part of the budget on gradient steps and integer moves from the
+            best point. By default only "auto" does, so that named algorithms stay as published.
         dtype: "float64" or "float32". After a float32 search, the points of each run's history
             are evaluated again in float64, uncounted, and the best of those is the result.
         history: The most entries to keep per run.
@@ -66,7 +70,7 @@ def optimize(
 
     Example:
         >>> import jaxrel
-        >>> runs = jaxrel.optimize("rrap/series", "lshade", runs=4, evaluations=45_000)
+        >>> runs = jaxrel.optimize("rrap/series", runs=4)
         >>> round(runs.best.value, 9)
         0.931682388
     """
@@ -74,7 +78,9 @@ def optimize(
     checks.double_precision()
     problem, algorithm = _as_problem(problem), as_algorithm(algorithm)
     runs, key = checks.whole_number("runs", runs), random.key(seed)
-    population = population_for(problem, algorithm, population)
+    if polish is not None:
+        algorithm = dataclasses.replace(algorithm, polish=polish)
+    population = population_for(problem, algorithm, population, evaluations)
     plan = plan_for(
         problem,
         algorithm,

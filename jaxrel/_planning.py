@@ -11,15 +11,27 @@ from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search import driver
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.descent import Descent
 from jaxrel.kernels.search.history import slots_for
-from jaxrel.problems.problem import Problem, as_task, learn_shapes, legal_box
+from jaxrel.kernels.search.integer_moves import IntegerMoves
+from jaxrel.kernels.search.polish import Polisher
+from jaxrel.problems.problem import Problem, as_task, learn_shapes, legal_box, traced_functions
 from jaxrel.problems.tracing import as_data
 
+# The gradient polish works on a square table with a row per constraint and two per variable.
+_LARGEST_POLISH = 600
 
-def population_for(problem: Problem, algorithm: Algorithm, population: int | None) -> int:
+
+def population_for(
+    problem: Problem, algorithm: Algorithm, population: int | None, evaluations: int | None
+) -> int:
     """The population asked for, or else the algorithm's own."""
     if population is None:
-        population = max(algorithm.default_population(problem.dim), algorithm.min_population)
+        budget = algorithm.default_budget(problem.dim).evaluations
+        budget = int(_limit("evaluations", budget if evaluations is None else evaluations, 1))
+        population = max(
+            algorithm._population_within(problem.dim, budget), algorithm.min_population
+        )
     label = f"the population of {type(algorithm).__name__}"
     population = checks.whole_number(label, population, algorithm.min_population, 2**28)
     _batching.require_memory(
@@ -77,10 +89,31 @@ def plan_for(
         given=beginning[0],
         start_lower=beginning[1],
         start_upper=beginning[2],
+        polisher=polisher_for(problem, algorithm, real)[0],
         history_slots=slots,
         logs_diversity=diversity,
         logs_points=False,
     )
+
+
+def polisher_for(problem: Problem, algorithm: Algorithm, real: Any) -> tuple[Polisher | None, str]:
+    """The polish that suits the problem, and a description of it or of why there is none."""
+    if not algorithm.polish:
+        return None, "none"
+    if problem.noisy:
+        return None, "none, as the objective is noisy"
+    free = tuple(np.flatnonzero(~problem.integer).tolist())
+    if not free:
+        return IntegerMoves(problem.dim), IntegerMoves.description
+    _, constraints, equalities = traced = traced_functions(problem, real)
+    doubled = filter(None, (constraints, equalities, equalities))
+    if 2 * len(free) + sum(function.program.size for function in doubled) > _LARGEST_POLISH:
+        return None, "none, as there are too many variables and constraints"
+    for mode in ("reverse", "forward"):
+        if all(function.program.differentiates(mode) for function in filter(None, traced)):
+            descent = Descent(free, bool(problem.integer.any()), mode)
+            return descent, descent.description
+    return None, "none, as JAX cannot differentiate the functions"
 
 
 def precision(dtype: Any) -> np.dtype:

@@ -99,13 +99,15 @@ class Runs:
         feasible: Whether the point meets every constraint.
         violation: The sum of the amounts by which it breaks them.
         slack: The negative of each constraint, then the tolerance left to each equality.
-        evaluations: How many points were evaluated, the first population included.
+        evaluations: How many points were evaluated, the first population included. A point of
+            the polish counts once, with its derivatives.
         failures: How many of them gave NaN, or an objective that is not finite.
         iterations: How many iterations were done.
         improved_at: The last iteration that improved the best point.
         status: "budget", "target", "stalled", "infeasible", "failed", "breakdown" or "imprecise".
             `Run.message` explains each.
         history: The best value against the evaluations.
+        polish: Which polish was used, or why none was.
         device: What the runs were computed on.
         compile_seconds: The time spent tracing and compiling.
         run_seconds: The time spent running.
@@ -125,6 +127,7 @@ class Runs:
     problem: Problem
     algorithm: Algorithm
     population: int
+    polish: str
     dtype: str
     device: str
     compile_seconds: float

@@ -4,33 +4,86 @@ import dataclasses
 from typing import Any
 
 from jaxrel.kernels import checks
+from jaxrel.kernels.algorithms.aoa import AOA, AOAPaper
+from jaxrel.kernels.algorithms.auto import Auto
+from jaxrel.kernels.algorithms.bas import BAS
+from jaxrel.kernels.algorithms.bee_colony import ABC
+from jaxrel.kernels.algorithms.bso import BSO, BSOPaper
+from jaxrel.kernels.algorithms.cmaes import CMAES
+from jaxrel.kernels.algorithms.coa import COA, SLCOA
 from jaxrel.kernels.algorithms.de import DE
+from jaxrel.kernels.algorithms.harmony import HarmonySearch
+from jaxrel.kernels.algorithms.hho import HHO
 from jaxrel.kernels.algorithms.hssatlbo import HSSATLBO
 from jaxrel.kernels.algorithms.lshade import LSHADE
+from jaxrel.kernels.algorithms.mutated_ssa import CSSA, GSSA, LSSA
+from jaxrel.kernels.algorithms.mvo import MVO
+from jaxrel.kernels.algorithms.nna import NNA
+from jaxrel.kernels.algorithms.ooa import OOA
+from jaxrel.kernels.algorithms.pso import PSO
+from jaxrel.kernels.algorithms.rime import RIME
+from jaxrel.kernels.algorithms.sca import SCA
+from jaxrel.kernels.algorithms.sma import SMA
 from jaxrel.kernels.algorithms.ssa import SSA
 from jaxrel.kernels.algorithms.tlbo import TLBO
+from jaxrel.kernels.algorithms.tree_seed import TreeSeed
+from jaxrel.kernels.algorithms.tunicate import Tunicate
+from jaxrel.kernels.algorithms.woa import WOA
 from jaxrel.kernels.search.contract import Algorithm, Budget, option, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 __all__ = [
+    "ABC",
+    "AOA",
+    "BAS",
+    "BSO",
+    "CMAES",
+    "COA",
+    "CSSA",
     "DE",
+    "GSSA",
+    "HHO",
     "HSSATLBO",
     "LSHADE",
+    "LSSA",
+    "MVO",
+    "NNA",
+    "OOA",
+    "PSO",
+    "RIME",
+    "SCA",
+    "SLCOA",
+    "SMA",
     "SSA",
     "TLBO",
+    "WOA",
+    "AOAPaper",
     "Algorithm",
+    "Auto",
+    "BSOPaper",
     "Budget",
+    "HarmonySearch",
     "Members",
     "Search",
+    "TreeSeed",
+    "Tunicate",
     "get",
     "names",
     "option",
     "parameter",
 ]
 
-_REGISTRY: dict[str, type[Algorithm]] = {
-    kind.name: kind for kind in (HSSATLBO, SSA, TLBO, DE, LSHADE)
+_KINDS = (
+    *(Auto, DE, LSHADE, CMAES),
+    *(SLCOA, COA, WOA, OOA, RIME, MVO, Tunicate, TreeSeed),
+    *(HSSATLBO, SSA, LSSA, CSSA, GSSA, TLBO, ABC, NNA, HHO, SMA, SCA),
+    *(BSO, BAS, PSO, HarmonySearch, AOA),
+)
+_REGISTRY: dict[str, type[Algorithm]] = {kind.name: kind for kind in _KINDS}
+_PRESETS: dict[str, dict[str, type[Algorithm]]] = {
+    "bso": {"paper": BSOPaper},
+    "aoa": {"paper": AOAPaper},
 }
 
 
@@ -39,9 +92,17 @@ def names() -> list[str]:
     return list(_REGISTRY)
 
 
-def get(name: str, /, **parameters: Any) -> Algorithm:
-    """Return the algorithm ``name`` with these parameters. Case and hyphens do not matter."""
+def get(name: str, /, preset: str | None = None, **parameters: Any) -> Algorithm:
+    """Return the algorithm ``name`` with these parameters. Case and hyphens do not matter.
+
+    "bso" and "aoa" have the ``preset`` "paper", which is `BSOPaper` or `AOAPaper`.
+    """
+    if isinstance(name, str) and name.lower() == "tsa":
+        raise checks.InputError("two methods are called TSA: ask for 'tunicate' or 'tree-seed'")
     kind = _REGISTRY[checks.choose("algorithm", name, _REGISTRY)]
+    if preset is not None:
+        presets = _PRESETS.get(kind.name, {})
+        kind = presets[checks.choose(f"preset of {kind.name}", preset, presets)]
     fields = [field.name for field in dataclasses.fields(kind)]
     what = f"parameter of {kind.name}"
     return kind(**{checks.choose(what, key, fields): value for key, value in parameters.items()})

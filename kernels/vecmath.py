@@ -32,8 +32,10 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def _nearest(x: Array) -> Array:
-    return lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+def _reduced(x: Array) -> Array:
+    # The compiler may fuse a product that made x into the subtraction, unrounded. For a huge x the
+    # difference is then far from 0, and the clip keeps the polynomial in range.
+    return jnp.clip(x - 2 * lax.round(0.5 * x, lax.RoundingMethod.TO_NEAREST_EVEN), -1, 1)
 
 
 def _sinpi_near_zero(r: Array) -> Array:
@@ -43,18 +45,28 @@ def _sinpi_near_zero(r: Array) -> Array:
 @jax.custom_jvp
 def sinpi(x: Array) -> Array:
     """Return sin(πx). The argument is reduced exactly, however large."""
-    r = x - 2 * _nearest(0.5 * x)
+    r = _reduced(x)
     return _sinpi_near_zero(jnp.maximum(jnp.minimum(r, 1 - r), -1 - r))
 
 
 @jax.custom_jvp
 def cospi(x: Array) -> Array:
     """Return cos(πx). The argument is reduced exactly, however large."""
-    return _sinpi_near_zero(0.5 - jnp.abs(x - 2 * _nearest(0.5 * x)))
+    return _sinpi_near_zero(0.5 - jnp.abs(_reduced(x)))
 
 
 sinpi.defjvps(lambda dx, _, x: math.pi * cospi(x) * dx)
 cospi.defjvps(lambda dx, _, x: -math.pi * sinpi(x) * dx)
+
+
+def sin(x: Array) -> Array:
+    """Return sin(x), as if x were off by a unit in its last place."""
+    return sinpi(x * (1 / math.pi))
+
+
+def cos(x: Array) -> Array:
+    """Return cos(x), as if x were off by a unit in its last place."""
+    return cospi(x * (1 / math.pi))
 
 
 @jax.custom_jvp

@@ -1,5 +1,6 @@
 """How problems are stated, and the catalogue of known ones."""
 
 from jaxrel.problems.catalog import get, names
+from jaxrel.problems.shifting import shifted
 
-__all__ = ["get", "names"]
+__all__ = ["get", "names", "shifted"]

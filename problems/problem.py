@@ -37,6 +37,8 @@ class Problem:
         equality_tolerance: Absolute, in the units of each equality.
         noisy: The objective is called as ``objective(x, key)``, with a fresh JAX key each time.
         start_box: The (lower, upper) bounds of the first population, if narrower than the box.
+        centred: The optimum is near the middle of the box, and no point outside is better. Only
+            `jaxrel.problems.shifted` reads this.
         name: Shown in reports.
         variable_names: Shown in reports, one per variable.
         constraint_names: Shown in reports, one per constraint and then one per equality.
@@ -60,6 +62,7 @@ class Problem:
     equality_tolerance: float
     noisy: bool
     start_box: tuple[np.ndarray, np.ndarray] | None
+    centred: bool
     name: str
     variable_names: tuple[str, ...]
     constraint_names: tuple[str, ...] | None
@@ -79,6 +82,7 @@ class Problem:
         equality_tolerance: float = 1e-4,
         noisy: bool = False,
         start_box: tuple[ArrayLike, ArrayLike] | None = None,
+        centred: bool = False,
         name: str = "",
         variable_names: Sequence[str] | None = None,
         constraint_names: Sequence[str] | None = None,
@@ -102,6 +106,7 @@ class Problem:
             equality_tolerance=checks.real_number("equality_tolerance", equality_tolerance, 0),
             noisy=checks.flag("noisy", noisy),
             start_box=None if start_box is None else _inner_box(start_box, low, high),
+            centred=checks.flag("centred", centred),
             name=name,
             variable_names=names,
             constraint_names=None if constraint_names is None else tuple(constraint_names),

@@ -37,6 +37,7 @@ _UNTRACEABLE = (
 class _Program:
     fingerprint: tuple[Any, ...]
     call: Callable[..., Array] = dataclasses.field(compare=False)
+    differentiates: Callable[[str], bool] = dataclasses.field(compare=False)
     size: int  # how many values it returns
     work: int  # roughly how many numbers one call computes
     boxes: tuple[BlackBox, ...]
@@ -82,7 +83,19 @@ def trace(
         digest.update(_bytes_of(constant))
     fingerprint = (structure, digest.digest())
     size = math.prod(jaxpr.out_avals[0].shape)
-    return Traced(data, _Program(fingerprint, call, size, _work(jaxpr), tuple(boxes)))
+
+    @functools.cache
+    def differentiates(mode: str) -> bool:
+        transform: Any = jax.jacfwd if mode == "forward" else jax.jacrev
+        try:
+            jax.jit(transform(call, argnums=1)).lower(data, point, key)
+        except Exception:  # each kind of operation without a derivative raises its own type
+            return False
+        return True
+
+    return Traced(
+        data, _Program(fingerprint, call, differentiates, size, _work(jaxpr), tuple(boxes))
+    )
 
 
 @contextlib.contextmanager

@@ -44,3 +44,9 @@ def test_own_problem():
     runs = runpy.run_path(str(ROOT / "examples" / "own_problem.py"))["runs"]
     radius = (500 / math.pi) ** (1 / 3)
     assert runs.best.x == pytest.approx([radius, 2 * radius], rel=1e-5)
+
+
+def test_own_algorithm():
+    path = ROOT / "examples" / "own_algorithm.py"
+    assert runpy.run_path(str(path))["medians"]["drift"] < 1e-6
+    assert path.read_text() in (ROOT / "docs" / "own-algorithm.md").read_text(encoding="utf-8")

@@ -18,6 +18,11 @@ def test_sine_and_cosine(ours, exact):
     assert np.isnan(jax.jit(ours)(np.array([np.inf, np.nan]))).all()
 
 
+@pytest.mark.parametrize("wave", [vecmath.sin, vecmath.cos])
+def test_waves_stay_bounded_for_huge_arguments(wave):
+    assert abs(jax.jit(wave)(np.geomspace(1e10, 1e300, 1000))).max() <= 1 + 1e-15
+
+
 def test_logarithm():
     x = np.concatenate([np.geomspace(1e-307, 1e308, 10_001), 1 + np.linspace(-1e-6, 1e-6, 101)])
     np.testing.assert_allclose(jax.jit(vecmath.log)(x), np.log(x), rtol=7e-16)

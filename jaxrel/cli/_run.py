@@ -18,12 +18,13 @@ def _option(help: str, *names: str) -> Any:
 
 def run(
     problem: Annotated[str, typer.Argument(help="A catalogue name, such as rrap/series.")],
-    algorithm: Annotated[str, typer.Option(help="See `jaxrel list`.")] = "lshade",
+    algorithm: Annotated[str, typer.Option(help="See `jaxrel list`.")] = "auto",
     runs: Annotated[int, typer.Option(help="How many independent runs.")] = 1,
     population: Annotated[int | None, _option("By default the algorithm's own.")] = None,
     iterations: Annotated[int | None, _option("The budget of a run, in iterations.")] = None,
     evaluations: Annotated[int | None, _option("The budget of a run, in evaluations.")] = None,
     dim: Annotated[int | None, _option("The number of variables, if there is a choice.")] = None,
+    shift: Annotated[int | None, _option("Shift and mirror the problem, from this seed.")] = None,
     seed: Annotated[int, typer.Option(help="One seed reproduces all runs.")] = 0,
     settings: Annotated[
         list[str] | None, _option("An algorithm parameter, as NAME=VALUE. Repeatable.", "--set")
@@ -31,12 +32,13 @@ def run(
     target: Annotated[float | None, _option("Stop a run at a value this good.")] = None,
     stall: Annotated[int | None, _option("Stop a run after so many idle iterations.")] = None,
     penalty: Annotated[float | None, _option("Compare value + PENALTY * violation.")] = None,
+    polish: Annotated[bool | None, _option("End with a polish. Only auto does by default.")] = None,
     dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
     as_json: JsonFlag = False,
 ) -> None:
     """Optimise a problem many times and summarise the runs."""
     result = jaxrel.optimize(
-        jaxrel.problems.get(problem, dim),
+        jaxrel.problems.get(problem, dim, shift=shift),
         jaxrel.algorithms.get(algorithm, **dict(map(_setting, settings or []))),
         runs=runs,
         population=population,
@@ -46,6 +48,7 @@ def run(
         target=target,
         stall=stall,
         penalty=penalty,
+        polish=polish,
         dtype=dtype,
         history=2,
     )
@@ -119,6 +122,8 @@ def _overview(result: jaxrel.Runs) -> list[tuple[str, Any]]:
         rows.append(("reached it", f"{summary['reached']} of {count} runs, {within}"))
     statuses = collections.Counter(result.status.tolist())
     rows.append(("status", ", ".join(f"{name}: {times}" for name, times in statuses.items())))
+    if result.algorithm.polish:
+        rows.append(("polish", result.polish))
     each = f"{spent.min():,}" + f" to {spent.max():,}" * int(spent.max() > spent.min())
     failed = f", of which {result.failures.sum():,} failed" * int(result.failures.any())
     return [

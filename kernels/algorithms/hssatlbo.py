@@ -4,14 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random
-from jaxrel.kernels.algorithms.ssa import PaperSettings, leader_move
+from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.algorithms.ssa import leader_move
 from jaxrel.kernels.algorithms.tlbo import learner_move, teacher_move
 from jaxrel.kernels.search.contract import option, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class HSSATLBO(PaperSettings):
+class HSSATLBO(HybridPaperSettings):
     """The salp swarm and TLBO hybrid (Kundu, Deepmala and Jain 2022).
 
     1. Each individual is a salp with probability PSP = PSP_max·(PSP_min/PSP_max)^τ, and otherwise

@@ -1,11 +1,10 @@
 """The salp swarm algorithm."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxrel.kernels import random
-from jaxrel.kernels.search.contract import Algorithm, Budget
+from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.algorithms.settings import HybridPaperSettings
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
@@ -21,11 +20,11 @@ def leader_move(key: Array, rows: int, search: Search) -> Array:
 
 def chain(rows: Array) -> Array:
     """Return y with y_0 = rows_0 and y_i = (rows_i + y_{i-1})/2, without a loop over the rows."""
-    place = np.arange(len(rows))
-    weights = np.tril(0.5 ** (np.abs(place[:, None] - place) + (place > 0)))
-    # Weights this small change nothing, and subnormal products would be slow.
-    weights[weights < 2.0**-80] = 0
-    return jnp.matmul(weights.astype(rows.dtype), rows, precision="highest")
+    y = vecmath.once(jnp.where(jnp.arange(len(rows))[:, None] == 0, rows, rows / 2))
+    # Each pass doubles how far back a row looks. Beyond 64 rows the weights are below rounding.
+    for lag in (lag for lag in (1, 2, 4, 8, 16, 32) if lag < len(rows)):
+        y = vecmath.once(y + 0.5**lag * jnp.pad(y[:-lag], ((lag, 0), (0, 0))))
+    return y
 
 
 def salp_move(key: Array, x: Array, search: Search) -> Array:
@@ -35,19 +34,7 @@ def salp_move(key: Array, x: Array, search: Search) -> Array:
     return jnp.concatenate([leaders[:-1], chain(jnp.concatenate([leaders[-1:], x[half:]]))])
 
 
-class PaperSettings(Algorithm):
-    """The population of 100 and the 300 iterations of Kundu, Deepmala and Jain (2022)."""
-
-    min_population = 2
-
-    def default_population(self, dim: int) -> int:
-        return 100
-
-    def default_budget(self, dim: int) -> Budget:
-        return Budget(iterations=300)
-
-
-class SSA(PaperSettings):
+class SSA(HybridPaperSettings):
     """The salp swarm algorithm (Mirjalili et al. 2017).
 
     The first ⌊N/2⌋ salps lead: y_j = b_j ± c1·(lb_j + v·w_j), with c1 = 2·exp(-(4τ)²). Each of the

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random
-from jaxrel.kernels.algorithms.ssa import PaperSettings
+from jaxrel.kernels.algorithms.settings import HybridPaperSettings
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
@@ -25,7 +25,7 @@ def learner_move(key: Array, members: Members) -> Array:
     return x + random.uniform(step_key, x.shape, x.dtype) * direction
 
 
-class TLBO(PaperSettings):
+class TLBO(HybridPaperSettings):
     """Teaching-learning-based optimisation (Rao, Savsani and Vakharia 2011).
 
     1. Teacher phase: y = x + v·(b - I·m), with m the population's mean and I either 1 or 2.

@@ -76,12 +76,14 @@ class Algorithm(_Record):
     Attributes:
         round_integers: Whether the population stores integer variables rounded. Points are
             evaluated at the nearest integers either way.
+        polish: Whether the last part of the budget goes to polishing the best point, as in `Auto`.
     """
 
     name: ClassVar[str] = ""
     min_population: ClassVar[int] = 1
 
     round_integers: bool = option(False)
+    polish: bool = option(False)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -92,6 +94,9 @@ class Algorithm(_Record):
     def default_population(self, dim: int) -> int:
         """The population when the caller gives none."""
         return 30
+
+    def _population_within(self, dim: int, evaluations: int) -> int:
+        return self.default_population(dim)
 
     def first_size(self, population: int) -> int:
         """How many points the first population holds. `cost` and `init` see this number."""

@@ -1,6 +1,7 @@
 """The one loop that runs every algorithm: budgets, stopping, status and history.
 
-`start` and `iterate` describe one run. `start_group` and `advance_group` batch them.
+`start` and `iterate` describe one run. `start_group` and `advance_group` batch them. A run
+has up to two stages: the algorithm's own, then a polish of its best point.
 """
 
 import dataclasses
@@ -10,13 +11,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel.kernels import random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search import history
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.lockstep import if_any
 from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.polish import Polisher
 from jaxrel.kernels.search.search import Ledger, Search
 from jaxrel.kernels.search.task import Task
 
@@ -33,6 +37,9 @@ class Ending(enum.IntEnum):
     TARGET = 2
     STALLED = 3
     BREAKDOWN = 4
+
+
+_ORDINARY_ENDINGS = np.array([Ending.BUDGET, Ending.STALLED])
 
 
 class Limits(NamedTuple):
@@ -60,6 +67,7 @@ class Plan:
     given: Array
     start_lower: Array
     start_upper: Array
+    polisher: Polisher | None = dataclasses.field(metadata={"static": True})
     history_slots: int = dataclasses.field(metadata={"static": True})
     logs_diversity: bool = dataclasses.field(metadata={"static": True})
     logs_points: bool = dataclasses.field(metadata={"static": True})
@@ -75,6 +83,9 @@ class Run(NamedTuple):
     iterations: Array
     improved_at: Array  # the last iteration that beat ``mark``
     mark: Array  # the record's cost and violation at that iteration
+    deadline: Array  # the iterations and the evaluations at which the present stage ends
+    verdict: Array  # why the algorithm's own stage ended; the polish follows
+    polish: Any
 
 
 class Group(NamedTuple):
@@ -94,56 +105,83 @@ def first_population(key: Array, given: Array, lower: Array, upper: Array) -> Ar
     return jnp.where(jnp.isnan(given), drawn, given)
 
 
-def _share_spent(plan: Plan, iterations: Array, evaluations: Array) -> Array:
-    limits, population = plan.limits, len(plan.given)
-    by_iterations = iterations / jnp.maximum(limits.iterations, 1)
-    by_evaluations = (evaluations - population) / jnp.maximum(limits.evaluations - population, 1)
+def _whole_budget(plan: Plan) -> Array:
+    return jnp.stack([plan.limits.iterations, plan.limits.evaluations])
+
+
+def _reserve(plan: Plan) -> Array:
+    """The iterations and the evaluations that are kept back for the polish."""
+    if plan.polisher is None:
+        return jnp.zeros(2, jnp.int64)
+    spare = _whole_budget(plan) - jnp.array([0, len(plan.given)])
+    useful = plan.polisher.steps * jnp.array([1, plan.polisher.rows])
+    return jnp.minimum((plan.polisher.share * spare).astype(jnp.int64), useful)
+
+
+def _share_spent(plan: Plan, budget: Array, iterations: Array, evaluations: Array) -> Array:
+    by_iterations = iterations / jnp.maximum(budget[0], 1)
+    by_evaluations = (evaluations - len(plan.given)) / jnp.maximum(budget[1] - len(plan.given), 1)
     return jnp.clip(jnp.maximum(by_iterations, by_evaluations), 0, 1)
 
 
 def share_done(plan: Plan, run: Run) -> Array:
     """How much of a run is over, from 0 to 1."""
-    spent = _share_spent(plan, run.iterations, run.ledger.evaluations)
+    spent = _share_spent(plan, _whole_budget(plan), run.iterations, run.ledger.evaluations)
     return jnp.where(run.ending == Ending.RUNNING, spent, 1)
 
 
-def open_search(plan: Plan, run: Run) -> Search:
-    """The `Search` for a run's next step. A run that has ended may evaluate nothing."""
+def open_search(plan: Plan, run: Run, active: Array) -> Search:
+    """The `Search` for a run's next step. One that is not ``active`` may evaluate nothing."""
     spent, dtype = run.ledger.evaluations, plan.given.dtype
     expected = spent + plan.algorithm.cost(len(plan.given))
     return Search(
         iteration=(run.iterations + 1).astype(dtype),
-        progress=_share_spent(plan, run.iterations + 1, expected).astype(dtype),
-        elapsed=_share_spent(plan, run.iterations, spent).astype(dtype),
+        progress=_share_spent(plan, run.deadline, run.iterations + 1, expected).astype(dtype),
+        elapsed=_share_spent(plan, run.deadline, run.iterations, spent).astype(dtype),
         _task=plan.task,
         _ledger=run.ledger,
-        _allowance=jnp.where(run.ending == Ending.RUNNING, plan.limits.evaluations, spent),
+        _allowance=jnp.where(active, run.deadline[1], spent),
         _noise=random.split(run.key, 4)[1],
         _stores_rounded=plan.algorithm.round_integers,
     )
 
 
-def _settle(plan: Plan, run: Run, search: Search) -> Run:
-    """Book a step's evaluations and decide whether the run goes on."""
-    limits, ledger = plan.limits, search._ledger
+def _settle(plan: Plan, run: Run) -> Run:
+    """Decide whether the run goes on, and in which stage."""
+    limits, ledger = plan.limits, run.ledger
     standing = jnp.stack([ledger.record.cost, ledger.record.violation])
     margin = jnp.where(jnp.isinf(run.mark), 0, limits.stall_tolerance * jnp.abs(run.mark))
     gained = standing < run.mark - margin
     improved = gained[1] | (gained[0] & (standing[1] == run.mark[1]))
     improved |= (standing[1] == 0) & (run.mark[1] > 0)
     improved_at = jnp.where(improved, run.iterations, run.improved_at)
+    spent, searching = (
+        jnp.stack([run.iterations, ledger.evaluations]),
+        run.verdict == Ending.RUNNING,
+    )
     reasons = {
-        Ending.STALLED: run.iterations - improved_at >= limits.stall,
-        Ending.BUDGET: (run.iterations >= limits.iterations)
-        | (ledger.evaluations >= limits.evaluations),
+        Ending.STALLED: searching & (run.iterations - improved_at >= limits.stall),
+        Ending.BUDGET: (spent >= run.deadline).any(),
         Ending.TARGET: (standing[1] == 0) & (standing[0] <= limits.target),
         Ending.BREAKDOWN: ledger.broken | (run.iterations > _IDLE_LIMIT + 100 * ledger.evaluations),
     }
     ending = run.ending
     for reason, holds in reasons.items():  # a later reason overrides an earlier one
         ending = jnp.where(holds & (run.ending == Ending.RUNNING), int(reason), ending)
+    if plan.polisher is not None:
+        over = (run.ending == Ending.RUNNING) & jnp.isin(ending, _ORDINARY_ENDINGS)
+        polishes = over & searching & (_reserve(plan) > 0).all()
+        run = run._replace(
+            verdict=jnp.where(over & searching, ending, run.verdict),
+            deadline=jnp.where(polishes, spent + _reserve(plan), run.deadline),
+        )
+        ending = jnp.where(polishes, int(Ending.RUNNING), jnp.where(over, run.verdict, ending))
     mark = jnp.where(improved, standing, run.mark)
-    return run._replace(ledger=ledger, ending=ending, improved_at=improved_at, mark=mark)
+    return run._replace(ending=ending, improved_at=improved_at, mark=mark)
+
+
+def _strongly_typed(state: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
 def start(plan: Plan, key: Array, wanted: Array) -> Run:
@@ -153,29 +191,61 @@ def start(plan: Plan, key: Array, wanted: Array) -> Run:
     nothing = Members(task.snap(points[0]), worst, worst)
     residuals = jax.eval_shape(task.measure, points[0], key, wanted)[1]
     unknown = jnp.full(residuals.shape, jnp.nan, points.dtype)
-    ledger = Ledger(nothing, nothing, unknown, zero, zero, jnp.zeros((), bool))
-    ending = jnp.where(wanted, zero, int(Ending.BUDGET))
-    run = Run(key, None, ledger, ending, zero, zero, jnp.stack([worst, worst]))
-    members, search = open_search(plan, run).evaluate(points)
+    run = Run(
+        key=key,
+        state=None,
+        ledger=Ledger(nothing, nothing, unknown, zero, zero, jnp.zeros((), bool)),
+        ending=jnp.where(wanted, zero, int(Ending.BUDGET)),
+        iterations=zero,
+        improved_at=zero,
+        mark=jnp.stack([worst, worst]),
+        deadline=_whole_budget(plan) - _reserve(plan),
+        verdict=zero,
+        polish=None,
+    )
+    members, search = open_search(plan, run, wanted).evaluate(points)
     state = plan.algorithm.init(random.split(key, 4)[2], members, search)
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    return _settle(plan, run._replace(state=state), search)
+    polish = None if plan.polisher is None else plan.polisher.init(search)
+    state, polish = _strongly_typed((state, polish))
+    return _settle(plan, run._replace(state=state, polish=polish, ledger=search._ledger))
+
+
+def _step(mover: Any, key: Array, state: Any, search: Search) -> tuple[Any, Ledger]:
+    """Call an algorithm's or a polisher's step, and hold it to the contract."""
+    outcome, name = mover.step(key, state, search), type(mover).__name__
+    if not (isinstance(outcome, tuple) and len(outcome) == 2 and isinstance(outcome[1], Search)):
+        raise InputError(f"{name}.step must return the pair (state, search)")
+    before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, outcome[0]))
+    if before != after:
+        raise InputError(f"{name}.step must keep its state's shapes: {before} became {after}")
+    state = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, outcome[0])
+    return state, outcome[1]._ledger
 
 
 def iterate(plan: Plan, run: Run) -> Run:
-    """Do one iteration. Only the algorithm's own state changes once the run has ended."""
+    """Do one iteration. Only the algorithm's own state changes once its stage has ended."""
     key = random.fold_in(random.split(run.key, 4)[3], run.iterations)
-    outcome = plan.algorithm.step(key, run.state, open_search(plan, run))
-    name = type(plan.algorithm).__name__
-    if not (isinstance(outcome, tuple) and len(outcome) == 2 and isinstance(outcome[1], Search)):
-        raise InputError(f"{name}.step must return the pair (state, search)")
-    state, search = outcome
-    before, after = (jax.tree.map(jnp.shape, tree) for tree in (run.state, state))
-    if before != after:
-        raise InputError(f"{name}.step must keep its state's shapes: {before} became {after}")
-    state = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), run.state, state)
-    iterations = run.iterations + (run.ending == Ending.RUNNING)
-    return _settle(plan, run._replace(state=state, iterations=iterations), search)
+    running = run.ending == Ending.RUNNING
+    searching = running & (run.verdict == Ending.RUNNING)
+
+    def search() -> Run:
+        state, ledger = _step(plan.algorithm, key, run.state, open_search(plan, run, searching))
+        return run._replace(state=state, ledger=ledger)
+
+    def polish(run: Run) -> tuple[Any, Ledger]:
+        active = running & ~searching
+        after = _step(plan.polisher, key, run.polish, open_search(plan, run, active))
+        return jax.tree.map(functools.partial(jnp.where, active), after, (run.polish, run.ledger))
+
+    if plan.polisher is None:
+        run = search()
+    else:
+        run = if_any(searching, search, lambda: run)
+        state, ledger = if_any(
+            running & ~searching, lambda: polish(run), lambda: (run.polish, run.ledger)
+        )
+        run = run._replace(polish=state, ledger=ledger)
+    return _settle(plan, run._replace(iterations=run.iterations + running))
 
 
 def _entry(plan: Plan, run: Run) -> Array:
@@ -221,6 +291,5 @@ def advance_group(plan: Plan, group: Group, steps: Array) -> tuple[Group, Array]
 def remeasure(task: Task, points: Array) -> tuple[Members, Array]:
     """The best of one run's logged ``points`` under ``task``, and its residuals."""
     key, counts = jnp.zeros((), jnp.uint64), jnp.ones(len(points), bool)
-    value, violation, residuals = task.measure_rows(points, key, counts)
-    members = Members(points, value, violation)
+    members, residuals, _ = task.measure_rows(points, key, counts)
     return members.take(members.best_row()), residuals[members.best_row()]

@@ -66,6 +66,10 @@ class Members(NamedTuple):
         """Return the index of the best row, the first among equals."""
         return jnp.argmin(jnp.where(self.violation == self.violation.min(), self.cost, jnp.inf))
 
+    def worst_row(self) -> Array:
+        """Return the index of the worst row, the first among equals."""
+        return Members(self.x, -self.cost, -self.violation).best_row()
+
     def ranks(self) -> Array:
         """Return each row's place, 0 for the best. Equal rows keep their order."""
         return ranks_of(self.violation, self.cost)

@@ -1,7 +1,7 @@
 """The only door from an algorithm to the problem. Whatever passes it is made legal and counted."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ from jax import Array
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.members import Members, take
-from jaxrel.kernels.search.task import Task
+from jaxrel.kernels.search.task import Measured, Task
 
 
 class Ledger(NamedTuple):
-    """The account of one run, which only `Search.evaluate` writes."""
+    """The account of one run, which only `Search` writes."""
 
     leader: Members  # the best point as the algorithm ranks and stores it
     record: Members  # the best point as it was evaluated, feasibility first, with no penalty
@@ -85,42 +85,68 @@ class Search:
         ``probe`` is counted but cannot become `best`. A NaN coordinate ends the run with the
         status "breakdown".
         """
-        task, ledger = self._task, self._ledger
+        task = self._task
         if jnp.ndim(points) != 2 or points.shape[1:] != task.lower.shape:
             raise InputError(
                 f"search.evaluate takes points of shape (rows, {len(task.lower)}), "
                 f"not {jnp.shape(points)}"
             )
-        points = points.astype(task.lower.dtype)
+        inside = self._clip(points)
+        found, search = self._measure(inside, where, probe=probe)
+        members = self._ranked(found.members)
+        members = members if self._stores_rounded else members._replace(x=inside)
+        if probe:
+            return members, search
+        leader = self._ledger.leader.greedy(members.take(members.best_row()))
+        return members, search._noting(leader=leader)
+
+    def _examine(
+        self, points: Array, where: Array | None = None, derivative: str | None = None
+    ) -> tuple[Measured, "Search"]:
+        """`evaluate` for a polisher, which sees residuals and derivatives and no penalty."""
+        return self._measure(self._clip(points), where, derivative=derivative)
+
+    def _prefer(self, point: Members, residuals: Array, allowance: Array) -> "Search":
+        """Make an evaluated feasible point the record, if it is at most ``allowance`` worse."""
+        ledger = self._ledger
+        near = (point.violation == 0) & (point.cost <= ledger.record.cost + allowance)
+        residuals = jnp.where(near, residuals, ledger.residuals)
+        return self._noting(record=ledger.record.replace(near, point), residuals=residuals)
+
+    def _clip(self, points: Array) -> Array:
+        return vecmath.once(jnp.clip(points.astype(self.lower.dtype), self.lower, self.upper))
+
+    def _noting(self, **entries: Any) -> "Search":
+        return dataclasses.replace(self, _ledger=self._ledger._replace(**entries))
+
+    def _measure(
+        self, inside: Array, where: Array | None, probe: bool = False, derivative: str | None = None
+    ) -> tuple[Measured, "Search"]:
+        task, ledger = self._task, self._ledger
         left = self._allowance - ledger.evaluations
         if where is None:
-            counts = jnp.arange(len(points)) < left
+            counts = jnp.arange(len(inside)) < left
         else:
             counts = where & (jnp.cumsum(where, dtype=jnp.int32) <= left)
-        inside = vecmath.once(jnp.clip(points, task.lower, task.upper))
         undefined = counts & jnp.isnan(inside).any(axis=1)
         counts &= ~undefined
         legal = task.snap(jnp.where(jnp.isnan(inside), task.lower, inside))
         noise = random.fold_in(self._noise, ledger.evaluations)
-        value, violation, residuals = task.measure_rows(legal, noise, counts)
-        measured = Members(legal, value, violation)
-        members = self._ranked(measured._replace(x=legal if self._stores_rounded else inside))
-
-        ledger = ledger._replace(
+        found = task.measure_rows(legal, noise, counts, derivative)
+        search = self._noting(
             evaluations=ledger.evaluations + counts.sum(),
-            failures=ledger.failures + (counts & jnp.isinf(violation)).sum(),
+            failures=ledger.failures + (counts & jnp.isinf(found.members.violation)).sum(),
             broken=ledger.broken | undefined.any(),
         )
-        if not probe:
-            row = measured.best_row()
-            winner = measured.take(row)
-            improved = winner.beats(ledger.record)
-            ledger = ledger._replace(
-                leader=ledger.leader.greedy(members.take(members.best_row())),
-                record=ledger.record.replace(improved, winner),
-                residuals=jnp.where(improved, take(residuals, row), ledger.residuals),
-            )
-        return members, dataclasses.replace(self, _ledger=ledger)
+        if probe:
+            return found, search
+        row = found.members.best_row()
+        winner = found.members.take(row)
+        improved = winner.beats(ledger.record)
+        return found, search._noting(
+            record=ledger.record.replace(improved, winner),
+            residuals=jnp.where(improved, take(found.residuals, row), ledger.residuals),
+        )
 
     def _ranked(self, members: Members) -> Members:
         penalty = self._task.penalty

@@ -1,16 +1,25 @@
 """A problem as the driver sees it: functions to call and a box, with every number as data."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random
+from jaxrel.kernels.search.members import Members
 
 # Called as function(x, key, counts). It may skip its work where ``counts`` is false.
 PointFunction = Callable[[Array, Array, Array], Array]
+
+
+class Measured(NamedTuple):
+    """Points as they were evaluated. A Jacobian's rows are the value's, then the residuals'."""
+
+    members: Members
+    residuals: Array
+    jacobian: Any
 
 
 class Task(NamedTuple):
@@ -23,7 +32,7 @@ class Task(NamedTuple):
     sign: Array
     lower: Array
     upper: Array
-    integer: Array | None
+    integer: Any  # a mask, or None
     penalty: Array | None
 
     def snap(self, x: Array) -> Array:
@@ -46,15 +55,27 @@ class Task(NamedTuple):
             residuals += [gap - self.equality_tolerance, -gap - self.equality_tolerance]
         return self.sign * self.objective(x, key, counts), jnp.concatenate(residuals)
 
-    def measure_rows(self, x: Array, key: Array, counts: Array) -> tuple[Array, Array, Array]:
-        """Return each row's value, violation and residuals.
+    def measure_rows(
+        self, x: Array, key: Array, counts: Array, derivative: str | None = None
+    ) -> Measured:
+        """Measure each row, with its Jacobian if ``derivative`` is "forward" or "reverse".
 
         Value and violation are infinite where the row does not count, the objective is not
         finite or a residual is NaN.
         """
-        keys = random.fold_in(key, jnp.arange(len(x)))
-        # With the points along the last axis, sums over a few coordinates still vectorise.
-        value, residuals = jax.vmap(self.measure, -1, -1)(x.T, keys, counts)
+        keys, jacobian = random.fold_in(key, jnp.arange(len(x))), None
+        if derivative is None:
+            # With the points along the last axis, sums over a few coordinates still vectorise.
+            value, residuals = jax.vmap(self.measure, -1, -1)(x.T, keys, counts)
+        else:
+            transform: Any = jax.jacfwd if derivative == "forward" else jax.jacrev
+            derive = jax.vmap(transform(self._stacked, has_aux=True), out_axes=(0, -1))
+            jacobian, (value, residuals) = derive(x, keys, counts)
         violation = jnp.minimum(jnp.maximum(residuals, 0).sum(axis=0), jnp.finfo(x.dtype).max)
         valid = counts & jnp.isfinite(value) & ~jnp.isnan(violation)
-        return jnp.where(valid, value, jnp.inf), jnp.where(valid, violation, jnp.inf), residuals.T
+        members = Members(x, jnp.where(valid, value, jnp.inf), jnp.where(valid, violation, jnp.inf))
+        return Measured(members, residuals.T, jacobian)
+
+    def _stacked(self, x: Array, key: Array, counts: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, residuals = self.measure(x, key, counts)
+        return jnp.append(value, residuals), (value, residuals)

@@ -6,9 +6,14 @@ from typing import Any
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.catalog import rrap
+from jaxrel.problems.catalog import cec2005, cec2017, classic, design, rrap
+from jaxrel.problems.shifting import shifted
 
-_BUILDERS: dict[str, Callable[..., Any]] = {**rrap.BUILDERS}
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    name: builder
+    for family in (rrap, design, classic, cec2017, cec2005)
+    for name, builder in family.BUILDERS.items()
+}
 
 
 def names() -> list[str]:
@@ -16,13 +21,14 @@ def names() -> list[str]:
     return list(_BUILDERS)
 
 
-def get(name: str, dim: int | None = None, **options: Any) -> Any:
+def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any) -> Any:
     """Return the catalogue problem ``name``. Letter case and hyphens do not matter.
 
     Args:
         name: One of `names`, such as "rrap/series".
         dim: The number of variables, for a problem that has a choice.
-        **options: Whatever else the problem takes.
+        shift: A seed, to have the problem `shifted` and mirrored.
+        **options: Whatever else the problem takes, such as ``noise=False``.
     """
     name = checks.choose("problem", name, _BUILDERS)
     accepted = inspect.signature(_BUILDERS[name]).parameters
@@ -32,4 +38,4 @@ def get(name: str, dim: int | None = None, **options: Any) -> Any:
     problem = _BUILDERS[name](**options)
     if dim is not None and problem.dim != dim:
         raise InputError(f"{name} always has {problem.dim} variables, so dim cannot be {dim!r}")
-    return problem
+    return problem if shift is None else shifted(problem, shift)

@@ -1,11 +1,12 @@
-"""DE and L-SHADE against plain loops written from their equations and fed the same draws."""
+"""DE, L-SHADE and CMA-ES against plain loops written from their equations, fed the same draws."""
 
 import math
 
 import numpy as np
-from stepping import DIM, LOWER, UPPER, assert_close, clip, f, steps
+from stepping import DIM, LOWER, UPPER, WIDTH, assert_close, clip, f, steps
 
-from jaxrel.algorithms import DE, LSHADE
+import jaxrel
+from jaxrel.algorithms import CMAES, DE, LSHADE
 
 N = 8
 
@@ -70,3 +71,41 @@ def test_lshade():
             gain, scale, rate = np.array(wins).T
             assert_close(after.scales[before.slot], gain @ scale**2 / (gain @ scale))
             assert_close(after.crossovers[before.slot], gain @ rate**2 / (gain @ rate))
+
+
+def test_cmaes():
+    n, mu = DIM, N // 2
+    w = np.log((N + 1) / 2) - np.log(np.arange(1, mu + 1))
+    w /= w.sum()
+    mass = 1 / (w**2).sum()
+    cs, cc = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
+    c1, cmu = 2 / ((n + 1.3) ** 2 + mass), 2 * (mass - 2 + 1 / mass) / ((n + 2) ** 2 + mass)
+    chi = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+    sigma, c, ps, pc = 0.3, np.eye(n), np.zeros(n), np.zeros(n)
+    for step in steps(CMAES(), N):
+        if step.t == 1:
+            mean = (step.best - LOWER) / WIDTH
+        a = np.linalg.cholesky(c)
+        y = np.array([a @ z for z in step.draw("normal", N, DIM)])
+        step.draw("uniform", DIM)
+        x = LOWER + WIDTH * np.arccos(np.cos(np.pi * (mean + sigma * y))) / np.pi
+        assert_close(step.after.members.x, x)
+        y = y[np.argsort(f(x))[:mu]]
+        mean = mean + sigma * w @ y
+        ps = (1 - cs) * ps + math.sqrt(cs * (2 - cs) * mass) * np.linalg.solve(a, w @ y)
+        h = np.linalg.norm(ps) / math.sqrt(1 - (1 - cs) ** (2 * step.t)) < (1.4 + 2 / (n + 1)) * chi
+        pc = (1 - cc) * pc + h * math.sqrt(cc * (2 - cc) * mass) * w @ y
+        c = (1 + c1 * (1 - h) * cc * (2 - cc) - c1 - cmu) * c + c1 * np.outer(pc, pc)
+        c += cmu * sum(weight * np.outer(row, row) for weight, row in zip(w, y, strict=True))
+        sigma *= math.exp(cs / (1 + cs) * (np.linalg.norm(ps) / chi - 1))
+        assert_close(step.after.covariance, c)
+        assert_close(step.after.sigma, sigma)
+
+
+def test_cmaes_converges_on_ranges_ten_orders_apart():
+    lower, width = np.array([1e-7, -300]), np.array([1e-7, 1e3])
+    problem = jaxrel.Problem(
+        lambda x: (((x - lower) / width - 0.3) ** 2).sum(), lower, lower + width
+    )
+    runs = jaxrel.optimize(problem, "cmaes", runs=8, evaluations=1500)
+    np.testing.assert_allclose((runs.x - lower) / width, 0.3, rtol=1e-9)

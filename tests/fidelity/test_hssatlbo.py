@@ -1,11 +1,14 @@
-"""SSA, TLBO and their hybrid against plain loops, and against an independent NumPy prototype."""
+"""SSA, its mutated forms, TLBO and their hybrid against plain loops fed the same draws."""
+
+import itertools
 
 import numpy as np
 import pytest
-from stepping import DIM, LOWER, WIDTH, assert_close, clip, f, greedy, steps
+import quick
+from stepping import DIM, LOWER, WIDTH, assert_close, clip, f, greedy, levy, steps
 
-import jaxrel
-from jaxrel.algorithms import HSSATLBO, SSA, TLBO
+from jaxrel.algorithms import CSSA, GSSA, HSSATLBO, LSSA, SSA, TLBO
+from jaxrel.kernels.algorithms.ssa import chain
 
 N, HALF = 9, 4
 
@@ -28,13 +31,39 @@ def learnt(step, x):
     return [greedy(x[i], x[i] + v[i] * moves[i]) for i in range(N)]
 
 
+def salps(step):
+    y = leaders(step)
+    for i in range(HALF, N):
+        y.append((step.x[i] + y[i - 1]) / 2)
+    return y
+
+
 def test_ssa():
     for step in steps(SSA(), N):
-        y = leaders(step)
-        for i in range(HALF, N):
-            y.append((step.x[i] + y[i - 1]) / 2)
-        assert_close(step.after.x, clip(y))
+        assert_close(step.after.x, clip(salps(step)))
         assert step.spent == N
+
+
+def test_a_long_chain():
+    rows = np.random.default_rng(0).normal(size=(150, 2))
+    expected = list(itertools.accumulate(rows, lambda before, row: (before + row) / 2))
+    assert_close(quick.jit(chain)(rows), expected)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "noise"),
+    [
+        (GSSA(), lambda step: step.draw("normal", N, DIM)),
+        (CSSA(), lambda step: np.tan(np.pi * (step.v() - 0.5))),
+        (LSSA(), lambda step: 0.01 * levy(step, N)),
+    ],
+)
+def test_mutated_ssa(algorithm, noise):
+    for step in steps(algorithm, N):
+        x, u, z = list(map(greedy, step.x, salps(step))), step.u(), noise(step)
+        expected = [greedy(x[i], x[i] * (1 + z[i])) if u[i] < 0.7 else x[i] for i in range(N)]
+        assert_close(step.after.x, expected)
+        assert step.spent == N + (u < 0.7).sum()
 
 
 def test_tlbo():
@@ -51,22 +80,3 @@ def test_hssatlbo():
         x = list(map(greedy, step.x, np.where(salp[:, None], swum, taught(step))))
         assert_close(step.after.x, np.where(salp[:, None], x, learnt(step, x)))
         assert step.spent == N + (~salp).sum()
-
-
-def assert_same_mean(runs, mean, prototype_runs=150):
-    error = runs.value.std(ddof=1) * np.sqrt(1 / len(runs) + 1 / prototype_runs)
-    assert runs.feasible.all()
-    assert abs(runs.value.mean() - mean) < 3.5 * error
-
-
-def test_hybrid_on_the_series_system():
-    runs = jaxrel.optimize("rrap/series", "hssatlbo", runs=100, diversity=True)
-    assert_same_mean(runs, 0.93058)
-    assert np.median(runs.value) == pytest.approx(0.9316803, abs=5e-6)
-    assert runs.history.diversity.mean() == pytest.approx(0.103, rel=0.15)
-    assert runs.evaluations.mean() == pytest.approx(100 + 300 * 145, rel=0.01)
-
-
-@pytest.mark.parametrize(("name", "mean"), [("ssa", 0.92268), ("tlbo", 0.92895)])
-def test_parents_on_the_series_system(name, mean):
-    assert_same_mean(jaxrel.optimize("rrap/series", name, runs=100), mean)

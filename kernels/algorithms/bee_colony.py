@@ -1,0 +1,105 @@
+"""The artificial bee colony."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel.kernels import random
+from jaxrel.kernels.algorithms.draws import Draws
+from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.search import Search
+
+
+class ABCState(NamedTuple):
+    members: Members
+    failures: Array
+
+
+def _admit(key: Array, chances: Array) -> Array:
+    """Sweep the sources, admitting each with its chance, until there is an onlooker for each."""
+    size = len(chances)
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, count, sources = carry
+        admitted = random.uniform(random.fold_in(key, turn), size, chances.dtype) < chances
+        places = count + jnp.cumsum(admitted, dtype=jnp.int32)
+        slots = jnp.where(admitted, places - 1, size)
+        return turn + 1, places[-1], sources.at[slots].set(jnp.arange(size), mode="drop")
+
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.int32(0), jnp.arange(size))
+    return lax.while_loop(lambda carry: carry[1] < size, sweep, start)[2].astype(jnp.int32)
+
+
+def _trials(key: Array, x: Array, sources: Array, search: Search) -> tuple[Members, Search]:
+    draw, own = Draws(key, x), take(x, sources)
+    partner = take(x, random.integers_except(draw.key(), len(x), sources))
+    changed = jnp.arange(x.shape[1]) == draw.index(x.shape[1])[:, None]
+    return search.evaluate(jnp.where(changed, own + (2 * draw.u() - 1) * (own - partner), own))
+
+
+def _best_at_each(trials: Members, sources: Array) -> Members:
+    """The best trial of each source. One that had none gets a row that never wins."""
+    size, leading = len(sources), jnp.ones(len(sources), bool)
+    least = []
+    for key in (trials.violation, trials.cost, jnp.arange(size, dtype=trials.cost.dtype)):
+        least.append(jax.ops.segment_min(jnp.where(leading, key, jnp.inf), sources, size))
+        leading &= key == take(least[-1], sources)
+    violation, cost, row = least
+    return Members(take(trials.x, jnp.minimum(row, size - 1).astype(jnp.int32)), cost, violation)
+
+
+class ABC(HybridPaperSettings):
+    """The artificial bee colony (Karaboga 2005; Karaboga and Basturk 2007).
+
+    A colony of N has ⌊N/2⌋ sources. A trial at source i changes one random coordinate,
+    y_j = x_j + (2u - 1)·(x_j - x_kj) with k ≠ i, and is greedy.
+
+    1. Employed bees make one trial per source.
+    2. With q = 1/(1 + f) for f ≥ 0 and else 1 + |f|, the sources are swept cyclically and each is
+       admitted with probability 0.1 + 0.9·q/max q, until ⌊N/2⌋ onlookers have made a trial.
+    3. The source with the most failures in a row is drawn anew if they exceed ``limit``.
+
+    A step costs N evaluations, and one more for a new source.
+
+    Departures: bees read the sources as their phase began, and of several trials at one source
+    the best competes. Trials compare f, not q, which loses tiny differences. f is
+    `Members.fitness`.
+    Bias: none toward the origin or the diagonal, but it favours separable problems.
+    """
+
+    name = "abc"
+    min_population = 4
+
+    limit: float = parameter(100.0, 0)
+
+    def first_size(self, population: int) -> int:
+        return population // 2
+
+    def cost(self, population: int) -> float:
+        return 2 * population
+
+    def init(self, key: Array, members: Members, search: Search) -> ABCState:
+        return ABCState(members, jnp.zeros(len(members.x), jnp.int32))
+
+    def step(self, key: Array, state: ABCState, search: Search) -> tuple[ABCState, Search]:
+        members, failures = state
+        draw, rows = Draws(key, members.x), jnp.arange(len(failures), dtype=jnp.int32)
+        trial, search = _trials(draw.key(), members.x, rows, search)
+        members, failures = members.greedy(trial), jnp.where(trial.beats(members), 0, failures + 1)
+
+        f = members.fitness()
+        quality = jnp.where(f >= 0, 1 / (1 + jnp.abs(f)), 1 - f)
+        sources = _admit(draw.key(), 0.1 + 0.9 * quality / quality.max())
+        trial, search = _trials(draw.key(), members.x, sources, search)
+        trial = _best_at_each(trial, sources)
+        failures = jnp.where(trial.beats(members), 0, failures.at[sources].add(1))
+        members = members.greedy(trial)
+
+        abandoned = (rows == failures.argmax()) & (failures > self.limit)
+        fresh = search.lower + draw.uniform(1, len(search.lower)) * search.width
+        scout, search = search.evaluate(fresh, where=abandoned.any()[None])
+        return ABCState(members.replace(abandoned, scout), failures * ~abandoned), search

@@ -1,0 +1,88 @@
+"""The neural network algorithm."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel.kernels import random
+from jaxrel.kernels.algorithms.draws import Draws
+from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.search.members import Members, ranks_of
+from jaxrel.kernels.search.search import Search
+
+
+class NNAState(NamedTuple):
+    members: Members
+    weights: Array
+    target_weights: Array
+    beta: Array
+
+
+def _normalised(weights: Array) -> Array:
+    return weights / weights.sum(axis=0)
+
+
+def _some(lots: Array, share: Array) -> Array:
+    """Mark the ⌈share·n⌉ smallest of n lots, which is a uniform choice of distinct entries."""
+    return ranks_of(lots) < jnp.ceil(share * len(lots))
+
+
+def _bias_weights(key: Array, weights: Array, times: Array, beta: Array) -> Array:
+    def overwrite(turn: Array, weights: Array) -> Array:
+        draw = Draws(random.fold_in(key, turn), weights)
+        return _normalised(jnp.where(_some(draw.u()[:, 0], beta)[:, None], draw.v(), weights))
+
+    return lax.fori_loop(0, times, overwrite, weights)
+
+
+class NNA(HybridPaperSettings):
+    """The neural network algorithm (Sadollah, Sayyaadi and Yadav 2018).
+
+    An N × N matrix W has columns that sum to 1, and W* is the best point's column.
+
+    1. X ← X + W·X.
+    2. Each column W_k ← |W_k + 2v·(W* - W_k)|, rescaled.
+    3. With probability β an individual draws ⌈βD⌉ of its coordinates anew, and ⌈βN⌉ rows of W,
+       which is rescaled. Otherwise x ← x + 2v·(b - x). Every move is accepted.
+    4. β ← decay·β. If b improved, W* is the new best's column. Otherwise b and W* replace the
+       worst row and its column.
+
+    A step costs N evaluations. Its own work grows as N³, so it is slow at the default N of 100.
+
+    Departures: step 1 has the orientation of the authors' code. One copy of that code resets β
+    below 0.01; this does not.
+    Bias: step 1 roughly doubles each point, so its behaviour depends on where the origin is.
+    """
+
+    name = "nna"
+
+    decay: float = parameter(0.99, 0, 1)
+
+    def init(self, key: Array, members: Members, search: Search) -> NNAState:
+        own = jnp.eye(len(members.x), dtype=members.x.dtype)
+        weights = (own + _normalised((1 - own) * Draws(key, own).v())) / 2
+        return NNAState(members, weights, weights[:, members.best_row()], jnp.ones((), own.dtype))
+
+    def step(self, key: Array, state: NNAState, search: Search) -> tuple[NNAState, Search]:
+        members, weights, target, beta = state
+        draw, best = Draws(key, members.x), search.best
+        x = members.x + jnp.matmul(weights, members.x, precision="highest")
+        pull = 2 * draw.uniform(*weights.shape) * (target[:, None] - weights)
+        weights = _normalised(jnp.abs(weights + pull))
+
+        biased, redrawn = draw.u() < beta, jax.vmap(_some, (0, None))(draw.v(), beta)
+        fresh = jnp.where(redrawn, search.lower + draw.v() * search.width, x)
+        members, search = search.evaluate(jnp.where(biased, fresh, x + 2 * draw.v() * (best.x - x)))
+        weights = _bias_weights(draw.key(), weights, biased.sum(), beta)
+
+        improved = search.best.beats(best)
+        replaced = ~improved & (jnp.arange(len(x)) == members.worst_row())
+        return NNAState(
+            members.replace(replaced, best),
+            jnp.where(replaced, target[:, None], weights),
+            jnp.where(improved, weights[:, members.best_row()], target),
+            self.decay * beta,
+        ), search
