@@ -38,9 +38,9 @@ def test_quadratic_programs_meet_their_optimality_conditions():
     step, multipliers = map(np.asarray, solver(inverse, gradient, rows, limits, guess))
     slack = limits - (rows @ step[..., None])[..., 0]
     force = gradient + (multipliers[:, None] @ rows)[:, 0]
-    assert slack.min() > -1e-6
+    assert slack.min() > -1e-9
     assert multipliers.min() >= 0
-    assert abs(slack * multipliers).max() < 1e-4
+    assert abs(slack * multipliers).max() < 1e-7
     np.testing.assert_allclose(np.linalg.solve(inverse, -step[..., None])[..., 0], force, atol=1e-9)
 
 

@@ -10,9 +10,10 @@ def solve(
     """Minimise ½·dᵀ·B·d + gradient·d with rows·d <= limits. Return d and the multipliers.
 
     ``inverse`` is B⁻¹. The multipliers λ >= 0 and the slacks w >= 0 obey w = q + M·λ, and one of
-    each pair is 0. Each pivot exchanges the pair whose free member is most negative. A slight pull
-    toward the multipliers ``guess`` keeps M definite, so that dependent or contradictory rows give
-    a compromise, and costs no accuracy once the multipliers have settled. A zero row is ignored.
+    each pair is 0. As in Goldfarb and Idnani (1983), the multiplier of the most broken row grows
+    until that row is met, and a row whose multiplier reaches 0 on the way is released. A slight
+    pull toward the multipliers ``guess`` keeps M definite, so that contradictory rows give a
+    compromise, and costs no accuracy once the multipliers have settled. A zero row is ignored.
     """
     eps, size = float(jnp.finfo(gradient.dtype).eps), len(limits)
     pulled = jnp.matmul(rows, inverse, precision="highest")
@@ -23,21 +24,28 @@ def solve(
     slack = (limits + (pulled * gradient).sum(axis=1)) * scale - pull * guess * jnp.sqrt(norms)
     slack = jnp.where(norms > 0, slack, 1)
 
-    def unsolved(carry: tuple[Array, ...]) -> Array:
-        return (carry[1].min() < 0) & (carry[3] < 2 * size)
+    def worst(values: Array, binds: Array) -> Array:
+        broken = jnp.where(binds, 0, values)
+        return jnp.where(broken.min() < 0, broken.argmin(), -1)
 
     def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, values, binds, turn = carry
-        k = values.argmin()
-        chosen, column = index == k, table[:, k] / table[k, k]
-        column = jnp.where(chosen, 1 / table[k, k], column)
-        row = jnp.where(chosen, -1, table[k])
+        table, values, binds, entering, turn = carry
+        rates = table[:, entering]
+        blocks = (binds & (rates < 0)) | (index == entering)
+        k = jnp.where(blocks, -values / rates, jnp.inf).argmin()
+        chosen = index == k
+        column, row = (
+            jnp.where(chosen, 1, table[:, k]) / table[k, k],
+            jnp.where(chosen, -1, table[k]),
+        )
         table = jnp.where(chosen[:, None] | chosen, 0, table) - column[:, None] * row
-        return table, jnp.where(chosen, 0, values) - column * values[k], binds ^ chosen, turn + 1
+        values, binds = jnp.where(chosen, 0, values) - column * values[k], binds ^ chosen
+        entering = jnp.where(k == entering, worst(values, binds), entering)
+        return table, values, binds, entering, turn + 1
 
-    table = matrix + pull * jnp.eye(size, dtype=matrix.dtype)
-    start: tuple[Array, ...] = (table, slack, jnp.zeros(size, bool), jnp.int32(0))
-    _, values, binds, _ = lax.while_loop(unsolved, pivot, start)
+    table, none = matrix + pull * jnp.eye(size, dtype=matrix.dtype), jnp.zeros(size, bool)
+    start: tuple[Array, ...] = (table, slack, none, worst(slack, none), jnp.int32(0))
+    _, values, binds, *_ = lax.while_loop(lambda c: (c[3] >= 0) & (c[4] < 3 * size), pivot, start)
     multipliers = jnp.where(binds, jnp.maximum(values, 0) * scale, 0)
     force = gradient + (multipliers[:, None] * rows).sum(axis=0)
     return -(inverse * force).sum(axis=1), multipliers
