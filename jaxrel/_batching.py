@@ -32,7 +32,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# The older code generator compiles in half the time, to code that is as fast. JAX 0.12 lacks it.
+# The older code generator compiles in half the time. Its code is as fast with AVX-512, and may
+# take twice as long without. JAX 0.12 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _PROGRAMS_KEPT = 128
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
@@ -82,23 +83,30 @@ def require_memory(size: float, cause: str) -> None:
         )
 
 
-def _chosen_devices() -> list[Any]:
+def chosen_devices() -> list[Any]:
     """Every local device, or what the user has picked with ``jax.default_device``."""
     chosen = jax.default_device.value
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
 def lay_out(
-    count: int, work: int, size: int, *, serial: bool = False, devices: Sequence[Any] | None = None
+    count: int,
+    work: int,
+    size: int,
+    *,
+    serial: bool = False,
+    devices: Sequence[Any] | None = None,
+    cpu_width: int | None = None,
 ) -> Layout:
     """Lay out ``count`` items that each compute ``work`` numbers a step and need ``size`` bytes.
 
     On a CPU the width does not depend on ``count``, because it changes the order of sums: so an
     item's result is the same to the last bit in a batch of any size.
     """
-    devices = list(devices or _chosen_devices())
+    devices = list(devices or chosen_devices())
     if devices[0].platform == "cpu":
         width = min(1 << (max(_GROUP_WORK // work, 1).bit_length() - 1), _WIDEST_CPU_GROUP)
+        width = cpu_width or width
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
         lanes = [devices[lane % len(devices)] for lane in range(max(fitting, len(devices)))]
     else:
@@ -109,13 +117,17 @@ def lay_out(
     return Layout(width, tuple(lanes[: 1 if serial else math.ceil(count / width)]))
 
 
-def _compile(lowered: Any, device: Any) -> Any:
+def _compile(lowered: Any, device: Any, hot: bool) -> Any:
     # XLA's options come and go between releases, and they only buy speed.
     choices = (_CPU_OPTIONS | _OLDER_GENERATOR, _CPU_OPTIONS) if device.platform == "cpu" else ()
-    for options in choices:
+    for options in choices[hot:]:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(options)
     return lowered.compile()
+
+
+def _shaped(leaf: Any) -> Any:
+    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
 
 
 class Program(NamedTuple):
@@ -133,13 +145,18 @@ class Program(NamedTuple):
             self.on(device)
 
 
-def compile_for(layout: Layout, function: Callable[..., Any], *arguments: Any) -> Program:
-    """Start compiling ``function`` for arguments shaped like these, unless that is already done."""
+def compile_for(
+    layout: Layout, function: Callable[..., Any], *arguments: Any, hot: bool = False
+) -> Program:
+    """Start compiling ``function`` for arguments shaped like these, unless that is already done.
+
+    A ``hot`` program will run for longer than it compiles.
+    """
     leaves, structure = jax.tree.flatten(arguments)
-    forms = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
+    forms = tuple((array.shape, array.dtype) for array in map(_shaped, leaves))
     futures = {}
     for device in layout.devices:
-        key = (function, structure, forms, device)
+        key = (function, structure, forms, device, hot)
         with _programs_lock:
             known = _programs.pop(key, None)
         if known is None or (known[1].done() and known[1].exception()):
@@ -148,7 +165,7 @@ def compile_for(layout: Layout, function: Callable[..., Any], *arguments: Any) -
             arguments = jax.tree.unflatten(structure, shapes)
             traced = jax.jit(function, keep_unused=True).trace(*arguments)
             background = ThreadPoolExecutor(1, "jaxrel-compile")
-            known = traced.out_info, background.submit(_compile, traced.lower(), device)
+            known = traced.out_info, background.submit(_compile, traced.lower(), device, hot)
             background.shutdown(wait=False)
         with _programs_lock:
             _programs[key] = known
@@ -163,13 +180,17 @@ def run_groups(
     count: int,
     layout: Layout,
     halt: threading.Event,
-    tick: Callable[[], None] = lambda: None,
+    tick: Callable[[], None] | None = None,
 ) -> None:
     """Call ``work(device, first)`` for the first item of each group, until ``halt`` is set.
 
     An error or Ctrl-C sets ``halt``, so ``work`` should look at it every fraction of a second.
     ``tick`` is called about ten times a second from the caller's thread.
     """
+    if count <= layout.width and tick is None:
+        if count:
+            work(layout.lanes[0], 0)
+        return
     firsts = iter(range(0, count, layout.width))
     turn = threading.Lock()
 
@@ -188,7 +209,8 @@ def run_groups(
                 finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
-                tick()
+                if tick is not None:
+                    tick()
         except BaseException:
             halt.set()
             raise

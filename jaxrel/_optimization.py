@@ -13,6 +13,7 @@ from jaxrel._runs import Runs
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.problems.limit_state import LimitState
 from jaxrel.problems.problem import Problem
 
 
@@ -102,6 +103,10 @@ def optimize(
 
 def _as_problem(problem: Any) -> Problem:
     problem = problems.get(problem) if isinstance(problem, str) else problem
+    if isinstance(problem, LimitState):
+        raise InputError(
+            f"{problem.name or 'this'} is a limit state: use jaxrel.form, or `jaxrel reliability`"
+        )
     if not isinstance(problem, Problem):
         raise InputError(
             "problem must be a catalogue name or a jaxrel.Problem(objective, lower, upper), "

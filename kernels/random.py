@@ -33,11 +33,15 @@ def _mix(z: Any) -> Any:
     return z ^ (z >> np.uint64(31))
 
 
+def hashed(seed: Any) -> Any:
+    """The key of a whole number, on the host."""
+    return _mix(np.array([whole_number("seed", seed, 0, 2**64 - 1)], np.uint64) + _GAMMA)[0]
+
+
 def key(seed: Any) -> Array:
     """Hash a seed into a key. The seed is a whole number from 0 to 2⁶⁴ - 1, or a JAX key."""
     if isinstance(seed, numbers.Number):
-        state = np.array([whole_number("seed", seed, 0, 2**64 - 1)], np.uint64)
-        return jax.device_put(_mix(state + _GAMMA)[0])
+        return jax.device_put(hashed(seed))
     if not isinstance(seed, Array | np.ndarray):
         raise InputError(f"seed must be a whole number or one JAX key, not {seed!r}")
     return _mix(_state(seed) + _GAMMA)
@@ -94,6 +98,18 @@ def normal(key: Array, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Arr
     radius_key, angle_key = split(key)
     radius = jnp.sqrt(-2 * vecmath.log(uniform(radius_key, shape, dtype)))
     return radius * vecmath.cospi(2 * uniform(angle_key, shape, dtype))
+
+
+def normal_rows(key: Array, rows: int, size: int, dtype: DTypeLike = jnp.float64) -> Array:
+    """`normal` for shape (rows, size), quicker: each radius serves a sine and a cosine."""
+    pairs = (rows + 1) // 2 * size
+    area, angle = vecmath.once([uniform(part, pairs, dtype) for part in split(key)])
+    radius = vecmath.once(jnp.sqrt(-2 * vecmath.log(area)))
+    # Both follow from the sine of half the angle, which needs no reduction.
+    half = vecmath.once(vecmath.sinpi_near_zero(angle - 0.5))
+    sine = 2 * half * jnp.sqrt(jnp.abs((1 - half) * (1 + half)))
+    both = radius * jnp.where(np.array([[True], [False]]), sine, 1 - 2 * half * half)
+    return vecmath.once(both.reshape(-1, size))[:rows]
 
 
 def integers(key: Array, shape: Shape, count: ArrayLike) -> Array:

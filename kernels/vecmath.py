@@ -38,7 +38,8 @@ def _reduced(x: Array) -> Array:
     return jnp.clip(x - 2 * lax.round(0.5 * x, lax.RoundingMethod.TO_NEAREST_EVEN), -1, 1)
 
 
-def _sinpi_near_zero(r: Array) -> Array:
+def sinpi_near_zero(r: Array) -> Array:
+    """Return sin(πr) for |r| <= ½."""
     return r * _horner(_SINPI, r * r)
 
 
@@ -46,13 +47,13 @@ def _sinpi_near_zero(r: Array) -> Array:
 def sinpi(x: Array) -> Array:
     """Return sin(πx). The argument is reduced exactly, however large."""
     r = _reduced(x)
-    return _sinpi_near_zero(jnp.maximum(jnp.minimum(r, 1 - r), -1 - r))
+    return sinpi_near_zero(jnp.maximum(jnp.minimum(r, 1 - r), -1 - r))
 
 
 @jax.custom_jvp
 def cospi(x: Array) -> Array:
     """Return cos(πx). The argument is reduced exactly, however large."""
-    return _sinpi_near_zero(0.5 - jnp.abs(_reduced(x)))
+    return sinpi_near_zero(0.5 - jnp.abs(_reduced(x)))
 
 
 sinpi.defjvps(lambda dx, _, x: math.pi * cospi(x) * dx)
@@ -75,11 +76,13 @@ def log(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # Write x as m·2^e with m between √½ and √2.
-    word = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (word - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    m = lax.bitcast_convert_type(word - (exponent << 52), jnp.float64)
+    root, one, huge = np.array([math.sqrt(0.5), 1, 2**52]).view(np.uint64)
+    word = lax.bitcast_convert_type(x, jnp.uint64) + (one - root)
+    m = lax.bitcast_convert_type((word & np.uint64(2**52 - 1)) + root, jnp.float64)
+    # AVX2 cannot convert 64-bit integers, so e is read off as the last digits of 2⁵² + e.
+    biased = lax.bitcast_convert_type((word >> np.uint64(52)) | huge, jnp.float64)
     s = (m - 1) / (m + 1)
-    value = s * _horner(_ARTANH, s * s) + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    value = s * _horner(_ARTANH, s * s) + (biased - (2**52 + 1023.0)) * math.log(2)
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import contextvars
+import dataclasses
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -29,6 +31,20 @@ class BlackBoxError(RuntimeError):
         self.point = point
 
 
+@dataclasses.dataclass(frozen=True)
+class _Unpacking:
+    """Passes a point's coordinates as separate arguments, the last ones by name."""
+
+    function: Callable[..., Any]
+    unnamed: int
+    names: tuple[str, ...]
+
+    def __call__(self, x: np.ndarray) -> Any:
+        parts = x.tolist() if x.ndim == 1 else list(x.T)
+        named = dict(zip(self.names, parts[self.unnamed :], strict=True))
+        return self.function(*parts[: self.unnamed], **named)
+
+
 class BlackBox:
     """The callable that `black_box` returns."""
 
@@ -43,13 +59,17 @@ class BlackBox:
         self._failure: BaseException | None = None
         self._probed: dict[bytes, np.ndarray] = {}
         self._in_use = threading.RLock()
+        self._forms: dict[tuple[Any, ...], BlackBox] = {}
+        self._allowance = math.inf
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, /, *values: Any, **named: Any) -> Any:
+        if named or len(values) != 1:
+            return self._by_parts(values, named)
+        (x,) = values
         if not isinstance(x, jax.core.Tracer):
             point = np.array(x, dtype=np.float64)
             return self._function(point[None])[0] if self._vectorized else self._function(point)
-        if self not in _met.get([self]):
-            _met.get().append(self)
+        self._announce()
         rank, dtype = x.ndim, jnp.result_type(x, 0.0)
         return jax.pure_callback(
             lambda batch: self._serve(np.asarray(batch), rank).astype(dtype),
@@ -57,6 +77,23 @@ class BlackBox:
             x,
             vmap_method="expand_dims",
         )
+
+    def _announce(self) -> None:
+        if self not in _met.get([self]):
+            _met.get().append(self)
+
+    def _by_parts(self, values: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        """Serve a call with several numbers through a box that takes them as one point."""
+        parts, form = (*values, *named.values()), (len(values), tuple(named))
+        if not any(isinstance(part, jax.core.Tracer) for part in parts):
+            return self._function(*values, **named)
+        if any(jnp.ndim(part) for part in parts):
+            raise InputError(f"the black box {self._name} takes one array, or single numbers")
+        if form not in self._forms:
+            function = _Unpacking(self._function, *form)
+            self._forms[form] = BlackBox(function, self._vectorized, self._workers, self._pool)
+            self._forms[form]._name, self._forms[form]._shape = self._name, self._shape
+        return self._forms[form](jnp.stack(parts))
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"_shape": self._shape}
@@ -78,6 +115,8 @@ class BlackBox:
         for row in np.flatnonzero(wanted) if self._probed else ():
             if points[row].tobytes() in self._probed:
                 values[row], wanted[row] = self._probed.pop(points[row].tobytes()), False
+        wanted &= np.cumsum(wanted) <= self._allowance
+        self._allowance -= wanted.sum()
         try:
             if wanted.any():
                 values[wanted] = self._evaluate(points[wanted])
@@ -138,7 +177,10 @@ class BlackBox:
                 message = f"{self._name} raised {error!r} on a batch of {len(argument)} points"
                 return BlackBoxError(message, argument)
         point = argument[0] if self._vectorized else argument
-        return BlackBoxError(f"{self._name} raised {error!r} at the point {point.tolist()}", point)
+        shown: Any = point.tolist()
+        if isinstance(self._function, _Unpacking) and not self._function.unnamed:
+            shown = dict(zip(self._function.names, shown, strict=True))
+        return BlackBoxError(f"{self._name} raised {error!r} at the point {shown}", point)
 
 
 def black_box(
@@ -149,14 +191,15 @@ def black_box(
     pool: Executor | None = None,
     size: int | None = None,
 ) -> BlackBox:
-    """Let a function that JAX cannot trace serve as an objective or as constraints.
+    """Let a function that JAX cannot trace serve as an objective, constraints or a limit state.
 
     It receives float64 NumPy arrays, and is called only for points that count. It should return
     NaN for a point that cannot be evaluated; an exception ends the work with a `BlackBoxError`.
 
     Args:
-        function: Takes one point, shape (dim,).
+        function: Takes one point, shape (dim,). A limit state takes a float for each variable.
         vectorized: The function takes many points, shape (rows, dim), and returns a row for each.
+            A limit state then takes an array for each variable.
         workers: The number of threads that call it at once. Threads suit external programs.
         pool: A ``concurrent.futures`` executor to call it in, such as a pool of processes. A
             vectorised function's batches are cut into ``workers`` pieces for it.
@@ -182,6 +225,18 @@ def collect() -> Iterator[list[BlackBox]]:
         yield _met.get()
     finally:
         _met.reset(token)
+
+
+@contextlib.contextmanager
+def rationed(boxes: Sequence[BlackBox], calls: float) -> Iterator[None]:
+    """Make each of ``boxes`` give NaN, without calling, once it has made this many calls."""
+    for box in boxes:
+        box._allowance = calls
+    try:
+        yield
+    finally:
+        for box in boxes:
+            box._allowance = math.inf
 
 
 @contextlib.contextmanager

@@ -8,9 +8,10 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -58,11 +59,22 @@ class Traced:
 
 
 def trace(
-    role: str, function: Callable[..., Any], dim: int, dtype: Any, *, scalar: bool, noisy: bool
+    role: str,
+    function: Callable[..., Any],
+    dim: int,
+    dtype: Any,
+    *,
+    scalar: bool,
+    noisy: bool = False,
+    kin: Hashable = None,
 ) -> Traced:
-    """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails."""
-    leaves, structure = jax.tree.flatten(function if _holds_data(function) else Partial(function))
+    """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails.
+
+    Functions of one ``kin``, such as closures of one lambda, count as the same function.
+    """
+    leaves, structure = jax.tree.flatten(with_data(function))
     data = [as_data(leaf, dtype) for leaf in leaves]
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in data]
 
     @functools.partial(jax.jit, inline=True)
     def call(data: list[Any], x: Array, key: Array) -> Array:
@@ -71,24 +83,21 @@ def trace(
         return _checked(role, returned, scalar).astype(dtype)
 
     point, key = jax.ShapeDtypeStruct((dim,), dtype), jax.ShapeDtypeStruct((), jnp.uint64)
-    try:
-        with collect() as boxes, _checked_indices():
-            jaxpr = call.trace(data, point, key).jaxpr
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(_explain(role, error, dim)) from error
-    digest = hashlib.sha256(call.lower(data, point, key).as_text().encode())
+    with collect() as boxes, _explained(role, dim):
+        jaxpr = call.trace(shapes, point, key).jaxpr
+    text = call.lower(shapes, point, key).as_text()
+    digest = hashlib.sha256(text.encode())
     for constant in jaxpr.consts:
         digest.update(_bytes_of(constant))
-    fingerprint = (structure, digest.digest())
+    # The text does not say which host function a callback calls.
+    fingerprint = (structure if kin is None or "callback" in text else kin, digest.digest())
     size = math.prod(jaxpr.out_avals[0].shape)
 
     @functools.cache
     def differentiates(mode: str) -> bool:
         transform: Any = jax.jacfwd if mode == "forward" else jax.jacrev
         try:
-            jax.jit(transform(call, argnums=1)).lower(data, point, key)
+            jax.jit(transform(call, argnums=1)).lower(shapes, point, key)
         except Exception:  # each kind of operation without a derivative raises its own type
             return False
         return True
@@ -96,6 +105,37 @@ def trace(
     return Traced(
         data, _Program(fingerprint, call, differentiates, size, _work(jaxpr), tuple(boxes))
     )
+
+
+def hoisted(role: str, function: Callable[..., Any], dim: int) -> Callable[..., Any]:
+    """Turn the traced values that ``function`` has captured from a caller's transform into data."""
+    with collect() as boxes, _explained(role, dim):
+        closed = jax.make_jaxpr(lambda x: _checked(role, function(x), True))(np.zeros(dim))
+    moving = [isinstance(constant, jax.core.Tracer) for constant in closed.consts]
+    if not any(moving):
+        return function
+    still = [None if moves else c for c, moves in zip(closed.consts, moving, strict=True)]
+    jaxpr = closed.jaxpr
+
+    def replay(captured: list[Any], x: Array) -> Array:
+        for box in boxes:
+            box._announce()
+        supply = iter(captured)
+        constants = [next(supply) if constant is None else constant for constant in still]
+        return jax.core.eval_jaxpr(jaxpr, constants, x)[0]
+
+    return Partial(replay, list(itertools.compress(closed.consts, moving)))
+
+
+@contextlib.contextmanager
+def _explained(role: str, dim: int) -> Iterator[None]:
+    try:
+        with _checked_indices():
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(_explain(role, error, dim)) from error
 
 
 @contextlib.contextmanager
@@ -123,16 +163,18 @@ def _work(jaxpr: Any) -> int:
     return total
 
 
-def _holds_data(function: Any) -> bool:
-    """Whether it is a `Partial` over numbers alone, which can then be passed as arguments."""
+def with_data(function: Callable[..., Any]) -> Partial:
+    """A `Partial` over numbers alone stays one, so that they can be passed as arguments."""
     numeric = (int, float, np.number, np.ndarray, Array)
     leaves = jax.tree.leaves(function)
-    return isinstance(function, Partial) and all(isinstance(leaf, numeric) for leaf in leaves)
+    if isinstance(function, Partial) and all(isinstance(leaf, numeric) for leaf in leaves):
+        return function
+    return Partial(function)
 
 
-def as_data(leaf: Any, dtype: Any) -> np.ndarray:
+def as_data(leaf: Any, dtype: Any) -> Any:
     """A number as an argument of compiled code: a float takes the working precision."""
-    array = np.asarray(leaf)
+    array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
     return array.astype(dtype) if array.dtype.kind == "f" else array
 
 
@@ -169,7 +211,5 @@ def _explain(role: str, error: Exception, dim: int) -> str:
         return f"the {role} reads past the end of an array, given {dim} variables ({cause})"
     if isinstance(error, _UNTRACEABLE):
         return f"JAX cannot trace the {role} ({cause.rstrip('.')}). Either {remedy}"
-    return (
-        f"the {role} failed on a point of shape ({dim},) with {cause.rstrip('.')}. "
-        f"If it works on a NumPy array, {remedy}"
-    )
+    given = "" if role == "limit state" else f" on a point of shape ({dim},)"
+    return f"the {role} failed{given} with {cause.rstrip('.')}. If it works with NumPy, {remedy}"

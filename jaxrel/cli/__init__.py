@@ -10,10 +10,11 @@ import platformdirs
 import typer
 
 import jaxrel
-from jaxrel.cli import _list, _run
+from jaxrel.cli import _list, _reliability, _run
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _app.command("run")(_run.run)
+_app.command("reliability")(_reliability.reliability)
 _app.command("list")(_list.list_names)
 
 

@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,7 +14,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from jaxrel.kernels.checks import InputError
+
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+
+
+def option(help: str, *names: str) -> Any:
+    return typer.Option(*names, help=help, show_default=False)
 
 
 def _console() -> Console:
@@ -47,7 +54,8 @@ def cell(value: Any, digits: int = 12) -> str:
 
 def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
+        value = {name: getattr(value, name) for name in names}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -60,3 +68,15 @@ def _plain(value: Any) -> Any:
 def print_json(fields: dict[str, Any]) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
     print(json.dumps(_plain(fields), allow_nan=False))
+
+
+def save(figures: dict[str, Any], folder: Path) -> None:
+    """Write each figure as a PNG file, and say so on standard error."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, figure in figures.items():
+            figure.savefig(folder / f"{name}.png")
+    except OSError as error:
+        raise InputError(f"cannot write pictures into {folder}: {error.strerror}") from None
+    if sys.stderr.isatty():
+        print(f"Wrote {', '.join(figures)} into {folder}", file=sys.stderr)

@@ -7,32 +7,28 @@ from typing import Annotated, Any
 import typer
 
 import jaxrel
-from jaxrel.cli._output import JsonFlag, cell, print_json, print_table, print_text
+from jaxrel.cli._output import JsonFlag, cell, option, print_json, print_table, print_text
 
 _TOLERANCE = 1e-8
-
-
-def _option(help: str, *names: str) -> Any:
-    return typer.Option(*names, help=help, show_default=False)
 
 
 def run(
     problem: Annotated[str, typer.Argument(help="A catalogue name, such as rrap/series.")],
     algorithm: Annotated[str, typer.Option(help="See `jaxrel list`.")] = "auto",
     runs: Annotated[int, typer.Option(help="How many independent runs.")] = 1,
-    population: Annotated[int | None, _option("By default the algorithm's own.")] = None,
-    iterations: Annotated[int | None, _option("The budget of a run, in iterations.")] = None,
-    evaluations: Annotated[int | None, _option("The budget of a run, in evaluations.")] = None,
-    dim: Annotated[int | None, _option("The number of variables, if there is a choice.")] = None,
-    shift: Annotated[int | None, _option("Shift and mirror the problem, from this seed.")] = None,
+    population: Annotated[int | None, option("By default the algorithm's own.")] = None,
+    iterations: Annotated[int | None, option("The budget of a run, in iterations.")] = None,
+    evaluations: Annotated[int | None, option("The budget of a run, in evaluations.")] = None,
+    dim: Annotated[int | None, option("The number of variables, if there is a choice.")] = None,
+    shift: Annotated[int | None, option("Shift and mirror the problem, from this seed.")] = None,
     seed: Annotated[int, typer.Option(help="One seed reproduces all runs.")] = 0,
     settings: Annotated[
-        list[str] | None, _option("An algorithm parameter, as NAME=VALUE. Repeatable.", "--set")
+        list[str] | None, option("An algorithm parameter, as NAME=VALUE. Repeatable.", "--set")
     ] = None,
-    target: Annotated[float | None, _option("Stop a run at a value this good.")] = None,
-    stall: Annotated[int | None, _option("Stop a run after so many idle iterations.")] = None,
-    penalty: Annotated[float | None, _option("Compare value + PENALTY * violation.")] = None,
-    polish: Annotated[bool | None, _option("End with a polish. Only auto does by default.")] = None,
+    target: Annotated[float | None, option("Stop a run at a value this good.")] = None,
+    stall: Annotated[int | None, option("Stop a run after so many idle iterations.")] = None,
+    penalty: Annotated[float | None, option("Compare value + PENALTY * violation.")] = None,
+    polish: Annotated[bool | None, option("End with a polish. Only auto does by default.")] = None,
     dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
     as_json: JsonFlag = False,
 ) -> None:

@@ -79,11 +79,7 @@ class CMAES(Algorithm):
 
     def init(self, key: Array, members: Members, search: Search) -> CMAESState:
         mean = (search.best.x - search.lower) / jnp.where(search.width > 0, search.width, 1)
-        return self._fresh(members, mean)
-
-    def _fresh(self, members: Members, mean: Array) -> CMAESState:
-        eye, zero = jnp.eye(len(mean), dtype=mean.dtype), jnp.zeros_like(mean)
-        return CMAESState(members, mean, jnp.asarray(self.sigma), eye, eye, zero, zero, zero[0])
+        return begin(members, mean, self.sigma)
 
     def step(self, key: Array, state: CMAESState, search: Search) -> tuple[CMAESState, Search]:
         draw = Draws(key, state.members.x)
@@ -92,17 +88,24 @@ class CMAES(Algorithm):
         sample = state.mean + state.sigma * y
         folded = jnp.abs(sample - 2 * jnp.round(sample / 2))
         members, search = search.evaluate(search.lower + folded * search.width)
-        state = _adapt(state._replace(members=members), z, y)
+        state = adapt(state._replace(members=members), z, y)
 
         best, worst = members.take(members.best_row()), members.take(members.worst_row())
         eps, reach = jnp.finfo(z.dtype).eps, state.sigma * jnp.abs(state.factor).max()
         close = ~(jnp.abs(worst.cost - best.cost) > 4 * eps * jnp.abs(best.cost))
         spent = (close & (worst.violation == best.violation)) | ~((eps**2 < reach) & (reach < 1e3))
-        fresh = self._fresh(members, draw.uniform(len(state.mean)))
+        fresh = begin(members, draw.uniform(len(state.mean)), self.sigma)
         return jax.tree.map(lambda new, old: jnp.where(spent, new, old), fresh, state), search
 
 
-def _adapt(state: CMAESState, z: Array, y: Array) -> CMAESState:
+def begin(members: Members, mean: Array, sigma: float | Array) -> CMAESState:
+    """A round distribution about ``mean``."""
+    eye, zero = jnp.eye(len(mean), dtype=mean.dtype), jnp.zeros_like(mean)
+    return CMAESState(members, mean, jnp.asarray(sigma), eye, eye, zero, zero, zero[0])
+
+
+def adapt(state: CMAESState, z: Array, y: Array) -> CMAESState:
+    """Learn from ``state.members``, which were sampled with these z and y."""
     (size, n), age = z.shape, state.age + 1
     c = _rates(size, n)
     by_rank = jnp.asarray(np.pad(c.weights, (0, size - len(c.weights))), z.dtype)

@@ -89,7 +89,7 @@ def learn(chain: Chain, trial: Point) -> Chain:
 
     weights = jnp.append(1, chain.multipliers[: len(chain.penalties)]) / chain.units
     change = (weights[:, None] * (trial.slopes - point.slopes)).sum(axis=0)
-    inverse = _updated(chain.inverse, chain.step, change, chain.force)
+    inverse = bfgs_update(chain.inverse, chain.step, change, chain.force)
     return chain._replace(
         point=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, point),
         inverse=jnp.where(usable & jnp.isfinite(inverse).all(), inverse, chain.inverse),
@@ -98,8 +98,11 @@ def learn(chain: Chain, trial: Point) -> Chain:
     )
 
 
-def _updated(inverse: Array, s: Array, y: Array, force: Array) -> Array:
-    """The BFGS update, with Powell's damping to keep the estimate positive definite."""
+def bfgs_update(inverse: Array, s: Array, y: Array, force: Array) -> Array:
+    """Update an inverse Hessian for the step s, which changed the gradient by y, not ``force``.
+
+    Powell's damping keeps the estimate positive definite.
+    """
     seen, expected = (s * y).sum(), (s * force).sum()
     share = jnp.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
     y = share * y + (1 - share) * force

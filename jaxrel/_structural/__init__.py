@@ -1,0 +1,1 @@
+"""`form`, `sorm` and `failure_probability`, and their results."""

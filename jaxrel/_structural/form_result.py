@@ -1,0 +1,236 @@
+"""The result of `form`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrel._structural.named import Named, explained, plain, summarised
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.structural.found import Outcome
+from jaxrel.problems.distributions import Variable
+from jaxrel.problems.limit_state import LimitState, is_traced, number_labels, point_names
+
+_STATUSES = np.array([outcome.name.lower().replace("_", "-") for outcome in Outcome])
+_MESSAGES = {
+    "converged": "The search converged, and no nearer point of the surface was found.",
+    "several": "Several design points matter. The index is the nearest one's, so pf = Φ(-β) "
+    "leaves the others out: use failure_probability.",
+    "non-smooth": "The design point is on a kink or a jump, or g has no gradient there. The index "
+    "holds, but pf = Φ(-β) may be far off: use failure_probability.",
+    "unverified": "The point was not verified as a design point, or g is NaN nearer to the "
+    "origin. The true index may be nearer to 0.",
+    "incomplete": "The search failed for some values of the intervals, so the worst case may be "
+    "worse than this.",
+    "no-crossing": "No point was found where g changes sign, out to 37 standard deviations. "
+    "Check the sign and the units of g: failure is g <= 0.",
+    "no-gradient": "The gradient was zero or not finite, so there is no index. Use method='auto'.",
+    "not-converged": "The search did not converge, so there is no index. Use method='auto', "
+    "or a larger budget.",
+    "undefined": "g is NaN at the medians of the variables, or a parameter is impossible.",
+}
+_LOCAL = "The search converged. This method may miss a nearer design point; 'auto' looks for one."
+
+
+class Answer(NamedTuple):
+    """Arrays with the batch's shape in front. ``beta``, ``u`` and ``x`` have a row per point."""
+
+    beta: Any
+    pf: Any
+    reach: Any  # the index, or ±∞ if the surface was never met
+    u: Any
+    x: Any
+    alpha: Any
+    importance: Any
+    outcome: Any
+    calls: Any
+    iterations: Any
+    residual: Any
+    path: Any
+
+
+class Labels(NamedTuple):
+    """What a result keeps of its limit state."""
+
+    method: str
+    variables: tuple[str, ...]
+    point: tuple[str, ...]
+    random: tuple[str, ...]
+    numbers: tuple[tuple[Any, str] | None, ...]
+    caveat: str
+
+    @classmethod
+    def of(cls, state: LimitState, method: str) -> "Labels":
+        def stated(name: Any, parameter: str) -> bool:
+            variable = state.variables.get(name)
+            return not isinstance(variable, Variable) or parameter in variable._given
+
+        numbers = tuple(label if stated(*label) else None for label in number_labels(state))
+        names = tuple(state.variables), point_names(state), state.random_names
+        return cls(method, *names, numbers, state.caveat)
+
+    def named_point(self, x: Any) -> Named:
+        values = Named.of(self.point, x)
+        return Named((name, values[name]) for name in self.variables)
+
+
+class DesignPoint(NamedTuple):
+    """A point of the surface that is nearer to the origin than its neighbours."""
+
+    beta: Any
+    u: Any
+    x: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FormResult:
+    """What `form` found. With intervals it is the worst case, and ``best_case`` is the other.
+
+    Each value is a number, or an array of the parameters' shape. A search that failed leaves NaN.
+    A result can be returned from ``jit`` and ``vmap``.
+    """
+
+    _answer: Answer
+    _labels: Labels
+    _differentiate: Callable[[], Any]
+    _case: Any
+    best_case: "FormResult | None" = None
+
+    @property
+    def beta(self) -> Any:
+        """The distance to the nearest design point, negative if the origin fails."""
+        return plain(self._answer.beta[..., 0])
+
+    @property
+    def pf(self) -> Any:
+        """Φ(-β), the first-order failure probability."""
+        return plain(self._answer.pf)
+
+    @property
+    def beta_range(self) -> tuple[Any, Any]:
+        """The least and the greatest index over the intervals. ±∞ is beyond ±37."""
+        return plain(self._answer.reach), plain((self.best_case or self)._answer.reach)
+
+    @property
+    def design_point(self) -> dict[str, Any]:
+        """Every variable's value at the design point, the intervals and constants included."""
+        return self._labels.named_point(self._answer.x[..., 0, :])
+
+    @property
+    def u(self) -> Any:
+        """The design point in standard normal space."""
+        return plain(self._answer.u[..., 0, :])
+
+    @property
+    def design_points(self) -> list[DesignPoint]:
+        """Every distinct design point found, nearest first. A batch keeps up to 8 an entry."""
+        beta, u, x = self._answer.beta, self._answer.u, self._answer.x
+        return [
+            DesignPoint(plain(beta[..., k]), u[..., k, :], self._labels.named_point(x[..., k, :]))
+            for k in range(beta.shape[-1])
+            if is_traced(beta) or np.isfinite(beta[..., k]).any()
+        ]
+
+    @property
+    def alpha(self) -> dict[str, Any]:
+        """The unit vector toward failure, u = β·α: positive for a load, negative for a strength."""
+        return Named.of(self._labels.random, self._answer.alpha)
+
+    @property
+    def importance(self) -> dict[str, Any]:
+        """Each random variable's share, adding up to 1. It is α² if they are independent.
+
+        Otherwise it is γ², with γ the unit vector along L⁻ᵀ·α, which their order does not affect.
+        """
+        return Named.of(self._labels.random, self._answer.importance)
+
+    @functools.cached_property
+    def _slopes(self) -> Any:
+        return self._differentiate()
+
+    @property
+    def sensitivity(self) -> dict[Any, dict[str, Any]]:
+        """The derivatives of β by variable and parameter, as in ``sensitivity["R"]["mean"]``.
+
+        A constant has "value", an interval "lower" and "upper", and a pair of names "correlation".
+        They are worked out on first use. For a black box that costs a call for each constant and
+        interval and two more, which `calls` leaves out. NaN means that g has no derivative there.
+        """
+        table: dict[Any, dict[str, Any]] = {name: {} for name in self._labels.variables}
+        for index, label in enumerate(self._labels.numbers):
+            if label is not None:
+                table.setdefault(label[0], {})[label[1]] = plain(self._slopes[..., index])
+        return table
+
+    @property
+    def converged(self) -> Any:
+        """Whether the index is that of a verified design point. Usable inside ``jit``."""
+        return plain(self._answer.outcome <= Outcome.NON_SMOOTH)
+
+    @property
+    def status(self) -> Any:
+        """How the search ended. `message` explains it.
+
+        "converged", "several" and "non-smooth" are converged. "unverified" and "incomplete" have
+        a doubtful index. "no-crossing", "no-gradient", "not-converged" and "undefined" have none.
+        """
+        if is_traced(self._answer.outcome):
+            raise InputError("status is text, which cannot be traced: use converged inside jit")
+        return plain(_STATUSES[np.asarray(self._answer.outcome)])
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try, then the limit state's caveat."""
+        messages = _MESSAGES if self.method == "auto" else _MESSAGES | {"converged": _LOCAL}
+        return explained(self.status, messages, self._labels.caveat)
+
+    @property
+    def method(self) -> str:
+        """The name of the method."""
+        return self._labels.method
+
+    @property
+    def calls(self) -> Any:
+        """How often g was evaluated. A value with its automatic gradient counts once."""
+        return plain(self._answer.calls)
+
+    @property
+    def iterations(self) -> Any:
+        """The iterations of the search that led to the design point."""
+        return plain(self._answer.iterations)
+
+    @property
+    def residual(self) -> Any:
+        """How far the last point is short of the surface, in standard deviations."""
+        return plain(self._answer.residual)
+
+    @property
+    def path(self) -> Any:
+        """The iterates in standard normal space, if asked for. NaN pads a batch's shorter ones."""
+        path = self._answer.path
+        if not path.shape[-2] or is_traced(path):
+            return path if path.shape[-2] else None
+        used = np.isfinite(path).all(axis=-1).reshape(-1, path.shape[-2]).any(axis=0)
+        return np.asarray(path)[..., used, :]
+
+    def __repr__(self) -> str:
+        if is_traced(self._answer):
+            return f"<FORM by {self.method}, traced>"
+        title, caveat = f"FORM by {self.method}", self._labels.caveat
+        return summarised(title, self.status, caveat, beta=self.beta, pf=self.pf)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+jax.tree_util.register_pytree_node(
+    FormResult,
+    lambda result: ((result._answer, result._slopes, result.best_case), result._labels),
+    lambda labels, parts: FormResult(
+        parts[0], labels, functools.partial(_same, parts[1]), None, parts[2]
+    ),
+)

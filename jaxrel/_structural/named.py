@@ -1,0 +1,58 @@
+"""Values by the user's own names."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def plain(value: Any) -> Any:
+    """A single number as Python's own, and anything traced or larger as it is."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    value = np.asarray(value)
+    return value if value.ndim else value.item()
+
+
+class Named(dict[Any, Any]):
+    """A dict that also serves as an array, with the names along the last axis."""
+
+    @classmethod
+    def of(cls, names: Iterable[str], table: Any) -> "Named":
+        return cls((name, plain(table[..., index])) for index, name in enumerate(names))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.stack(list(self.values()), axis=-1).astype(dtype or float)
+
+    def __missing__(self, key: Any) -> Any:
+        if isinstance(key, int) and -len(self) <= key < len(self):
+            return list(self.values())[key]
+        raise KeyError(key)
+
+
+jax.tree_util.register_pytree_node(
+    Named,
+    lambda named: (list(named.values()), tuple(named)),
+    lambda names, values: Named(zip(names, values, strict=True)),
+)
+
+
+def explained(status: Any, messages: dict[str, str], caveat: str) -> str:
+    """The sentence of a status. For an array, that of each status in it, with its count."""
+    if np.ndim(status):
+        counts = zip(*np.unique(status, return_counts=True), strict=True)
+        text = "\n".join(f"{count} of {np.size(status)}: {messages[s]}" for s, count in counts)
+    else:
+        text = messages[status]
+    return f"{text}\n{caveat}" if caveat else text
+
+
+def summarised(title: str, status: Any, caveat: str, **figures: Any) -> str:
+    """The text of a result's ``repr``."""
+    if np.ndim(status):
+        counts = zip(*np.unique(status, return_counts=True), strict=True)
+        text = f"shape {np.shape(status)}, " + ", ".join(f"{count} {s}" for s, count in counts)
+    else:
+        text = ", ".join([*(f"{name} {value:.6g}" for name, value in figures.items()), status])
+    return f"<{title}: {text}{'. ' + caveat if caveat else ''}>"

@@ -1,0 +1,154 @@
+"""Put the kernels' stages together into a search for design points, a row per entry."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._stages import InTrace, Runner, take
+from jaxrel.kernels import random
+from jaxrel.kernels.structural import derivative_free, hlrf, intervals, metaheuristic, multistart
+from jaxrel.kernels.structural.found import Found, Outcome, no_points
+from jaxrel.kernels.structural.surface import Bound, Model, Surface
+
+_MOST_LEADS = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """``name`` is "auto", one of the HL-RF family, or "optimiser" for the ``recipe``."""
+
+    key: Any
+    iterations: Any = None
+    recipe: metaheuristic.Recipe | None = None
+    name: str = dataclasses.field(default="auto", metadata={"static": True})
+    path: int = dataclasses.field(default=0, metadata={"static": True})
+
+
+class Case(NamedTuple):
+    """What was found for each entry, with its intervals at ``place``."""
+
+    found: Found
+    place: Any
+
+
+Shared = tuple[Model, Method]
+
+
+def _explore(shared: Shared, bound: Bound, active: Array) -> multistart.Exploration:
+    model, method = shared
+    return multistart.explore(Surface(model, bound), method.key, method.path, active)
+
+
+def _follow(shared: Shared, row: tuple[Bound, multistart.Exploration], active: Array) -> Any:
+    (model, method), (bound, state) = shared, row
+    return derivative_free.follow_lead(Surface(model, bound), method.key, state, active)
+
+
+def _iterate(shared: Shared, bound: Bound, active: Array) -> Found:
+    model, method = shared
+    return hlrf.solve(method.name, Surface(model, bound), method.iterations, method.path, active)
+
+
+def _optimise(shared: tuple[Model, Any, Any], row: tuple[Bound, Array], active: Array) -> Found:
+    (model, method, recipe), (bound, run) = shared, row
+    key = random.fold_in(method.key, run)
+    return metaheuristic.solve(recipe, Surface(model, bound), key, method.path, active)
+
+
+def _size(model: Model, method: Method) -> int:
+    n = model.space.dim
+    return 8 * n * (method.path + 64) * (1 if method.name in hlrf.METHODS else 64 + n)
+
+
+def at_places(runner: Runner, model: Model, method: Method, bound: Bound, wanted: Any) -> Found:
+    """Search the ``wanted`` rows, with their intervals where they stand."""
+    shared, size, xp = (model, method), _size(model, method), runner.xp
+    if method.name in hlrf.METHODS:
+        wide = len(wanted) > 1 and not model.frugal
+        width = max(4096 // max(model.space.dim, 8), 1) if wide else 1
+        return runner.each(_iterate, shared, bound, wanted, width=width, vectorise=wide, size=size)
+
+    def follow(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, turn = carry
+        unsettled = going(carry)
+        return runner.each(_follow, shared, (bound, state), unsettled, state, size=size), turn + 1
+
+    def going(carry: tuple[Any, Any]) -> Any:
+        return wanted & carry[0].unsettled & (carry[1] < _MOST_LEADS)
+
+    state = runner.each(_explore, shared, bound, wanted, size=size)
+    (found, leads), _ = runner.repeat(going, follow, (state, 0))
+    doubtful = leads.distance[:, 0] < found.points.distance[:, 0]
+    doubt = xp.where(found.outcome < Outcome.NO_CROSSING, Outcome.UNVERIFIED, Outcome.NOT_CONVERGED)
+    return found._replace(outcome=xp.where(doubtful, doubt, found.outcome).astype("int32"))
+
+
+def _begin(shared: Shared, row: Any, active: Array) -> intervals.Hunt:
+    (model, method), zero = shared, jnp.zeros(())
+    slots = multistart.effort(model).slots if method.name == "auto" else 1
+    points = no_points(slots, model.space.dim, method.path)
+    return intervals.begin(model, Found(points, zero, jnp.int32(0), zero.astype(int), zero), active)
+
+
+def _tell(precise: bool, model: Model, row: tuple[intervals.Hunt, Found], active: Array) -> Any:
+    return intervals.tell(model, *row, precise)
+
+
+def _extremes(runner: Runner, model: Model, method: Method, bound: Bound) -> list[Case]:
+    # These stages never call g, so limit states with the same kinds of variable share them.
+    blind = dataclasses.replace(model, g=None, derivative="")  # type: ignore[arg-type]
+    hunt = runner.each(_begin, (blind, method), bound.place)
+    entries, places = hunt.wanted.shape
+    spread = jax.tree.map(lambda leaf: leaf.repeat(places, axis=0), bound)
+
+    def turn(hunt: intervals.Hunt) -> intervals.Hunt:
+        moved = spread._replace(place=hunt.places.reshape(entries * places, -1))
+        found = at_places(runner, model, method, moved, hunt.wanted.ravel())
+        found = jax.tree.map(lambda leaf: leaf.reshape(entries, places, *leaf.shape[1:]), found)
+        going, options = hunt.wanted.any(axis=1), (method.name == "auto",)
+        return runner.each(_tell, blind, (hunt, found), going, hunt, options=options, width=1)
+
+    hunt = runner.repeat(lambda hunt: hunt.wanted, turn, hunt)
+    outcome = hunt.extremes.outcome
+    unsure = hunt.gaps[:, None] & (outcome < Outcome.NO_CROSSING)
+    outcome = runner.xp.where(unsure, Outcome.INCOMPLETE, outcome).astype("int32")
+    both = Case(hunt.extremes._replace(outcome=outcome), hunt.where)
+    worst, best = (take(both, (slice(None), side)) for side in (0, 1))
+    return [case._replace(found=case.found._replace(calls=hunt.calls)) for case in (worst, best)]
+
+
+def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int = 1) -> list[Case]:
+    """The worst case of each entry, then the best if there are intervals.
+
+    An optimiser makes ``runs`` rows of each entry, at the places that "auto" finds.
+    """
+    xp, optimises = runner.xp, method.recipe is not None
+    guide = Method(method.key) if optimises else method
+    if model.space.intervals:
+        cases = _extremes(runner, model, guide, bound)
+        if not optimises:
+            return cases
+    elif not optimises:
+        everyone = xp.ones(len(bound.place), bool)
+        return [Case(at_places(runner, model, method, bound, everyone), bound.place)]
+
+    places = [case.place for case in cases] if model.space.intervals else [bound.place]
+    numbers, answers = xp.tile(xp.arange(runs), len(bound.place)), []
+    for place in places:
+        rows = jax.tree.map(lambda leaf: leaf.repeat(runs, axis=0), bound._replace(place=place))
+        shared, size = (model, method, method.recipe), _size(model, method)
+        found = runner.each(_optimise, shared, (rows, numbers), width=4, vectorise=True, size=size)
+        answers.append(Case(found, rows.place))
+    if not model.space.intervals:
+        return answers
+    calls = cases[0].found.calls.repeat(runs) + sum(case.found.calls for case in answers)
+    return [case._replace(found=case.found._replace(calls=calls)) for case in answers]
+
+
+@jax.jit(static_argnums=3)
+def search_in_trace(model: Model, method: Method, bound: Bound, runs: int) -> list[Case]:
+    return search(InTrace(), model, method, bound, runs)

@@ -1,0 +1,168 @@
+"""`sorm`, the second-order reliability method."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxrel._stages import take
+from jaxrel._structural.form import as_limit_state, form, host_runner, within_transform
+from jaxrel._structural.form_result import FormResult
+from jaxrel._structural.named import explained, plain, summarised
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.structural import curvature
+from jaxrel.kernels.structural.surface import Model, Surface
+from jaxrel.problems.limit_state import LimitState, bound_of, model_of
+
+FORMULAS = ("hohenbichler", "breitung", "tvedt")
+# As a factor 1 + βκ nears 0, the formulas grow without limit and the true probability does not.
+_LEAST_FACTOR = 0.02
+_DISAGREEMENT, _MISFIT, _NEGLIGIBLE = 1.3, 0.5, 1e-3
+_MESSAGES = {
+    "converged": "The surface is close to a paraboloid at its design point.",
+    "several": "Several design points matter. Their probabilities are added, which overstates pf "
+    "if their failure regions overlap.",
+    "doubtful": "The formulas disagree, or the surface strays from its paraboloid. "
+    "Use failure_probability.",
+    "curvature": "The surface bends around the origin too strongly for this formula: a factor "
+    "1 + βκ is not clearly positive, so the point may not be a minimum. Use failure_probability.",
+    "non-smooth": "The design point is on a kink or a jump, where there is no curvature. "
+    "Use failure_probability.",
+    "no-design-point": "FORM did not converge. See the message of result.form.",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SormResult:
+    """What `sorm` found. With intervals, it is at the values that are worst for FORM.
+
+    Attributes:
+        pf: The failure probability by the chosen formula, or NaN where that is not valid.
+        beta: The generalised index, -Φ⁻¹(pf).
+        breitung: pf by each formula, NaN where it is not valid.
+        hohenbichler: Likewise.
+        tvedt: Likewise.
+        curvatures: The principal curvatures at the nearest design point, in ascending order.
+            They are positive where the surface bends away from the origin.
+        converged: Whether the status is "converged" or "several".
+        status: Those, "doubtful", "curvature", "non-smooth" or "no-design-point".
+        message: What the status means.
+        calls: How often g was evaluated, the search included.
+        method: The formula behind pf.
+        form: The first-order result.
+    """
+
+    pf: Any
+    beta: Any
+    breitung: Any
+    hohenbichler: Any
+    tvedt: Any
+    curvatures: np.ndarray
+    converged: Any
+    status: Any
+    message: str
+    calls: Any
+    method: str
+    form: FormResult
+
+    def __repr__(self) -> str:
+        title, caveat = f"SORM by {self.method}", self.form._labels.caveat
+        return summarised(title, self.status, caveat, beta=self.beta, pf=self.pf)
+
+
+def _formulas(beta: np.ndarray, curvatures: np.ndarray) -> dict[str, np.ndarray]:
+    """The probability beyond a paraboloid at the distance β."""
+    tail, density = special.ndtr(-beta), np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
+
+    def product(weight: np.ndarray) -> np.ndarray:
+        factors = 1 + weight[..., None] * curvatures
+        return np.prod(np.where(factors.real > _LEAST_FACTOR, factors, np.nan) ** -0.5, axis=-1)
+
+    first, slack = product(beta), beta * tail - density
+    tvedt = tail * first + slack * (first - product(beta + 1))
+    tvedt += (beta + 1) * slack * (first - product(beta + 1j).real)
+    values = (tail * product(density / tail), tail * first, tvedt)
+    return {
+        k: np.where((v > 0) & (v < 1), v, np.nan) for k, v in zip(FORMULAS, values, strict=True)
+    }
+
+
+def _fit(model: Model, row: tuple[Any, ...], active: Array) -> curvature.Paraboloid:
+    return curvature.fit(Surface(model, row[0]), row[1], row[2], active)
+
+
+def sorm(
+    model: LimitState | str, method: str = "hohenbichler", *, search: Any = "auto", seed: Any = 0
+) -> SormResult:
+    """Correct FORM's probability for the curvature of the surface at each design point.
+
+    With principal curvatures κ, Breitung's formula is Φ(-β)·Π(1 + β·κ)^-½. Hohenbichler's puts
+    φ(β)/Φ(-β) for β inside the product, and Tvedt's adds two terms to Breitung's. If the origin
+    fails, they are applied to the safe side.
+
+    Args:
+        model: A `LimitState`, or a catalogue name.
+        method: "hohenbichler", "breitung" or "tvedt". The result holds the other two as well.
+        search: The method of `form` that finds the design points.
+        seed: Of that search.
+
+    Example:
+        >>> import jaxrel
+        >>> result = jaxrel.sorm("structural/rp22")
+        >>> round(result.pf, 5), result.curvatures.round(6)
+        (0.00426, array([0.4]))
+    """
+    state, method = as_limit_state(model), checks.choose("SORM formula", method, FORMULAS)
+    if within_transform(state):
+        raise InputError("sorm cannot run inside jit, vmap or grad. Give it arrays of parameters")
+    first = form(state, search, seed=seed)
+    case, side = first._case, np.where(first._case.found.origin > 0, 1, -1)
+    points, solved = case.found.points, np.ravel(first.converged)
+    shares = special.log_ndtr(-points.distance)
+    with np.errstate(invalid="ignore"):
+        matter = solved[:, None] & (shares - shares[:, :1] > np.log(_NEGLIGIBLE))
+    entries, slots = matter.shape
+    bound = take(bound_of(state)._replace(place=case.place), np.arange(entries).repeat(slots))
+    rows = (bound, *(part.reshape(-1, state.dim) for part in (points.u, points.outward)))
+    with host_runner(model_of(state)) as runner:
+        fits = runner.each(_fit, model_of(state), rows, (matter & points.smooth).ravel())
+    curvatures = fits.curvatures.reshape(entries, slots, state.dim - 1)
+    curvatures = np.where((matter & points.smooth)[..., None], curvatures, np.nan)
+    with np.errstate(all="ignore"):
+        each = _formulas(np.where(matter, points.distance, 0), curvatures)
+        # A point without curvatures that carries little is counted at first order.
+        minor = shares - shares[:, :1] < np.log(0.05)
+        each = {k: np.where(minor & np.isnan(v), np.exp(shares), v) for k, v in each.items()}
+        beyond = {k: np.where(matter, v, 0).sum(axis=1) for k, v in each.items()}
+    rough = (matter & ~minor & ~points.smooth).any(axis=1)
+    beyond = {k: np.where(solved & ~rough & (v < 1), v, np.nan) for k, v in beyond.items()}
+    table, chosen = np.array(list(beyond.values())), beyond[method]
+    astray = (~minor & ~(fits.misfit.reshape(entries, slots) <= _MISFIT)).any(axis=1)
+    statuses = {
+        "no-design-point": ~solved,
+        "non-smooth": rough,
+        "curvature": np.isnan(chosen),
+        "doubtful": astray | (np.fmax.reduce(table) > _DISAGREEMENT * np.fmin.reduce(table)),
+        "several": np.ravel(first.status) == "several",
+    }
+
+    def shaped(values: np.ndarray) -> Any:
+        return plain(values.reshape(state.shape + values.shape[1:]))
+
+    status = np.select(list(statuses.values()), list(statuses), "converged")
+    pf = {name: shaped(np.where(side > 0, value, 1 - value)) for name, value in beyond.items()}
+    return SormResult(
+        pf=pf[method],
+        beta=shaped(-side * special.ndtri(chosen)),
+        **pf,
+        curvatures=shaped(curvatures[:, 0]),
+        converged=shaped(np.isin(status, ("converged", "several"))),
+        status=shaped(status),
+        message=explained(shaped(status), _MESSAGES, state.caveat),
+        calls=shaped(case.found.calls + fits.calls.reshape(entries, slots).sum(axis=1)),
+        method=method,
+        form=first,
+    )

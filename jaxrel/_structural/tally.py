@@ -1,0 +1,101 @@
+"""Estimates of a probability, with their errors, from independent draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+_TAIL = 0.025  # on each side of a 95% interval
+
+
+class Estimate(NamedTuple):
+    """The probability of failure if ``side`` is 1, or of survival if it is -1."""
+
+    method: str
+    side: int
+    value: float
+    error: float
+    low: float
+    high: float
+    undefined: float = 0.0  # the probability that g is NaN
+    steady: bool = True  # whether the error itself is well estimated
+    precise: bool = True  # whether single precision was checked and found to be enough
+
+    @property
+    def pf(self) -> float:
+        return min(max(self.value if self.side > 0 else 1 - self.value, 0.0), 1.0)
+
+    @property
+    def cov(self) -> float:
+        return self.error / self.pf if self.pf else math.inf
+
+    @property
+    def own_cov(self) -> float:
+        """Relative to the side that was sampled."""
+        return self.error / self.value if self.value else math.inf
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Of pf. Its upper end counts NaN as failure."""
+        low, high = (self.low, self.high + self.undefined)
+        low, high = (low, high) if self.side > 0 else (1 - high, 1 - low)
+        return max(low, 0.0), min(high, 1.0)
+
+    @property
+    def beta(self) -> float:
+        return -self.side * float(special.ndtri(min(self.value, 1.0)))
+
+
+def binomial(failures: int, undefined: int, count: int) -> Estimate:
+    """With Clopper and Pearson's exact interval."""
+    if not count:
+        return Estimate("monte-carlo", 1, 0.0, math.inf, 0.0, 1.0)
+    low = special.betaincinv(failures, count - failures + 1, _TAIL) if failures else 0.0
+    high = special.betaincinv(failures + 1, count - failures, 1 - _TAIL) if failures < count else 1
+    # If every sample agrees, the error is that of one dissenting.
+    rare = max(min(failures, count - failures), 1) / count
+    error = math.sqrt(rare * (1 - rare) / count) if count > 1 else math.inf
+    figures = failures / count, error, float(low), float(high), undefined / count
+    return Estimate("monte-carlo", 1, *figures, steady=count >= 100)
+
+
+class Tally:
+    """Running moments of draws whose mean is the probability. ``floor`` is their relative bias."""
+
+    def __init__(self, method: str, side: int, floor: float = 0.0) -> None:
+        self.method, self.side, self.floor = method, side, floor
+        self.count, self._undefined = 0, 0.0
+        self._unit, self._sums = 0.0, np.zeros(4)
+
+    def add(self, draws: np.ndarray, undefined: float) -> None:
+        if not self._unit and draws.any():
+            # Powers are taken about the first mean and in its units, so that they neither cancel
+            # nor underflow. The draws before these were all 0.
+            self._unit = float(draws.mean())
+            self._sums = self.count * (-1.0) ** np.arange(1, 5)
+        if self._unit:
+            first = np.minimum(draws / self._unit, 1e70) - 1
+            second = first * first
+            self._sums += [first.sum(), second.sum(), (first * second).sum(), (second**2).sum()]
+        self.count, self._undefined = self.count + len(draws), self._undefined + undefined
+
+    def estimate(self, ceiling: float = 1.0) -> Estimate:
+        """``ceiling`` bounds the probability if no draw was positive."""
+        count, undefined = self.count, self._undefined / max(self.count, 1)
+        if not self._unit:
+            ceiling = min(ceiling, 1.0)
+            return Estimate(
+                self.method, self.side, 0.0, ceiling / 2, 0.0, ceiling, undefined, False
+            )
+        m1, m2, m3, m4 = (self._sums / count).tolist()
+        variance, value = max(m2 - m1 * m1, 0.0), self._unit * (1 + m1)
+        if count < 2:
+            return Estimate(self.method, self.side, value, math.inf, 0.0, 1.0, undefined, False)
+        fourth = m4 - 4 * m1 * m3 + 6 * m1 * m1 * m2 - 3 * m1**4
+        cov = math.hypot(math.sqrt(variance / (count - 1)) / (1 + m1), self.floor)
+        # The relative variance of the variance is large while a few draws carry the sum.
+        wobble = (fourth / variance**2 - 1) / count if variance > self.floor**2 else 0.0
+        factor = math.exp(min(float(special.stdtrit(count - 1, 1 - _TAIL)) * cov, 700))
+        figures = value, cov * value, value / factor, min(value * factor, 1.0), undefined
+        return Estimate(self.method, self.side, *figures, steady=wobble < max(0.05, 4 / count))

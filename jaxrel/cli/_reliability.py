@@ -1,0 +1,137 @@
+"""``jaxrel reliability``."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxrel
+from jaxrel._structural.form import as_limit_state
+from jaxrel._structural.probability import METHODS
+from jaxrel.cli._output import JsonFlag, cell, option, print_json, print_table, print_text, save
+from jaxrel.kernels import checks
+from jaxrel.kernels.structural import hlrf
+
+_FORM_FIELDS = (
+    *("beta", "pf", "beta_range", "design_point", "u", "alpha", "importance"),
+    *("converged", "status", "message", "calls", "method"),
+)
+# FORM is called off when it is this factor outside the sampled interval.
+_CLOSE = 1.2
+
+
+def reliability(
+    model: Annotated[str, typer.Argument(help="A catalogue name, such as structural/rp8.")],
+    method: Annotated[
+        str, typer.Option(help="Of FORM (auto, ihlrf, pso, ...), or of the sampled check.")
+    ] = "auto",
+    sampling: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}, none.")] = "auto",
+    cov: Annotated[float, typer.Option(help="The check's coefficient of variation.")] = 0.02,
+    max_calls: Annotated[int | None, option("The cap on the check's calls.")] = None,
+    seed: Annotated[int, typer.Option(help="Of the search and the samples.")] = 0,
+    sorm: Annotated[bool, option("Add the second-order probability.", "--sorm")] = False,
+    plots: Annotated[Path | None, option("Write pictures into this folder.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Find the reliability index by FORM, and check its probability by sampling."""
+    state = as_limit_state(model)
+    method = checks.choose("method", method, (*hlrf.METHODS, *jaxrel.algorithms.names(), *METHODS))
+    if method in METHODS[1:]:
+        method, sampling = "auto", method
+    sampling = checks.choose("sampling method", sampling, (*METHODS, "none"))
+    sampled = None
+    if sampling != "none":
+        sampled = jaxrel.failure_probability(state, sampling, cov, seed, max_calls=max_calls)
+    first = jaxrel.form(state, method, seed=seed, path=plots is not None)
+    second = jaxrel.sorm(state, search=method, seed=seed) if sorm else None
+    verdict = None if sampled is None else _verdict(first, sampled)
+    if as_json:
+        fields = {name: getattr(first, name) for name in _FORM_FIELDS}
+        fields["design_points"] = [point._asdict() for point in first.design_points]
+        fields["sorm"] = second and {k: v for k, v in vars(second).items() if k != "form"}
+        about = {"model": state.name, "source": state.source, "caveat": state.caveat}
+        print_json(about | fields | {"sampled": sampled, "verdict": verdict})
+    else:
+        _report(state, first, second, sampled)
+        if verdict:
+            print_text(f"\n{verdict}")
+    if plots is not None:
+        _draw(state, first, plots)
+    if not first.converged:
+        raise typer.Exit(1)
+
+
+def _verdict(first: jaxrel.FormResult, sampled: jaxrel.ProbabilityResult) -> str:
+    pf, value, (low, high), what = first.pf, sampled.pf, sampled.interval, "failure"
+    if math.isnan(pf):
+        return "FORM gave no answer, so only the sampled one stands."
+    if value > 0.5:
+        pf, value, low, high, what = 1 - pf, 1 - value, 1 - high, 1 - low, "survival"
+    if not low / _CLOSE <= pf <= high * _CLOSE:
+        factor = f"{max(pf / value, value / pf):.3g} times " if pf and value else ""
+        side = "high" if pf > value else "low"
+        return f"FORM is off: its {what} probability is {factor}too {side}. Use the sampled one."
+    if not sampled.converged:
+        return "The sampled check is inconclusive: it neither confirms nor contradicts FORM."
+    if low <= pf <= high or not value:
+        return "FORM agrees with the sampled check, within its error."
+    side = "above" if pf > value else "below"
+    return f"FORM is close: its {what} probability is {abs(pf / value - 1):.0%} {side} the sampled."
+
+
+def _row(title: str, result: Any, interval: str = "") -> tuple[Any, ...]:
+    digits = 4 if interval else 7
+    figures = cell(result.beta, digits), cell(result.pf, 4), interval, f"{result.calls:,}"
+    return (f"{title} ({result.method})", *figures, result.status)
+
+
+def _report(state: jaxrel.LimitState, first: jaxrel.FormResult, second: Any, sampled: Any) -> None:
+    worst = ", at the worst values of the intervals" * bool(state.interval_names)
+    print_text(f"{state.name}: {state.dim} random variable{'s' * (state.dim > 1)}{worst}")
+    for line in filter(None, (state.source and f"Source: {state.source}", state.caveat)):
+        print_text(line)
+    results = {"FORM": first, "SORM": second, "sampled": sampled}
+    results |= {f"{k}, best case": getattr(v, "best_case", None) for k, v in results.items()}
+    rows = [
+        _row(title, r, "{:.4g} to {:.4g}".format(*r.interval) if "sampled" in title else "")
+        for title, r in results.items()
+        if r is not None
+    ]
+    rows = [(*row[:4], "", row[5]) if "best case" in row[0] else row for row in rows]
+    print_table(rows, "method", "index", "pf", "95% interval", "calls", "status")
+
+    if not math.isnan(first.beta):
+        table = [
+            (name, repr(variable) if hasattr(variable, "parameters") else "constant", cell(x, 7))
+            + tuple(
+                f"{by[name]:.4f}" if name in by else "" for by in (first.alpha, first.importance)
+            )
+            for (name, variable), x in zip(
+                state.variables.items(), first.design_point.values(), strict=True
+            )
+        ]
+        print_table(table, "variable", "", "design point", "alpha", "importance")
+    if first.status == "several":
+        points = [
+            (cell(point.beta, 7), ", ".join(f"{n} = {point.x[n]:.6g}" for n in state.random_names))
+            for point in first.design_points[:8]
+        ]
+        print_table(points, "index", f"{len(points)} of {len(first.design_points)} design points")
+    for title in ("FORM", "SORM", "sampled"):
+        result = results[title]
+        message = "" if result is None else result.message.removesuffix(state.caveat).strip()
+        if message and (result.status != "converged" or "\n" in message or title == "FORM"):
+            print_text(f"\n{title[0].upper()}{title[1:]}: {message}")
+
+
+def _draw(state: jaxrel.LimitState, first: jaxrel.FormResult, folder: Path) -> None:
+    fixed = state.replace(**{name: first.design_point[name] for name in state.interval_names})
+    others = [method for method in hlrf.METHODS if method != first.method]
+    results = [first, *(jaxrel.form(fixed, method, path=True) for method in others)]
+    figures = {"convergence": jaxrel.plots.form_convergence(results)}
+    if not math.isnan(first.beta):
+        figures["importance"] = jaxrel.plots.form_importance(first)
+    if state.dim == 2:
+        figures["limit-state"] = jaxrel.plots.limit_state(state, results)
+    save(figures, folder)

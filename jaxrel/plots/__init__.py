@@ -1,0 +1,8 @@
+"""Pictures of results. Each function returns a matplotlib ``Figure``, and draws on ``ax`` if given.
+
+No window is opened: use ``figure.savefig(path)``, or show the figure in a notebook.
+"""
+
+from jaxrel.plots._structural import form_convergence, form_importance, limit_state
+
+__all__ = ["form_convergence", "form_importance", "limit_state"]

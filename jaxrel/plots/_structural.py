@@ -1,0 +1,103 @@
+"""Pictures of a limit state and of the searches for its design point."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrel._stages import take
+from jaxrel._structural.form import as_limit_state, form, host_runner
+from jaxrel._structural.form_result import FormResult
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.structural.surface import Model, Surface
+from jaxrel.plots._canvas import COLOURS, canvas, finish, ranked_bars, style, text
+from jaxrel.problems.limit_state import LimitState, bound_of, model_of
+
+
+def _single(results: FormResult | Sequence[FormResult], paths: bool = True) -> list[FormResult]:
+    listed = [results] if isinstance(results, FormResult) else list(results)
+    if any(np.ndim(result.beta) for result in listed):
+        raise InputError("a picture shows one case, and this result holds an array of them")
+    if paths and any(result.path is None for result in listed):
+        raise InputError("the result holds no path: call form with path=True")
+    return listed
+
+
+def _label(result: FormResult) -> str:
+    return f"{result.method}: " + (f"β = {result.beta:.5g}" if result.converged else result.status)
+
+
+def form_importance(result: FormResult, ax: Any = None) -> Any:
+    """Each random variable's share at the design point."""
+    if np.isnan(_single(result, paths=False)[0].beta):
+        raise InputError(f"there is no design point to draw. {result.message}")
+    colours = np.where(np.asarray(result.alpha) > 0, COLOURS[1], COLOURS[0])
+    ax = ranked_bars(ax, list(result.importance), np.asarray(result.importance), colours)
+    ax.set_xlabel("importance (red: raising it harms; blue: raising it helps)")
+    return finish(ax, f"Importance at β = {result.beta:.5g}", result._labels.caveat)
+
+
+def form_convergence(results: FormResult | Sequence[FormResult], ax: Any = None) -> Any:
+    """The distance of each iterate from the origin, for results found with ``path=True``."""
+    results, ax = _single(results), canvas(ax)
+    for index, result in enumerate(results):
+        distances = np.linalg.norm(result.path, axis=1)
+        ax.plot(distances, marker=".", markersize=4, lw=1.2, label=_label(result), **style(index))
+    known = [abs(result.beta) for result in results if result.converged]
+    if known:
+        ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(known) + 0.1))
+    if ax.get_xlim()[1] > 60:
+        ax.set_xscale("symlog", linthresh=10)
+        ax.set_xlim(left=0)
+    else:
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="iteration", ylabel="distance from the origin, |u|")
+    ax.legend(fontsize=8)
+    return finish(ax, "Convergence of FORM", results[0]._labels.caveat if results else "")
+
+
+def _row_of_values(model: Model, row: tuple[Any, Any], active: jax.Array) -> jax.Array:
+    return Surface(model, row[0]).columns(row[1], active)
+
+
+def limit_state(
+    model: LimitState | str, results: FormResult | Sequence[FormResult] = (), ax: Any = None
+) -> Any:
+    """The failure domain of two random variables in standard normal space, with search paths.
+
+    The design points are those of the first result, or of `form` if there is none. Intervals stand
+    at their worst. A black box is called 1,600 times.
+    """
+    state, results = as_limit_state(model), _single(results, paths=False)
+    if state.dim != 2 or state.shape:
+        raise InputError(f"this picture needs one case with 2 random variables, not {state.dim}")
+    first = results[0] if results else form(state)
+    fixed = state.replace(**{name: first.design_point[name] for name in state.interval_names})
+    compiled, distance = model_of(fixed), abs(np.nan_to_num(first.beta, nan=3))
+    reach, size = max(1.6 * distance, distance + 1.5), 40 if compiled.frugal else 301
+    axis = np.linspace(-reach, reach, size)
+    grid = np.stack(np.meshgrid(axis, axis), axis=1)
+    with host_runner(compiled) as runner:
+        rows = (take(bound_of(fixed), np.zeros(size, int)), grid)
+        values = np.ma.masked_invalid(runner.each(_row_of_values, compiled, rows))
+
+    ax = canvas(ax, 7.2, 5.2)
+    if (values <= 0).any():
+        ax.contourf(axis, axis, values, [-np.inf, 0], colors="#F6D5D5")
+        ax.fill([], [], color="#F6D5D5", label="failure, g ≤ 0")
+    turn = np.linspace(0, 2 * np.pi, 200)
+    for index, result in enumerate(results):
+        if result.path is not None:
+            line = {"lw": 1, "marker": ".", "markersize": 4, "alpha": 0.8, **style(index)}
+            ax.plot(*result.path.T, label=_label(result), **line)
+    if first.design_points:
+        ax.plot(distance * np.cos(turn), distance * np.sin(turn), ":", color="grey", lw=1)
+        points = np.array([point.u for point in first.design_points])
+        ax.plot(*points.T, "k*", markersize=10, label="design points")
+    ax.plot(0, 0, "k+")
+    names = [f"u of {text(name)}" for name in state.random_names]
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel=names[0], ylabel=names[1], aspect=1)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return finish(ax, state.name or "Limit state", state.caveat)

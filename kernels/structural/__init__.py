@@ -1,0 +1,1 @@
+"""Structural reliability in standard normal space: transforms, FORM, SORM and sampling."""

@@ -1,0 +1,58 @@
+"""Principal curvatures at a design point, positive where the surface bends away from the origin."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.kernels.structural.surface import Surface, unit_and_length
+
+
+class Paraboloid(NamedTuple):
+    curvatures: Array
+    misfit: Array  # how far the surface strays from the paraboloid where the probability lies
+    calls: Array
+
+
+def _tangents(outward: Array) -> Array:
+    """Rows that are orthonormal and across ``outward``, from Householder's reflection."""
+    v = outward.at[0].add(jnp.where(outward[0] < 0, -1, 1))
+    return (jnp.eye(len(v)) - 2 * jnp.outer(v, v) / (v @ v))[1:]
+
+
+def _differenced(surface: Surface, u: Array, outward: Array, basis: Array, active: Any) -> Any:
+    step, m = jnp.sqrt(surface.model.step), len(basis)
+    rows, columns = np.tril_indices(m)
+    moves = jnp.vstack([outward, (basis[rows] + basis[columns]) / 2]) * step
+    values = surface.columns(jnp.vstack([u, u + moves, u - moves]).T, active)
+    ahead, behind = values[1:].reshape(2, -1)
+    bends = jnp.zeros((m, m)).at[rows, columns].set((ahead + behind - 2 * values[0])[1:] / step**2)
+    own = jnp.diag(bends)
+    hessian = 2 * (bends + bends.T - jnp.diag(own)) - (own[:, None] + own) / 2
+    return hessian, (behind[0] - ahead[0]) / (2 * step), len(values)
+
+
+def fit(surface: Surface, u: Array, outward: Array, active: Array) -> Paraboloid:
+    """Fit the paraboloid, and try it one or two deviations out along each principal axis."""
+    basis = _tangents(outward)
+    if surface.exact:
+        hessian, slope = jax.jacfwd(
+            lambda u: (surface.linearise(u, True, jnp.isfinite)[1],) * 2, has_aux=True
+        )(u)
+        normal, steepness = unit_and_length(slope)
+        hessian, fall, calls = basis @ hessian @ basis.T, -steepness * (normal @ outward), 1
+    else:
+        hessian, fall, calls = _differenced(surface, u, outward, basis, active)
+    if not len(basis):
+        return Paraboloid(jnp.zeros(0), jnp.zeros(()), active * calls)
+    curvatures, axes = jnp.linalg.eigh(hessian / fall)
+    beta = u @ outward
+    spread = 1.5 / jnp.sqrt(jnp.maximum(1 + beta * curvatures, 1))
+    across, rise = spread[:, None] * (axes.T @ basis), curvatures * spread**2 / 2
+    points = u + jnp.vstack([across, -across]) + jnp.tile(rise, 2)[:, None] * outward
+    counts = active & jnp.isfinite(points).all(axis=1)
+    # The probability behind a surface falls by the factor exp(-β·shift).
+    shifts = (surface.columns(points.T, counts) / fall).reshape(2, -1).mean(axis=0)
+    return Paraboloid(curvatures, (1 + beta) * jnp.abs(shifts).max(), active * calls + counts.sum())

@@ -1,0 +1,128 @@
+"""The least and the greatest index over the box of the interval variables.
+
+The search asks for the index at a batch of places, is told the answers, and asks again. The first
+batch scans the box. Then chains climb from its best places by quasi-Newton steps on differences,
+and stop at once in a corner where the index is monotone.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.kernels.search import sqp
+from jaxrel.kernels.search.lockstep import select
+from jaxrel.kernels.structural.found import Found
+from jaxrel.kernels.structural.surface import Model
+
+_MOST_ROUNDS = 60
+
+
+class Hunt(NamedTuple):
+    """``extremes`` and ``where`` hold the worst case, then the best."""
+
+    places: Array
+    wanted: Array
+    chains: sqp.Chain
+    extremes: Found
+    where: Array
+    calls: Array
+    gaps: Array  # whether the index was missing at some place
+    turn: Array
+
+
+def _chains(model: Model) -> int:
+    return 2 if model.frugal else 4
+
+
+def scan(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Corners, the centre and evenly spread places, and which rows of them are wanted."""
+    m = model.space.intervals
+    if m == 1:
+        places = np.linspace(0, 1, 5 if model.frugal else 33)[:, None]
+    else:
+        corners = np.array(list(itertools.islice(itertools.product((0.0, 1.0), repeat=m), 32)))
+        # Multiples of the powers of the generalised golden ratio fill a cube evenly.
+        ratio = np.roots([1, *[0] * (m - 1), -1, -1]).real.max()
+        spread = (0.5 + np.arange(64)[:, None] / ratio ** np.arange(1, m + 1)) % 1
+        corners = corners if m <= 5 else np.round(spread[1:33])
+        places = np.vstack([corners[:8], spread[:3]] if model.frugal else [corners, spread])[:80]
+    rows = max(len(places), _chains(model) * (m + 1))
+    return np.resize(places, (rows, m)), np.arange(rows) < len(places)
+
+
+def _step(model: Model, precise: bool) -> float:
+    return 1e-6 if precise and not model.frugal else 1e-4
+
+
+def _around(place: Array, step: float) -> Array:
+    """A place, then a step from it along each axis, toward the inside."""
+    return jnp.vstack([place, place + jnp.diag(jnp.where(place > 0.5, -step, step))])
+
+
+def _point(places: Array, values: Array) -> sqp.Point:
+    slopes = (values[1:] - values[0]) / jnp.diag(places[1:] - places[0])
+    return sqp.Point(places[0], values[:1], slopes[None], jnp.zeros(0))
+
+
+def begin(model: Model, like: Found, active: Array) -> Hunt:
+    """``like`` gives the shapes of one answer."""
+    places, wanted = (jnp.asarray(part) for part in scan(model))
+    m, zero = model.space.intervals, jnp.zeros((), int)
+    chain = sqp.begin(_point(places[: m + 1], jnp.zeros(m + 1)))
+    chains = jax.tree.map(lambda field: jnp.stack([field] * _chains(model)), chain)
+    none = jax.tree.map(lambda field: jnp.stack([field] * 2), like)
+    return Hunt(places, wanted & active, chains, none, places[:2], zero, zero > 0, zero)
+
+
+def _first_places(model: Model, places: Array, costs: Array) -> Array:
+    """For each chain, its side's best place, or else the best one well away from that."""
+    best = places[costs[:2].argmin(axis=1)]
+    away = jnp.abs(places - best[:, None]).max(axis=2) > 0.2
+    others = places[jnp.where(away, costs[:2], jnp.inf).argmin(axis=1)]
+    return jnp.vstack([best, others])[: _chains(model)]
+
+
+def _climb(chain: sqp.Chain, point: sqp.Point, fresh: Array, step: float) -> sqp.Chain:
+    chain = select(fresh, sqp.begin(point), sqp.learn(chain, point))
+    chain = sqp.propose(chain, 1 - chain.point.x, chain.point.x)
+    small = (jnp.abs(chain.step).max() < step / 4) | (chain.promise < step**2 * 1e2)
+    return chain._replace(done=chain.done | small)
+
+
+def tell(model: Model, hunt: Hunt, answers: Found, precise: bool) -> Hunt:
+    """Take in the answers at ``hunt.places``, and choose the next places."""
+    m, count, step = model.space.intervals, _chains(model), _step(model, precise)
+    signs = np.resize([1.0, -1.0], count)[:, None]
+    known = hunt.wanted & ~jnp.isnan(answers.beta)
+    costs = jnp.where(known, jnp.clip(signs * answers.beta, -1e3, 1e3), jnp.inf)
+    rows = costs[:2].argmin(axis=1)
+    held = jnp.where(hunt.turn > 0, signs[:2, 0] * hunt.extremes.beta, jnp.nan)
+    # Gains at the level of the solver's own error must not pull an extreme out of its corner.
+    gains = costs[:2].min(axis=1) < jnp.where(jnp.isnan(held), jnp.inf, held - step**2)
+    gains |= hunt.turn == 0
+    extremes = select(gains, jax.tree.map(lambda field: field[rows], answers), hunt.extremes)
+
+    used = count * (m + 1)
+    values = signs * answers.beta[:used].reshape(count, m + 1)
+    points = jax.vmap(_point)(hunt.places[:used].reshape(count, m + 1, m), values)
+    chains = jax.vmap(lambda c, p: _climb(c, p, hunt.turn == 1, step))(hunt.chains, points)
+    going = hunt.wanted[: used : m + 1] & ~chains.done & (hunt.turn < _MOST_ROUNDS)
+    going = jnp.where(hunt.turn == 0, known.any(), going)
+    onward = jnp.clip(chains.point.x + chains.step, 0, 1)
+    onward = jnp.where(jnp.abs(onward - 0.5) > 0.5 - 1e-8, jnp.round(onward), onward)
+    onward = jnp.where(hunt.turn == 0, _first_places(model, hunt.places, costs), onward)
+    onward = jax.vmap(lambda place: _around(place, step))(jnp.where(going[:, None], onward, 0))
+    return Hunt(
+        places=hunt.places.at[:used].set(onward.reshape(used, m)),
+        wanted=jnp.zeros_like(hunt.wanted).at[:used].set(jnp.repeat(going, m + 1)),
+        chains=chains,
+        extremes=extremes,
+        where=jnp.where(gains[:, None], hunt.places[rows], hunt.where),
+        calls=hunt.calls + jnp.where(hunt.wanted, answers.calls, 0).sum(),
+        gaps=hunt.gaps | (hunt.wanted & ~known).any(),
+        turn=hunt.turn + 1,
+    )

@@ -1,0 +1,173 @@
+"""Each family's map x(z) from a standard normal z, and its native parameters from its moments.
+
+A map takes z and then the native parameters. All work from logarithms of tails, never from
+1 - Φ(z), so that they stay accurate out to |z| = 37.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+
+from jaxrel.kernels.structural import tails
+from jaxrel.kernels.structural.tails import cdf, log_cdf, log_log_cdf
+
+Parameters = tuple[Array, ...]
+_GUMBEL_SCALE = math.sqrt(6) / math.pi
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
+
+
+def as_given(*parameters: Array) -> Parameters:
+    return parameters
+
+
+def normal(z: Array, mean: Array, std: Array) -> Array:
+    return mean + std * z
+
+
+def lognormal(z: Array, mu: Array, sigma: Array, loc: Array) -> Array:
+    return loc + jnp.exp(mu + sigma * z)
+
+
+def lognormal_from_moments(mean: Array, std: Array, loc: Array) -> Parameters:
+    variance = jnp.log1p((std / (mean - loc)) ** 2)
+    return jnp.log(mean - loc) - variance / 2, jnp.sqrt(variance), loc
+
+
+def gumbel(z: Array, loc: Array, scale: Array) -> Array:
+    return loc - scale * log_log_cdf(z)
+
+
+def gumbel_from_moments(mean: Array, std: Array) -> Parameters:
+    return mean - np.euler_gamma * _GUMBEL_SCALE * std, _GUMBEL_SCALE * std
+
+
+def gumbel_min(z: Array, loc: Array, scale: Array) -> Array:
+    return loc + scale * log_log_cdf(-z)
+
+
+def gumbel_min_from_moments(mean: Array, std: Array) -> Parameters:
+    return mean + np.euler_gamma * _GUMBEL_SCALE * std, _GUMBEL_SCALE * std
+
+
+def weibull(z: Array, shape: Array, scale: Array, loc: Array) -> Array:
+    return loc + scale * jnp.exp(log_log_cdf(-z) / shape)
+
+
+def weibull_from_moments(mean: Array, std: Array, loc: Array) -> Parameters:
+    """Solve Γ(1 + 2t) / Γ(1 + t)² = 1 + (std / mean)² for t = 1 / shape, in logarithms."""
+    wanted = jnp.log(jnp.log1p((std / (mean - loc)) ** 2))
+
+    def excess(log_t: Array) -> Array:
+        t = jnp.exp(log_t)
+        # For a small t the two log-gammas cancel, and their series does not.
+        zetas = (1.6449340668482264, 1.2020569031595942, 1.0823232337111381, 1.03692775514337)
+        series = sum((-t) ** k * zeta * (2**k - 2) / k for k, zeta in enumerate(zetas, 2))
+        return jnp.log(jnp.where(t < 2e-3, series, lax.lgamma(1 + 2 * t) - 2 * lax.lgamma(1 + t)))
+
+    t = jnp.exp(tails.solve_monotone(lambda s: excess(s) - wanted, wanted / 2, -60.0, 6.0))
+    return 1 / t, (mean - loc) * jnp.exp(-lax.lgamma(1 + t)), loc
+
+
+def exponential(z: Array, scale: Array, loc: Array) -> Array:
+    return loc - scale * log_cdf(-z)
+
+
+def exponential_from_mean(mean: Array, loc: Array) -> Parameters:
+    return mean - loc, loc
+
+
+def exponential_from_rate(rate: Array, loc: Array) -> Parameters:
+    return 1 / rate, loc
+
+
+def gamma(z: Array, shape: Array, scale: Array, loc: Array) -> Array:
+    return loc + scale * jnp.exp(tails.log_gamma_quantile(z, shape))
+
+
+def gamma_from_moments(mean: Array, std: Array, loc: Array) -> Parameters:
+    return ((mean - loc) / std) ** 2, std**2 / (mean - loc), loc
+
+
+def _from_nearer_end(side: Array, share: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(side > 0, upper - (upper - lower) * share, lower + (upper - lower) * share)
+
+
+def uniform(z: Array, lower: Array, upper: Array) -> Array:
+    return _from_nearer_end(z, cdf(jnp.where(z > 0, -z, z)), lower, upper)
+
+
+def uniform_from_moments(mean: Array, std: Array) -> Parameters:
+    return mean - math.sqrt(3) * std, mean + math.sqrt(3) * std
+
+
+def beta(z: Array, a: Array, b: Array, lower: Array, upper: Array) -> Array:
+    s = tails.logit_beta_quantile(z, a, b)
+    return _from_nearer_end(s, jax.nn.sigmoid(jnp.where(s > 0, -s, s)), lower, upper)
+
+
+def beta_from_moments(mean: Array, std: Array, lower: Array, upper: Array) -> Parameters:
+    share, total = (mean - lower) / (upper - lower), (mean - lower) * (upper - mean) / std**2 - 1
+    return share * total, (1 - share) * total, lower, upper
+
+
+def _standardised(bound: Array, loc: Array, scale: Array) -> Array:
+    """An infinite bound becomes a remote one, which keeps derivatives finite."""
+    finite = jnp.isfinite(bound)
+    remote = jnp.where(bound > 0, 1e3, -1e3).astype(bound.dtype)
+    return jnp.where(finite, (jnp.where(finite, bound, 0) - loc) / scale, remote)
+
+
+def _inverse_log_cdf(level: Array) -> Array:
+    y = special.ndtri(jnp.exp(jnp.maximum(level, -60)))
+    y = lax.stop_gradient(jnp.where(level < -60, -jnp.sqrt(-2 * level - jnp.log(-13 * level)), y))
+    for _ in range(3):
+        reached = log_cdf(y)
+        y -= (reached - level) * jnp.exp(reached - tails.log_density(y))
+    return y
+
+
+def truncated_normal(z: Array, loc: Array, scale: Array, lower: Array, upper: Array) -> Array:
+    a, b = _standardised(lower, loc, scale), _standardised(upper, loc, scale)
+    below, above = log_cdf(z), log_cdf(-z)
+    left = jnp.logaddexp(log_cdf(a) + above, log_cdf(b) + below)
+    right = jnp.logaddexp(log_cdf(-a) + above, log_cdf(-b) + below)
+    y = jnp.where(left < right, 1, -1) * _inverse_log_cdf(jnp.where(left < right, left, right))
+
+    # Close to a bound, the distance from it would be lost in y. A series keeps it.
+    edge, bound = jnp.where(z > 0, -b, a), jnp.where(z > 0, upper, lower)
+    inner, outer = log_cdf(jnp.where(a > 0, -a, b)), log_cdf(jnp.where(a > 0, -b, a))
+    mass = inner + jnp.log(-jnp.expm1(outer - inner))
+    gap = jnp.exp(jnp.minimum(jnp.where(z > 0, above, below) + mass - tails.log_density(edge), 0))
+    close = gap * (1 + jnp.abs(edge)) < 1e-4
+    inward = scale * gap * (1 + gap * (edge / 2 + gap * (1 + 2 * edge**2) / 6))
+    return jnp.where(close, bound + jnp.where(z > 0, -inward, inward), loc + scale * y)
+
+
+def truncated_normal_from_moments(
+    mean: Array, std: Array, lower: Array, upper: Array
+) -> Parameters:
+    """Fit the density exp(p·t + q·t²) of t = (x - mean) / std. NaN if no q < 0 fits.
+
+    The fit is a convex problem, so Newton's method solves it.
+    """
+    a, b = (jnp.clip(_standardised(side, mean, std), -45, 45) for side in (lower, upper))
+    t = ((a + b)[..., None] + (b - a)[..., None] * _NODES) / 2
+
+    def newton(_: Any, fit: tuple[Array, ...]) -> tuple[Array, ...]:
+        p, q, _ = fit
+        weights = jax.nn.softmax(p[..., None] * t + q[..., None] * t * t + np.log(_WEIGHTS))
+        m1, m2, m3, m4 = ((weights * t**power).sum(axis=-1) for power in (1, 2, 3, 4))
+        pp, pq, qq = m2 - m1 * m1, m3 - m1 * m2, m4 - m2 * m2
+        dp, dq = jnp.stack([qq * m1 - pq * (m2 - 1), pp * (m2 - 1) - pq * m1]) / (pp * qq - pq**2)
+        share = 1 / jnp.maximum(1, 1.25 * dq / q)
+        return p - share * dp, q - share * dq, jnp.abs(m1) + jnp.abs(m2 - 1)
+
+    zero = jnp.zeros_like(a)
+    p, q, miss = lax.fori_loop(0, 25, newton, (zero, zero - 0.5, zero))
+    q = jnp.where(miss < 1e-10, q, jnp.nan)
+    return mean - std * p / (2 * q), std * lax.rsqrt(-2 * q), lower, upper

@@ -1,0 +1,88 @@
+"""The search for a design point by any optimiser, through the one driver.
+
+The objective is |u| + η·max(0, G(u) / G(0)), which has no units and serves a failed origin too.
+Ling et al. (2025) use |u| + η·max(0, G). That gives 0 if the origin fails, and a safe point if η
+is too small for the units of g.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrel.kernels.search import driver
+from jaxrel.kernels.search.lockstep import any_in_batch, select
+from jaxrel.kernels.structural import rays
+from jaxrel.kernels.structural.found import Found, Outcome, Points, first_that_holds
+from jaxrel.kernels.structural.projection import project
+from jaxrel.kernels.structural.surface import Surface, length
+
+_STRETCHES = np.array([0.5, 0.9, 1.0, 1.001, 1.1, 1.5, 2.5, 4.0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """``plan`` is complete but for its objective."""
+
+    plan: driver.Plan
+    penalty: Array
+    paper_penalty: bool = dataclasses.field(metadata={"static": True})
+    polish: bool = dataclasses.field(metadata={"static": True})
+
+
+class _Best(NamedTuple):
+    run: driver.Run
+    trail: Array
+
+
+def _penalised(surface: Surface, weight: Array, u: Array, key: Array, counts: Array) -> Array:
+    return length(u) + jnp.maximum(weight * surface.value(u, counts), 0)
+
+
+def solve(recipe: Recipe, surface: Surface, key: Array, path: int, active: Array) -> Found:
+    """Make one run. Then, unless the recipe says not to, go to the surface and polish."""
+    origin = surface.value(jnp.zeros(surface.dim), active)
+    scale = jnp.where(origin == 0, -1, origin)
+    objective = Partial(
+        _penalised, surface, recipe.penalty / (1 if recipe.paper_penalty else scale)
+    )
+    plan = dataclasses.replace(recipe.plan, task=recipe.plan.task._replace(objective=objective))
+
+    def noted(run: driver.Run, trail: Array) -> _Best:
+        return _Best(run, trail.at[run.iterations].set(run.ledger.record.x) if path else trail)
+
+    searches = active & ~jnp.isnan(origin)
+    run, trail = lax.while_loop(
+        lambda best: any_in_batch(best.run.ending == driver.Ending.RUNNING),
+        lambda best: noted(driver.iterate(plan, best.run), best.trail),
+        noted(driver.start(plan, key, searches), jnp.full((path, surface.dim), jnp.nan, float)),
+    )
+    u = jnp.where(origin == 0, 0, run.ledger.record.x)
+    # The ray is always cast, as it tells how far from the surface the optimiser ended.
+    halvings = 12 if surface.model.frugal else 40
+    hits = rays.cast(surface, origin, u[:, None], jnp.asarray(_STRETCHES), halvings, searches)
+    stretch, calls = hits.outer[0], active + run.ledger.evaluations + hits.calls[0]
+    residual, no = length(u) * (stretch - 1), jnp.zeros((), bool)
+    iterations, met = run.iterations.astype(jnp.int32), jnp.isfinite(stretch)
+    point = Points(u, length(u), u / length(u), no, residual, iterations, trail)
+    if recipe.polish:
+        u *= jnp.where(met, stretch, 1)
+        point = point._replace(u=u, distance=length(u), residual=0 * residual)
+        polished, spent = project(surface, origin, u, searches, 0)
+        better = polished.smooth & (~met | (polished.distance <= point.distance + 1e-3))
+        point = select(better, polished._replace(iterations=iterations, path=trail), point)
+        calls += spent
+    # A point well short of the surface is safe, and its distance is no index.
+    usable = point.smooth | (met & (point.residual < 0.01 * (1 + point.distance)))
+    outcomes = {
+        Outcome.UNDEFINED: jnp.isnan(origin),
+        Outcome.CONVERGED: point.smooth,
+        Outcome.UNVERIFIED: usable,
+    }
+    outcome = first_that_holds(outcomes, Outcome.NOT_CONVERGED)
+    return Found(point.keep(usable).take(None), origin, outcome, calls, jnp.inf + jnp.zeros(()))

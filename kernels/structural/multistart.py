@@ -1,0 +1,187 @@
+"""The global search for design points: rays, then local searches from many starts, in rounds.
+
+The first round looks everywhere. Each later one tries fresh rays and scattered points just short
+of the nearest point so far. If none is across, that point stands; otherwise the search goes on.
+A black box goes the other way, so as not to be called far out: one start near the origin, then
+rays a little beyond what that found.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.search.lockstep import any_in_batch, if_any, select
+from jaxrel.kernels.search.members import invert, ranks_of
+from jaxrel.kernels.structural import rays, tails
+from jaxrel.kernels.structural.found import Found, Outcome, Points, first_that_holds, no_points
+from jaxrel.kernels.structural.projection import project
+from jaxrel.kernels.structural.surface import Model, Surface, crossed, length
+from jaxrel.kernels.structural.tails import FURTHEST
+
+_MOST_ROUNDS = 6
+_SCATTERED = 8192
+# A design point this much further than the nearest may still carry a share of the probability.
+_MARGIN = 1.5
+# Other design points matter once they add this share to the nearest one's probability.
+_MATERIAL = 0.05
+# A start on an axis of symmetry would slide along it into a saddle point.
+_JITTER = 0.02
+_SHORT = 1 - 2e-6
+
+
+class Effort(NamedTuple):
+    rays: int
+    radii: int
+    halvings: int
+    starts: int
+    slots: int
+
+
+def effort(model: Model) -> Effort:
+    n = model.space.dim
+    if model.frugal:
+        return Effort(rays=2 * n + 10, radii=2, halvings=2, starts=6, slots=16)
+    starts = int(np.clip(2 * n + 12, 24, 96)) if n <= 128 else 8
+    return Effort(rays=128 + 2 * min(n, 256), radii=20, halvings=6, starts=starts, slots=starts)
+
+
+class Exploration(NamedTuple):
+    """``leads`` are places near the surface where gradients led to no design point."""
+
+    found: Found
+    leads: Points
+
+    @property
+    def unsettled(self) -> Array:
+        """Whether a lead may hide a design point that matters."""
+        nearest = self.leads.distance[..., 0]
+        return nearest < self.found.points.distance[..., 0] + _MARGIN
+
+
+def _directions(key: Array, n: int, count: int) -> Array:
+    """Both ways along each axis, then opposite pairs at random. They are the columns."""
+    half, drawn = count // 2, random.normal(key, (n, count // 2))
+    if n == 2:
+        turn = (jnp.arange(half) + random.uniform(key)) * (0.5 * (5**0.5 - 1) * np.pi)
+        drawn = jnp.stack([jnp.cos(turn), jnp.sin(turn)])
+    axes = min(n, 256)
+    drawn = jnp.where(np.arange(half) < axes, np.eye(n, half) + _JITTER * drawn / n**0.5, drawn)
+    drawn /= length(drawn.T)
+    return jnp.stack([drawn, -drawn], axis=-1).reshape(n, count)
+
+
+def _explained(points: Points, u: Array, share: float) -> Array:
+    """Whether each row of u lies about on or behind a design point's tangent plane."""
+    behind = (u[:, None] * points.outward).sum(axis=-1) >= share * points.distance
+    return behind.any(axis=1) & (length(u) >= _SHORT * points.distance[0])
+
+
+def _starts(
+    surface: Surface, known: Points, directions: Array, hits: rays.Hits, blind: Array
+) -> tuple[Array, Array, Array]:
+    """The origin, the nearest crossing of each bundle of rays, and if ``blind`` some others."""
+    radius, rows = hits.outer, directions.T
+    crossing = jnp.isfinite(radius)
+    if surface.model.frugal:
+        crossing &= ~_explained(known, rows * radius[:, None], 0.95)
+    ranks, count = ranks_of(jnp.where(crossing, radius, jnp.inf)), effort(surface.model).starts
+    neighbours = jnp.matmul(rows, directions) > (0.9 if surface.model.frugal else 0.985)
+    leading = crossing & ~(neighbours & (ranks < ranks[:, None])).any(axis=1)
+    # A quarter of the starts are spread without regard to crossings, which may all be one mode's.
+    favoured = leading & (ranks_of(jnp.where(leading, radius, jnp.inf)) < 0.75 * count)
+    others = -jnp.arange(len(rows), dtype=float)
+    chosen = invert(ranks_of(jnp.where(favoured, radius, 2 * FURTHEST + len(rows) + others)))
+    chosen = chosen[: count - 1]
+    radius = jnp.where(crossing, radius, jnp.inf)[chosen]
+    points = rows[chosen] * jnp.where(jnp.isfinite(radius), radius, 2.5)[:, None]
+    return points, radius, leading[chosen] | blind
+
+
+def _scatter(surface: Surface, origin: Array, key: Array, turn: Array, limit: Array) -> tuple:
+    """The nearest crossing among many points of a ball. It finds islands that rays pass by."""
+    way_key, radius_key = random.split(random.fold_in(key, _MOST_ROUNDS + turn))
+    ways = random.normal_rows(way_key, surface.dim, _SCATTERED)
+    radius = limit * (0.2 + 0.8 * random.uniform(radius_key, _SCATTERED))
+    points = vecmath.once(ways * (radius * lax.rsqrt((ways * ways).sum(axis=0))))
+    radius = jnp.where(crossed(surface.columns(points), origin), radius, jnp.inf)
+    return points[:, radius.argmin()], radius.min()
+
+
+def _round(surface: Surface, key: Array, turn: Array, state: Exploration, active: Array) -> tuple:
+    (found, leads), plan, frugal = state, effort(surface.model), surface.model.frugal
+    nearest = jnp.minimum(found.points.distance[0], leads.distance[0])
+    known = jnp.isfinite(nearest)
+    far = jnp.minimum(2.0 ** (turn + 1), FURTHEST) if frugal else FURTHEST
+    limit = jnp.where(known, nearest + _MARGIN * (frugal & (turn == 1)), far) * _SHORT
+    steps = np.arange(1, plan.radii + 1) / plan.radii
+    radii = limit * (steps**0.5 if frugal else jnp.where(known, steps**0.5, steps**2))
+    directions = _directions(random.fold_in(key, turn), surface.dim, plan.rays)
+    casts = active & ((turn > 0) | (not frugal))
+    hits = rays.cast(surface, found.origin, directions, radii, plan.halvings, casts)
+
+    blind = ~known & ((turn == 1) if frugal else (turn < 2))
+    points, radius, wanted = _starts(surface, found.points, directions, hits, blind)
+    centre = _JITTER * directions[:, -1] * (found.origin != 0)
+    stray, probes = jnp.full((), jnp.inf, float), 0
+    if not frugal:
+        scatter = functools.partial(_scatter, surface, found.origin, key, turn, limit)
+        inside, stray = if_any(active & (turn > 0), scatter, lambda: (centre, stray))
+        centre, probes = jnp.where(turn > 0, inside, centre), active * (turn > 0) * _SCATTERED
+    wanted = active & jnp.append((turn == 0) | jnp.isfinite(stray), wanted)
+    starts, radius = jnp.vstack([centre, points]), jnp.append(stray, radius)
+    path = found.points.path.shape[1]
+    ends, calls = jax.vmap(lambda u, on: project(surface, found.origin, u, on, path))(
+        starts, wanted
+    )
+
+    # A crossing is a fact: if its search ended further out or nowhere, it remains as a lead.
+    lost = wanted & (radius < _SHORT * ends.distance)
+    crossings = ends._replace(u=starts, distance=radius).keep(lost)
+    stuck = select(lost, crossings, ends.keep(~ends.smooth))
+    found = found._replace(
+        points=found.points.merge(ends.keep(ends.smooth)),
+        calls=found.calls + hits.calls.sum() + probes + calls.sum(),
+        undefined_at=jnp.minimum(found.undefined_at, hits.undefined_at.min()),
+    )
+    leads = leads.merge(stuck._replace(smooth=jnp.zeros_like(stuck.smooth)))
+    now = jnp.minimum(found.points.distance[0], leads.distance[0])
+    searching = jnp.isinf(now) & (turn < (_MOST_ROUNDS if frugal else 1))
+    return Exploration(found, leads), active & (searching | (now < _SHORT * nearest - 1e-6))
+
+
+def explore(surface: Surface, key: Array, path: int, active: Array) -> Exploration:
+    """Find every design point that gradients can reach."""
+    origin = surface.value(jnp.zeros(surface.dim), active)
+    none = no_points(effort(surface.model).slots, surface.dim, path)
+    found = Found(none, origin, jnp.int32(0), active.astype(int), jnp.inf + jnp.zeros(()))
+    start = (0, Exploration(found, none), active & ~jnp.isnan(origin))
+    _, state, _ = lax.while_loop(
+        lambda c: any_in_batch(c[2]) & (c[0] < _MOST_ROUNDS),
+        lambda c: (c[0] + 1, *_round(surface, key, *c)),
+        start,
+    )
+    return judge(state)
+
+
+def judge(state: Exploration) -> Exploration:
+    """Drop the leads that known design points explain, and say how things stand."""
+    found, leads = state
+    points = found.points
+    leads = leads.keep(~_explained(points, leads.u, 0.95))
+    leads = leads.take(invert(ranks_of(leads.distance)))
+    shares = jnp.exp(tails.log_cdf(-points.distance) - tails.log_cdf(-points.distance[0]))
+    none = jnp.isinf(points.distance[0])
+    outcomes = {
+        Outcome.UNDEFINED: jnp.isnan(found.origin),
+        Outcome.NO_CROSSING: none,
+        Outcome.UNVERIFIED: (found.outcome == Outcome.UNVERIFIED)
+        | (found.undefined_at < points.distance[0]),
+        Outcome.SEVERAL: jnp.where(jnp.isfinite(points.distance), shares, 0).sum() > 1 + _MATERIAL,
+        Outcome.NON_SMOOTH: ~points.smooth[0],
+    }
+    return Exploration(found._replace(outcome=first_that_holds(outcomes, Outcome.CONVERGED)), leads)

@@ -1,0 +1,46 @@
+"""The Nataf model: the normal-space correlation that gives a wanted Pearson correlation.
+
+By Mehler's formula the Pearson correlation of two variables is a power series in the normal-space
+one, r: Σ a_k·b_k·r^k, where a and b are the Hermite coefficients of the standardised variables.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.kernels.structural import tails
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(128)
+WEIGHTS /= WEIGHTS.sum()
+
+
+def _projection() -> np.ndarray:
+    """Row k takes values at the nodes to the coefficient of degree k + 1."""
+    rows = [np.ones_like(NODES), NODES]
+    for k in range(1, len(NODES) - 1):
+        rows.append((NODES * rows[k] - np.sqrt(k) * rows[k - 1]) / np.sqrt(k + 1))
+    return np.array(rows[1:]) * WEIGHTS
+
+
+_PROJECTION = _projection()
+
+
+def series(values: Array) -> Array:
+    """The terms for each pair below the diagonal, from each variable's values at `NODES`."""
+    centred = values - values[len(NODES) // 2]
+    coefficients = jnp.matmul(_PROJECTION, centred / jnp.abs(centred[len(NODES) // 2 + 4]))
+    coefficients /= jnp.linalg.norm(coefficients, axis=0)
+    rows, columns = np.tril_indices(values.shape[1], -1)
+    return coefficients[:, rows] * coefficients[:, columns]
+
+
+def pearson(terms: Array, r: Array) -> Array:
+    """The Pearson correlation of each pair whose normal-space correlation is r."""
+    return r * jnp.polyval(terms[::-1], r, unroll=1)
+
+
+def normal_correlation(terms: Array, wanted: Array, size: int) -> Array:
+    """The normal-space matrix, with NaN where a pair cannot attain what is ``wanted``."""
+    r = tails.solve_monotone(lambda r: pearson(terms, r) - wanted, wanted, -1.0, 1.0)
+    lower = jnp.zeros((size, size)).at[np.tril_indices(size, -1)].set(r)
+    return lower + lower.T + jnp.eye(size)

@@ -1,0 +1,86 @@
+"""Subset simulation (Au and Beck 2001): descend to the event through levels of G.
+
+Each level keeps the samples strictly below its lowest tenth's successor, and grows them back to a
+full set by Markov chains with preconditioned Crank-Nicolson moves (Papaioannou et al. 2015).
+Counting the samples kept, and not a nominal tenth, keeps plateaus of G from biasing the product.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel.kernels import random
+from jaxrel.kernels.structural.surface import Surface, crossed
+
+CHAIN = 10
+_ACCEPTANCE = 0.44
+
+
+class Level(NamedTuple):
+    """The samples are the columns of u. ``height`` is G on the event's side, and NaN is infinite."""
+
+    u: Array
+    height: Array
+    probability: Array  # of the set that the samples are drawn from
+    stride: Array
+    undefined: Array  # roughly, the probability of the NaN that were met
+    calls: Array
+
+
+def _height(surface: Surface, side: Array, u: Array, counts: Array) -> tuple[Array, Array]:
+    value = surface.columns(u, counts)
+    height = jnp.where(crossed(value, side), -jnp.inf, side * value)
+    return jnp.where(jnp.isnan(value), jnp.inf, height), (counts & jnp.isnan(value)).mean(
+        dtype=float
+    )
+
+
+def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Array) -> Level:
+    """One run with ``len(like)`` samples a level. It stops early rather than pass ``budget``.
+
+    Its estimate is ``probability`` times the share of the samples whose height is -∞.
+    """
+    size, n = len(like), surface.dim
+    seeds = size // CHAIN
+
+    def threshold(level: Level) -> Array:
+        return jnp.sort(level.height)[seeds]
+
+    def descend(carry: tuple[Level, Array]) -> tuple[Level, Array]:
+        level, bar = carry
+        below, level_key = level.height < bar, random.fold_in(key, level.calls)
+        kept = jnp.nonzero(below, size=seeds)[0]
+        turn = jnp.arange(seeds) + random.integers(level_key, (), below.sum())
+        rows, probability = kept[turn % below.sum()], level.probability * below.mean(dtype=float)
+
+        def move(chains: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], tuple]:
+            u, height, stride = chains
+            noise = random.normal_rows(random.fold_in(level_key, step), n, seeds)
+            trial = jnp.sqrt(1 - stride**2) * u + stride * noise
+            reached, undefined = _height(surface, side, trial, jnp.ones(seeds, bool))
+            taken = reached < bar
+            u, height = jnp.where(taken, trial, u), jnp.where(taken, reached, height)
+            stride = jnp.clip(
+                stride * jnp.exp(0.5 * (taken.mean(dtype=float) - _ACCEPTANCE)), 1e-4, 1
+            )
+            return (u, height, stride), (u, height, undefined)
+
+        first = (level.u[:, rows], level.height[rows], level.stride)
+        (*_, stride), (u, height, undefined) = lax.scan(move, first, jnp.arange(CHAIN))
+        u = u.transpose(1, 0, 2).reshape(n, size)
+        undefined = jnp.maximum(level.undefined, probability * undefined.mean())
+        level = Level(u, height.ravel(), probability, stride, undefined, level.calls + size)
+        return level, threshold(level)
+
+    def onward(carry: tuple[Level, Array]) -> Array:
+        level, bar = carry
+        room = (level.calls + size <= budget) & (level.probability > 1e-300)
+        return room & (level.height < bar).any()
+
+    u = random.normal_rows(key, n, size)
+    height, undefined = _height(surface, side, u, jnp.ones(size, bool))
+    level = Level(
+        u, height, jnp.ones(()), 0.7 + jnp.zeros(()), undefined, size + jnp.zeros((), int)
+    )
+    return lax.while_loop(onward, descend, (level, threshold(level)))[0]

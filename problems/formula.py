@@ -1,0 +1,257 @@
+"""Formulas in text, parsed into JAX functions. Nothing is ever passed to ``eval``.
+
+A formula becomes a list of steps for a stack machine, so a long sum needs no recursion. Parts
+that hold no variable are worked out once, in floating point, while parsing.
+"""
+
+import dataclasses
+import difflib
+import functools
+import math
+import operator
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.kernels.checks import InputError
+
+LONGEST = 100_000  # characters
+DEEPEST = 100  # brackets, signs and powers inside one another
+
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|\S)|$)"
+)
+_TYPESET = str.maketrans("−–×·÷", "--**/")
+_ONE_ARGUMENT = {
+    **{name: name for name in ("sqrt", "cbrt", "exp", "expm1", "log", "log1p", "log2", "log10")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")},
+    **{name: name for name in ("arcsin", "arccos", "arctan", "floor", "ceil")},
+    **{"ln": "log", "asin": "arcsin", "acos": "arccos", "atan": "arctan"},
+}
+# The name of each function in NumPy, and its number of arguments. None is two or more.
+_FUNCTIONS: dict[str, tuple[str, int | None]] = {
+    **{name: (target, 1) for name, target in _ONE_ARGUMENT.items()},
+    **{"min": ("minimum", None), "minimum": ("minimum", None), "hypot": ("hypot", None)},
+    **{"max": ("maximum", None), "maximum": ("maximum", None), "pow": ("power", 2)},
+    **{"atan2": ("arctan2", 2), "arctan2": ("arctan2", 2), "where": ("where", 3)},
+}
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_LEVELS = ({"+": "add", "-": "subtract"}, {"*": "multiply", "/": "divide"})
+_CONSTANTS = {"pi": math.pi, "π": math.pi}
+_HINTS = {
+    "=": "write == to compare",
+    "%": "write a percentage as a fraction",
+    ",": "write decimals with a point",
+    "[": "use round brackets",
+    "{": "use round brackets",
+}
+
+
+class _Step(NamedTuple):
+    """Push a number or a variable if ``takes`` is 0, or else apply the function ``what``."""
+
+    what: Any
+    takes: int = 0
+
+
+def _apply(xp: Any, what: str, arguments: list[Any]) -> Any:
+    if what in _COMPARISONS.values():
+        return xp.where(getattr(operator, what)(*arguments), 1.0, 0.0)
+    if what == "where":
+        return xp.where(arguments[0] != 0, *arguments[1:])
+    if what == "power" and xp is jnp and isinstance(arguments[1], float):
+        base, exponent = jnp.asarray(arguments[0], float), arguments[1]
+        # A whole power is a few products, which are quick and allow a negative base.
+        return base ** (
+            int(exponent) if exponent.is_integer() and abs(exponent) <= 64 else exponent
+        )
+    if len(arguments) == 1:
+        return getattr(xp, what)(arguments[0])
+    return functools.reduce(getattr(xp, what), arguments)
+
+
+class _Parser:
+    """Recursive descent, from the loosest binding to the tightest."""
+
+    def __init__(self, text: str, names: Collection[str]) -> None:
+        self.text, self.names, self.depth = text, names, 0
+        self.spellings = {unicodedata.normalize("NFKC", name): name for name in names}
+        self.steps: list[_Step] = []
+        self.tokens = _TOKEN.finditer(text.translate(_TYPESET))
+        self.advance()
+
+    def advance(self) -> str:
+        match, passed = next(self.tokens, None), getattr(self, "token", "")
+        self.kind = match.lastgroup if match else None
+        self.token = match[self.kind] if match and self.kind else ""
+        self.position = match.start(self.kind) if match and self.kind else len(self.text.rstrip())
+        return passed
+
+    def refuse(self, complaint: str, position: int | None = None) -> NoReturn:
+        position = self.position if position is None else position
+        near = " ".join(self.text[max(position - 20, 0) : position + 20].split())
+        raise InputError(f"{complaint}, at character {position + 1} (near {near!r})")
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        found = repr(self.token[:40]) if self.token else "the end"
+        hint = _HINTS.get(self.token, "")
+        if wanted != "a value" and (self.kind in ("name", "number") or self.token == "("):
+            hint = "write * to multiply"
+        self.refuse(f"expected {wanted} but found {found}" + f" ({hint})" * bool(hint))
+
+    def emit(self, what: str, takes: int, position: int) -> None:
+        last = self.steps[-takes:]
+        if not all(isinstance(step.what, float) for step in last):
+            self.steps.append(_Step(what, takes))
+            return
+        with np.errstate(all="ignore"):
+            value = float(_apply(np, what, [np.float64(step.what) for step in last]))
+        if not math.isfinite(value):
+            self.refuse(f"this part has the value {value}, not a finite number", position)
+        self.steps[-takes:] = [_Step(value)]
+
+    def comparison(self) -> None:
+        self.terms(0)
+        if self.token in _COMPARISONS:
+            position, sign = self.position, self.advance()
+            self.terms(0)
+            self.emit(_COMPARISONS[sign], 2, position)
+            if self.token in _COMPARISONS:
+                self.refuse("comparisons cannot be chained: write (a < b) * (b < c)")
+
+    def terms(self, level: int) -> None:
+        operand = self.signed if level else lambda: self.terms(1)
+        operand()
+        while self.token in _LEVELS[level]:
+            position, sign = self.position, self.advance()
+            operand()
+            self.emit(_LEVELS[level][sign], 2, position)
+
+    def signed(self) -> None:
+        """-a^b is -(a^b), and a^b^c is a^(b^c)."""
+        self.depth, position = self.depth + 1, self.position
+        if self.depth > DEEPEST:
+            self.refuse(f"the formula is nested more than {DEEPEST} deep")
+        if self.token in ("+", "-"):
+            sign = self.advance()
+            self.signed()
+            if sign == "-":
+                self.emit("negative", 1, position)
+        else:
+            self.atom()
+            if self.token in ("^", "**"):
+                self.advance()
+                self.signed()
+                self.emit("power", 2, position)
+        self.depth -= 1
+
+    def atom(self) -> None:
+        kind, position = self.kind, self.position
+        if kind is None or (kind == "sign" and self.token != "("):
+            self.unexpected("a value")
+        token = self.advance()
+        if kind == "number":
+            if math.isinf(float(token)):
+                self.refuse("this number is too large", position)
+            self.steps.append(_Step(float(token)))
+        elif token == "(":
+            self.comparison()
+            self.close()
+        elif self.token == "(" and (token in _FUNCTIONS or token not in self.names):
+            self.call(token, position)
+        else:
+            self.variable(token, position)
+
+    def variable(self, token: str, position: int) -> None:
+        # The micro sign and the Greek mu look alike, and keyboards give either.
+        name = token if token in self.names else self.spellings.get(_normal(token))
+        if name is None and token not in _CONSTANTS:
+            hint = (
+                "Write exp(1) for Euler's number" if token == "e" else _nearest(token, self.names)
+            )
+            self.refuse(f"the name {token[:40]!r} is not defined. {hint}", position)
+        self.steps.append(_Step(_CONSTANTS[token] if name is None else name))
+
+    def call(self, name: str, position: int) -> None:
+        if name.lower() not in _FUNCTIONS:
+            self.refuse(
+                f"there is no function {name[:40]!r}. {_nearest(name, _FUNCTIONS)}", position
+            )
+        (what, wanted), count = _FUNCTIONS[name.lower()], 0
+        while not count or self.token == ",":
+            self.advance()
+            self.comparison()
+            count += 1
+        self.close()
+        if count != wanted and (wanted or count < 2):
+            self.refuse(f"{name} takes {wanted or '2 or more'} values, not {count}", position)
+        self.emit(what, count, position)
+
+    def close(self) -> None:
+        if self.token != ")":
+            self.unexpected("')'")
+        self.advance()
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFKC", name)
+
+
+def _nearest(name: str, known: Collection[str]) -> str:
+    near = [entry for entry in known if entry.lower() == name.lower()]
+    near = near or difflib.get_close_matches(name[:100], known, n=1)
+    listed = ", ".join(list(known)[:40]) + ", ..." * (len(known) > 40)
+    return f"Did you mean {near[0]!r}? Known: {listed}" if near else f"Known: {listed or 'none'}"
+
+
+def is_name(text: str) -> bool:
+    """Whether a formula can refer to a variable by this name."""
+    return re.fullmatch(r"[^\W\d]\w*", text) is not None
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """A function of variables by name. Equal formulas share compiled code."""
+
+    text: str
+    steps: tuple[_Step, ...] = dataclasses.field(repr=False)
+
+    @property
+    def names(self) -> set[str]:
+        """The variables that it reads."""
+        return {step.what for step in self.steps if not step.takes and isinstance(step.what, str)}
+
+    def __call__(self, /, **values: Any) -> Any:
+        return self.evaluate(values)
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        stack: list[Any] = []
+        for what, takes in self.steps:
+            if takes:
+                stack[-takes:] = [_apply(jnp, what, stack[-takes:])]
+            else:
+                stack.append(values[what] if isinstance(what, str) else what)
+        return stack[0]
+
+    def sides(self) -> tuple[str, Callable[..., Any]] | None:
+        """For a comparison such as a <= b, its kind and the formula a - b."""
+        what, takes = self.steps[-1]
+        if not takes or what not in _COMPARISONS.values():
+            return None
+        return what, Formula(self.text, (*self.steps[:-1], _Step("subtract", 2)))
+
+
+def parse(text: str, names: Collection[str]) -> Formula:
+    """Parse ``text`` over the variables ``names``, or refuse it with the position of the fault."""
+    if len(text) > LONGEST:
+        raise InputError(f"the formula has {len(text):,} characters, and the limit is {LONGEST:,}")
+    parser = _Parser(text, names)
+    parser.comparison()
+    if parser.kind is not None:
+        parser.unexpected("an operator")
+    return Formula(text, tuple(parser.steps))
