@@ -17,10 +17,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/python .ci/check_imports.py
 
-bench: $(VENV)/.dev .venv-mealpy/.ready
+bench: $(VENV)/.bench .venv-mealpy/.ready
 	$(BIN)/python bench/kernels.py
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
 	$(BIN)/python bench/quality.py
+	$(BIN)/python bench/structural.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -32,6 +33,10 @@ $(VENV)/.plain: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
 	touch $@ $(VENV)/.plain
+
+$(VENV)/.bench: $(VENV)/.dev
+	$(BIN)/python -m pip install -q openturns pystra
+	touch $@
 
 # mealpy pins an old NumPy, so it cannot share an environment with JAX.
 .venv-mealpy/.ready:

@@ -107,6 +107,26 @@ def cases():
     print(f"| Solved, of {len(TRUTH)} | {' | '.join(map(str, solved.values()))} |")
 
 
+def sampling():
+    """How far each estimate is from the truth, and how often the intervals cover it."""
+    errors = {}
+    for name, truth in TRUTH.items():
+        result = jaxrel.failure_probability(f"structural/{name}", cov=0.02)
+        errors[name] = abs(result.pf - truth["pf"]) / (result.cov * result.pf), result.converged
+    worst = max(errors, key=errors.get)
+    print(
+        f"\nSampling at cov 0.02: {sum(done for _, done in errors.values())} of {len(TRUTH)} converged"
+    )
+    timing.verdict(
+        f"the worst error, in standard errors ({worst})", errors[worst][0], 4, at_least=False
+    )
+    for name in ("rp22", "four_branch", "tail_weibull_gumbel"):
+        state, truth = jaxrel.problems.get(f"structural/{name}"), TRUTH[name]["pf"]
+        ends = [jaxrel.failure_probability(state, seed=seed).interval for seed in range(200)]
+        share = np.mean([low <= truth <= high for low, high in ends])
+        timing.verdict(f"95% intervals that cover {name}, of 200", share, 0.9)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("speed", "cases"):
-        {"speed": speed, "cases": cases}[part]()
+    for part in sys.argv[1:] or ("speed", "cases", "sampling"):
+        {"speed": speed, "cases": cases, "sampling": sampling}[part]()

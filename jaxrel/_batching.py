@@ -26,10 +26,12 @@ _GROUP_WORK = 400_000
 _WIDEST_CPU_GROUP = 16
 
 # The lanes already fill the cores, so XLA's own threading would only add hand-overs. Keeping
-# barriers lets `vecmath.once` work. The library kernels are slower than fused loops at our sizes.
+# barriers lets `vecmath.once` work, but one inside a hoisted loop aborts the compiler. The library
+# kernels are slower than fused loops at our sizes.
 # Do not ask for 512-bit vectors: jaxlib 0.10.2 then compiles L-SHADE wrongly.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,"
+    "small-while-loop-hoisting",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # The older code generator compiles in half the time. Its code is as fast with AVX-512, and may

@@ -87,7 +87,7 @@ class Variable:
         for holds, complaint, *shown in self._rules(complete):
             valid &= require(holds, f"{kind}: {complaint}", *shown)
         # Traced values cannot be refused. They become NaN, and the result says so.
-        self._values = tuple(
+        self._values: tuple[Any, ...] = tuple(
             complete[name] if valid is True else jnp.where(valid, complete[name], jnp.nan)
             for name in self._form.names
         )

@@ -174,7 +174,7 @@ def _check_signature(g: Callable[..., Any], names: list[str]) -> None:
         signature.bind(**dict.fromkeys(names))
     except TypeError as error:
         raise InputError(
-            f"g{signature} must take the variables by name, and they are {', '.join(names)}: {error}"
+            f"g{signature} must take the variables by name, which are {', '.join(names)}: {error}"
         ) from None
 
 
@@ -278,7 +278,7 @@ class _ByName:
 
     def __call__(self, g: Callable[..., Any], x: Array) -> Any:
         value = g(**dict(zip(self.names, jnp.unstack(x), strict=True)))
-        if getattr(value, "dtype", type(value)) == bool:
+        if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
             raise InputError("g must return a number that is at most 0 on failure, not a bool")
         if isinstance(value, Array | list | tuple) and np.prod(np.shape(jnp.asarray(value))) != 1:
             raise InputError(

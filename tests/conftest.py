@@ -1,4 +1,5 @@
 import collections
+import gc
 import json
 import sys
 
@@ -8,6 +9,8 @@ import quick
 from jaxrel import _batching, cli
 
 pytest.register_assert_rewrite("bowl", "stepping")
+# Tracing makes many objects that live on, and the collector would keep going over them.
+gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture

@@ -58,7 +58,11 @@ def test_list(command):
 
 def test_a_terminal_shows_progress_ctrl_c_ends_it_and_the_program_is_kept(tmp_path):
     terminal, child_end = pty.openpty()
-    endless = [sys.executable, "-m", "jaxrel", *DEMO, "--iterations", "1000000000"]
+    # A test run in the background would hand down "ignore Ctrl-C".
+    start = "import signal as s; s.signal(2, s.default_int_handler); "
+    start += "import jaxrel.cli as c; c.main()"
+    endless = [sys.executable, "-c", start, *DEMO]
+    endless += ["--iterations", "1000000000"]
     environment = {**os.environ, "JAXREL_CACHE_DIR": str(tmp_path), "TERM": "xterm"}
     with subprocess.Popen(endless, stderr=child_end, env=environment, cwd=tmp_path) as child:
         os.close(child_end)

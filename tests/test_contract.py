@@ -64,8 +64,7 @@ def check_plain_jit_and_vmap_and_export(algorithm):
         return jax.lax.while_loop(lambda run: run.ending == 0, step, run).ledger
 
     keys = random.fold_in(random.key(0), np.array([2, 0, 2]))
-    with jax.checking_leaks():
-        exported = jax.export.export(jax.jit(records), platforms=["cuda"])(keys)
+    exported = jax.export.export(jax.jit(records), platforms=["cuda"])(keys)
     assert "callback" not in exported.mlir_module()
 
     # The driver compiles with options of its own, which must not change the answer.

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import quick
 from limit_states import TRUTH, case
 from scipy import special, stats
 
@@ -49,7 +50,7 @@ def test_truncated_normal():
 
 
 def test_moments_give_the_native_parameters():
-    mean, std = np.array([10.0, 10, 10]), np.array([0.004, 2, 6])
+    mean, std = np.array([10.0, 10, 10]), np.array([0.04, 2, 6])
     rebuilt = {
         LogNormal: lambda p: stats.lognorm(p["sigma"], 0, np.exp(p["mu"])),
         Gumbel: lambda p: stats.gumbel_r(**p),
@@ -69,7 +70,7 @@ def test_moments_give_the_native_parameters():
         assert frozen.mean() == pytest.approx(mean, rel=1e-9), kind
         assert frozen.std() == pytest.approx(std, rel=1e-7), kind
     gumbel = Gumbel(loc=2, scale=3)
-    assert (gumbel.mean, gumbel.std) == pytest.approx(np.array([2, 0]) + [1.7316470, 3.8476495])
+    assert (gumbel.mean, gumbel.std) == pytest.approx((3.7316470, 3.8476495))
 
 
 @pytest.mark.parametrize(
@@ -126,3 +127,15 @@ def test_nataf():
 def test_impossible_correlations(correlation, count, complaint):
     with pytest.raises(jaxrel.InputError, match=complaint):
         lognormals(correlation, count)
+
+
+def test_derivatives_in_the_shapes():
+    def quantiles(shape):
+        return Gamma(shape=shape, scale=2).from_normal(1.3), Beta(a=shape, b=3).from_normal(-0.4)
+
+    def wanted(shape):
+        upper, lower = special.ndtr([1.3, -0.4])
+        return np.array([stats.gamma.ppf(upper, shape, 0, 2), stats.beta.ppf(lower, shape, 3)])
+
+    slopes = quick.jit(jax.jacfwd(quantiles))(2.5)
+    assert np.array(slopes) == pytest.approx((wanted(2.50001) - wanted(2.49999)) / 2e-5, rel=1e-6)

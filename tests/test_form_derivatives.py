@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 def mixed(numbers):
     variables = {
         "R": jaxrel.Weibull(numbers[0], numbers[1]),
-        "S": jaxrel.Gamma(numbers[2], numbers[3]),
+        "S": jaxrel.LogNormal(numbers[2], numbers[3]),
         "k": numbers[4],
     }
     return LimitState(lambda R, S, k: R - k * S * S, variables, {("R", "S"): numbers[5]})
@@ -28,9 +28,9 @@ def mixed(numbers):
 def test_sensitivities_match_differences():
     base, step = np.array([40, 4, 3, 0.7, 1.2, 0.3]), 1e-4
     moves = np.hstack([np.zeros((6, 1)), step * np.eye(6), -step * np.eye(6)])
-    result = jaxrel.form(mixed(base[:, None] + moves), "ihlrf")
+    result = jaxrel.form(mixed(base[:, None] + moves))
     found = [slope[0] for table in result.sensitivity.values() for slope in table.values()]
-    assert found == pytest.approx((result.beta[1:7] - result.beta[7:]) / (2 * step), rel=2e-4)
+    assert found == pytest.approx((result.beta[1:7] - result.beta[7:]) / (2 * step), rel=1e-5)
     assert list(result.sensitivity) == ["R", "S", "k", ("R", "S")]
 
 

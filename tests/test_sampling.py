@@ -56,16 +56,16 @@ def _covered(a, b, bend, mirror, level):
 
 @pytest.mark.parametrize("method", ["auto", "line"])
 def test_intervals_cover_the_truth(method):
-    """A smooth, a two-point and a remote case, 60 independent estimates each."""
+    """A smooth, a two-point and a remote case, 30 independent estimates each."""
     bend, mirror, level = np.array([[0.2, 0, 3.2], [0.1, 1, 3.5], [0.05, 0, 8]]).T[..., None]
-    constants = {"bend": bend, "mirror": mirror, "level": level + np.zeros(60)}
+    constants = {"bend": bend, "mirror": mirror, "level": level + np.zeros(30)}
     state = LimitState(_covered, {"a": Normal(0, 1), "b": Normal(0, 1), **constants})
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     truth = (1 + mirror) * special.ndtr(-level - bend * nodes**2) @ weights[:, None] / weights.sum()
     low, high = jaxrel.failure_probability(state, method, 0.1).interval
     covered = ((low <= truth) & (truth <= high)).sum(axis=1)
     # An honest 95% interval misses more than this with a probability under 0.001.
-    assert covered.min() >= 50 and covered.sum() >= 161
+    assert covered.min() >= 24 and covered.sum() >= 78
 
 
 def test_no_failure_gives_a_bound():

@@ -107,7 +107,7 @@ class _Entry:
 
         return self._rationed(allowance // 2, work)
 
-    def sample(self, method: str, place: np.ndarray, cov: float, allowance: int) -> Estimate:
+    def sample(self, method: str, place: Any, cov: float, allowance: int) -> Estimate:
         bound = take(self.bound, 0)._replace(place=place)
         sampler = Sampler(self.runner, self.model, bound, self.key, cov, allowance, self.single)
         # Each estimate has its own range of block numbers, and so its own draws.

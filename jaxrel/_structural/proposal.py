@@ -4,8 +4,10 @@ Part of it always stays on the first guesses, on a wide centred density and on t
 So no weight exceeds 20, and a region that the fit has overlooked is still visited.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxrel.kernels.structural.sampling import Mixture
 
@@ -15,10 +17,14 @@ _NARROWEST, _WIDEST = 0.78, 6.0
 _CLUSTERS = 6
 
 
-def around_points(u: np.ndarray, distance: np.ndarray) -> Mixture:
+def around_points(u: Any, distance: Any) -> Mixture:
     """Unit densities on the design points: half by their probabilities, and half evenly."""
     near = distance < np.min(distance, initial=np.inf) + 3
-    shares = special.softmax(special.log_ndtr(-distance[near])) if near.any() else np.zeros(0)
+    shares = (
+        scipy.special.softmax(scipy.special.log_ndtr(-distance[near]))
+        if near.any()
+        else np.zeros(0)
+    )
     return Mixture(shares / 2 + 0.5 / max(near.sum(), 1), u[near], np.ones_like(u[near]))
 
 
@@ -74,11 +80,11 @@ def refit(mixture: Mixture, samples: np.ndarray, log_weights: np.ndarray) -> Mix
 
     Each component moves only as far as its effective number of samples warrants.
     """
-    (shares, means, spreads), weights = mixture, special.softmax(log_weights)
+    (shares, means, spreads), weights = mixture, scipy.special.softmax(log_weights)
     precision = spreads**-2
     fit = samples @ (means * precision).T - samples**2 @ precision.T / 2
     fit += np.log(shares) - (np.log(spreads) + means**2 * precision / 2).sum(axis=1)
-    claims = special.softmax(fit, axis=1) * weights[:, None] + 1e-100
+    claims = scipy.special.softmax(fit, axis=1) * weights[:, None] + 1e-100
     masses = claims.sum(axis=0)
     claims /= masses
     effective = np.minimum(1 / (claims**2).sum(axis=0), masses / (weights**2).sum())

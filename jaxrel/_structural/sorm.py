@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy
 from jax import Array
-from scipy import special
 
 from jaxrel._stages import take
 from jaxrel._structural.form import as_limit_state, form, host_runner, within_transform
@@ -75,7 +75,7 @@ class SormResult:
 
 def _formulas(beta: np.ndarray, curvatures: np.ndarray) -> dict[str, np.ndarray]:
     """The probability beyond a paraboloid at the distance β."""
-    tail, density = special.ndtr(-beta), np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
+    tail, density = scipy.special.ndtr(-beta), np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
 
     def product(weight: np.ndarray) -> np.ndarray:
         factors = 1 + weight[..., None] * curvatures
@@ -121,7 +121,7 @@ def sorm(
     first = form(state, search, seed=seed)
     case, side = first._case, np.where(first._case.found.origin > 0, 1, -1)
     points, solved = case.found.points, np.ravel(first.converged)
-    shares = special.log_ndtr(-points.distance)
+    shares = scipy.special.log_ndtr(-points.distance)
     with np.errstate(invalid="ignore"):
         matter = solved[:, None] & (shares - shares[:, :1] > np.log(_NEGLIGIBLE))
     entries, slots = matter.shape
@@ -156,7 +156,7 @@ def sorm(
     pf = {name: shaped(np.where(side > 0, value, 1 - value)) for name, value in beyond.items()}
     return SormResult(
         pf=pf[method],
-        beta=shaped(-side * special.ndtri(chosen)),
+        beta=shaped(-side * scipy.special.ndtri(chosen)),
         **pf,
         curvatures=shaped(curvatures[:, 0]),
         converged=shaped(np.isin(status, ("converged", "several"))),

@@ -1,5 +1,6 @@
 """The ``jaxrel`` command. Exit status: 0 done, 1 no valid answer, 2 bad input."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -48,6 +49,8 @@ def _keep_compiled_programs() -> None:
 
 def main() -> None:
     """Run the command line."""
+    # Tracing makes many objects that live on, and the collector would keep going over them.
+    gc.set_threshold(200_000, 50, 100)
     _keep_compiled_programs()
     try:
         _app(prog_name="jaxrel")

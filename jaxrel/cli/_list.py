@@ -3,7 +3,8 @@
 import itertools
 
 from jaxrel import algorithms, problems
-from jaxrel.cli._output import JsonFlag, print_json, print_table
+from jaxrel.cli._output import JsonFlag, print_json, print_table, print_text
+from jaxrel.problems.catalog.structural import DOUBTFUL
 
 
 def list_names(as_json: JsonFlag = False) -> None:
@@ -15,4 +16,8 @@ def list_names(as_json: JsonFlag = False) -> None:
     rows = [(name, title.splitlines()[0].rstrip(".")) for name, title in titles.items()]
     print_table(rows, "algorithm", "what it is")
     families = itertools.groupby(problems.names(), lambda name: name.partition("/")[0])
-    print_table([(family, " ".join(names)) for family, names in families], "family", "problems")
+    rows = [
+        (family, " ".join(n + "*" * (n in DOUBTFUL) for n in names)) for family, names in families
+    ]
+    print_table(rows, "family", "problems")
+    print_text("\n* holds corrected or assumed data, which its results describe.")

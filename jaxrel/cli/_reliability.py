@@ -103,9 +103,14 @@ def _report(state: jaxrel.LimitState, first: jaxrel.FormResult, second: Any, sam
 
     if not math.isnan(first.beta):
         table = [
-            (name, repr(variable) if hasattr(variable, "parameters") else "constant", cell(x, 7))
-            + tuple(
-                f"{by[name]:.4f}" if name in by else "" for by in (first.alpha, first.importance)
+            (
+                name,
+                repr(variable) if hasattr(variable, "parameters") else "constant",
+                cell(x, 7),
+                *(
+                    f"{by[name]:.4f}" if name in by else ""
+                    for by in (first.alpha, first.importance)
+                ),
             )
             for (name, variable), x in zip(
                 state.variables.items(), first.design_point.values(), strict=True

@@ -33,7 +33,9 @@ class _State(NamedTuple):
     calls: Array
 
 
-def _judged(surface: Surface, origin: Array, points: Array, active: Array) -> tuple[Members, ...]:
+def _judged(
+    surface: Surface, origin: Array, points: Array, active: Array
+) -> tuple[Members, Members, Array]:
     """The points as CMA-ES should rank them, and the crossings that they led to, and the calls."""
     frugal, size = surface.model.frugal, length(points)
     stretches = jnp.asarray(np.ones(1) if frugal else _STRETCHES)
@@ -72,7 +74,7 @@ def _search(surface: Surface, origin: Array, key: Array, start: Array, active: A
     state = _State(strategy, nobody.take(0), active, jnp.zeros((), int))
     most = 200 + 100 * min(n, 60)
     return lax.while_loop(
-        lambda c: any_in_batch(c[1].going) & (c[0] < most), generation, (0, state)
+        lambda c: any_in_batch(c[1].going) & (c[0] < most), generation, (jnp.int32(0), state)
     )[1]
 
 

@@ -64,7 +64,7 @@ def init(surface: Surface, active: Array) -> State:
     value, slope = surface.linearise(u, active, jnp.isfinite)
     calls = active * (1 + surface.slope_calls * jnp.isfinite(value))
     here = _arrive(surface, u, value, slope, value)
-    return State(*here, -here[2], _FIRST_REACH + u[0], jnp.inf + u[0], zero, calls)
+    return State._make((*here, -here[2], _FIRST_REACH + u[0], jnp.inf + u[0], zero, calls))
 
 
 def _line_search(surface: Surface, state: State, target: Array, active: Array) -> tuple[Any, ...]:
@@ -102,7 +102,7 @@ def step(method: str, surface: Surface, state: State, active: Array) -> State:
     ratio = here[3] / state.steepness
     direction = -here[2] + jnp.minimum(ratio, 0.5 / ratio) * state.direction
     reach = jnp.where(stride >= state.stride, state.reach / _REACH_DIVISOR, state.reach)
-    return State(*here, direction, reach, stride, state.iteration + 1, calls)
+    return State._make((*here, direction, reach, stride, state.iteration + 1, calls))
 
 
 def solve(method: str, surface: Surface, iterations: Array, path: int, active: Array) -> Found:

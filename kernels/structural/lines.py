@@ -87,6 +87,6 @@ def sample(
 
     zero = jnp.zeros(size)
     start: tuple[Array, ...] = (zero - jnp.inf, zero, zero, zero, jnp.zeros((), int))
-    (last, value, total, undefined, calls), _ = lax.scan(walk, start, grid)
+    (last, value, total, undefined, calls), _ = lax.scan(walk, start, jnp.asarray(grid))
     total += jnp.where(crossed(value, side), cdf(-jnp.maximum(last, floor)), 0)
     return total / aims.shares[which], undefined / aims.shares[which], calls

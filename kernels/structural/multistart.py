@@ -7,7 +7,7 @@ rays a little beyond what that found.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +127,7 @@ def _round(surface: Surface, key: Array, turn: Array, state: Exploration, active
     blind = ~known & ((turn == 1) if frugal else (turn < 2))
     points, radius, wanted = _starts(surface, found.points, directions, hits, blind)
     centre = _JITTER * directions[:, -1] * (found.origin != 0)
-    stray, probes = jnp.full((), jnp.inf, float), 0
+    stray, probes = jnp.full((), jnp.inf, float), jnp.zeros((), int)
     if not frugal:
         scatter = functools.partial(_scatter, surface, found.origin, key, turn, limit)
         inside, stray = if_any(active & (turn > 0), scatter, lambda: (centre, stray))
@@ -159,7 +159,7 @@ def explore(surface: Surface, key: Array, path: int, active: Array) -> Explorati
     origin = surface.value(jnp.zeros(surface.dim), active)
     none = no_points(effort(surface.model).slots, surface.dim, path)
     found = Found(none, origin, jnp.int32(0), active.astype(int), jnp.inf + jnp.zeros(()))
-    start = (0, Exploration(found, none), active & ~jnp.isnan(origin))
+    start: Any = (0, Exploration(found, none), active & ~jnp.isnan(origin))
     _, state, _ = lax.while_loop(
         lambda c: any_in_batch(c[2]) & (c[0] < _MOST_ROUNDS),
         lambda c: (c[0] + 1, *_round(surface, key, *c)),

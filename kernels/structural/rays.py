@@ -21,7 +21,7 @@ class Hits(NamedTuple):
 def cast(
     surface: Surface, origin: Array, directions: Array, radii: Array, halvings: int, active: Any
 ) -> Hits:
-    """Walk each column of ``directions`` out through ``radii``, then halve the step that crossed."""
+    """Walk each column of ``directions`` out through ``radii``, and halve the step that crossed."""
 
     def probe(turn: Array, hits: Hits) -> Hits:
         walking = turn < len(radii)

@@ -134,7 +134,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     pairs = zip(jax.tree.leaves(model.g), jax.tree.leaves(tangents[0].g), strict=True)
     d_data = [change for leaf, change in pairs if jnp.issubdtype(leaf.dtype, jnp.floating)]
     slopes = gradient(model, numbers, anchor)
-    d_beta = sum(jax.tree.leaves(jax.tree.map(_weighed, slopes, (d_numbers, d_data))))
+    d_beta: Any = sum(jax.tree.leaves(jax.tree.map(_weighed, slopes, (d_numbers, d_data))))
     d_alpha = _turning(model, numbers, anchor, (d_numbers, d_data), d_beta)
     return (beta, u, alpha), (d_beta, d_beta * alpha + beta * d_alpha, d_alpha)
 

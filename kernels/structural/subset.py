@@ -18,7 +18,7 @@ _ACCEPTANCE = 0.44
 
 
 class Level(NamedTuple):
-    """The samples are the columns of u. ``height`` is G on the event's side, and NaN is infinite."""
+    """Samples are the columns of u. ``height`` is G on the event's side, and NaN is infinite."""
 
     u: Array
     height: Array
@@ -66,7 +66,7 @@ def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Arr
             )
             return (u, height, stride), (u, height, undefined)
 
-        first = (level.u[:, rows], level.height[rows], level.stride)
+        first: tuple[Array, ...] = (level.u[:, rows], level.height[rows], level.stride)
         (*_, stride), (u, height, undefined) = lax.scan(move, first, jnp.arange(CHAIN))
         u = u.transpose(1, 0, 2).reshape(n, size)
         undefined = jnp.maximum(level.undefined, probability * undefined.mean())

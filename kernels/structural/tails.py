@@ -95,7 +95,7 @@ def _quantile(
             move = jnp.where(tail == -jnp.inf, (mode - s) / 4, jnp.clip(move, -room, room))
             return jnp.where(going, s + move, s), going & (jnp.abs(tail - target) > 1e-8), turn + 1
 
-        start = (first, jnp.ones(first.shape, bool), jnp.int32(0))
+        start: tuple[Array, ...] = (first, jnp.ones(first.shape, bool), jnp.int32(0))
         s, going, _ = lax.while_loop(lambda c: c[1].any() & (c[2] < 200), step, start)
         return jnp.where(going, jnp.nan, s)
 

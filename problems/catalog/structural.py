@@ -26,3 +26,4 @@ def _build(name: str) -> LimitState:
 BUILDERS: dict[str, Callable[[], LimitState]] = {
     f"structural/{name}": functools.partial(_build, name) for name in CASES
 }
+DOUBTFUL = {f"structural/{name}" for name, case in CASES.items() if "caveat" in case}

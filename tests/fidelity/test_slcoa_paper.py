@@ -19,7 +19,9 @@ def test_coati(algorithm):
         u = step.v if algorithm.per_coordinate else step.u
         place, factor, hunt, turn, flight = u(), 1 + step.draw("integers", N), u(), u(), u()
         c = 2.1 - 1.3 * step.tau if algorithm.name == "slcoa" else 1
-        assert f(step.best) == f(step.x).min(), "an iguana must not become the best point"
+        assert (step.best == step.x[f(step.x).argmin()]).all(), (
+            "an iguana must not become the best point"
+        )
         for i, x in enumerate(step.x):
             iguana = step.best if i < 4 else LOWER + place[i] * WIDTH
             if i < 4 or f(iguana) < f(x):
