@@ -1,5 +1,6 @@
 # Each target sets up what it needs, in virtual environments inside the checkout.
 PYTHON ?= python3
+NEW_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
@@ -17,11 +18,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/python .ci/check_imports.py
 
-bench: $(VENV)/.bench .venv-mealpy/.ready
+bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready
 	$(BIN)/python bench/kernels.py
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
 	$(BIN)/python bench/quality.py
 	$(BIN)/python bench/structural.py
+	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -42,4 +44,10 @@ $(VENV)/.bench: $(VENV)/.dev
 .venv-mealpy/.ready:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install -q mealpy==3.0.3
+	touch $@
+
+# RePyability needs a newer Python.
+.venv-repyability/.ready:
+	$(NEW_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q 'repyability==0.15.*'
 	touch $@

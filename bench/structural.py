@@ -25,7 +25,7 @@ def repeated(solve, times=30):
 
 def speed():
     rp8 = jaxrel.problems.get("structural/rp8")
-    event, joint, _ = peers.openturns_event(rp8)
+    event, joint = peers.openturns_event(rp8)
     pystra, means = peers.pystra_form(rp8), np.linspace(40, 60, SWEEP)
 
     def sweep():
@@ -74,8 +74,8 @@ def _ours(method, boxed=False):
 
 def _openturns(solver):
     def solve(state):
-        event, joint, g = peers.openturns_event(state)
-        return peers.openturns_form(event, joint, solver), g.getCallsNumber()
+        event, joint = peers.openturns_event(state)
+        return peers.openturns_form(event, joint, solver), event.getFunction().getCallsNumber()
 
     return solve
 

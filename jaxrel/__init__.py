@@ -14,6 +14,8 @@ from jaxrel._structural.form import form
 from jaxrel._structural.form_result import DesignPoint, FormResult
 from jaxrel._structural.probability import ProbabilityResult, failure_probability
 from jaxrel._structural.sorm import SormResult, sorm
+from jaxrel._systems.allocate import Allocation, allocate
+from jaxrel._systems.importance import importance
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.black_box import BlackBoxError, black_box
 from jaxrel.problems.distributions import (
@@ -31,40 +33,57 @@ from jaxrel.problems.distributions import (
 )
 from jaxrel.problems.limit_state import LimitState
 from jaxrel.problems.problem import Problem
+from jaxrel.problems.systems.costs import ExponentialCost, PowerCost, TrigonometricCost
+from jaxrel.problems.systems.diagram import Diagram, k_out_of_n, network, parallel, series
+from jaxrel.problems.systems.improvement import Improvement
+from jaxrel.problems.systems.redundancy import Redundancy
 
 _jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"
 __all__ = [
+    "Allocation",
     "Beta",
     "BlackBoxError",
     "DesignPoint",
+    "Diagram",
     "Exponential",
+    "ExponentialCost",
     "FormResult",
     "Gamma",
     "Gumbel",
     "GumbelMin",
     "History",
+    "Improvement",
     "InputError",
     "Interval",
     "LimitState",
     "LogNormal",
     "Normal",
+    "PowerCost",
     "ProbabilityResult",
     "Problem",
+    "Redundancy",
     "Run",
     "Runs",
     "SormResult",
+    "TrigonometricCost",
     "TruncatedNormal",
     "Uniform",
     "Weibull",
     "algorithms",
+    "allocate",
     "black_box",
     "failure_probability",
     "form",
+    "importance",
+    "k_out_of_n",
+    "network",
     "optimize",
+    "parallel",
     "plots",
     "problems",
     "random",
+    "series",
     "sorm",
 ]

@@ -58,6 +58,12 @@ def plan_for(
     diversity: bool = False,
 ) -> driver.Plan:
     """Check the arguments of `optimize`, and turn them into data."""
+    if algorithm._reads_costs and "_upgrade" not in vars(problem):
+        raise InputError(
+            f"{algorithm.name} spends a budget by the components' costs, and "
+            f"{problem.name or 'this problem'} has none. Give it a jaxrel.Improvement, such as "
+            "'vehicle/power', or use 'aoa', which is the same without that local search"
+        )
     real, rows = precision(dtype), algorithm.first_size(population)
     if iterations is None and evaluations is None:
         iterations, evaluations, usual_stall = algorithm.default_budget(problem.dim)

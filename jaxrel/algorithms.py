@@ -9,6 +9,7 @@ from jaxrel.kernels.algorithms.auto import Auto
 from jaxrel.kernels.algorithms.bas import BAS
 from jaxrel.kernels.algorithms.bee_colony import ABC
 from jaxrel.kernels.algorithms.bso import BSO, BSOPaper
+from jaxrel.kernels.algorithms.ciaoa import CIAOA
 from jaxrel.kernels.algorithms.cmaes import CMAES
 from jaxrel.kernels.algorithms.coa import COA, SLCOA
 from jaxrel.kernels.algorithms.de import DE
@@ -38,6 +39,7 @@ __all__ = [
     "AOA",
     "BAS",
     "BSO",
+    "CIAOA",
     "CMAES",
     "COA",
     "CSSA",
@@ -78,7 +80,7 @@ _KINDS = (
     *(Auto, DE, LSHADE, CMAES),
     *(SLCOA, COA, WOA, OOA, RIME, MVO, Tunicate, TreeSeed),
     *(HSSATLBO, SSA, LSSA, CSSA, GSSA, TLBO, ABC, NNA, HHO, SMA, SCA),
-    *(BSO, BAS, PSO, HarmonySearch, AOA),
+    *(BSO, BAS, PSO, HarmonySearch, AOA, CIAOA),
 )
 _REGISTRY: dict[str, type[Algorithm]] = {kind.name: kind for kind in _KINDS}
 _PRESETS: dict[str, dict[str, type[Algorithm]]] = {

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,7 +12,7 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.task import Task
 from jaxrel.problems.black_box import BlackBox
-from jaxrel.problems.tracing import Traced, trace
+from jaxrel.problems.tracing import Traced, as_data, trace
 
 # Moves add and scale widths, which must not overflow.
 _LARGEST_BOUND = 1e150
@@ -239,5 +240,6 @@ def as_task(problem: Problem, dtype: Any, penalty: float | None = None) -> Task:
         upper,
         problem.integer if problem.integer.any() else None,
         None if penalty is None else np.asarray(penalty, dtype),
+        jax.tree.map(lambda number: as_data(number, dtype), vars(problem).get("_upgrade")),
     )
     return Task(*parts)

@@ -12,9 +12,10 @@ from jaxrel import _batching
 _batching._CPU_OPTIONS.update(quick.OPTIONS)
 assert len(jax.devices()) == 4
 for name in sys.argv[1:]:
-    spread = solve(bowl(), name, runs=60, evaluations=100)
+    problem = "vehicle/power" if name == "ciaoa" else bowl()
+    spread = solve(problem, name, runs=60, evaluations=100)
     with jax.default_device(jax.devices()[3]):
-        single = solve(bowl(), name, runs=60, evaluations=100)
+        single = solve(problem, name, runs=60, evaluations=100)
     assert "4 devices" in spread.device, spread.device
     assert "devices" not in single.device, single.device
     np.testing.assert_array_equal(spread.x, single.x)

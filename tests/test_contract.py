@@ -19,7 +19,8 @@ from jaxrel._planning import plan_for
 from jaxrel.kernels import random
 from jaxrel.kernels.search import driver
 
-NAMES = jaxrel.algorithms.names()
+# One that reads costs meets the same contract in test_improvement.py.
+NAMES = [name for name in jaxrel.algorithms.names() if name != "ciaoa"]
 # ABC moves along the axes, a beetle's path is short, and AOA has no step of random size.
 CANNOT_FOLLOW_A_BOUNDARY = {"abc", "bas", "aoa"}
 every_algorithm = pytest.mark.parametrize("name", NAMES)
@@ -143,7 +144,7 @@ def test_float32(name, quick_compile):
     assert runs.best.value == pytest.approx(0.18, abs=0.1) or name in CANNOT_FOLLOW_A_BOUNDARY
 
 
-@every_algorithm
+@pytest.mark.parametrize("name", jaxrel.algorithms.names())
 def test_is_a_frozen_documented_record(name):
     algorithm = jaxrel.algorithms.get(name.upper().replace("-", "_"))
     assert type(algorithm).__name__ in jaxrel.algorithms.__all__
@@ -157,4 +158,6 @@ def test_is_a_frozen_documented_record(name):
 def test_four_devices_give_the_runs_of_one(part):
     script = Path(__file__).with_name("four_devices.py")
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
-    subprocess.run([sys.executable, script, *NAMES[part::2]], env=environment, check=True)
+    subprocess.run(
+        [sys.executable, script, *jaxrel.algorithms.names()[part::2]], env=environment, check=True
+    )

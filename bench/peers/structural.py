@@ -41,7 +41,7 @@ def openturns_event(state):
     joint = ot.JointDistribution(marginals, copula)
     g = ot.SymbolicFunction(list(state.random_names), [text])
     margin = ot.CompositeRandomVector(g, ot.RandomVector(joint))
-    return ot.ThresholdEvent(margin, ot.LessOrEqual(), 0.0), joint, g
+    return ot.ThresholdEvent(margin, ot.LessOrEqual(), 0.0), joint
 
 
 def openturns_form(event, joint, solver=ot.AbdoRackwitz):

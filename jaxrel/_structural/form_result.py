@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrel._structural.named import Named, explained, plain, summarised
+from jaxrel._results import Named, explained, plain, summarised
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural.found import Outcome
 from jaxrel.problems.distributions import Variable
@@ -220,7 +220,7 @@ class FormResult:
         if is_traced(self._answer):
             return f"<FORM by {self.method}, traced>"
         title, caveat = f"FORM by {self.method}", self._labels.caveat
-        return summarised(title, self.status, caveat, beta=self.beta, pf=self.pf)
+        return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
 
 
 def _same(value: Any) -> Any:

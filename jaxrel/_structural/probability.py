@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxrel._planning import precision
+from jaxrel._results import Named, explained, plain, summarised
 from jaxrel._stages import OnHost, take
 from jaxrel._structural.form import as_limit_state, host_runner, seed_key, within_transform
-from jaxrel._structural.named import Named, explained, plain, summarised
 from jaxrel._structural.sampler import Sampler, estimate_by, is_done
 from jaxrel._structural.search import Method, at_places, search
 from jaxrel._structural.tally import Estimate
@@ -77,7 +77,7 @@ class ProbabilityResult:
         return (self.best_case or self).pf, self.pf
 
     def __repr__(self) -> str:
-        return summarised("sampled", self.status, self._caveat, pf=self.pf, cov=self.cov)
+        return summarised("sampled", self.status, self._caveat, {"pf": self.pf, "cov": self.cov})
 
 
 @dataclasses.dataclass

@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jaxrel._results import explained, plain, summarised
 from jaxrel._stages import take
 from jaxrel._structural.form import as_limit_state, form, host_runner, within_transform
 from jaxrel._structural.form_result import FormResult
-from jaxrel._structural.named import explained, plain, summarised
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural import curvature
@@ -70,7 +70,7 @@ class SormResult:
 
     def __repr__(self) -> str:
         title, caveat = f"SORM by {self.method}", self.form._labels.caveat
-        return summarised(title, self.status, caveat, beta=self.beta, pf=self.pf)
+        return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
 
 
 def _formulas(beta: np.ndarray, curvatures: np.ndarray) -> dict[str, np.ndarray]:

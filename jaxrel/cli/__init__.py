@@ -11,11 +11,12 @@ import platformdirs
 import typer
 
 import jaxrel
-from jaxrel.cli import _list, _reliability, _run
+from jaxrel.cli import _list, _reliability, _run, _system
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _app.command("run")(_run.run)
 _app.command("reliability")(_reliability.reliability)
+_app.command("system")(_system.system)
 _app.command("list")(_list.list_names)
 
 

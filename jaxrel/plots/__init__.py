@@ -4,5 +4,6 @@ No window is opened: use ``figure.savefig(path)``, or show the figure in a noteb
 """
 
 from jaxrel.plots._structural import form_convergence, form_importance, limit_state
+from jaxrel.plots._systems import budget_curve, importance
 
-__all__ = ["form_convergence", "form_importance", "limit_state"]
+__all__ = ["budget_curve", "form_convergence", "form_importance", "importance", "limit_state"]

@@ -36,6 +36,10 @@ class AOA(Algorithm):
     explore: str = option("paper", "code")
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
+        trial, search = search.evaluate(self._proposals(key, state, search))
+        return state.greedy(trial), search
+
+    def _proposals(self, key: Array, state: Members, search: Search) -> Array:
         draw, b, tau = Draws(key, state.x), search.best.x, search.progress
         moa = self.moa_min + (self.moa_max - self.moa_min) * tau
         mop, k = vecmath.once(1 - tau ** (1 / self.alpha)), search.lower + self.mu * search.width
@@ -43,8 +47,7 @@ class AOA(Algorithm):
         heads = draw.v() < 0.5
         scaled = jnp.where(heads, b * k / (mop + jnp.finfo(b.dtype).eps), b * k * mop)
         shifted = jnp.where(heads, b - mop * k, b + mop * k)
-        trial, search = search.evaluate(jnp.where(explores, scaled, shifted))
-        return state.greedy(trial), search
+        return jnp.where(explores, scaled, shifted)
 
 
 class AOAPaper(AOA):

@@ -81,6 +81,7 @@ class Algorithm(_Record):
 
     name: ClassVar[str] = ""
     min_population: ClassVar[int] = 1
+    _reads_costs: ClassVar[bool] = False
 
     round_integers: bool = option(False)
     polish: bool = option(False)

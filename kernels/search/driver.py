@@ -187,6 +187,9 @@ def _strongly_typed(state: Any) -> Any:
 def start(plan: Plan, key: Array, wanted: Array) -> Run:
     """Draw and evaluate the first population. A run that is not ``wanted`` only fills a group."""
     task, points = plan.task, first_population(key, plan.given, plan.start_lower, plan.start_upper)
+    if task.upgrade is not None:
+        draws = jnp.where(task.upper > 0, points / task.upper, 0)
+        points = jnp.where(jnp.isnan(plan.given), jax.vmap(task.upgrade.shared_out)(draws), points)
     worst, zero = jnp.full((), jnp.inf, points.dtype), jnp.zeros((), jnp.int64)
     nothing = Members(task.snap(points[0]), worst, worst)
     residuals = jax.eval_shape(task.measure, points[0], key, wanted)[1]

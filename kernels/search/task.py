@@ -34,6 +34,7 @@ class Task(NamedTuple):
     upper: Array
     integer: Any  # a mask, or None
     penalty: Array | None
+    upgrade: Any = None  # the costs of an improvement problem
 
     def snap(self, x: Array) -> Array:
         """Round the integer coordinates, halves away from zero as in the papers' MATLAB.

@@ -36,7 +36,7 @@ class Bound(NamedTuple):
     constants: Array
     lower: Array
     upper: Array
-    place: Array
+    place: Any
 
     @property
     def fixed(self) -> Array:

@@ -6,12 +6,12 @@ from typing import Any
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.catalog import cec2005, cec2017, classic, design, rrap, structural
+from jaxrel.problems.catalog import cec2005, cec2017, classic, design, rrap, structural, vehicle
 from jaxrel.problems.shifting import shifted
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
     name: builder
-    for family in (rrap, design, classic, cec2017, cec2005, structural)
+    for family in (rrap, vehicle, design, classic, cec2017, cec2005, structural)
     for name, builder in family.BUILDERS.items()
 }
 

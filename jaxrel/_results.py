@@ -1,4 +1,4 @@
-"""Values by the user's own names."""
+"""What results share: values by the user's own names, and the text of statuses."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -48,11 +48,15 @@ def explained(status: Any, messages: dict[str, str], caveat: str) -> str:
     return f"{text}\n{caveat}" if caveat else text
 
 
-def summarised(title: str, status: Any, caveat: str, **figures: Any) -> str:
+def summarised(
+    title: str, status: Any, caveat: str, figures: dict[str, Any], digits: int = 6
+) -> str:
     """The text of a result's ``repr``."""
     if np.ndim(status):
         counts = zip(*np.unique(status, return_counts=True), strict=True)
         text = f"shape {np.shape(status)}, " + ", ".join(f"{count} {s}" for s, count in counts)
     else:
-        text = ", ".join([*(f"{name} {value:.6g}" for name, value in figures.items()), status])
+        text = ", ".join(
+            [*(f"{name} {value:.{digits}g}" for name, value in figures.items()), status]
+        )
     return f"<{title}: {text}{'. ' + caveat if caveat else ''}>"

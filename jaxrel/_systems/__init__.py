@@ -1,0 +1,1 @@
+"""System reliability: importance measures and allocation."""

@@ -1,0 +1,143 @@
+"""`importance`: which component matters most."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.systems.circuit import Circuit
+from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.systems.costs import priced
+from jaxrel.problems.systems.cut_sets import cut_set_unions
+from jaxrel.problems.systems.decisions import TooLarge
+from jaxrel.problems.systems.diagram import Diagram, as_diagram
+from jaxrel.problems.systems.improvement import Improvement
+from jaxrel.problems.systems.values import one_each, probabilities
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMULAS = {
+    "birnbaum": "B = R(it works) - R(it fails)",
+    "criticality": "B·q / Q",
+    "fussell_vesely": "P(a minimal cut set with it has failed) / Q",
+    "risk_achievement_worth": "Q(it fails) / Q",
+    "risk_reduction_worth": "Q / Q(it works)",
+    "improvement_potential": "B·q = R(it works) - R",
+    "cim": "B / c'(p)",
+    "cim_headroom": "(r_max - p)·B / c'(p)",
+}
+_TOO_LARGE = (
+    "fussell_vesely is NaN, as this structure has too many minimal cut sets to join exactly. "
+    "criticality is a lower bound on it. Leave it out of measures to skip the attempt"
+)
+
+
+@jax.jit
+def _conditioned(circuit: Circuit, works: Array, fails: Array) -> tuple[Array, Array, Array]:
+    def when_perfect(component: Array) -> Array:
+        perfect = jnp.arange(len(works)) == component
+        return circuit(jnp.where(perfect, 1, works), jnp.where(perfect, 0, fails))[1]
+
+    # Q - B·q would cancel for the very components that matter most.
+    perfect = circuit.map(when_perfect, jnp.arange(len(works)))
+    return circuit(works, fails)[1], jnp.maximum(circuit.birnbaum(works, fails), 0), perfect
+
+
+_marginal_cost = jax.jit(Upgrade.marginal_cost)
+
+
+def importance(
+    system: Diagram | Improvement,
+    reliability: Any = None,
+    *,
+    unreliability: Any = None,
+    cost: Any = None,
+    r_max: Any = None,
+    measures: Sequence[str] | None = None,
+) -> "pd.DataFrame":
+    """Return a table of importance measures, with a row for each component. All are exact.
+
+    A component works with probability p and fails with q. The system works with R and fails with
+    Q. A ratio is NaN where it is 0/0. ``table.attrs["formulas"]`` holds this list too.
+
+        birnbaum                B = R(it works) - R(it fails)
+        criticality             B·q / Q
+        fussell_vesely          P(a minimal cut set with it has failed) / Q
+        risk_achievement_worth  Q(it fails) / Q
+        risk_reduction_worth    Q / Q(it works)
+        improvement_potential   B·q = R(it works) - R
+        cim                     B / c'(p), Eq. 4 of Zhao et al. (2023)
+        cim_headroom            (r_max - p)·B / c'(p), which their Table 7 holds
+
+    Args:
+        system: A `Diagram`, or an `Improvement`, which brings its reliabilities and its costs.
+        reliability: Each component's p, by name.
+        unreliability: Each component's q instead, which is more precise when it is small.
+        cost: A cost as in `Improvement`, which the two forms of CIM need.
+        r_max: The highest reliability of each component, for "cim_headroom".
+        measures: The columns wanted. By default all that can be had.
+
+    Example:
+        >>> import jaxrel
+        >>> plant = jaxrel.series(jaxrel.parallel("A", "B"), "C")
+        >>> table = jaxrel.importance(plant, unreliability={"A": 0.1, "B": 0.2, "C": 0.05})
+        >>> table.loc["A", ["fussell_vesely", "criticality"]].round(4).tolist()
+        [0.2899, 0.2754]
+    """
+    import pandas as pd
+
+    if isinstance(system, Improvement):
+        if reliability is None and unreliability is None:
+            reliability = system.reliability
+        if cost is None:
+            cost, r_max = system.cost, system.r_max if r_max is None else r_max
+        system = system.diagram
+    names = as_diagram(system).components
+    if (reliability is None) == (unreliability is None):
+        raise InputError("importance takes either reliability or unreliability")
+    what, given = (
+        ("reliability", reliability) if unreliability is None else ("unreliability", unreliability)
+    )
+    given = probabilities(what, one_each(what, given, names), names)
+    p, q = (given, 1 - given) if unreliability is None else (1 - given, given)
+    known = list(FORMULAS)[: -2 if cost is None else None]
+    if measures is not None:
+        wanted = [measures] if isinstance(measures, str) else measures
+        chosen = [checks.choose("measure", measure, FORMULAS) for measure in wanted]
+        for measure in set(chosen) - set(known):
+            raise InputError(f"the measure {measure} needs a cost")
+        known = chosen
+
+    total, birnbaum, perfect = map(np.asarray, _conditioned(system._circuit, p, q))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "birnbaum": birnbaum,
+            "criticality": birnbaum * q / total,
+            "risk_achievement_worth": (total + p * birnbaum) / total,
+            "risk_reduction_worth": total / perfect,
+            "improvement_potential": birnbaum * q,
+        }
+        if "fussell_vesely" in known:
+            columns["fussell_vesely"] = _unions(system, p, q) / total
+        if cost is not None:
+            upgrade = priced(system, p, cost, r_max)
+            columns["cim"] = birnbaum / np.asarray(_marginal_cost(upgrade, p))
+            columns["cim_headroom"] = (np.asarray(upgrade.r_max) - p) * columns["cim"]
+    table = pd.DataFrame({key: columns[key] for key in known}, pd.Index(names, name="component"))
+    table.attrs["formulas"] = {key: FORMULAS[key] for key in known}
+    return table
+
+
+def _unions(system: Diagram, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    try:
+        return cut_set_unions(system._decomposed, p, q)
+    except TooLarge:
+        warnings.warn(_TOO_LARGE, RuntimeWarning, stacklevel=3)
+        return np.full(len(p), np.nan)

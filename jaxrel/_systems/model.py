@@ -1,0 +1,45 @@
+"""A system as a file or the catalogue states it."""
+
+import dataclasses
+from typing import Any
+
+from jaxrel import problems
+from jaxrel.kernels.checks import InputError
+from jaxrel.problems.systems.diagram import Diagram
+from jaxrel.problems.systems.improvement import Improvement
+from jaxrel.problems.systems.redundancy import Redundancy
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SystemModel:
+    """A diagram, the state of its components if they have one, and what to allocate if anything.
+
+    Attributes:
+        name: Shown in reports.
+        diagram: The structure.
+        reliability: Of each component as it stands, by name. None if it is yet to be chosen.
+        unreliability: Likewise, with full precision if that is how it was given.
+        problem: What to pass to `allocate`.
+        target: The reliability to reach at the least use of ``resource``.
+        resource: The one to minimise.
+    """
+
+    name: str
+    diagram: Diagram
+    reliability: dict[str, float] | None = None
+    unreliability: dict[str, float] | None = None
+    problem: Redundancy | Improvement | None = None
+    target: float | None = None
+    resource: str | None = None
+
+
+def as_system(model: Any) -> SystemModel:
+    found = problems.get(model) if isinstance(model, str) else model
+    if isinstance(found, Redundancy):
+        return SystemModel(found.name, found.diagram, problem=found)
+    if isinstance(found, Improvement):
+        fails = {name: 1 - value for name, value in found.reliability.items()}
+        return SystemModel(found.name, found.diagram, found.reliability, fails, found)
+    if not isinstance(found, SystemModel):
+        raise InputError(f"{model} is not a system. The catalogue's are rrap/... and vehicle/...")
+    return found

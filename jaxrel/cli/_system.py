@@ -1,0 +1,130 @@
+"""``jaxrel system``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import jaxrel
+from jaxrel._systems.model import SystemModel, as_system
+from jaxrel.cli._output import JsonFlag, cell, option, print_json, print_table, print_text, save
+from jaxrel.kernels import checks
+
+_POINTS_DRAWN = 15
+_HEADINGS = {
+    "risk_achievement_worth": "raw",
+    "risk_reduction_worth": "rrw",
+    "improvement_potential": "potential",
+}
+
+
+def system(
+    model: Annotated[str, typer.Argument(help="A catalogue name, such as vehicle/power.")],
+    budget: Annotated[float | None, option("Replaces the limit of the resource.")] = None,
+    target: Annotated[float | None, option("Find the least use that is this reliable.")] = None,
+    resource: Annotated[str | None, option("By default cost.")] = None,
+    curve: Annotated[int | None, option("Solve this many budgets around the stated one.")] = None,
+    sets: Annotated[bool, option("List the minimal cut and path sets.", "--sets")] = False,
+    seed: Annotated[int, typer.Option(help="Of the search.")] = 0,
+    plots: Annotated[Path | None, option("Write pictures into this folder.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Give a system's reliability, its components' importance, and its best allocation."""
+    stated = as_system(model)
+    if stated.problem is None and (budget, target, resource, curve) != (None,) * 4:
+        raise jaxrel.InputError(
+            f"{model} has nothing to allocate, so a budget or a target has no use"
+        )
+    points = curve and checks.whole_number("--curve", curve, 2, 10_000)
+    best = sweep = None
+    if stated.problem is not None:
+        target = stated.target if target is None and budget is None else target
+        options: dict[str, Any] = {"resource": resource or stated.resource, "seed": seed}
+        best = jaxrel.allocate(stated.problem, budget=budget, target=target, **options)
+        middle = best.budget if target is None else best.use[best.resource]
+        if (points or plots) and np.isfinite(middle):
+            least = 0 if isinstance(stated.problem, jaxrel.Improvement) else 0.5
+            budgets = middle * np.linspace(least, 2 - least, points or _POINTS_DRAWN)
+            sweep = jaxrel.allocate(stated.problem, budget=budgets, **options)
+    fields = _analysis(stated, best)
+    if sets:
+        order = {name: place for place, name in enumerate(stated.diagram.components)}
+        for kind in ("cut_sets", "path_sets"):
+            fields[kind] = [
+                sorted(s, key=order.__getitem__) for s in getattr(stated.diagram, kind)()
+            ]
+    table = fields["importance"]
+    if as_json:
+        ranking = {} if table is None else {"importance": table.to_dict(), **table.attrs}
+        print_json(fields | ranking | {"allocation": best, "curve": sweep})
+    else:
+        _report(stated, fields, best, sweep if points else None)
+    if plots is not None:
+        measures = (
+            [] if table is None else [m for m in ("birnbaum", "criticality", "cim") if m in table]
+        )
+        figures = {measure: jaxrel.plots.importance(table, measure) for measure in measures}
+        save(figures | ({"budget": jaxrel.plots.budget_curve(sweep)} if sweep else {}), plots)
+    if best is not None and not best.feasible:
+        raise typer.Exit(1)
+
+
+def _analysis(stated: SystemModel, best: jaxrel.Allocation | None) -> dict[str, Any]:
+    """The system as it stands, or as allocated if it has no present state."""
+    diagram, fails = stated.diagram, stated.unreliability
+    if fails is None and best is not None and best.feasible:
+        fails = (1 - np.asarray(best.component_reliability)) ** np.asarray(best.copies)
+    fields = {"model": stated.name, "components": diagram.components, "importance": None}
+    if fails is None:
+        return fields | {"reliability": np.nan, "unreliability": np.nan}
+    works = stated.reliability or 1 - np.asarray(fails)
+    costs = {key: getattr(stated.problem, key, None) for key in ("cost", "r_max")}
+    given = {"reliability": works} if costs["cost"] else {"unreliability": fails}
+    return fields | {
+        "reliability": diagram.reliability(works),
+        "unreliability": diagram.unreliability(fails),
+        "importance": jaxrel.importance(diagram, **given, **costs),
+    }
+
+
+def _report(stated: SystemModel, fields: dict[str, Any], best: Any, sweep: Any) -> None:
+    count, table = len(stated.diagram.components), fields["importance"]
+    print_text(f"{stated.name}: {count} component{'s' * (count > 1)}")
+    if source := getattr(stated.problem, "source", ""):
+        print_text(f"Source: {source}")
+    if stated.unreliability is not None:
+        print_table([(key, fields[key]) for key in ("reliability", "unreliability")])
+    if table is not None:
+        where = "as it stands" if stated.unreliability is not None else "in the best design"
+        print_text(f"\nImportance {where}, the largest Birnbaum first")
+        ranked = table.sort_values("birnbaum", ascending=False, kind="stable")
+        rows = [(name, *(cell(value, 4) for value in row)) for name, *row in ranked.itertuples()]
+        print_table(rows, "component", *(_HEADINGS.get(key, key) for key in table))
+        print_table(
+            (_HEADINGS.get(k, k), formula) for k, formula in table.attrs["formulas"].items()
+        )
+    for kind in filter(fields.__contains__, ("cut_sets", "path_sets")):
+        print_table(
+            [(", ".join(names),) for names in fields[kind]], f"minimal {kind.replace('_', ' ')}"
+        )
+    if best is not None:
+        _report_allocation(best)
+    if sweep is not None:
+        columns = (sweep.budget, sweep.reliability, sweep.unreliability, sweep.optimality)
+        headings = (f"budget of {sweep.resource}", "reliability", "unreliability", "optimality")
+        print_table(zip(*(column.tolist() for column in columns), strict=True), *headings)
+
+
+def _report_allocation(best: jaxrel.Allocation) -> None:
+    goal = "Best design" if best.target is None else f"Least {best.resource} for {best.target:.12g}"
+    print_text(f"\n{goal}: {best.optimality}\n{best.message}")
+    if not best.feasible:
+        return
+    print_table([(key, getattr(best, key)) for key in ("reliability", "unreliability")])
+    # Every digit is shown, as a rounded design may break a limit that binds.
+    design = [(name, n, repr(best.component_reliability[name])) for name, n in best.copies.items()]
+    print_table(design, "component", "copies", "reliability of each")
+    print_table(
+        [(key, use, best.slack[key]) for key, use in best.use.items()], "resource", "use", "slack"
+    )

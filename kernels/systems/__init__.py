@@ -1,0 +1,1 @@
+"""Systems of components: exact evaluation, costs, and the searches that spend a budget."""

@@ -1,0 +1,1 @@
+"""Systems of components: diagrams, and the problems that are stated on them."""

@@ -1,0 +1,228 @@
+"""Reliability block diagrams."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.systems.circuit import Circuit
+from jaxrel.problems.systems import cut_sets, decomposition, wiring
+from jaxrel.problems.systems.decomposition import Gate
+from jaxrel.problems.systems.values import by_component, probabilities
+
+MOST_COMPONENTS = 20_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagram:
+    """A system whose components work or fail independently.
+
+    Build one with `series`, `parallel`, `k_out_of_n` and `network`, nested in any way. A name that
+    is used twice is one shared component. Evaluation is exact, and works under ``jit``, ``vmap``
+    and ``grad``. A diagram of over 20,000 components, or one whose decision diagram needs over
+    500,000 steps to build, is refused when it is first used.
+
+    Example:
+        >>> import jaxrel
+        >>> plant = jaxrel.series("pump", jaxrel.parallel("a", "b"))
+        >>> plant.components, round(plant.reliability({"pump": 0.9, "a": 0.8, "b": 0.8}), 12)
+        (('pump', 'a', 'b'), 0.864)
+    """
+
+    _rule: Any  # how many parts must work, or a `Wiring`
+    _parts: tuple[Any, ...]
+
+    @functools.cached_property
+    def _gates(self) -> tuple[Any, ...]:
+        """Each distinct name and gate after its parts, found without recursion."""
+        places: dict[Any, int] = {}
+        done: dict[int, int] = {}
+        stack: list[Any] = [(self, iter(self._parts), [])]
+        while stack:
+            diagram, parts, reads = stack[-1]
+            part = next(parts, None)
+            if isinstance(part, str):
+                reads.append(places.setdefault(part, len(places)))
+            elif part is None:
+                stack.pop()
+                done[id(diagram)] = places.setdefault(
+                    Gate(diagram._rule, tuple(reads)), len(places)
+                )
+                (stack[-1][2] if stack else []).append(done[id(diagram)])
+            elif id(part) in done:
+                reads.append(done[id(part)])
+            else:
+                stack.append((part, iter(part._parts), []))
+        return tuple(places)
+
+    @functools.cached_property
+    def components(self) -> tuple[str, ...]:
+        """The names, in the order in which they were first written."""
+        names = tuple(gate for gate in self._gates if isinstance(gate, str))
+        if len(names) > MOST_COMPONENTS:
+            raise InputError(
+                f"the diagram has {len(names):,} components, and the limit is {MOST_COMPONENTS:,}"
+            )
+        return names
+
+    @functools.cached_property
+    def _decomposed(self) -> decomposition.Decomposition:
+        return decomposition.decompose(self._gates, len(self.components))
+
+    @property
+    def _circuit(self) -> Circuit:
+        return self._decomposed.circuit
+
+    def reliability(self, reliabilities: Any) -> Any:
+        """The probability that the system works, from those of its components.
+
+        Give a dict by name, a sequence in the order of `components`, or one number for all. The
+        values may be arrays, such as curves over time, and the result takes their shape.
+        """
+        return self._evaluate("reliability", reliabilities)
+
+    def unreliability(self, unreliabilities: Any) -> Any:
+        """The probability that the system fails, from the components' *failure* probabilities.
+
+        Nothing is subtracted from 1, so it keeps its relative precision however small it is.
+        """
+        return self._evaluate("unreliability", unreliabilities)
+
+    def _evaluate(self, what: str, values: Any) -> Any:
+        checks.double_precision()
+        table = probabilities(what, by_component(what, values, self.components), self.components)
+        answer = _evaluate(self._circuit, table, what == "reliability")
+        if isinstance(answer, jax.core.Tracer):
+            return answer
+        return np.asarray(answer) if answer.ndim else float(answer)
+
+    def cut_sets(self, order: int | None = None) -> list[frozenset[str]]:
+        """The minimal sets whose failure fails the system, smallest first.
+
+        ``order`` keeps those of at most that many components. Over 100,000 sets are refused.
+        """
+        return cut_sets.minimal_sets(self._gates, True, order)
+
+    def path_sets(self, order: int | None = None) -> list[frozenset[str]]:
+        """The minimal sets whose working is enough, like `cut_sets`."""
+        return cut_sets.minimal_sets(self._gates, False, order)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Diagram) and self._gates == other._gates
+
+    def __hash__(self) -> int:
+        return hash(self._gates)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_gates, (self._gates,)
+
+    def __repr__(self) -> str:
+        texts: list[str] = []
+        for gate in self._gates:
+            text = repr(gate) if isinstance(gate, str) else _written(gate, texts)
+            texts.append(text if len(text) <= 2000 else text[:1995] + " ...)")
+        return texts[-1]
+
+
+def _written(gate: Gate, texts: list[str]) -> str:
+    parts = ", ".join(texts[part] for part in gate.parts)
+    if isinstance(gate.rule, wiring.Wiring):
+        return f"<network of {parts}>"
+    if gate.rule in (1, len(gate.parts)):
+        return f"{'series' if gate.rule == len(gate.parts) else 'parallel'}({parts})"
+    return f"k_out_of_n({gate.rule}, {parts})"
+
+
+def _from_gates(gates: tuple[Any, ...]) -> Diagram:
+    built: list[Any] = []
+    for gate in gates:
+        named = isinstance(gate, str)
+        built.append(gate if named else Diagram(gate.rule, tuple(built[p] for p in gate.parts)))
+    return built[-1]
+
+
+@jax.jit(static_argnums=2)
+def _evaluate(circuit: Circuit, table: Array, of_working: bool) -> Array:
+    def one(given: Array) -> Array:
+        value = circuit(given, 1 - given)[0] if of_working else circuit(1 - given, given)[1]
+        return jnp.where(((given >= 0) & (given <= 1)).all(), value, jnp.nan)
+
+    if table.ndim == 1:
+        return one(table)
+    return circuit.map(one, table.reshape(len(table), -1).T).reshape(table.shape[1:])
+
+
+def as_diagram(diagram: Any) -> Diagram:
+    checks.double_precision()
+    if not isinstance(diagram, Diagram):
+        raise InputError(
+            f"the diagram must come from series, parallel, k_out_of_n or network, not {diagram!r}"
+        )
+    return diagram
+
+
+def _checked(where: str, parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(parts) == 1 and isinstance(parts[0], list | tuple):
+        parts = tuple(parts[0])
+    if not parts:
+        raise InputError(f"{where} needs at least one part")
+    for part in parts:
+        if not isinstance(part, Diagram) and not (isinstance(part, str) and part):
+            raise InputError(f"a part of {where} must be a name or a diagram, not {part!r}")
+    return tuple(str(part) if isinstance(part, str) else part for part in parts)
+
+
+def series(*parts: "str | Diagram") -> Diagram:
+    """A system that needs all of its parts, each a component's name or a `Diagram`."""
+    parts = _checked("series", parts)
+    return Diagram(len(parts), parts)
+
+
+def parallel(*parts: "str | Diagram") -> Diagram:
+    """A system that needs any one of its parts."""
+    return Diagram(1, _checked("parallel", parts))
+
+
+def k_out_of_n(k: int, *parts: "str | Diagram") -> Diagram:
+    """A system that needs at least k of its parts to work."""
+    k, parts = checks.whole_number("k of k_out_of_n", k), _checked("k_out_of_n", parts)
+    if k > len(parts):
+        raise InputError(f"k_out_of_n needs {k} parts to work, but has only {len(parts)}")
+    return Diagram(k, parts)
+
+
+def network(
+    edges: Mapping[Any, Any] | Iterable[Any],
+    source: Hashable,
+    sink: Hashable,
+    directed: bool = False,
+) -> Diagram:
+    """A system that works while working edges lead from ``source`` to ``sink``.
+
+    Args:
+        edges: ``{part: (from, to)}``, where a part is a component's name or a `Diagram`. To use a
+            part on several edges, give a list of ``(part, from, to)``. Nodes never fail.
+        source: The node to start from.
+        sink: The node to reach.
+        directed: Whether an edge can be crossed only from its first node to its second.
+    """
+    if not isinstance(edges, Mapping | list | tuple):
+        raise InputError(f"edges must be a dict such as {{'e1': ('s', 't')}}, not {edges!r}")
+    rows: list[Any] = []
+    for edge in edges.items() if isinstance(edges, Mapping) else edges:
+        if isinstance(edges, Mapping) and isinstance(edge[1], list | tuple):
+            edge = (edge[0], *edge[1])
+        whole = isinstance(edge, list | tuple) and len(edge) == 3
+        if not whole or not all(isinstance(node, Hashable) for node in edge[1:]):
+            raise InputError(f"an edge needs a part and its two nodes, not {edge!r}")
+        rows.append(edge)
+    parts = _checked("network", ([row[0] for row in rows],))
+    ends = [(row[1], row[2]) for row in rows]
+    return Diagram(wiring.wire(ends, source, sink, checks.flag("directed", directed)), parts)

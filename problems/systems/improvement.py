@@ -1,0 +1,94 @@
+"""Improving the components of a system within a budget."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.problem import Problem
+from jaxrel.problems.systems.costs import priced
+from jaxrel.problems.systems.diagram import Diagram, as_diagram
+from jaxrel.problems.systems.values import one_each, probabilities, require
+
+_cost = jax.jit(Upgrade.cost)
+
+
+class Improvement(Problem):
+    """Raise each reliability r_i by some d_i, to make the system most reliable within a budget.
+
+    The spending is Σ c_i(r_i + d_i) - c_i(r_i). As a `Problem` its point is d, in the order of
+    ``diagram.components``, and every run starts from points that share the budget out at random.
+
+    Args:
+        diagram: The system.
+        reliability: Each component's r as it stands, by name.
+        cost: A `PowerCost`, `TrigonometricCost` or `ExponentialCost`. Or your own ``jax.numpy``
+            function from the array p to the array of costs, each rising with its own entry of p.
+        budget: The most to spend.
+        fraction: The budget instead, as a share of `present_cost`.
+        r_max: The highest reliability of each component. By default 1, or an exponential cost's.
+        name: Shown in reports.
+        best_known: The best reliability known, for reports.
+        source: Where the problem comes from.
+
+    Attributes:
+        present_cost: Σ c_i(r_i), the cost of the system as it stands.
+    """
+
+    diagram: Diagram
+    reliability: dict[str, float]
+    cost: Any
+    budget: float
+    r_max: dict[str, float]
+    present_cost: float
+
+    def __init__(
+        self,
+        diagram: Diagram,
+        reliability: Any,
+        cost: Any,
+        budget: float | None = None,
+        *,
+        fraction: float | None = None,
+        r_max: Any = None,
+        name: str = "",
+        best_known: float | None = None,
+        source: str = "",
+    ) -> None:
+        names = as_diagram(diagram).components
+        r = probabilities("reliability", one_each("reliability", reliability, names), names)
+        upgrade: Any = priced(diagram, r, cost, r_max)
+        present = np.asarray(_cost(upgrade, r))
+        require(np.isfinite(present), "reliability", r, names, "one whose cost is finite")
+        if (budget is None) == (fraction is None):
+            raise InputError("Improvement takes either a budget, or a fraction of the present cost")
+        if budget is None:
+            budget = checks.real_number("fraction", fraction, 0) * float(present.sum())
+        budget = checks.real_number("budget", budget, 0)
+        upgrade = dataclasses.replace(upgrade, budget=np.float64(budget))
+        super().__init__(
+            Partial(Upgrade.reliability, upgrade),
+            np.zeros(len(r)),
+            upgrade.r_max - r,
+            Partial(Upgrade.overspending, upgrade),
+            maximize=True,
+            name=name,
+            variable_names=[f"d[{name}]" for name in names],
+            constraint_names=["cost"],
+            best_known=best_known,
+            source=source,
+        )
+        vars(self).update(
+            diagram=diagram,
+            reliability=dict(zip(names, r.tolist(), strict=True)),
+            cost=cost,
+            budget=budget,
+            r_max=dict(zip(names, upgrade.r_max.tolist(), strict=True)),
+            present_cost=float(present.sum()),
+            _upgrade=upgrade,
+        )
