@@ -14,6 +14,8 @@ from jaxrel._structural.form import form
 from jaxrel._structural.form_result import DesignPoint, FormResult
 from jaxrel._structural.probability import ProbabilityResult, failure_probability
 from jaxrel._structural.sorm import SormResult, sorm
+from jaxrel._study.running import run_study
+from jaxrel._study.study import Study, load_study
 from jaxrel._systems.allocate import Allocation, allocate
 from jaxrel._systems.importance import importance
 from jaxrel.kernels.checks import InputError
@@ -67,6 +69,7 @@ __all__ = [
     "Run",
     "Runs",
     "SormResult",
+    "Study",
     "TrigonometricCost",
     "TruncatedNormal",
     "Uniform",
@@ -78,12 +81,14 @@ __all__ = [
     "form",
     "importance",
     "k_out_of_n",
+    "load_study",
     "network",
     "optimize",
     "parallel",
     "plots",
     "problems",
     "random",
+    "run_study",
     "series",
     "sorm",
 ]

@@ -1,9 +1,10 @@
 """Carry a plan out: compile the driver, feed it groups of runs, and gather the results."""
 
 import dataclasses
+import functools
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -27,49 +28,27 @@ _SLICE_SECONDS = 0.1
 _WORK_PER_COORDINATE = 20
 
 
-def execute(
-    problem: Problem,
-    algorithm: Algorithm,
-    population: int,
-    plan: Plan,
-    seed: jax.Array,
-    count: int,
-    progress: bool | None,
-    began: float,
-) -> Runs:
-    """Make runs 0 to ``count`` - 1."""
-    (rows, dim), real = plan.given.shape, plan.given.dtype
-    traced = traced_functions(problem, real)
-    programs = [function.program for function in traced if function is not None]
-    boxes = list(dict.fromkeys(box for program in programs for box in program.boxes))
-    sizes = [0 if function is None else function.program.size for function in traced[1:]]
-    if problem.constraint_names is not None and len(problem.constraint_names) != sum(sizes):
-        raise InputError(
-            f"constraint_names has {len(problem.constraint_names)} names "
-            f"for {sum(sizes)} constraints"
-        )
-    exact = None
-    if real != np.float64 and not (boxes or problem.noisy):
-        exact, plan = as_task(problem, np.float64), dataclasses.replace(plan, logs_points=True)
-
-    table = _Table(plan, count, *sizes)
-    work = rows * (_WORK_PER_COORDINATE * dim + sum(program.work for program in programs))
-    size = 8 * (work + rows * min(rows, 256) + plan.history_slots * (dim + 4))
-    layout = _batching.lay_out(count, work, size, serial=bool(boxes))
-    runner = _Runner(plan, exact, np.asarray(seed), count, layout, table)
+def execute(job: "Job", progress: bool | None, began: float) -> Runs:
+    """Make all the runs of a job, on every lane."""
+    count, layout, algorithm = job.count, job.layout, job.algorithm
+    rows, halt = Rows(job, range(count)), threading.Event()
+    job.wait()
     compiled = time.perf_counter()
 
+    def work(device: Any, first: int) -> None:
+        job.run_group(device, first, rows, halt)
+
     title = f"{count} runs of {algorithm.name or type(algorithm).__name__}"
-    with supervise(boxes, runner.halt), progress_bar(title, progress) as show:
-        _batching.run_groups(runner.run, count, layout, runner.halt, lambda: show(runner.done()))
+    with supervise(job.boxes, halt), progress_bar(title, progress) as show:
+        _batching.run_groups(work, count, layout, halt, lambda: show(rows.shares.mean()))
     return Runs(
-        **table.columns,
-        history=History(**{"diversity": None, **table.history}),  # type: ignore[arg-type]
-        problem=problem,
+        **rows.columns,
+        history=History(**{"diversity": None, **rows.history}),  # type: ignore[arg-type]
+        problem=job.problem,
         algorithm=algorithm,
-        population=population,
-        polish=polisher_for(problem, algorithm, real)[1],
-        dtype=real.name,
+        population=job.population,
+        polish=polisher_for(job.problem, algorithm, job.plan.given.dtype)[1],
+        dtype=job.plan.given.dtype.name,
         device=layout.describe(),
         compile_seconds=compiled - began,
         run_seconds=time.perf_counter() - compiled,
@@ -81,57 +60,67 @@ def _remeasure_group(task: Task, ring: jax.Array, last: jax.Array) -> Any:
     return jax.vmap(driver.remeasure, (None, 1))(task, points)
 
 
-class _Runner:
-    """The compiled programs, and what the lanes share."""
+class Job:
+    """An algorithm on a problem, laid out for ``count`` runs. Making one starts its compilation."""
 
     def __init__(
         self,
+        problem: Problem,
+        algorithm: Algorithm,
+        population: int,
         plan: Plan,
-        exact: Task | None,
-        seed: np.ndarray,
+        seed: Any,
         count: int,
-        layout: _batching.Layout,
-        table: "_Table",
+        devices: Sequence[Any] | None = None,
     ) -> None:
-        self.halt = threading.Event()
-        self._count, self._width, self._table = np.int64(count), layout.width, table
-        self._shares = np.zeros(count)
-        self._steps = 1
-        numbers = np.arange(layout.width)
-        self._start = _batching.compile_for(
-            layout, driver.start_group, plan, seed, numbers, self._count
-        )
-        group = self._start.output
-        self._advance = _batching.compile_for(
-            layout, driver.advance_group, plan, group, np.int64(1)
-        )
-        self._remeasure = None
-        if exact is not None:
-            self._remeasure = _batching.compile_for(
-                layout, _remeasure_group, exact, group.ring, group.last
+        (rows, dim), real = plan.given.shape, plan.given.dtype
+        traced = traced_functions(problem, real)
+        programs = [function.program for function in traced if function is not None]
+        self.boxes = list(dict.fromkeys(box for program in programs for box in program.boxes))
+        self.sizes = [0 if function is None else function.program.size for function in traced[1:]]
+        names = problem.constraint_names
+        if names is not None and len(names) != sum(self.sizes):
+            raise InputError(
+                f"constraint_names has {len(names)} names for {sum(self.sizes)} constraints"
             )
+        exact = None
+        if real != np.float64 and not (self.boxes or problem.noisy):
+            exact, plan = as_task(problem, np.float64), dataclasses.replace(plan, logs_points=True)
+        self.problem, self.algorithm, self.population = problem, algorithm, population
+        self.plan, self.count, self._steps = plan, count, 1
+
+        work = rows * (_WORK_PER_COORDINATE * dim + sum(program.work for program in programs))
+        size = 8 * (work + rows * min(rows, 256) + plan.history_slots * (dim + 4))
+        self.layout = _batching.lay_out(count, work, size, serial=bool(self.boxes), devices=devices)
+        compiling = functools.partial(_batching.compile_for, self.layout)
+        seed, numbers = np.asarray(seed), np.arange(self.layout.width)
+        self._start = compiling(driver.start_group, plan, seed, numbers, numbers > 0)
+        group = self._start.output
+        self._advance = compiling(driver.advance_group, plan, group, np.int64(1))
+        self._remeasure = exact and compiling(_remeasure_group, exact, group.ring, group.last)
+        self._inputs = {d: jax.device_put((plan, exact, seed), d) for d in self.layout.devices}
+
+    def wait(self) -> None:
         for program in filter(None, (self._start, self._advance, self._remeasure)):
             program.wait()
-        self._inputs = {d: jax.device_put((plan, exact, seed), d) for d in layout.devices}
 
-    def done(self) -> float:
-        return float(self._shares.mean())
-
-    def run(self, device: Any, first: int) -> None:
-        """Take the group that begins with run ``first`` from its start to its end."""
+    def run_group(self, device: Any, first: int, rows: "Rows", halt: threading.Event) -> None:
+        """Take the group that begins with run ``first`` to its end, for the runs that ``rows`` holds."""
         plan, exact, seed = self._inputs[device]
-        group = self._start.on(device)(plan, seed, first + np.arange(self._width), self._count)
-        shares = self._shares[first : first + self._width]
+        numbers = first + np.arange(self.layout.width)
+        wanted = (rows.numbers.start <= numbers) & (numbers < rows.numbers.stop)
+        group = self._start.on(device)(plan, seed, numbers, wanted)
+        places = numbers[wanted] - rows.numbers.start
         while (np.asarray(group.runs.ending) == Ending.RUNNING).any():
-            if self.halt.is_set():
+            if halt.is_set():
                 return
             group, spent = self._slice(self._advance.on(device), plan, group)
-            shares[:] = spent[: len(shares)]
+            rows.shares[places] = spent[wanted]
         ledger = group.runs.ledger
         best = ledger.record, ledger.residuals
-        if self._remeasure is not None:
+        if self._remeasure:
             best = self._remeasure.on(device)(exact, group.ring, group.last)
-        self._table.fill(first, group, *jax.tree.map(np.asarray, best))
+        rows.fill(places, wanted, group, *jax.tree.map(np.asarray, best))
 
     def _slice(self, advance: Callable[..., Any], plan: Plan, group: Group) -> tuple[Group, Any]:
         """Advance for about one slice of time. The results do not depend on where slices end."""
@@ -143,10 +132,12 @@ class _Runner:
         return group, spent
 
 
-class _Table:
-    """The rows of the result, filled group by group."""
+class Rows:
+    """The results of the runs with these ``numbers``, filled group by group."""
 
-    def __init__(self, plan: Plan, count: int, inequalities: int, equalities: int) -> None:
+    def __init__(self, job: Job, numbers: range) -> None:
+        plan, count, (inequalities, equalities) = job.plan, len(numbers), job.sizes
+        self.numbers = numbers
         self._sign, self._target = float(plan.task.sign), float(plan.limits.target)
         self._splits = [inequalities, inequalities + equalities]
         most = int(plan.limits.iterations)
@@ -157,6 +148,7 @@ class _Table:
         _batching.require_memory(
             8.0 * count * (5 * self._length + dim + slacks + 16), f"the results of {count:,} runs"
         )
+        self.shares = np.zeros(count)
         counts = ("evaluations", "failures", "iterations", "improved_at")
         self.columns: dict[str, Any] = {
             "x": np.empty((count, dim)),
@@ -171,7 +163,14 @@ class _Table:
         kinds.update({"diversity": float} if plan.logs_diversity else {})
         self.history = {name: np.empty((count, self._length), kind) for name, kind in kinds.items()}
 
-    def fill(self, first: int, group: Group, record: Any, residuals: np.ndarray) -> None:
+    def fill(
+        self,
+        places: np.ndarray,
+        wanted: np.ndarray,
+        group: Group,
+        record: Any,
+        residuals: np.ndarray,
+    ) -> None:
         runs, ledger = group.runs, group.runs.ledger
         ending, failed = np.asarray(runs.ending), np.isinf(record.violation)
         statuses = {
@@ -196,17 +195,17 @@ class _Table:
             "improved_at": runs.improved_at,
         }
         for name, values in rows.items():
-            wanted = self.columns[name][first : first + len(ending)]
-            wanted[:] = np.asarray(values)[: len(wanted)]
+            self.columns[name][places] = np.asarray(values)[wanted]
 
         ring, last = np.asarray(group.ring), np.array(group.last)
         last[:, 1], last[:, 2] = record.cost, record.violation
-        for row, end in enumerate(self.columns["iterations"][first : first + len(ending)]):
-            when, entries = history.unroll(ring[:, row], last[row], int(end), self._length)
+        for row, place in zip(np.flatnonzero(wanted), places, strict=True):
+            end = int(self.columns["iterations"][place])
+            when, entries = history.unroll(ring[:, row], last[row], end, self._length)
             spent, cost, violation, *rest = entries.T
             # The polish may trade the last bits of a value for a safe margin.
             kept = np.fmax.accumulate(np.where(violation == 0, cost, np.nan)[::-1])[::-1]
             value = np.where(violation == 0, self._sign * kept, np.nan)
             logged = (when, spent, value, violation, *rest)
             for column, values in zip(self.history.values(), logged, strict=False):
-                column[first + row] = values
+                column[place] = values

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel import algorithms, problems
-from jaxrel._execution import execute
+from jaxrel._execution import Job, execute
 from jaxrel._planning import plan_for, population_for
 from jaxrel._runs import Runs
 from jaxrel.kernels import checks, random
@@ -77,7 +77,7 @@ def optimize(
     """
     began = time.perf_counter()
     checks.double_precision()
-    problem, algorithm = _as_problem(problem), as_algorithm(algorithm)
+    problem, algorithm = as_problem(problem), as_algorithm(algorithm)
     runs, key = checks.whole_number("runs", runs), random.key(seed)
     if polish is not None:
         algorithm = dataclasses.replace(algorithm, polish=polish)
@@ -98,10 +98,10 @@ def optimize(
         history=history,
         diversity=diversity,
     )
-    return execute(problem, algorithm, population, plan, key, runs, progress, began)
+    return execute(Job(problem, algorithm, population, plan, key, runs), progress, began)
 
 
-def _as_problem(problem: Any) -> Problem:
+def as_problem(problem: Any) -> Problem:
     problem = problems.get(problem) if isinstance(problem, str) else problem
     if isinstance(problem, LimitState):
         raise InputError(

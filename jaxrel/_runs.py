@@ -154,29 +154,8 @@ class Runs:
         (the mean). A problem with a best known value adds best_known and reached, the number of
         feasible runs that fall short of it by at most ``tolerance * max(1, abs(best_known))``.
         """
-        tolerance = checks.real_number("tolerance", tolerance, 0)
-        sign = -1 if self.problem.maximize else 1
-        values = sign * np.sort(sign * self.value[self.feasible])
-        shown = values if len(values) else np.array([np.nan])
-        # Dividing by a power of two is exact, and keeps the squares of huge values finite.
-        unit = np.ldexp(1.0, np.frexp(np.abs(shown).max())[1] - 1)
-        summary = Summary(
-            runs=len(self),
-            feasible=len(values),
-            best=float(shown[0]),
-            mean=float(np.clip(unit * np.mean(shown / unit), shown.min(), shown.max())),
-            median=float(unit * np.median(shown / unit)),
-            worst=float(shown[-1]),
-            std=float(unit * np.std(shown / unit - shown[0] / unit, ddof=1))
-            if len(values) > 1
-            else np.nan,
-            evaluations=float(self.evaluations.mean()),
-        )
-        known = self.problem.best_known
-        if known is not None:
-            near = sign * (values - known) <= tolerance * max(1, abs(known))
-            summary.update(best_known=known, reached=int(near.sum()))
-        return summary
+        problem = self.problem
+        return summarise(self, problem.maximize, problem.best_known, tolerance)
 
     def __repr__(self) -> str:
         best = self.best
@@ -184,3 +163,29 @@ class Runs:
             f"<{len(self)} runs of {type(self.algorithm).__name__}, {self.feasible.sum()} feasible;"
             f" best value {best.value:.12g}, status {best.status}>"
         )
+
+
+def summarise(runs: Any, maximize: bool, known: float | None, tolerance: float) -> Summary:
+    """`Runs.summary`, for anything with the columns value, feasible and evaluations."""
+    tolerance = checks.real_number("tolerance", tolerance, 0)
+    sign = -1 if maximize else 1
+    values = sign * np.sort(sign * np.asarray(runs.value)[np.asarray(runs.feasible)])
+    shown = values if len(values) else np.array([np.nan])
+    # Dividing by a power of two is exact, and keeps the squares of huge values finite.
+    unit = np.ldexp(1.0, np.frexp(np.abs(shown).max())[1] - 1)
+    summary = Summary(
+        runs=len(runs),
+        feasible=len(values),
+        best=float(shown[0]),
+        mean=float(np.clip(unit * np.mean(shown / unit), shown.min(), shown.max())),
+        median=float(unit * np.median(shown / unit)),
+        worst=float(shown[-1]),
+        std=float(unit * np.std(shown / unit - shown[0] / unit, ddof=1))
+        if len(values) > 1
+        else np.nan,
+        evaluations=float(runs.evaluations.mean()),
+    )
+    if known is not None:
+        near = sign * (values - known) <= tolerance * max(1, abs(known))
+        summary.update(best_known=known, reached=int(near.sum()))
+    return summary

@@ -12,6 +12,7 @@ from scipy import optimize
 
 import jaxrel
 from jaxrel import InputError, Redundancy, allocate, k_out_of_n, parallel, series
+from jaxrel._systems import search
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 OPTIMA = json.loads((Path(__file__).parent / "data" / "rrap.json").read_text())
@@ -91,6 +92,17 @@ def test_ranges_and_fixed_values_equal_a_search_by_scipy(diagram):
     ]
     assert best.reliability == pytest.approx(max(found), abs=1e-10)
     assert (best.optimality, best.component_reliability["b"]) == ("exhaustive", 0.8)
+
+
+def test_bounds_lose_nothing_against_solving_every_vector(monkeypatch):
+    budgets = [110, 175, 400]
+    listed = allocate("rrap/series", budget=budgets)
+    monkeypatch.setattr(search, "_FEW", 1)
+    pruned = allocate("rrap/series", budget=budgets)
+    assert pruned.reliability == pytest.approx(listed.reliability, abs=1e-13, rel=0)
+    cheapest = allocate("rrap/series", target=listed.reliability)
+    assert cheapest.use["cost"] == pytest.approx(budgets, rel=1e-9)
+    assert {*pruned.optimality, *cheapest.optimality} == {"exhaustive"}
 
 
 def test_what_cannot_be_listed_is_not_called_proven():

@@ -6,7 +6,7 @@ give a bound, and a linear program finds good ones. It holds for a system in ser
 it only suggests where to look.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,11 +67,11 @@ def _lowest(values: np.ndarray) -> np.ndarray:
 class Relaxation:
     """The bounds of one question, in the table's terms."""
 
-    def __init__(self, choices: Choices, question: Question) -> None:
+    def __init__(self, choices: Choices, question: Question, priced: bool) -> None:
         self.choices, self.goal, self.room = choices, question.goal, choices.room(question)
         guide = self.room.copy()
         guide[0] = -np.log(question.target) + 2e-16 if question.target else np.inf
-        self.prices = _prices(choices, question, guide)
+        self.prices = _prices(choices, question, guide) if priced else np.zeros(len(guide))
         self._limits = np.where(self.prices > 0, guide, 0)
         self._usable = np.isfinite(choices.table[0])
         self._table = np.where(self._usable, choices.table, 0)

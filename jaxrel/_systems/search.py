@@ -20,6 +20,8 @@ Steps = Generator[refine.Trial, tuple[np.ndarray, np.ndarray], Any]
 
 MOST_FREE = 150
 _MOST_LISTED = 2**25  # entries of the vectors in a list
+# So few vectors are solved sooner than SciPy, which finds the prices, is imported.
+_FEW = 10_000
 _FIRST_BATCH = 32
 _LEADERS = 8
 
@@ -58,8 +60,11 @@ class Search:
             yield from self._solve(choices.fewest[None])
             yield from self._restart(choices.fewest[None], min(max(self._most // 100, 4), 192))
         else:
-            relaxation = bounds.Relaxation(choices, self.question)
-            yield from (self._in_series if choices.adds_up else self._in_general)(relaxation)
+            many = np.log(choices.offered.sum(axis=1)).sum() > math.log(_FEW)
+            relaxation = bounds.Relaxation(choices, self.question, priced=many)
+            yield from (self._in_series if choices.adds_up and many else self._in_general)(
+                relaxation
+            )
             if not self.complete:
                 yield from self._climb()
         if len(choices.free) and self.best is not None:

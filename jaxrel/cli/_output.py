@@ -14,6 +14,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from jaxrel._reports import tables
 from jaxrel.kernels.checks import InputError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
@@ -44,6 +45,13 @@ def print_table(rows: Iterable[Sequence[Any]], *headers: str) -> None:
     with (console := _console()).capture() as captured:
         console.print(table)
     print("", *(line.rstrip() for line in captured.get().splitlines()), sep="\n")
+
+
+def print_titled(table: tables.Table) -> None:
+    print_text(f"\n{table.title}")
+    if len(table.frame):
+        print_table(table.cells(), *table.headers)
+    print_text(table.note)
 
 
 def cell(value: Any, digits: int = 12) -> str:

@@ -4,6 +4,17 @@ No window is opened: use ``figure.savefig(path)``, or show the figure in a noteb
 """
 
 from jaxrel.plots._structural import form_convergence, form_importance, limit_state
+from jaxrel.plots._studies import boxes, convergence, critical_difference, diversity
 from jaxrel.plots._systems import budget_curve, importance
 
-__all__ = ["budget_curve", "form_convergence", "form_importance", "importance", "limit_state"]
+__all__ = [
+    "boxes",
+    "budget_curve",
+    "convergence",
+    "critical_difference",
+    "diversity",
+    "form_convergence",
+    "form_importance",
+    "importance",
+    "limit_state",
+]

@@ -43,17 +43,23 @@ def option(default: bool | int | str, *others: str) -> Any:
 def _declare(cls: type["Algorithm"]) -> None:
     """Make ``cls`` a frozen dataclass, and a pytree whose leaves are its numbers."""
     dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-    fields = dataclasses.fields(cls)
-    static = [f.name for f in fields if f.metadata.get("static", isinstance(f.default, bool | str))]
-    data = [f.name for f in fields if f.name not in static]
+
+    @functools.cache
+    def names() -> tuple[list[str], list[str]]:
+        # A class that arrives by pickle, on a worker, gets its fields after it is declared.
+        fields = dataclasses.fields(cls)
+        static = [
+            f.name for f in fields if f.metadata.get("static", isinstance(f.default, bool | str))
+        ]
+        return static, [f.name for f in fields if f.name not in static]
 
     def flatten(algorithm: "Algorithm") -> tuple[list[Any], tuple[Any, ...]]:
-        values = vars(algorithm)
+        values, (static, data) = vars(algorithm), names()
         return [values[name] for name in data], tuple(values[name] for name in static)
 
     def unflatten(options: tuple[Any, ...], numbers: Any) -> "Algorithm":
         # JAX rebuilds records around tracers and placeholders, which the checks would refuse.
-        algorithm = object.__new__(cls)
+        algorithm, (static, data) = object.__new__(cls), names()
         vars(algorithm).update(zip(static + data, (*options, *numbers), strict=True))
         return algorithm
 

@@ -262,10 +262,10 @@ def _entry(plan: Plan, run: Run) -> Array:
     return jnp.hstack(columns, dtype=jnp.float64)
 
 
-def start_group(plan: Plan, seed: Array, numbers: Array, count: Array) -> Group:
-    """Start the runs with these ``numbers``, of which those from ``count`` on are padding."""
+def start_group(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> Group:
+    """Start the runs with these ``numbers``. Those that are not ``wanted`` are padding."""
     keys = random.fold_in(seed, numbers)
-    runs = jax.vmap(functools.partial(start, plan))(keys, numbers < count)
+    runs = jax.vmap(functools.partial(start, plan))(keys, wanted)
     last = jax.vmap(functools.partial(_entry, plan))(runs)
     ring = jnp.broadcast_to(last, (plan.history_slots, *last.shape))
     return Group(runs, jnp.zeros((), jnp.int64), ring, last)

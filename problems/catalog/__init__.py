@@ -21,6 +21,11 @@ def names() -> list[str]:
     return list(_BUILDERS)
 
 
+def takes_dim(name: str) -> bool:
+    """Whether the problem has a choice of dimension."""
+    return "dim" in inspect.signature(_BUILDERS[name]).parameters
+
+
 def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any) -> Any:
     """Return the catalogue problem ``name``. Letter case and hyphens do not matter.
 

@@ -1,0 +1,117 @@
+"""One self-contained HTML page, with its tables and figures as files beside it."""
+
+import base64
+import dataclasses
+import html
+import io
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxrel._reports.tables import Table
+from jaxrel._study.folder import write_whole
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: white; margin: 0 auto;
+       max-width: 1240px; padding: 1.5rem 2rem 4rem; overflow-wrap: anywhere; }
+h1 { margin-bottom: .3rem; } h2 { border-bottom: 2px solid #4477aa; margin-top: 2.5rem; }
+h3 { margin: 1.6rem 0 .2rem; } p { max-width: 60rem; } nav a { margin-right: 1.2rem; color: #2b5a8a; }
+.note { color: #556; margin: 0 0 .5rem; font-size: 14px; }
+.alert { background: #fff3e0; border-left: 4px solid #ee7733; padding: .5rem .8rem; }
+.scroll { overflow: auto; max-height: 46rem; } table { border-collapse: collapse; font-size: 13px; }
+th, td { padding: .18rem .5rem; text-align: left; overflow-wrap: normal; vertical-align: top; }
+th { position: sticky; top: 0; background: #e9eef5; } tr.first td { border-top: 1px solid #d5dbe4; }
+.number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap; }
+.good { color: #17702a; } .bad { color: #b3261e; } .fair { color: #8a5a00; }
+img { width: calc(50% - .5rem); min-width: min(26rem, 100%); margin: .6rem .5rem 0 0; vertical-align: top; }
+@media print { .scroll { max-height: none; } }
+"""
+
+
+class Picture(NamedTuple):
+    """``draw`` returns a matplotlib figure. It is called late, so that only one is in memory."""
+
+    name: str
+    draw: Callable[[], Any]
+
+
+def _saved(figure: Any, kind: str) -> bytes:
+    import matplotlib
+
+    # With no date and fixed ids, the same study gives the same bytes.
+    dateless = {"Date" if kind == "svg" else "CreationDate": None}
+    with (
+        matplotlib.rc_context({"svg.hashsalt": "jaxrel", "svg.fonttype": "none"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(content := io.BytesIO(), format=kind, metadata=dateless)
+    return content.getvalue()
+
+
+@dataclasses.dataclass
+class Page:
+    """``sections`` holds, under each heading, paragraphs, tables and pictures."""
+
+    title: str
+    opening: list[str]
+    alerts: list[str] = dataclasses.field(default_factory=list)
+    sections: dict[str, list[str | Table | Picture]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def tables(self) -> list[Table]:
+        return [
+            item for items in self.sections.values() for item in items if isinstance(item, Table)
+        ]
+
+    def write(self, folder: Path, kind: str = "svg") -> Path:
+        taken: set[str] = set()
+
+        def path(place: str, name: str) -> Path:
+            """A user's name becomes a safe file name that no other has."""
+            stem = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:80]
+            while f"{place}/{stem}" in taken:
+                stem += "-2"
+            taken.add(f"{place}/{stem}")
+            return folder / place / stem
+
+        def rendered(item: str | Table | Picture) -> str:
+            if isinstance(item, str):
+                return f"<p>{html.escape(item)}</p>"
+            if isinstance(item, Table):
+                stem = path("tables", item.name)
+                write_whole(
+                    stem.with_suffix(".csv"),
+                    item.csv().encode("utf-8" if item.csv().isascii() else "utf-8-sig"),
+                )
+                write_whole(stem.with_suffix(".md"), item.markdown().encode())
+                write_whole(stem.with_suffix(".tex"), item.latex().encode())
+                return item.html()
+            drawing = _saved(figure := item.draw(), "svg")
+            write_whole(
+                path("figures", item.name).with_suffix(f".{kind}"),
+                drawing if kind == "svg" else _saved(figure, kind),
+            )
+            source = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
+            return f'<img alt="{html.escape(item.name)}" src="{source}">'
+
+        title, sections = html.escape(self.title), {k: v for k, v in self.sections.items() if v}
+        parts = [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+            *map(rendered, self.opening),
+            *(f"<p class=alert>{html.escape(alert)}</p>" for alert in self.alerts),
+            "<nav>"
+            + " ".join(f'<a href="#part{n}">{html.escape(h)}</a>' for n, h in enumerate(sections))
+            + "</nav>",
+        ]
+        for number, (heading, items) in enumerate(sections.items()):
+            parts += [
+                f'<h2 id="part{number}">{html.escape(heading)}</h2>',
+                "".join(map(rendered, items)),
+            ]
+        write_whole(folder / "report.html", "\n".join([*parts, "</html>\n"]).encode())
+        return folder / "report.html"

@@ -1,0 +1,131 @@
+"""A table as text, CSV, Markdown, LaTeX and HTML. Users' names stay text in each."""
+
+import csv
+import html
+import io
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Enough to tell 0.9999546747 from 0.9999541047, and the papers' best values from the optima.
+DIGITS = 12
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
+_LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"} | {"*": "{*}", "±": r"$\pm$", "\n": " "}
+
+
+def spreadsheet_text(value: Any) -> Any:
+    """Text that a spreadsheet would take for a formula gets an apostrophe."""
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return "'" + value if risky else value
+
+
+class Table(NamedTuple):
+    """``name`` is that of its files. Floats get four digits, but `DIGITS` in the ``precise`` columns."""
+
+    name: str
+    title: str
+    note: str
+    frame: Any
+    precise: tuple[str, ...] = ()
+
+    @property
+    def headers(self) -> list[str]:
+        return [str(column) for column in self.frame.columns]
+
+    def values(self) -> list[list[Any]]:
+        rows = self.frame.to_numpy(object).tolist()
+        return [[v.item() if isinstance(v, np.generic) else v for v in row] for row in rows]
+
+    def cells(self) -> list[list[str]]:
+        """As they are shown. A first column that repeats the row above is left blank."""
+        digits = [DIGITS if column in self.precise else 4 for column in self.frame.columns]
+        rows = [[shown(v, n) for v, n in zip(row, digits, strict=True)] for row in self.values()]
+        firsts = [None, *(row[0] for row in rows)]
+        return [
+            [row[0] * (row[0] != above), *row[1:]] for row, above in zip(rows, firsts, strict=False)
+        ]
+
+    def _numeric(self) -> list[bool]:
+        return [getattr(kind, "kind", "O") in "iuf" for kind in self.frame.dtypes]
+
+    def csv(self) -> str:
+        writer = csv.writer(text := io.StringIO())
+        for row in [self.headers, *self.values()]:
+            writer.writerow("" if value != value else spreadsheet_text(value) for value in row)
+        return text.getvalue()
+
+    def markdown(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"([\\`*_\[\]|$])", r"\\\1", html.escape(text, False)).replace("\n", " ")
+
+        rule = ["---:" if numeric else "---" for numeric in self._numeric()]
+        rows = [map(escaped, self.headers), rule, *(map(escaped, row) for row in self.cells())]
+        lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        return f"### {escaped(self.title)}\n\n{lines}\n\n{escaped(self.note)}\n"
+
+    def latex(self) -> str:
+        def escaped(text: str) -> str:
+            return "".join(_LATEX.get(sign, sign) for sign in text)
+
+        head, *body = (
+            " & ".join(map(escaped, row)) + r" \\" for row in [self.headers, *self.cells()]
+        )
+        columns = "".join("r" if numeric else "l" for numeric in self._numeric())
+        return "\n".join(
+            [
+                r"% Needs \usepackage{booktabs,longtable}",
+                rf"\begin{{longtable}}{{{columns}}}",
+                rf"\caption{{{escaped(self.title)}. {escaped(self.note)}}} \\",
+                *(
+                    r"\toprule",
+                    head,
+                    r"\midrule",
+                    r"\endhead",
+                    *body,
+                    r"\bottomrule",
+                    "\\end{longtable}\n",
+                ),
+            ]
+        )
+
+    def html(self) -> str:
+        def line(tag: str, row: list[str]) -> str:
+            kinds = (
+                "number" if n else _MARKS.get(c.split(":")[0], "")
+                for n, c in zip(self._numeric(), row, strict=True)
+            )
+            cells = (
+                f'<{tag} class="{k}">{html.escape(c)}</{tag}>'
+                for k, c in zip(kinds, row, strict=True)
+            )
+            return f'<tr class="{"first" * bool(row[0])}">{"".join(cells)}</tr>'
+
+        body = "\n".join(line("td", row) for row in self.cells())
+        return (
+            f"<h3>{html.escape(self.title)}</h3><p class=note>{html.escape(self.note)}</p>"
+            f"<div class=scroll><table><thead>{line('th', self.headers)}</thead>{body}</table></div>"
+        )
+
+
+_MARKS = {
+    "win": "good",
+    "loss": "bad",
+    "reproduced": "good",
+    "not reproduced": "bad",
+    "corrected": "fair",
+}
+
+
+def shown(value: Any, digits: int = DIGITS) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        # The many digits are for values near 1 or near an offset, and a tiny one needs fewer.
+        digits = min(digits, 7) if abs(value) < 1e-4 else digits
+        return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return str(value)

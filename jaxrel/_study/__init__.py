@@ -1,0 +1,1 @@
+"""Studies: many algorithms on many problems, stored so that they resume."""

@@ -1,0 +1,122 @@
+"""`run_study`."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxrel import _batching
+from jaxrel._planning import precision
+from jaxrel._progress import progress_bar
+from jaxrel._study import cluster, entries, local
+from jaxrel._study import plan as plans
+from jaxrel._study.cells import Cell
+from jaxrel._study.folder import Folder
+from jaxrel._study.ledger import Ledger
+from jaxrel._study.study import Study, assembled
+from jaxrel.kernels import checks, random
+from jaxrel.kernels.checks import InputError
+
+
+def run_study(
+    problems: Any,
+    algorithms: Any,
+    *,
+    runs: int = 30,
+    evaluations: int | None = None,
+    iterations: int | None = None,
+    population: int | None = None,
+    dim: Any = None,
+    seed: Any = 0,
+    out: str | os.PathLike[str] | None = None,
+    bias: bool = False,
+    diversity: bool = False,
+    history: int = 128,
+    dtype: DTypeLike = "float64",
+    scheduler: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run every algorithm on every problem, on all local cores and devices or on a cluster.
+
+    Run k of a cell is run k of `optimize` with the same seed and budget. A cell that fails is
+    recorded in ``failures``, with a warning, and the others go on.
+
+    Args:
+        problems: Catalogue names, patterns such as "cec2017/*", `Problem` objects, or dicts such as
+            ``{"name": "cec2005/f4", "dim": 10, "noise": False}``. Or a dict from labels to these.
+        algorithms: Names, `Algorithm` objects, or dicts such as ``{"name": "de", "scale": [0.5, 0.8]}``,
+            where lists make a grid. Such a dict may hold a "label", and the algorithm's own
+            "population", "evaluations", "iterations", "stall" and "penalty". Or a dict from labels.
+        runs: How many each cell gets.
+        evaluations: The budget of a run. With no budget given, 10,000 for each variable.
+        iterations: The budget in iterations, which costs some algorithms more than others.
+        population: For all algorithms. By default each has its own.
+        dim: One dimension or several, for the problems that have a choice.
+        seed: A whole number, or a JAX key.
+        out: The folder that keeps every finished piece. Running again computes only what is
+            missing from it. A plan that conflicts with the stored one is refused.
+        bias: Add a shifted twin of each problem, for `Study.bias`.
+        diversity: Record the populations' diversity.
+        history: The most entries to keep per run.
+        dtype: "float64" or "float32".
+        scheduler: The address of a Dask scheduler.
+        client: A ``distributed.Client`` instead.
+        progress: Whether to show a progress bar. By default long work shows one on a terminal.
+
+    Example:
+        >>> import jaxrel
+        >>> study = jaxrel.run_study(["rrap/series"], ["de"], runs=4, evaluations=2000)
+        >>> study.table.shape[0], study.summary().evaluations.tolist()
+        (4, [2000.0])
+    """
+    checks.double_precision()
+    if scheduler is not None and client is not None:
+        raise InputError("run_study takes a scheduler or a client, not both")
+    budget = {"evaluations": evaluations, "iterations": iterations, "population": population}
+    settings = {
+        "seed": int(seed) if isinstance(seed, int | np.integer) else None,
+        "key": int(random.key(seed)),
+        **{k: v if v is None else entries.checked_setting(k, v) for k, v in budget.items()},
+        "dtype": precision(dtype).name,
+        "history": checks.whole_number("history", history, 2, 2**24),
+        "diversity": checks.flag("diversity", diversity),
+    }
+    runs, folder = checks.whole_number("runs", runs, 1, 10**8), None if out is None else Folder(out)
+    methods = entries.algorithm_entries(algorithms)
+    tasks = entries.problem_entries(problems, dim, checks.flag("bias", bias))
+    plan = plans.drawn_up(settings, tasks, methods, runs)
+    size = sum(task.record["dim"] + 5 * history + 32 for task in tasks) * len(methods) * runs
+    _batching.require_memory(16.0 * size, f"{runs:,} runs of each cell")
+
+    with cluster.connected(client or scheduler) as client:
+        plan = plan if folder is None else folder.join(plan)
+        cells = [
+            Cell(plans.cell_id(p, a), task, method.algorithm, settings, a["settings"])
+            for task, p in zip(tasks, plan["problems"], strict=True)
+            for method, a in zip(methods, plan["algorithms"], strict=True)
+        ]
+        ledger = Ledger(cells, runs, _piece_size(runs, client), folder)
+        with progress_bar(f"{len(cells)} cells of {runs} runs", progress) as show:
+            if ledger.tasks and client is None:
+                local.work_through(ledger, lambda: show(ledger.share_done()))
+            elif ledger.tasks:
+                cluster.work_through(ledger, lambda: show(ledger.share_done()), client)
+    study = assembled(plan, ledger.pieces, ledger.failures, folder)
+    if ledger.failures:
+        problem, algorithm, reason = study.failures.iloc[0]
+        message = f"{len(ledger.failures)} of {len(cells)} cells failed, first {algorithm} on {problem}: {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return study
+
+
+def _piece_size(runs: int, client: Any) -> int:
+    """Small pieces share out well and lose little when killed. A GPU needs wide ones."""
+    if client is None:
+        accelerated = _batching.chosen_devices()[0].platform != "cpu"
+    else:
+        workers = client.scheduler_info()["workers"].values()
+        accelerated = any("GPU" in worker.get("resources", {}) for worker in workers)
+    return 4096 if accelerated else 16 * int(np.clip(runs // 256, 1, 16))

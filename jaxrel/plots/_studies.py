@@ -1,0 +1,198 @@
+"""Pictures of studies."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrel._study.study import Study
+from jaxrel.plots._canvas import canvas, finish, style, text
+
+_MOMENTS = 120
+# Errors are drawn no smaller than this share of the best known value, as rounding takes over.
+_RESOLUTION = 1e-15
+
+
+class _Axis:
+    """Shows values as errors from the best known one, where no run has beaten it."""
+
+    def __init__(self, study: Study, problem: str) -> None:
+        about, runs = study.problems.loc[problem], study.table[study.table.problem == problem]
+        self.sign, self.known, values = (
+            -1 if about.maximize else 1,
+            about.best_known,
+            runs.value[runs.feasible],
+        )
+        errors = self.sign * (values - self.known)
+        self.relative = bool(len(errors) and (errors >= -1e-11 * max(abs(self.known), 1)).all())
+        self.floor = (
+            max(_RESOLUTION * abs(self.known), 1e-300) if self.known else errors[errors > 0].min()
+        )
+        self.floor = np.nan_to_num(self.floor, nan=_RESOLUTION)
+
+    def __call__(self, values: Any) -> Any:
+        return (
+            np.maximum(self.sign * (values - self.known), self.floor) if self.relative else values
+        )
+
+    def dress(self, ax: Any, which: str, drawn: Any) -> None:
+        drawn = np.asarray(drawn)[np.isfinite(drawn)]
+        wide = len(drawn) and 0 < 30 * drawn.min() < drawn.max()
+        label = f"distance from the best known, {self.known:.10g}" if self.relative else "value"
+        ax.set(**{f"{which}scale": "log" if wide else "linear", f"{which}label": label})
+
+
+def _legend(ax: Any) -> None:
+    lines = [line for line in ax.lines if line.get_gid()]
+    # Labels are passed apart, as matplotlib would hide one that begins with an underscore.
+    labels = [line.get_label()[:40] for line in lines]
+    ax.legend(
+        lines,
+        labels,
+        frameon=False,
+        fontsize=8,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        ncols=1 + len(lines) // 22,
+    )
+
+
+def _held(study: Study, problem: str, algorithm: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A field of each run's history at common numbers of evaluations. Each entry holds until the next."""
+    history = study.history(problem, algorithm)
+    spent, values = history.evaluations, getattr(history, name)
+    moments = np.unique(
+        np.quantile(spent[spent[:, -1].argmax()], np.linspace(0, 1, _MOMENTS), method="nearest")
+    )
+    moments = moments[moments >= spent[:, 0].max()]
+    rows = [
+        row[np.searchsorted(when, moments, "right") - 1]
+        for when, row in zip(spent, values, strict=True)
+    ]
+    return moments, np.array(rows)
+
+
+def _ran(study: Study, problem: str) -> list[tuple[int, str]]:
+    present = set(study.table.algorithm[study.table.problem == problem])
+    return [(index, name) for index, name in enumerate(study.algorithms) if name in present]
+
+
+def convergence(study: Study, problem: str, ax: Any = None) -> Any:
+    """Each algorithm's median best value against the evaluations, in a band of its quartiles."""
+    problem, ax = study._problem(problem), canvas(ax, 7)
+    axis, drawn, ran = _Axis(study, problem), [], _ran(study, problem)
+    for index, name in ran:
+        moments, values = _held(study, problem, name, "value")
+        # A run with no feasible point yet counts as the worst.
+        costs = np.quantile(
+            np.nan_to_num(axis.sign * values, nan=np.inf),
+            [0.25, 0.5, 0.75],
+            axis=0,
+            method="nearest",
+        )
+        low, middle, high = axis(axis.sign * np.where(np.abs(costs) < 1e308, costs, np.nan))
+        ax.plot(moments, middle, label=text(name), gid="algorithm", linewidth=1.4, **style(index))
+        ax.fill_between(
+            moments,
+            low,
+            high,
+            color=style(index)["color"],
+            alpha=0.5 / (2 + len(ran) / 3),
+            linewidth=0,
+        )
+        drawn.append(middle)
+    axis.dress(ax, "y", np.concatenate([[], *drawn]))
+    ax.set_xlabel("evaluations")
+    ax.locator_params("x", nbins=6)
+    _legend(ax)
+    return finish(ax, f"{problem}: median and quartiles")
+
+
+def boxes(study: Study, problem: str, ax: Any = None) -> Any:
+    """A box plot of each algorithm's feasible results."""
+    problem = study._problem(problem)
+    axis, ran, runs = (
+        _Axis(study, problem),
+        _ran(study, problem),
+        study.table[study.table.problem == problem],
+    )
+    ax, labels, drawn = canvas(ax, 7, max(4.2, 1.2 + 0.22 * len(ran))), [], []
+    for place, (index, name) in enumerate(ran):
+        own = runs[runs.algorithm == name]
+        drawn.append(axis(own.value[own.feasible].to_numpy()))
+        lost = len(own) - len(drawn[-1])
+        labels.append(text(name)[:40] + f"\n({lost} infeasible)" * bool(lost))
+        colour = style(index)["color"]
+        looks = {
+            "boxprops": {"facecolor": colour + "88"},
+            "medianprops": {"color": "black", "linewidth": 1.5},
+        }
+        if len(drawn[-1]):
+            shape = {
+                "positions": [place],
+                "widths": 0.6,
+                "orientation": "horizontal",
+                "patch_artist": True,
+            }
+            ax.boxplot(
+                drawn[-1], flierprops={"markersize": 3}, manage_ticks=False, **shape, **looks
+            )
+    axis.dress(ax, "x", np.concatenate([[], *drawn]))
+    ax.set_yticks(range(len(ran)), labels, fontsize=9)
+    ax.set_ylim(len(ran) - 0.4, -0.6)
+    return finish(ax, f"{problem}: final results")
+
+
+def diversity(study: Study, problem: str, ax: Any = None) -> Any:
+    """Each algorithm's mean diversity against the evaluations."""
+    study.diversity()
+    problem, ax = study._problem(problem), canvas(ax, 7)
+    for index, name in _ran(study, problem):
+        moments, values = _held(study, problem, name, "diversity")
+        ax.plot(
+            moments,
+            values.mean(axis=0),
+            label=text(name),
+            gid="algorithm",
+            linewidth=1.4,
+            **style(index),
+        )
+    ax.set(xlabel="evaluations", ylabel="mean distance from the median", ylim=(0, None))
+    ax.locator_params("x", nbins=6)
+    _legend(ax)
+    return finish(ax, f"{problem}: diversity")
+
+
+def critical_difference(study: Study, alpha: float = 0.05, ax: Any = None) -> Any:
+    """The mean ranks, with a bar joining each group that Nemenyi's test cannot tell apart."""
+    test = study.friedman(alpha)
+    ranks, reach = test.mean_ranks.sort_values(kind="stable"), test.critical_difference
+    count, places = len(ranks), ranks.to_numpy()
+    ends = np.searchsorted(places, places + reach, "right") - 1
+    groups = [
+        (first, last)
+        for first, last in enumerate(ends)
+        if last > max(first, ends[first - 1] * (first > 0))
+    ]
+    top, half = 1 + 0.45 * len(groups), (count + 1) // 2
+    ax = canvas(ax, 7, 1.5 + 0.27 * (top + half))
+    for row, (first, last) in enumerate(groups):
+        ax.plot(
+            places[[first, last]], [0.6 + 0.45 * row] * 2, color="black", linewidth=3.5, zorder=3
+        )
+    for place, (name, rank) in enumerate(ranks.items()):
+        left, colour = place < half, style(study.algorithms.index(name))["color"]
+        depth, edge = top + (place if left else count - 1 - place), 0.8 if left else count + 0.2
+        ax.plot([rank, rank, edge], [0, depth, depth], color=colour, linewidth=1.2, clip_on=False)
+        label = {"ha": "right" if left else "left", "va": "center", "fontsize": 9}
+        ax.text(edge, depth, f" {text(name)[:40]} ({rank:.2f}) ", **label)
+    ax.set(
+        xlim=(0.8, count + 0.2),
+        ylim=(top + half - 0.4, 0),
+        yticks=[],
+        xticks=range(1, count + 1, 1 + count // 20),
+    )
+    ax.xaxis.tick_top()
+    ax.spines[["left", "bottom"]].set_visible(False)
+    ax.spines["top"].set_visible(True)
+    ax.set_xlabel(f"A bar joins ranks within the critical difference, {reach:.2f}", fontsize=9)
+    return finish(ax, f"Mean ranks over {len(test.problems)} problems")
