@@ -12,7 +12,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -37,6 +37,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 # The older code generator compiles in half the time. Its code is as fast with AVX-512, and may
 # take twice as long without. JAX 0.12 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# How long a program will run, beside how long it compiles. It sets the effort of optimising.
+Use = Literal["brief", "usual", "hot"]
 _PROGRAMS_KEPT = 128
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
@@ -119,10 +121,13 @@ def lay_out(
     return Layout(width, tuple(lanes[: 1 if serial else math.ceil(count / width)]))
 
 
-def _compile(lowered: Any, device: Any, hot: bool) -> Any:
+def _compile(lowered: Any, device: Any, use: Use) -> Any:
+    # Each split of a program has a fixed cost, and two programs usually compile at once.
+    base = {"xla_cpu_parallel_codegen_split_count": min(max(cores() // 2, 1), 16)}
+    base |= _CPU_OPTIONS if use != "brief" else {"xla_backend_optimization_level": 1} | _CPU_OPTIONS
     # XLA's options come and go between releases, and they only buy speed.
-    choices = (_CPU_OPTIONS | _OLDER_GENERATOR, _CPU_OPTIONS) if device.platform == "cpu" else ()
-    for options in choices[hot:]:
+    choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" else ()
+    for options in choices[use == "hot" :]:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(options)
     return lowered.compile()
@@ -148,17 +153,14 @@ class Program(NamedTuple):
 
 
 def compile_for(
-    layout: Layout, function: Callable[..., Any], *arguments: Any, hot: bool = False
+    layout: Layout, function: Callable[..., Any], *arguments: Any, use: Use = "usual"
 ) -> Program:
-    """Start compiling ``function`` for arguments shaped like these, unless that is already done.
-
-    A ``hot`` program will run for longer than it compiles.
-    """
+    """Start compiling ``function`` for arguments shaped like these, unless that is already done."""
     leaves, structure = jax.tree.flatten(arguments)
     forms = tuple((array.shape, array.dtype) for array in map(_shaped, leaves))
     futures = {}
     for device in layout.devices:
-        key = (function, structure, forms, device, hot)
+        key = (function, structure, forms, device, use)
         with _programs_lock:
             known = _programs.pop(key, None)
         if known is None or (known[1].done() and known[1].exception()):
@@ -167,7 +169,7 @@ def compile_for(
             arguments = jax.tree.unflatten(structure, shapes)
             traced = jax.jit(function, keep_unused=True).trace(*arguments)
             background = ThreadPoolExecutor(1, "jaxrel-compile")
-            known = traced.out_info, background.submit(_compile, traced.lower(), device, hot)
+            known = traced.out_info, background.submit(_compile, traced.lower(), device, use)
             background.shutdown(wait=False)
         with _programs_lock:
             _programs[key] = known

@@ -94,22 +94,33 @@ class Job:
         self.layout = _batching.lay_out(count, work, size, serial=bool(self.boxes), devices=devices)
         compiling = functools.partial(_batching.compile_for, self.layout)
         seed, numbers = np.asarray(seed), np.arange(self.layout.width)
-        self._start = compiling(driver.start_group, plan, seed, numbers, numbers > 0)
-        group = self._start.output
+        bare = dataclasses.replace(
+            plan, algorithm=Algorithm(round_integers=algorithm.round_integers)
+        )
+        self._start = compiling(driver.start_group, bare, seed, numbers, numbers > 0, use="brief")
+        group, self._init = self._start.output, None
+        if type(algorithm).init is not Algorithm.init:
+            self._init = compiling(driver.initial_states, plan, group.runs, use="brief")
+            group = group._replace(runs=group.runs._replace(state=self._init.output))
         self._advance = compiling(driver.advance_group, plan, group, np.int64(1))
         self._remeasure = exact and compiling(_remeasure_group, exact, group.ring, group.last)
-        self._inputs = {d: jax.device_put((plan, exact, seed), d) for d in self.layout.devices}
+        self._inputs = {
+            d: jax.device_put((plan, bare, exact, seed), d) for d in self.layout.devices
+        }
 
     def wait(self) -> None:
-        for program in filter(None, (self._start, self._advance, self._remeasure)):
+        for program in filter(None, (self._start, self._init, self._advance, self._remeasure)):
             program.wait()
 
     def run_group(self, device: Any, first: int, rows: "Rows", halt: threading.Event) -> None:
         """Take the group that begins with run ``first`` to its end, for the runs that ``rows`` holds."""
-        plan, exact, seed = self._inputs[device]
+        plan, bare, exact, seed = self._inputs[device]
         numbers = first + np.arange(self.layout.width)
         wanted = (rows.numbers.start <= numbers) & (numbers < rows.numbers.stop)
-        group = self._start.on(device)(plan, seed, numbers, wanted)
+        group = self._start.on(device)(bare, seed, numbers, wanted)
+        if self._init:
+            states = self._init.on(device)(plan, group.runs)
+            group = group._replace(runs=group.runs._replace(state=states))
         places = numbers[wanted] - rows.numbers.start
         while (np.asarray(group.runs.ending) == Ending.RUNNING).any():
             if halt.is_set():

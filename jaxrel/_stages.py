@@ -74,7 +74,7 @@ class OnHost:
         width: int = 16,
         vectorise: bool = False,
         size: int = 2**20,
-        hot: bool = False,
+        use: _batching.Use = "brief",
     ) -> Any:
         """Apply ``stage`` to the ``wanted`` rows. The others get ``otherwise``, or zeros.
 
@@ -89,7 +89,7 @@ class OnHost:
         padded = np.resize(chosen, -(-count // layout.width) * layout.width)
         first_group = take(rows, padded[: layout.width])
         program = _batching.compile_for(
-            layout, batch(stage, options), shared, first_group, np.int64(0), hot=hot
+            layout, batch(stage, options), shared, first_group, np.int64(0), use=use
         )
         shapes, structure = jax.tree.flatten(program.output)
         table = [np.zeros((total, *leaf.shape[1:]), leaf.dtype) for leaf in shapes]

@@ -105,7 +105,7 @@ class Sampler:
         blocks, shared = 1 if self.model.frugal else _BLOCKS_A_SLICE, (surface, self.key, like)
         for first in range(0, count, 2**32):
             rows = self._rows(min(count - first, 2**32), len(like), blocks)
-            totals += self.runner.each(_monte_carlo, shared, rows, width=1, hot=True).sum(axis=0)
+            totals += self.runner.each(_monte_carlo, shared, rows, width=1, use="hot").sum(axis=0)
         self.calls += count
         return totals
 

@@ -70,7 +70,8 @@ def at_places(runner: Runner, model: Model, method: Method, bound: Bound, wanted
     if method.name in hlrf.METHODS:
         wide = len(wanted) > 1 and not model.frugal
         width = max(4096 // max(model.space.dim, 8), 1) if wide else 1
-        return runner.each(_iterate, shared, bound, wanted, width=width, vectorise=wide, size=size)
+        layout: dict[str, Any] = {"width": width, "vectorise": wide, "size": size, "use": "usual"}
+        return runner.each(_iterate, shared, bound, wanted, **layout)
 
     def follow(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, turn = carry

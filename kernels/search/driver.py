@@ -185,7 +185,19 @@ def _strongly_typed(state: Any) -> Any:
 
 
 def start(plan: Plan, key: Array, wanted: Array) -> Run:
-    """Draw and evaluate the first population. A run that is not ``wanted`` only fills a group."""
+    """Begin a run. One that is not ``wanted`` only fills a group."""
+    run = _populate(plan, key, wanted)
+    return run._replace(state=_initial_state(plan, run))
+
+
+def _initial_state(plan: Plan, run: Run) -> Any:
+    before = run._replace(ledger=run.ledger._replace(evaluations=0 * run.ledger.evaluations))
+    search = open_search(plan, before, run.ledger.evaluations > 0)._noting(**run.ledger._asdict())
+    return _strongly_typed(plan.algorithm.init(random.split(run.key, 4)[2], run.state, search))
+
+
+def _populate(plan: Plan, key: Array, wanted: Array) -> Run:
+    """Draw and evaluate the first population, which stands in for the algorithm's state."""
     task, points = plan.task, first_population(key, plan.given, plan.start_lower, plan.start_upper)
     if task.upgrade is not None:
         draws = jnp.where(task.upper > 0, points / task.upper, 0)
@@ -207,9 +219,8 @@ def start(plan: Plan, key: Array, wanted: Array) -> Run:
         polish=None,
     )
     members, search = open_search(plan, run, wanted).evaluate(points)
-    state = plan.algorithm.init(random.split(key, 4)[2], members, search)
     polish = None if plan.polisher is None else plan.polisher.init(search)
-    state, polish = _strongly_typed((state, polish))
+    state, polish = _strongly_typed((members, polish))
     return _settle(plan, run._replace(state=state, polish=polish, ledger=search._ledger))
 
 
@@ -262,10 +273,18 @@ def _entry(plan: Plan, run: Run) -> Array:
     return jnp.hstack(columns, dtype=jnp.float64)
 
 
+def initial_states(plan: Plan, runs: Run) -> Any:
+    """The algorithm's states for the runs of a `start_group`."""
+    return jax.vmap(functools.partial(_initial_state, plan))(runs)
+
+
 def start_group(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> Group:
-    """Start the runs with these ``numbers``. Those that are not ``wanted`` are padding."""
+    """The first populations of the runs with these ``numbers``. Those not ``wanted`` are padding.
+
+    It is compiled for a plain `Algorithm`, so that all algorithms share it.
+    """
     keys = random.fold_in(seed, numbers)
-    runs = jax.vmap(functools.partial(start, plan))(keys, wanted)
+    runs = jax.vmap(functools.partial(_populate, plan))(keys, wanted)
     last = jax.vmap(functools.partial(_entry, plan))(runs)
     ring = jnp.broadcast_to(last, (plan.history_slots, *last.shape))
     return Group(runs, jnp.zeros((), jnp.int64), ring, last)
