@@ -132,6 +132,19 @@ class LimitState:
             return np.eye(self.dim)
         return (factor @ factor.swapaxes(1, 2)).reshape(*self.shape, self.dim, self.dim)
 
+    def in_normal_space(self, u: Any) -> Any:
+        """G(u): g at the point u of standard normal space. It can be traced.
+
+        The limit state must have no intervals and no array parameters.
+        """
+        if self.interval_names or self.shape or np.shape(u) != (self.dim,):
+            raise InputError(
+                f"in_normal_space takes {self.dim} numbers, and a limit state with no intervals or arrays"
+            )
+        bound = jax.tree.map(lambda leaf: leaf[0], bound_of(self))
+        x = space_of(self).point(bound, jnp.asarray(u, float))
+        return _ByName(point_names(self))(self.g, x)
+
     def replace(self, /, **variables: Any) -> "LimitState":
         """Return this limit state with some variables replaced, such as an interval by a number."""
         for key in variables.keys() - self.variables.keys():

@@ -115,7 +115,7 @@ _MARKS = {
     "loss": "bad",
     "reproduced": "good",
     "not reproduced": "bad",
-    "corrected": "fair",
+    "reproduced after correction": "fair",
 }
 
 

@@ -11,7 +11,7 @@ import platformdirs
 import typer
 
 import jaxrel
-from jaxrel.cli import _list, _reliability, _run, _study, _system
+from jaxrel.cli import _list, _reliability, _reproduce, _run, _study, _system
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _app.command("run")(_run.run)
@@ -19,6 +19,7 @@ _app.command("reliability")(_reliability.reliability)
 _app.command("system")(_system.system)
 _app.command("study")(_study.study)
 _app.command("report")(_study.report)
+_app.command("reproduce")(_reproduce.reproduce)
 _app.command("list")(_list.list_names)
 
 

@@ -31,7 +31,7 @@ class Recipe:
 
     plan: driver.Plan
     penalty: Array
-    paper_penalty: bool = dataclasses.field(metadata={"static": True})
+    paper_penalty: bool
     polish: bool = dataclasses.field(metadata={"static": True})
 
 
@@ -49,7 +49,7 @@ def solve(recipe: Recipe, surface: Surface, key: Array, path: int, active: Array
     origin = surface.value(jnp.zeros(surface.dim), active)
     scale = jnp.where(origin == 0, -1, origin)
     objective = Partial(
-        _penalised, surface, recipe.penalty / (1 if recipe.paper_penalty else scale)
+        _penalised, surface, recipe.penalty / jnp.where(recipe.paper_penalty, 1, scale)
     )
     plan = dataclasses.replace(recipe.plan, task=recipe.plan.task._replace(objective=objective))
 

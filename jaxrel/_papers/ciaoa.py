@@ -1,0 +1,186 @@
+"""Zhao, Liang, Tian, Zhang and Cao (2023): CIAOA on hybrid systems under three forms of cost."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import jaxrel
+from jaxrel._papers import verdicts
+from jaxrel._papers.lab import Lab, Sections, column, drawn, plain_table
+from jaxrel._papers.verdicts import Finding, exact, judged, one_run, resampled, usual
+from jaxrel.plots._canvas import COLOURS
+
+TITLE = "CIAOA: Zhao, Liang, Tian, Zhang and Cao (2023)"
+SETTINGS = "Population 100, at most 500 iterations, a stop after 100 without a gain, 100 runs."
+_RUNS, _SIZES, _FRACTIONS = 100, (10, 20, 30, 40), (0.2, 0.5, 1)
+_RANGES = [{"reliability": span} for span in ((0.3, 0.6), (0.6, 0.9), (0.3, 0.9))]
+_SITUATIONS: dict[str, list[Any]] = {
+    "power": _RANGES,
+    "trigonometric": _RANGES,
+    "exponential": [
+        {"reliability": low, "r_max": high}
+        for low, high in itertools.product(
+            ((0.5, 0.65), (0.65, 0.8)), ((0.9, 0.945), (0.945, 0.99))
+        )
+    ],
+}
+_PAPERS = {"iterations": 500, "stall": 100}
+_PAIR = {
+    "CIAOA": {"name": "ciaoa", **_PAPERS},
+    "AOA": {"name": "aoa", "preset": "paper", **_PAPERS},
+}
+_LSHADE = {"L-SHADE": {"name": "lshade", "evaluations": 50_100, "population": 100}}
+_LSHADE_RUNS = 16
+
+
+def _gains(study: jaxrel.Study, groups: dict[tuple[str, int], list[str]]) -> Iterator[Finding]:
+    def gain(runs: np.ndarray) -> np.ndarray:
+        means = runs.mean(axis=-1)
+        return 100 * np.nan_to_num(means[..., 0] / means[..., 1] - 1, posinf=np.inf).mean(axis=-1)
+
+    for (form, size), names in groups.items():
+        for what, figure, sign in (("reliability", "value", 1), ("convergence", "improved_at", -1)):
+            runs = [[column(study, name, method, figure) for method in _PAIR] for name in names]
+            estimate = resampled(lambda runs, sign=sign: sign * gain(runs), runs, _RUNS)  # type: ignore[misc]
+            yield Finding(
+                form,
+                f"{what} gain %, n = {size}",
+                estimate,
+                missing="the random systems are unpublished",
+            )
+
+
+def _boxes(
+    study: jaxrel.Study, groups: dict[tuple[str, int], list[str]], form: str, figure: str
+) -> Any:
+    from matplotlib.figure import Figure
+
+    picture = Figure(figsize=(7, 5), layout="constrained")
+    panels = {size: names for (kind, size), names in groups.items() if kind == form}
+    for place, (size, names) in enumerate(panels.items()):
+        ax = picture.add_subplot(2, 2, place + 1)
+        for side, method in enumerate(_PAIR):
+            looks: dict[str, Any] = {
+                "boxprops": {"facecolor": COLOURS[side]},
+                "medianprops": {"color": COLOURS[side]},
+            }
+            looks |= {
+                "flierprops": {"markersize": 2},
+                "patch_artist": True,
+                "manage_ticks": False,
+                "label": method,
+            }
+            data = [column(study, name, method, figure) for name in names]
+            ax.boxplot(
+                data, positions=np.arange(len(names)) + 0.8 + 0.4 * side, widths=0.32, **looks
+            )
+        ax.set(title=f"n = {size}", xticks=range(1, len(names) + 1), xlabel="situation")
+    picture.legend(
+        *picture.axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+    )
+    picture.suptitle(
+        f"{form} cost: {'reliability' if figure == 'value' else 'last iteration with a gain'}"
+    )
+    return picture
+
+
+def _ordering(values: Any) -> str:
+    """The components by number, the largest first."""
+    return "-".join(str(index + 1) for index in np.argsort(-np.asarray(values), kind="stable"))
+
+
+def _vehicle(study: jaxrel.Study, cases: dict[str, Any], printed: dict[str, Any]) -> list[Any]:
+    found: dict[str, list[Finding]] = {key: [] for key in "5678"}
+    audit = []
+    for case, problem in cases.items():
+        gains, room = study.points(case, "CIAOA"), problem.upper
+        cim = jaxrel.importance(problem).cim_headroom
+        for index, name in enumerate(cim.index):
+            found["5"].append(Finding(case, name, one_run(gains[:, index])))
+            found["6"].append(Finding(case, name, one_run(100 * gains[:, index] / room[index])))
+            if case.endswith("0.2 C"):
+                found["7"].append(
+                    Finding(
+                        case.split(",")[0], name, exact(cim[name]), correction="Eq. 4 times (1 - r)"
+                    )
+                )
+        # The paper lists equal rates in the order of their CIM.
+        rates = (gains / room).round(4) + 1e-6 * (cim / cim.max()).to_numpy()
+        found["8"].append(Finding(case, "by improvement rate", usual(map(_ordering, rates))))
+        found["8"].append(
+            Finding(case, "by CIM", usual([_ordering(cim)]), correction="Eq. 4 times (1 - r)")
+        )
+        design = np.minimum(np.array(list(printed["5"][case].values()), float), room)
+        medians = {name: np.median(column(study, case, name)) for name in study.algorithms}
+        used = 1 + float(problem.constraints(design)) / problem.budget
+        own = {"printed design": float(problem.objective(design)), "its share of the budget": used}
+        audit.append({"case": case, **own, **medians, "optimum": problem.best_known})
+    titles = {
+        "5": "Table 5: the gain of each component",
+        "6": "Table 6: that gain as a percentage of the headroom",
+        "7": "Table 7: the CIM of each component",
+        "8": "Table 8: rankings",
+    }
+    note = "The printed design evaluated in our model, beside the median of each method. A share above 1 overspends."
+    return [
+        plain_table("vehicle", "What the printed designs are worth", note, audit),
+        *(
+            judged(f"table {key}", title, "", printed[key], found[key])
+            for key, title in titles.items()
+        ),
+    ]
+
+
+def reproduce(lab: Lab) -> Sections:
+    printed, forms = verdicts.printed("ciaoa"), lab.some(_SITUATIONS)
+    groups: dict[tuple[str, int], list[str]] = {}
+    systems = {}
+    for form, size in itertools.product(forms, lab.some(_SIZES)):
+        for number, ranges in enumerate(_SITUATIONS[form], 1):
+            name = f"{form}, n = {size}, situation {number}"
+            systems[name] = jaxrel.problems.hybrid_system(size, form, lab.seed + size, **ranges)
+            groups.setdefault((form, size), []).append(name)
+    hybrid = lab.study("hybrid", systems, _PAIR, _RUNS)
+    means = hybrid.summary()["mean"].unstack().loc[list(systems), list(_PAIR)]
+    if not lab.quick:
+        fewer = dataclasses.replace(lab, runs=min(lab.count(_RUNS), _LSHADE_RUNS))
+        means["L-SHADE"] = (
+            fewer.study("hybrid-lshade", systems, _LSHADE, _RUNS).summary()["mean"].droplevel(1)
+        )
+    cases = {
+        f"{form}, {fraction} C": jaxrel.problems.get(f"vehicle/{form}", fraction=fraction)
+        for form, fraction in itertools.product(forms, _FRACTIONS)
+    }
+    sliced = {"CIAOA, 20 slices": _PAIR["CIAOA"] | {"slices": 20}}
+    vehicle = lab.study("vehicle", cases, dict(lab.some((_PAIR | sliced | _LSHADE).items())), _RUNS)
+    gains = "The gain of CIAOA over AOA, averaged over the situations. Convergence is the last iteration with a gain."
+    equal = (
+        f"L-SHADE has the 50,100 evaluations of 500 iterations, and at most {_LSHADE_RUNS} runs."
+    )
+    return {
+        "Random hybrid systems": [
+            judged(
+                "table 1",
+                "Table 1: gains on random systems",
+                gains,
+                printed["1"],
+                _gains(hybrid, groups),
+            ),
+            *(
+                drawn(f"{form} {figure}", _boxes, hybrid, groups, form, figure)
+                for form, figure in itertools.product(forms, ("value", "improved_at"))
+            ),
+        ],
+        "The vehicle": _vehicle(vehicle, cases, printed),
+        "Which method to use": [
+            plain_table(
+                "situations", "The mean reliability in each situation", equal, means, list(means)
+            )
+        ],
+    }

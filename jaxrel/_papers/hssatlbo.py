@@ -1,0 +1,351 @@
+"""Kundu, Deepmala and Jain (2022): HSSATLBO on redundancy allocation."""
+
+import decimal
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy
+
+import jaxrel
+from jaxrel._papers import verdicts
+from jaxrel._papers.lab import Lab, Sections, column, drawn, plain_table, summary_table
+from jaxrel._papers.verdicts import Estimate, Finding, exact, judged, resampled
+from jaxrel._study.report import pictures
+
+TITLE = "HSSATLBO: Kundu, Deepmala and Jain (2022)"
+SETTINGS = "Population 100, 300 iterations, 30 runs. Feasible points rank first, as the paper gives no rule."
+_RUNS, _OURS = 30, "HSSATLBO"
+_PROBLEMS = ("series", "bridge", "series-parallel-paper", "overspeed", "convex", "mixed-15")
+_LARGE = tuple(f"large-{size}" for size in (36, 38, 40, 42, 50))
+_RIVALS = ("SSA", "TLBO", "ABC", "NNA", "HHO", "SMA", "SCA")
+_VARIANTS = ("SSA", "LSSA", "CSSA", "GSSA")
+_PSP = ((0.05, 0.95), (0.1, 0.9), (0.2, 0.9), (0.3, 0.9), (0.4, 0.9))
+_CORRECTIONS = {"bridge": "bridge term", "overspeed": "up to 10 copies", _OURS: "Eq. 21"}
+# What HSSATLBO spends on average: 100 + 300·100·(2 - the mean PSP).
+_LSHADE = {"L-SHADE": {"name": "lshade", "evaluations": 43_700}}
+_STATISTICS = {
+    "mean": functools.partial(np.mean, axis=-1),
+    "std": functools.partial(np.std, axis=-1, ddof=1),
+    "median": functools.partial(np.median, axis=-1),
+}
+
+
+def _finding(
+    study: jaxrel.Study,
+    problem: str,
+    item: str,
+    estimate: Estimate,
+    *who: str,
+    bounded: bool = False,
+) -> Finding:
+    named = ", ".join(_CORRECTIONS[key] for key in (problem, *who) if key in _CORRECTIONS)
+    return Finding(
+        problem,
+        item,
+        estimate,
+        study.problems.best_known[problem] if bounded else np.nan,
+        bounded,
+        named,
+    )
+
+
+def _values(study: jaxrel.Study, problem: str, names: Any) -> np.ndarray:
+    """Rounded, so that runs which reach one design tie."""
+    return np.array([column(study, problem, name) for name in names]).round(14)
+
+
+def _best_of(study: jaxrel.Study, problem: str, name: str) -> Estimate:
+    return verdicts.best_of(column(study, problem, name), _RUNS, study.problems.best_known[problem])
+
+
+def _best_designs(studies: list[jaxrel.Study]) -> Iterator[dict[str, Any]]:
+    for study in studies:
+        for problem in study.problems.index:
+            stated = jaxrel.problems.get(f"rrap/{problem}")
+            for name in (
+                name for name in study.algorithms if name in (_OURS, *_VARIANTS, "L-SHADE")
+            ):
+                values = column(study, problem, name)
+                x = study.points(problem, name)[values.argmax()]
+                parts = {
+                    "copies": x[stated.integer],
+                    "r": x[~stated.integer],
+                    "slacks": 0 - np.asarray(stated.constraints(x)),
+                }
+                texts = {
+                    key: " ".join(f"{v:.{6 if key == 'slacks' else 9}g}" for v in part)
+                    for key, part in parts.items()
+                }
+                gap = stated.best_known - values.max()
+                yield {
+                    "problem": problem,
+                    "algorithm": name,
+                    "reliability": values.max(),
+                    "short by": gap,
+                    **texts,
+                }
+
+
+def _best(studies: list[jaxrel.Study], designs: dict[str, Any]) -> Iterator[Finding]:
+    """Our best value, and the slacks of the printed design as our model gives them."""
+    for study in studies:
+        for problem in study.problems.index:
+            best = _best_of(study, problem, _OURS)
+            yield _finding(study, problem, "reliability", best, _OURS, bounded=True)
+            stated, design = jaxrel.problems.get(f"rrap/{problem}"), designs[problem]
+            x = np.array([*design["r"], *design["n"]], float)
+            digits = [
+                0.5 * 10.0 ** int(decimal.Decimal(r).as_tuple().exponent) for r in design["r"]
+            ]
+            excess = np.asarray(stated.constraints(x))
+            slop = np.abs(stated.constraints(x + np.pad(digits, (0, len(design["n"])))) - excess)
+            for name, over, doubt in zip(
+                stated.constraint_names, excess, slop.tolist(), strict=True
+            ):
+                yield _finding(
+                    study,
+                    problem,
+                    f"slack of {name}",
+                    exact(0 - over, doubt + 1e-15 * stated.limits[name]),
+                )
+
+
+def _improvement(study: jaxrel.Study, published: dict[str, Any]) -> Iterator[Finding]:
+    for problem in filter(published.__contains__, study.problems.index):
+        best = _best_of(study, problem, _OURS)
+        for name, text in published[problem].items():
+            finding = _finding(
+                study,
+                problem,
+                name,
+                Estimate(*(100 * (np.array(best) - float(text)) / (1 - float(text)))),
+                _OURS,
+            )
+            if problem == "series-parallel-paper":
+                finding = finding._replace(missing="the published values are for w5 = 4.5, not 3.5")
+            yield finding
+
+
+def _variants(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
+    def mpi(runs: np.ndarray) -> np.ndarray:
+        ours, theirs = runs.max(axis=-1).T
+        return (ours - theirs) / (1 - theirs)
+
+    for problem in study.problems.index:
+        for name in names:
+            both = _values(study, problem, (_OURS, name))
+            yield _finding(
+                study,
+                problem,
+                f"{name} best",
+                _best_of(study, problem, name),
+                bounded=True,
+            )
+            yield Finding(
+                problem, f"{name} MPI", resampled(mpi, both, _RUNS), correction="a fraction, not %"
+            )
+
+
+def _sensitivity(study: jaxrel.Study, labels: dict[str, str]) -> Iterator[Finding]:
+    for problem in study.problems.index:
+        for item, label in labels.items():
+            mean = resampled(_STATISTICS["mean"], column(study, problem, label), _RUNS)
+            yield _finding(study, problem, item, mean, _OURS, bounded=True)
+
+
+def _diversity(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
+    for problem in study.problems.index:
+        for name in names:
+            spread: Any = study.history(problem, name).diversity
+            fresh = np.diff(study.history(problem, name).iteration, prepend=-1) > 0
+            means = spread.mean(axis=1, where=fresh)
+            for what, runs in (
+                ("diversity", means),
+                ("exploration", 100 * means / spread.max(axis=1)),
+            ):
+                yield _finding(
+                    study,
+                    problem,
+                    f"{name} {what}",
+                    resampled(_STATISTICS["mean"], runs, _RUNS),
+                    name,
+                )
+
+
+def _statistics(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
+    for problem in study.problems.index:
+        values = _values(study, problem, names)
+        ranks = resampled(
+            lambda runs: scipy.stats.rankdata(-runs.mean(axis=-1).round(14), axis=-1), values, _RUNS
+        )
+        for row, name in enumerate(names):
+            best = _best_of(study, problem, name)
+            yield _finding(study, problem, f"{name} best", best, name, bounded=True)
+            for what, statistic in _STATISTICS.items():
+                estimate = resampled(statistic, values[row], _RUNS)
+                if what == "std":  # of equal values it is rounding noise, in the paper too
+                    estimate = estimate._replace(
+                        low=max(estimate.low - 1e-15, 0), high=estimate.high + 1e-15
+                    )
+                yield _finding(
+                    study, problem, f"{name} {what}", estimate, name, bounded=what != "std"
+                )
+            yield _finding(
+                study,
+                problem,
+                f"{name} rank",
+                Estimate(*np.clip(ranks, 1, len(names))[:, row]),
+                name,
+            )
+
+
+def _signed_z(differences: np.ndarray) -> np.ndarray:
+    """The signed-rank statistic in its normal form, for many samples at once."""
+    zeros = (differences == 0).sum(axis=-1, keepdims=True)
+    signed = np.sign(differences) * (scipy.stats.rankdata(np.abs(differences), axis=-1) - zeros)
+    return np.nan_to_num(signed.sum(axis=-1) / np.sqrt((signed**2).sum(axis=-1)))
+
+
+def _wilcoxon(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
+    """The paper marks every comparison as a win, so only a range of wins is turned into p-values."""
+    for problem in study.problems.index:
+        for name in names:
+            z = resampled(_signed_z, np.subtract(*_values(study, problem, (_OURS, name))), _RUNS)
+            p = 2 * scipy.special.ndtr(-np.array([z.value, z.high, z.low]))
+            estimate = Estimate(min(p[0], 2 - p[0]), p[1] if z.high > 0 else np.nan, min(p[2], 1))
+            yield _finding(study, problem, name, estimate, _OURS)
+
+
+def _comparisons(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
+    def gaps(runs: np.ndarray) -> np.ndarray:
+        ranks = scipy.stats.rankdata(runs.reshape(len(runs), -1), axis=1).reshape(runs.shape)
+        # Mean ranks grow with the number of runs, so they are put on the paper's scale.
+        means = ranks.mean(axis=-1) * _RUNS / runs.shape[-1]
+        return means[:, :1] - means[:, 1:]
+
+    for problem in study.problems.index:
+        found = np.array(resampled(gaps, _values(study, problem, (_OURS, *names)), _RUNS))
+        for name, estimate in zip(names, found.T, strict=True):
+            yield _finding(study, problem, name, Estimate(*estimate), _OURS)
+
+
+def reproduce(lab: Lab) -> Sections:
+    rivals, variants = lab.some(_RIVALS), lab.some(_VARIANTS)
+    psp = {
+        f"PSP {low} to {high}": {"name": _OURS, "psp_min": low, "psp_max": high}
+        for low, high in _PSP
+    }
+    labels = {label: _OURS if label == "PSP 0.3 to 0.9" else label for label in psp}
+    named = {name: {"name": name, "population": 100} for name in (_OURS, *rivals, *variants)}
+    named |= {
+        label: stated | {"population": 100}
+        for label, stated in psp.items()
+        if labels[label] != _OURS
+    }
+    options = {"runs": _RUNS, "iterations": 300}
+    main = lab.study(
+        "main",
+        {n: f"rrap/{n}" for n in lab.some(_PROBLEMS)},
+        named | _LSHADE,
+        diversity=True,
+        **options,
+    )
+    studies = [main]
+    if not lab.quick:
+        studies.append(
+            lab.study(
+                "large",
+                {n: f"rrap/{n}" for n in _LARGE},
+                {_OURS: named[_OURS]} | _LSHADE,
+                **options,
+            )
+        )
+    printed = verdicts.printed("hssatlbo")
+
+    def table(key: str, title: str, note: str, findings: Iterator[Finding]) -> Any:
+        return judged(f"table {key}", title, note, printed[key], findings)
+
+    compared, salps = (
+        main.select(None, [_OURS, *rivals, "L-SHADE"]),
+        main.select(None, [_OURS, *variants]),
+    )
+    wins = "The paper has HSSATLBO win every comparison. Where it loses here, there is no range."
+    ranks = "HSSATLBO's mean rank less the other's. Positive favours HSSATLBO."
+    return {
+        "Best designs": [
+            table(
+                "best",
+                "Tables 6-11: best values and slacks",
+                "A slack is that of the printed design, in our model.",
+                _best(studies, printed["designs"]),
+            ),
+            table(
+                "improvement",
+                "Tables 6-9: improvement over published values",
+                "The maximum possible improvement, in percent.",
+                _improvement(main, printed["published"]),
+            ),
+            table(
+                "variants",
+                "Tables 12-16: the variants of SSA",
+                "Cells that are illegible in our copy are left out.",
+                _variants(main, variants),
+            ),
+            plain_table(
+                "designs", "Our best designs", "", list(_best_designs(studies)), ["reliability"]
+            ),
+        ],
+        "Sensitivity and diversity": [
+            table("17", "Table 17: the mean for each range of PSP", "", _sensitivity(main, labels)),
+            table(
+                "18",
+                "Table 18: diversity and exploration",
+                "Exploration is in percent.",
+                _diversity(main, [*variants, _OURS]),
+            ),
+            *pictures(salps, "diversity"),
+        ],
+        "Statistics": [
+            table(
+                "19", "Table 19: against other optimisers", "", _statistics(main, [_OURS, *rivals])
+            ),
+            table(
+                "20",
+                "Table 20: against the variants of SSA",
+                "",
+                _statistics(main, [_OURS, *variants]),
+            ),
+            table(
+                "21", "Table 21: Wilcoxon p-values, other optimisers", wins, _wilcoxon(main, rivals)
+            ),
+            table("22", "Table 22: Wilcoxon p-values, variants", wins, _wilcoxon(main, variants)),
+            table(
+                "23",
+                "Table 23: multiple comparisons, other optimisers",
+                ranks,
+                _comparisons(main, rivals),
+            ),
+            table(
+                "24",
+                "Table 24: multiple comparisons, variants",
+                ranks,
+                _comparisons(main, variants),
+            ),
+            *pictures(compared, "convergence", "boxes"),
+            *(
+                drawn(f"variants {name}", jaxrel.plots.convergence, salps, name)
+                for name in main.problems.index
+            ),
+        ],
+        "Which method to use": [
+            summary_table(
+                f"l-shade {number}",
+                "HSSATLBO beside L-SHADE" + ", large systems" * number,
+                "At equal evaluations. jaxrel.allocate solves all of these outright.",
+                study.select(None, [_OURS, "L-SHADE"]),
+            )
+            for number, study in enumerate(studies)
+        ],
+    }

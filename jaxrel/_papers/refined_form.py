@@ -1,0 +1,83 @@
+"""Keshtegar et al. (2023): FORM by particle swarm and harmony search."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxrel
+from jaxrel._papers import design_points
+from jaxrel._papers.design_points import case, truth
+from jaxrel._papers.lab import Lab, Sections, drawn, plain_table
+from jaxrel._papers.verdicts import Estimate, Finding, judged
+from jaxrel.plots._canvas import finish, ranked_bars
+
+TITLE = "Refined FORM: Keshtegar et al. (2023)"
+SETTINGS = (
+    "Only one page of this paper survives, with no results, so this is our own experiment. PSO has that "
+    "page's c1 = c2 = 2 and inertia from 0.9 to 0.4. The penalty, the speed limit and harmony search's "
+    "settings are ours. Each optimiser gets 3,000 calls for each variable, 30 runs and no polish."
+)
+_RUNS, _CLOSE = 30, 0.01
+_OPTIMISERS = {"PSO": "pso", "harmony search": "hs", "L-SHADE": "lshade"}
+_GRADIENTS = {
+    "improved HL-RF": "ihlrf",
+    "HL-RF": "hlrf",
+    "conjugate": "conjugate",
+    "finite step": "fsl",
+}
+
+
+def _bars(solved: dict[str, float], count: int) -> Any:
+    ax = ranked_bars(None, list(solved), list(solved.values()))
+    ax.set_xlabel(f"cases solved, of {count}, in a run on average")
+    return finish(ax, f"Within {_CLOSE} of the true index")
+
+
+def reproduce(lab: Lab) -> Sections:
+    names = [
+        name.removeprefix("structural/")
+        for name in jaxrel.problems.names()
+        if name.startswith("structural/")
+    ]
+    names = lab.some(names, 3)
+    options = {"runs": lab.count(_RUNS), "polish": False}
+    methods: dict[str, Any] = {
+        label: (name, options) for label, name in lab.some(_OPTIMISERS.items(), 2)
+    }
+    methods |= {label: (name, {}) for label, name in lab.some(_GRADIENTS.items())}
+    found = design_points.searched(lab, names, methods)
+    errors = {key: np.abs(runs["beta"] - truth(key[0])[0]) for key, runs in found.items()}
+    shares = {
+        label: [float(np.mean(errors[name, label] < _CLOSE)) for name in names] for label in methods
+    }
+    totals = [
+        {
+            "method": label,
+            "solved": sum(shares[label]),
+            "wrong": sum(np.mean(errors[name, label] >= _CLOSE) for name in names),
+            "no answer": sum(np.mean(np.isnan(errors[name, label])) for name in names),
+            "median calls": np.median([np.median(found[name, label]["calls"]) for name in names]),
+        }
+        for label in methods
+    ]
+    cases = {
+        "case": [name + "*" * bool(case(name).caveat) for name in names],
+        "true index": [truth(name)[0] for name in names],
+    }
+    nothing = Finding("all", "results", Estimate("", set(), None), missing="only one page survives")
+    share = "* marks corrected or assumed data. A gradient method makes one run."
+    return {
+        "The paper": [
+            judged("paper", "The paper's results", "", {"all": {"results": "none"}}, [nothing])
+        ],
+        "Our experiment": [
+            plain_table(
+                "totals",
+                f"Our experiment: {len(names)} limit states",
+                f"Cases in a run, on average. Solved is within {_CLOSE} of the true index.",
+                totals,
+            ),
+            drawn("solved", _bars, {row["method"]: row["solved"] for row in totals}, len(names)),
+            plain_table("cases", "The share of runs that solve each case", share, cases | shares),
+        ],
+    }

@@ -1,0 +1,70 @@
+"""``jaxrel reproduce``."""
+
+import importlib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxrel._papers import verdicts
+from jaxrel._papers.lab import Lab
+from jaxrel._reports.page import Page
+from jaxrel.cli._output import JsonFlag, option, print_json, print_text, print_titled
+from jaxrel.cli._study import Scheduler
+from jaxrel.kernels import checks
+
+_PAPERS = ("hssatlbo", "slcoa", "ciaoa", "bso", "refined-form")
+_QUICK = "This is a quick run, with few runs and only some of the cases. Do not quote its verdicts."
+_LONGEST_SHOWN = 140
+
+
+def reproduce(
+    paper: Annotated[str, typer.Argument(help=f"One of {', '.join(_PAPERS)}, or all.")],
+    out: Annotated[Path, option("The folder for the report. Running again resumes it.")],
+    quick: Annotated[bool, option("Run a small version, to try it out.", "--quick")] = False,
+    runs: Annotated[int | None, option("In place of the paper's number of runs.")] = None,
+    seed: Annotated[int, typer.Option(help="Of all the runs.")] = 0,
+    scheduler: Scheduler = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Rerun a paper's experiments, and set each figure beside the printed one."""
+    paper = checks.choose("paper", paper, (*_PAPERS, "all"))
+    runs = runs if runs is None else checks.whole_number("--runs", runs, 2)
+    results: dict[str, Any] = {}
+    for name in _PAPERS if paper == "all" else (paper,):
+        lab = Lab(
+            out / name if paper == "all" else out,
+            quick,
+            runs,
+            checks.whole_number("seed", seed, 0),
+            scheduler,
+        )
+        page = _page(name, lab)
+        path = page.write(lab.folder)
+        tables = {table.name: table.frame.to_dict("records") for table in page.tables}
+        results[name] = {"paper": name, "quick": quick, "report": str(path), "tables": tables}
+        if not as_json:
+            _show(page, path)
+    if as_json:
+        print_json(results if paper == "all" else results[paper])
+
+
+def _page(name: str, lab: Lab) -> Page:
+    paper = importlib.import_module(f"jaxrel._papers.{name.replace('-', '_')}")
+    alerts = [_QUICK] * lab.quick + [
+        f"We made {lab.runs} runs, in place of the paper's number."
+    ] * bool(lab.runs)
+    page = Page(
+        paper.TITLE + " (quick)" * lab.quick, [paper.SETTINGS], alerts, paper.reproduce(lab)
+    )
+    page.sections = {"Verdicts": [verdicts.tally(page.tables)], **page.sections}
+    return page
+
+
+def _show(page: Page, path: Path) -> None:
+    print_text("\n".join([page.title, *page.opening]))
+    tally, *tables = page.tables
+    for table in (*tables, tally):
+        if len(table.frame) and ("verdict" in table.frame or len(table.frame) <= _LONGEST_SHOWN):
+            print_titled(table)
+    print_text("\n".join(["", *page.alerts, f"Wrote {path}, with its tables as CSV beside it"]))
