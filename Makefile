@@ -23,6 +23,7 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
 	$(BIN)/python bench/quality.py
 	$(BIN)/python bench/structural.py
+	$(BIN)/python bench/sweep.py
 	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python
 
 $(BIN)/python:

@@ -8,6 +8,7 @@ module is internal.
 import jax as _jax
 
 from jaxrel import algorithms, plots, problems, random
+from jaxrel._files import load_model
 from jaxrel._optimization import optimize
 from jaxrel._runs import History, Run, Runs
 from jaxrel._structural.form import form
@@ -16,6 +17,7 @@ from jaxrel._structural.probability import ProbabilityResult, failure_probabilit
 from jaxrel._structural.sorm import SormResult, sorm
 from jaxrel._systems.allocate import Allocation, allocate
 from jaxrel._systems.importance import importance
+from jaxrel._systems.model import SystemModel
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.black_box import BlackBoxError, black_box
 from jaxrel.problems.distributions import (
@@ -67,6 +69,7 @@ __all__ = [
     "Run",
     "Runs",
     "SormResult",
+    "SystemModel",
     "TrigonometricCost",
     "TruncatedNormal",
     "Uniform",
@@ -78,6 +81,7 @@ __all__ = [
     "form",
     "importance",
     "k_out_of_n",
+    "load_model",
     "network",
     "optimize",
     "parallel",

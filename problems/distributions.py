@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -43,18 +43,23 @@ def require(holds: Any, complaint: str, *values: Any) -> Any:
         return holds
     if np.all(holds):
         return True
-    index = tuple(np.argwhere(~np.asarray(holds))[0].tolist())
-    shown = [f"{np.broadcast_to(value, np.shape(holds))[index]:g}" for value in values]
-    where = f" (entry {', '.join(map(str, index))})" if index else ""
-    raise EntryError(complaint.format(*shown), where, index)
+    raise EntryError(np.asarray(holds), complaint, *values)
 
 
 class EntryError(InputError):
-    """A fault in one entry of an array of parameters."""
+    """A fault in some entries of an array of parameters. The message is about the first."""
 
-    def __init__(self, complaint: str, where: str = "", index: tuple[int, ...] = ()) -> None:
-        super().__init__(complaint + where)
-        self.complaint, self.index = complaint, index
+    def faults(self) -> Iterator[tuple[tuple[int, ...], str]]:
+        """Each entry at fault, with its own complaint."""
+        holds, complaint, *values = self.args
+        values = [np.broadcast_to(value, holds.shape) for value in values]
+        for place in np.argwhere(~holds):
+            index = tuple(place.tolist())
+            yield index, complaint.format(*(f"{value[index]:g}" for value in values))
+
+    def __str__(self) -> str:
+        index, complaint = next(self.faults())
+        return complaint + (f" (entry {', '.join(map(str, index))})" if index else "")
 
 
 class Variable:

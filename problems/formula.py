@@ -1,17 +1,19 @@
 """Formulas in text, parsed into JAX functions. Nothing is ever passed to ``eval``.
 
 A formula becomes a list of steps for a stack machine, so a long sum needs no recursion. Parts
-that hold no variable are worked out once, in floating point, while parsing.
+that hold no variable are worked out once, in floating point, while parsing. The like terms of a
+long sum are worked out together as arrays, since compiling takes time for every operation.
 """
 
 import dataclasses
 import difflib
 import functools
+import itertools
 import math
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
@@ -21,10 +23,13 @@ from jaxrel.kernels.checks import InputError
 
 LONGEST = 100_000  # characters
 DEEPEST = 100  # brackets, signs and powers inside one another
+_LONG_SUM = 32  # terms
 
+# Superscripts count as letters to Python, and x² must not be taken for x2.
+_NAME = r"[^\W\d¹²³⁰-ⁿ][^\W¹²³⁰-ⁿ]*"
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|\S)|$)"
+    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[<>=!]=|\S)|$)"
 )
 _TYPESET = str.maketrans("−–×·÷", "--**/")
 _ONE_ARGUMENT = {
@@ -41,7 +46,7 @@ _FUNCTIONS: dict[str, tuple[str, int | None]] = {
     **{"atan2": ("arctan2", 2), "arctan2": ("arctan2", 2), "where": ("where", 3)},
 }
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
-_LEVELS = ({"+": "add", "-": "subtract"}, {"*": "multiply", "/": "divide"})
+_SUMS, _PRODUCTS = {"+": "add", "-": "subtract"}, {"*": "multiply", "/": "divide"}
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 _HINTS = {
     "=": "write == to compare",
@@ -49,14 +54,82 @@ _HINTS = {
     ",": "write decimals with a point",
     "[": "use round brackets",
     "{": "use round brackets",
+    "²": "write ^2",
+    "³": "write ^3",
 }
 
 
 class _Step(NamedTuple):
-    """Push a number or a variable if ``takes`` is 0, or else apply the function ``what``."""
+    """Push a number, a variable or a `_Sum` if ``takes`` is 0, or else apply ``what``."""
 
     what: Any
     takes: int = 0
+
+
+class _Sum(NamedTuple):
+    """Groups of terms, where those of a group differ only in their numbers and variables."""
+
+    groups: tuple[tuple[tuple[_Step, ...], ...], ...]
+
+    @classmethod
+    def of(cls, terms: list[tuple[_Step, ...]]) -> "_Sum":
+        groups: dict[Any, list[tuple[_Step, ...]]] = {}
+        for term in terms:
+            # An exponent stays a plain number, so that whole powers stay products.
+            pattern = tuple(
+                step if step.takes or after.what == "power" else isinstance(step.what, float)
+                for step, after in itertools.pairwise((*term, _Step(None)))
+            )
+            groups.setdefault(pattern, []).append(term)
+        return cls(tuple(map(tuple, groups.values())))
+
+
+def _operand(what: Any, values: Mapping[str, Any]) -> Any:
+    if isinstance(what, _Sum):
+        return functools.reduce(jnp.add, [_total(terms, values) for terms in what.groups])
+    return values[what] if isinstance(what, str) else what
+
+
+def _across(operands: list[Any], values: Mapping[str, Any]) -> Any:
+    """One operand of each term, along a last axis."""
+    places = {what: place for place, what in enumerate(dict.fromkeys(operands))}
+    if isinstance(operands[0], float):
+        return operands[0] if len(places) == 1 else np.array(operands)
+    distinct = jnp.stack(jnp.broadcast_arrays(*(_operand(what, values) for what in places)), -1)
+    if len(places) in (1, len(operands)):
+        return distinct
+    return distinct[..., np.array([places[what] for what in operands])]
+
+
+def _total(terms: tuple[tuple[_Step, ...], ...], values: Mapping[str, Any]) -> Any:
+    if len(terms) == 1:
+        return _run(terms[0], values)
+    merged = [
+        steps[0] if steps[0].takes else _Step(_across([step.what for step in steps], values))
+        for steps in zip(*terms, strict=True)
+    ]
+    each = _run(merged, values)
+    return jnp.broadcast_to(each, (*jnp.shape(each)[:-1], len(terms))).sum(-1)
+
+
+def _run(steps: Iterable[_Step], values: Mapping[str, Any]) -> Any:
+    stack: list[Any] = []
+    for what, takes in steps:
+        if takes:
+            stack[-takes:] = [_apply(jnp, what, stack[-takes:])]
+        else:
+            stack.append(_operand(what, values))
+    return stack[0]
+
+
+def _variables(steps: Iterable[_Step]) -> set[str]:
+    found = set()
+    for what, takes in steps:
+        if isinstance(what, _Sum):
+            found |= _variables(step for terms in what.groups for term in terms for step in term)
+        elif isinstance(what, str) and not takes:
+            found.add(what)
+    return found
 
 
 def _apply(xp: Any, what: str, arguments: list[Any]) -> Any:
@@ -80,7 +153,7 @@ class _Parser:
 
     def __init__(self, text: str, names: Collection[str]) -> None:
         self.text, self.names, self.depth = text, names, 0
-        self.spellings = {unicodedata.normalize("NFKC", name): name for name in names}
+        self.spellings: dict[str, str] = {}
         self.steps: list[_Step] = []
         self.tokens = _TOKEN.finditer(text.translate(_TYPESET))
         self.advance()
@@ -116,21 +189,39 @@ class _Parser:
         self.steps[-takes:] = [_Step(value)]
 
     def comparison(self) -> None:
-        self.terms(0)
+        self.sum()
         if self.token in _COMPARISONS:
             position, sign = self.position, self.advance()
-            self.terms(0)
+            self.sum()
             self.emit(_COMPARISONS[sign], 2, position)
             if self.token in _COMPARISONS:
                 self.refuse("comparisons cannot be chained: write (a < b) * (b < c)")
 
-    def terms(self, level: int) -> None:
-        operand = self.signed if level else lambda: self.terms(1)
-        operand()
-        while self.token in _LEVELS[level]:
+    def sum(self) -> None:
+        start, sign, position, terms = len(self.steps), "+", self.position, []
+        while True:
+            self.product()
+            terms.append((sign, position, tuple(self.steps[start:])))
+            del self.steps[start:]
+            if self.token not in _SUMS:
+                break
             position, sign = self.position, self.advance()
-            operand()
-            self.emit(_LEVELS[level][sign], 2, position)
+        if len(terms) >= _LONG_SUM and any(_variables(term) for *_, term in terms):
+            signs = {"+": 1.0, "-": -1.0}
+            signed = [(_Step(signs[s]), *term, _Step("multiply", 2)) for s, _, term in terms]
+            self.steps.append(_Step(_Sum.of(signed)))
+            return
+        for index, (sign, position, term) in enumerate(terms):
+            self.steps += term
+            if index:
+                self.emit(_SUMS[sign], 2, position)
+
+    def product(self) -> None:
+        self.signed()
+        while self.token in _PRODUCTS:
+            position, sign = self.position, self.advance()
+            self.signed()
+            self.emit(_PRODUCTS[sign], 2, position)
 
     def signed(self) -> None:
         """-a^b is -(a^b), and a^b^c is a^(b^c)."""
@@ -169,6 +260,8 @@ class _Parser:
 
     def variable(self, token: str, position: int) -> None:
         # The micro sign and the Greek mu look alike, and keyboards give either.
+        if token not in self.names and not self.spellings:
+            self.spellings = {_normal(name): name for name in self.names}
         name = token if token in self.names else self.spellings.get(_normal(token))
         if name is None and token not in _CONSTANTS:
             hint = (
@@ -211,7 +304,13 @@ def _nearest(name: str, known: Collection[str]) -> str:
 
 def is_name(text: str) -> bool:
     """Whether a formula can refer to a variable by this name."""
-    return re.fullmatch(r"[^\W\d]\w*", text) is not None
+    return re.fullmatch(_NAME, text) is not None
+
+
+def words(text: str) -> list[str]:
+    """What ``text`` would read as variables, before it is known which there are."""
+    tokens = itertools.pairwise(_TOKEN.finditer(text[:LONGEST]))
+    return [token["name"] for token, after in tokens if token["name"] and after["sign"] != "("]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,21 +323,15 @@ class Formula:
     @property
     def names(self) -> set[str]:
         """The variables that it reads."""
-        return {step.what for step in self.steps if not step.takes and isinstance(step.what, str)}
+        return _variables(self.steps)
 
     def __call__(self, /, **values: Any) -> Any:
         return self.evaluate(values)
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        stack: list[Any] = []
-        for what, takes in self.steps:
-            if takes:
-                stack[-takes:] = [_apply(jnp, what, stack[-takes:])]
-            else:
-                stack.append(values[what] if isinstance(what, str) else what)
-        return stack[0]
+        return _run(self.steps, values)
 
-    def sides(self) -> tuple[str, Callable[..., Any]] | None:
+    def sides(self) -> "tuple[str, Formula] | None":
         """For a comparison such as a <= b, its kind and the formula a - b."""
         what, takes = self.steps[-1]
         if not takes or what not in _COMPARISONS.values():

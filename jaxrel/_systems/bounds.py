@@ -6,7 +6,7 @@ give a bound, and a linear program finds good ones. It holds for a system in ser
 it only suggests where to look.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

@@ -1,10 +1,15 @@
-"""Tables and JSON on standard output."""
+"""Tables and JSON on standard output, notes on standard error, and results in files."""
 
+import contextlib
+import csv
 import dataclasses
+import io
 import json
 import math
+import re
 import sys
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +28,33 @@ def option(help: str, *names: str) -> Any:
     return typer.Option(*names, help=help, show_default=False)
 
 
+def _in_a_folder(path: Path | None) -> Path | None:
+    # Found before the work, so that none is lost.
+    if path is not None and (path.is_dir() or not path.parent.is_dir()):
+        raise InputError(f"--csv needs a file in a folder that exists, not {path}")
+    return path
+
+
+CsvOption = Annotated[
+    Path | None,
+    typer.Option("--csv", help="Write the results to this file too.", callback=_in_a_folder),
+]
+
+
+@contextlib.contextmanager
+def plain_notes() -> Iterator[None]:
+    """Show warnings as notes on standard error, without Python's file and line."""
+    with warnings.catch_warnings():
+        for category in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("default", category)
+        warnings.showwarning = lambda message, *_, **__: print(f"note: {message}", file=sys.stderr)
+        yield
+
+
 def _console() -> Console:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        # A user's name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # A pipe has no width to fit, and wrapping would cut its numbers in two.
     width = None if sys.stdout.isatty() else 200
     return Console(markup=False, highlight=False, emoji=False, width=width)
@@ -68,6 +99,34 @@ def _plain(value: Any) -> Any:
 def print_json(fields: dict[str, Any]) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
     print(json.dumps(_plain(fields), allow_nan=False))
+
+
+def apart(columns: Mapping[str, Any], taken: Container[str], prefix: str) -> dict[str, Any]:
+    """A user's columns, with a prefix on each name that a column of results has too."""
+    return {prefix * (name in taken) + name: column for name, column in columns.items()}
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    # A spreadsheet would run text that starts like a formula.
+    if isinstance(value, str) and re.match(r"(?![-+][\d.,]+$)\s*[-+=@]", value):
+        return "'" + value
+    return value
+
+
+def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
+    """Write equally long columns, with every digit. NaN becomes an empty cell."""
+    lists = [c.tolist() if hasattr(c, "tolist") else c for c in columns.values()]
+    content = io.StringIO()
+    rows = [columns, *zip(*lists, strict=True)]
+    csv.writer(content).writerows(map(_csv_cell, row) for row in rows)
+    text = content.getvalue()
+    try:
+        # Excel takes UTF-8 for a code page unless it starts with a byte-order mark.
+        path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def save(figures: dict[str, Any], folder: Path) -> None:

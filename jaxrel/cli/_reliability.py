@@ -7,9 +7,22 @@ from typing import Annotated, Any
 import typer
 
 import jaxrel
+from jaxrel import _files
 from jaxrel._structural.form import as_limit_state
 from jaxrel._structural.probability import METHODS
-from jaxrel.cli._output import JsonFlag, cell, option, print_json, print_table, print_text, save
+from jaxrel.cli._output import (
+    CsvOption,
+    JsonFlag,
+    cell,
+    option,
+    plain_notes,
+    print_json,
+    print_table,
+    print_text,
+    save,
+    write_csv,
+)
+from jaxrel.cli._sweep import report_sweep, result_columns
 from jaxrel.kernels import checks
 from jaxrel.kernels.structural import hlrf
 
@@ -22,20 +35,32 @@ _CLOSE = 1.2
 
 
 def reliability(
-    model: Annotated[str, typer.Argument(help="A catalogue name, such as structural/rp8.")],
+    model: Annotated[str, typer.Argument(help="A TOML file, or a name such as structural/rp8.")],
     method: Annotated[
         str, typer.Option(help="Of FORM (auto, ihlrf, pso, ...), or of the sampled check.")
     ] = "auto",
-    sampling: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}, none.")] = "auto",
+    sampling: Annotated[
+        str | None,
+        option(f"One of {', '.join(METHODS)}, none. By default auto, or none in a sweep."),
+    ] = None,
     cov: Annotated[float, typer.Option(help="The check's coefficient of variation.")] = 0.02,
     max_calls: Annotated[int | None, option("The cap on the check's calls.")] = None,
     seed: Annotated[int, typer.Option(help="Of the search and the samples.")] = 0,
     sorm: Annotated[bool, option("Add the second-order probability.", "--sorm")] = False,
     plots: Annotated[Path | None, option("Write pictures into this folder.")] = None,
+    sweep: Annotated[Path | None, option("A table with a row of parameters for each case.")] = None,
+    csv: CsvOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Find the reliability index by FORM, and check its probability by sampling."""
-    state = as_limit_state(model)
+    with plain_notes():
+        state = as_limit_state(
+            _files.load(model, "limit state") if _files.is_file(model) else model
+        )
+        cases = None if sweep is None else _read_sweep(sweep, state, plots, csv)
+    state = state if cases is None else cases.state
+    if sampling is None:
+        sampling = "auto" if cases is None else "none"
     method = checks.choose("method", method, (*hlrf.METHODS, *jaxrel.algorithms.names(), *METHODS))
     if method in METHODS[1:]:
         method, sampling = "auto", method
@@ -45,6 +70,9 @@ def reliability(
         sampled = jaxrel.failure_probability(state, sampling, cov, seed, max_calls=max_calls)
     first = jaxrel.form(state, method, seed=seed, path=plots is not None)
     second = jaxrel.sorm(state, search=method, seed=seed) if sorm else None
+    if cases is not None:
+        report_sweep(cases, result_columns(first, second, sampled), as_json, csv)
+        raise typer.Exit(0 if first.converged.any() else 1)
     verdict = None if sampled is None else _verdict(first, sampled)
     if as_json:
         fields = {name: getattr(first, name) for name in _FORM_FIELDS}
@@ -56,10 +84,22 @@ def reliability(
         _report(state, first, second, sampled)
         if verdict:
             print_text(f"\n{verdict}")
+    if csv is not None:
+        write_csv(csv, result_columns(first, second, sampled))
     if plots is not None:
         _draw(state, first, plots)
     if not first.converged:
         raise typer.Exit(1)
+
+
+def _read_sweep(path: Path, state: jaxrel.LimitState, plots: Path | None, csv: Path | None) -> Any:
+    from jaxrel._files.sweep import read_sweep
+
+    if plots is not None:
+        raise jaxrel.InputError("--plots draws one case, so it cannot go with --sweep")
+    if csv is not None and csv.resolve() == path.resolve():
+        raise jaxrel.InputError(f"--csv would overwrite the sweep's own table, {path}")
+    return read_sweep(path, state)
 
 
 def _verdict(first: jaxrel.FormResult, sampled: jaxrel.ProbabilityResult) -> str:

@@ -7,13 +7,25 @@ from typing import Annotated, Any
 import typer
 
 import jaxrel
-from jaxrel.cli._output import JsonFlag, cell, option, print_json, print_table, print_text
+from jaxrel import _files
+from jaxrel.cli._output import (
+    CsvOption,
+    JsonFlag,
+    apart,
+    cell,
+    option,
+    plain_notes,
+    print_json,
+    print_table,
+    print_text,
+    write_csv,
+)
 
 _TOLERANCE = 1e-8
 
 
 def run(
-    problem: Annotated[str, typer.Argument(help="A catalogue name, such as rrap/series.")],
+    problem: Annotated[str, typer.Argument(help="A TOML file, or a name such as rrap/series.")],
     algorithm: Annotated[str, typer.Option(help="See `jaxrel list`.")] = "auto",
     runs: Annotated[int, typer.Option(help="How many independent runs.")] = 1,
     population: Annotated[int | None, option("By default the algorithm's own.")] = None,
@@ -30,11 +42,12 @@ def run(
     penalty: Annotated[float | None, option("Compare value + PENALTY * violation.")] = None,
     polish: Annotated[bool | None, option("End with a polish. Only auto does by default.")] = None,
     dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
+    csv: CsvOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Optimise a problem many times and summarise the runs."""
     result = jaxrel.optimize(
-        jaxrel.problems.get(problem, dim, shift=shift),
+        _problem(problem, dim, shift),
         jaxrel.algorithms.get(algorithm, **dict(map(_setting, settings or []))),
         runs=runs,
         population=population,
@@ -52,8 +65,27 @@ def run(
         print_json(_fields(result, seed))
     else:
         _report(result, seed)
+    if csv is not None:
+        write_csv(csv, _columns(result))
     if not result.feasible.any():
         raise typer.Exit(1)
+
+
+def _problem(name: str, dim: int | None, shift: int | None) -> jaxrel.Problem:
+    if not _files.is_file(name):
+        return jaxrel.problems.get(name, dim, shift=shift)
+    with plain_notes():
+        problem = _files.load(name, "problem")
+    if dim not in (None, problem.dim):
+        raise jaxrel.InputError(f"{name} has {problem.dim} variables, so --dim cannot be {dim}")
+    return problem if shift is None else jaxrel.problems.shifted(problem, shift)
+
+
+def _columns(result: jaxrel.Runs) -> dict[str, Any]:
+    fields = ("value", "feasible", "violation", "evaluations", "status")
+    columns = {"run": range(len(result)), **{name: getattr(result, name) for name in fields}}
+    design = dict(zip(result.problem.variable_names, result.x.T, strict=True))
+    return columns | apart(design, columns, "x.")
 
 
 def _setting(text: str) -> tuple[str, Any]:

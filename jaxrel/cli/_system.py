@@ -7,8 +7,20 @@ import numpy as np
 import typer
 
 import jaxrel
+from jaxrel import _files
 from jaxrel._systems.model import SystemModel, as_system
-from jaxrel.cli._output import JsonFlag, cell, option, print_json, print_table, print_text, save
+from jaxrel.cli._output import (
+    CsvOption,
+    JsonFlag,
+    cell,
+    option,
+    plain_notes,
+    print_json,
+    print_table,
+    print_text,
+    save,
+    write_csv,
+)
 from jaxrel.kernels import checks
 
 _POINTS_DRAWN = 15
@@ -20,7 +32,7 @@ _HEADINGS = {
 
 
 def system(
-    model: Annotated[str, typer.Argument(help="A catalogue name, such as vehicle/power.")],
+    model: Annotated[str, typer.Argument(help="A TOML file, or a name such as vehicle/power.")],
     budget: Annotated[float | None, option("Replaces the limit of the resource.")] = None,
     target: Annotated[float | None, option("Find the least use that is this reliable.")] = None,
     resource: Annotated[str | None, option("By default cost.")] = None,
@@ -28,10 +40,12 @@ def system(
     sets: Annotated[bool, option("List the minimal cut and path sets.", "--sets")] = False,
     seed: Annotated[int, typer.Option(help="Of the search.")] = 0,
     plots: Annotated[Path | None, option("Write pictures into this folder.")] = None,
+    csv: CsvOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Give a system's reliability, its components' importance, and its best allocation."""
-    stated = as_system(model)
+    with plain_notes():
+        stated = as_system(_files.load(model, "system") if _files.is_file(model) else model)
     if stated.problem is None and (budget, target, resource, curve) != (None,) * 4:
         raise jaxrel.InputError(
             f"{model} has nothing to allocate, so a budget or a target has no use"
@@ -47,7 +61,8 @@ def system(
             least = 0 if isinstance(stated.problem, jaxrel.Improvement) else 0.5
             budgets = middle * np.linspace(least, 2 - least, points or _POINTS_DRAWN)
             sweep = jaxrel.allocate(stated.problem, budget=budgets, **options)
-    fields = _analysis(stated, best)
+    with plain_notes():
+        fields = _analysis(stated, best)
     if sets:
         order = {name: place for place, name in enumerate(stated.diagram.components)}
         for kind in ("cut_sets", "path_sets"):
@@ -60,6 +75,8 @@ def system(
         print_json(fields | ranking | {"allocation": best, "curve": sweep})
     else:
         _report(stated, fields, best, sweep if points else None)
+    if csv is not None:
+        write_csv(csv, _columns(stated, table, best))
     if plots is not None:
         measures = (
             [] if table is None else [m for m in ("birnbaum", "criticality", "cim") if m in table]
@@ -68,6 +85,21 @@ def system(
         save(figures | ({"budget": jaxrel.plots.budget_curve(sweep)} if sweep else {}), plots)
     if best is not None and not best.feasible:
         raise typer.Exit(1)
+
+
+def _columns(stated: SystemModel, table: Any, best: jaxrel.Allocation | None) -> dict[str, Any]:
+    """A row for each component: its present state, its importance and its allocation."""
+    names = stated.diagram.components
+    by_name: dict[str, Any] = {
+        "reliability": stated.reliability,
+        "unreliability": stated.unreliability,
+    }
+    if table is not None:
+        by_name |= table.to_dict()
+    if best is not None and best.feasible:
+        by_name |= {"copies": best.copies, "allocated_reliability": best.component_reliability}
+    columns = {key: [values[name] for name in names] for key, values in by_name.items() if values}
+    return {"name": names, **columns}
 
 
 def _analysis(stated: SystemModel, best: jaxrel.Allocation | None) -> dict[str, Any]:

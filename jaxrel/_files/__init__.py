@@ -1,0 +1,36 @@
+"""Users' own files. The readers are imported on first use, as pydantic is slow to import."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxrel.kernels.checks import InputError
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """Read a model from a TOML file. Its keys tell which kind it is.
+
+    Formulas are parsed, never run as code. A model that names a Python function runs that file.
+
+    Returns:
+        A `Problem`, a `LimitState`, a `SystemModel`, or for a study a dict of the keyword
+        arguments of `run_study`.
+
+    Raises:
+        InputError: With the file, the key or row, what was found and what is allowed.
+    """
+    return load(path)
+
+
+def load(path: str | os.PathLike[str], kind: str | None = None) -> Any:
+    """Read a model that must be of one ``kind``: "problem", "limit state", "system" or "study"."""
+    from jaxrel._files import models
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"the model must be the path of a TOML file, not {path!r}")
+    return models.load(Path(path), kind)
+
+
+def is_file(name: str) -> bool:
+    """Whether a command's argument means a file, and not an entry of the catalogue."""
+    return "." in name or os.path.isfile(name)  # noqa: PTH113  Path raises on a very long name

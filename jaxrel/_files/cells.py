@@ -1,0 +1,80 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from jaxrel._files.text import shown, tidy
+from jaxrel.kernels.checks import InputError
+
+Cell = str | float
+
+
+class Percentage(float):
+    """A workbook's number that is shown with a % sign, and so is a fraction already."""
+
+
+_TAIL = r"(?:[eE](?P<exponent>[-+]?[0-9]{1,4}))? ?(?P<percent>%)?"
+_PLAIN = re.compile(r"(?P<whole>[-+]?[0-9]*)(?:(?P<mark>[.,])(?P<part>[0-9]*))?" + _TAIL)
+_GROUPED = re.compile(
+    r"(?P<whole>[-+]?[1-9][0-9]{0,2}(?P<gap>[.,' ])[0-9]{3}(?:(?P=gap)[0-9]{3})*)"
+    r"(?:(?!(?P=gap))(?P<mark>[.,])(?P<part>[0-9]+))?" + _TAIL
+)
+_EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TYPESET = str.maketrans("−–’\u202f\u2009\xa0", "--'   ")
+_OTHER_MARK = {".": ",", ",": "."}
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+
+
+def as_text(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", tidy(cell))
+    return repr(float(cell)).removesuffix(".0")
+
+
+def is_blank(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.strip() in ("", "-", "–", "—")
+
+
+def _parts(cell: str) -> re.Match[str] | None:
+    text = cell if cell.isascii() else cell.translate(_TYPESET | _FULL_WIDTH)
+    match = _PLAIN.fullmatch(text.strip()) or _GROUPED.fullmatch(text.strip())
+    return match if match and (match["whole"].strip("+-") or match["part"]) else None
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or _parts(cell) is not None
+
+
+def decimal_marks(cells: Iterable[Cell]) -> tuple[set[str], list[str]]:
+    """The marks of the numbers that can be read only one way, and the other numbers."""
+    marks, doubtful = set(), []
+    for match in filter(None, (_parts(cell) for cell in cells if isinstance(cell, str))):
+        if _EITHER_WAY.fullmatch(match[0]):
+            doubtful.append(match[0])
+        elif mark := match["mark"] or _OTHER_MARK.get(match.groupdict().get("gap", "")):
+            marks.add(mark)
+    return marks, doubtful
+
+
+def number(cell: Cell, mark: str, percent: bool = False) -> float:
+    """Read a cell of a table with this decimal mark, in a column that may be in percent."""
+    if isinstance(cell, Percentage) or not (isinstance(cell, str) or percent):
+        value = float(cell)
+    else:
+        match = _parts(cell if isinstance(cell, str) else repr(cell))
+        if match is None:
+            found = "an empty cell" if is_blank(cell) else shown(cell)
+            raise InputError(f"expected a number but found {found}")
+        whole, part = re.sub(r"[.,' ]", "", match["whole"]), match["part"] or ""
+        if isinstance(cell, str) and match["mark"] != mark and _EITHER_WAY.fullmatch(match[0]):
+            raise InputError(
+                f"{match[0]!r} could be a decimal or thousands: write {match[0]}0 or {whole}{part}"
+            )
+        # Moving the exponent rounds once, so 99.9% is exactly what 0.999 is.
+        exponent = int(match["exponent"] or 0) - 2 * bool(percent or match["percent"])
+        value = float(f"{whole}.{part}0e{exponent}")
+    if not math.isfinite(value):
+        raise InputError(f"{shown(cell)} is too large a number")
+    return value

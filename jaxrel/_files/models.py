@@ -1,0 +1,72 @@
+"""Tell a model's kind from its keys, and build it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxrel._files import limit_state, problem, schema, study, system
+from jaxrel._files.source import Source
+from jaxrel._files.text import at, note
+from jaxrel._systems.model import SystemModel
+from jaxrel.kernels.checks import InputError
+
+
+class _Kind(NamedTuple):
+    command: str
+    marks: tuple[str, ...]
+    keys: type[schema.Keys]
+    build: Callable[..., Any]
+
+
+_KINDS = {
+    "problem": _Kind("run", ("objective",), problem.ProblemKeys, problem.build),
+    "limit state": _Kind("reliability", ("g",), limit_state.LimitStateKeys, limit_state.build),
+    "system": _Kind("system", ("structure", "network"), system.SystemKeys, system.build),
+    "study": _Kind("study", ("problems", "algorithms"), study.StudyKeys, study.build),
+}
+
+
+def load(path: Path, wanted: str | None) -> Any:
+    with at(path):
+        source = Source.read(path)
+        keys = source.keys()
+        name = _kind_of(keys, wanted)
+        kind = _KINDS[name]
+        if wanted not in (None, name) and (wanted, name) != ("problem", "system"):
+            raise InputError(f"this is a {name}, not a {wanted}. Use `jaxrel {kind.command}`")
+        model = kind.build(source, kind.keys.of(keys))
+        if wanted != "problem" or not isinstance(model, SystemModel):
+            return model
+        if model.problem is None:
+            raise InputError("this is a system with nothing to allocate. Use `jaxrel system`")
+        if model.target is not None:
+            note(f"{path}: its target is for `jaxrel system`. This maximises the reliability")
+        return model.problem
+
+
+def _kind_of(keys: dict[str, Any], wanted: str | None) -> str:
+    given = {key.lower() for key in keys}
+    marked = [name for name, kind in _KINDS.items() if given.intersection(kind.marks)]
+    if wanted in marked or len(marked) == 1:
+        return wanted if wanted in marked else marked[0]
+    if marked:
+        raise InputError(f"this has the keys of a {' and of a '.join(marked)}: use a file for each")
+    _refuse_misplaced(keys)
+    # The likeliest kind's own check names the key that is misspelt or missing.
+    shared = {name: len(given & kind.keys.model_fields.keys()) for name, kind in _KINDS.items()}
+    likeliest = [name for name, count in shared.items() if count == max(shared.values())]
+    if wanted is None and len(likeliest) > 1:
+        raise InputError(
+            "a model needs one of the keys objective, g, structure, network and problems, "
+            f"and this has {', '.join(list(keys)[:12]) or 'none'}"
+        )
+    return wanted or likeliest[0]
+
+
+def _refuse_misplaced(keys: dict[str, Any]) -> None:
+    """In TOML, a key below a [heading] belongs to that table."""
+    while keys and isinstance(inner := keys[heading := next(reversed(keys))], dict):
+        for mark in (mark for kind in _KINDS.values() for mark in kind.marks):
+            if isinstance(inner.get(mark), str):
+                raise InputError(f"{mark} is inside [{heading}]. Move it above the first [heading]")
+        keys = inner

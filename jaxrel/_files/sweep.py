@@ -1,0 +1,156 @@
+"""A table whose rows each set some of a limit state's numbers."""
+
+import dataclasses
+import itertools
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrel._files import cells
+from jaxrel._files.grids import Row
+from jaxrel._files.limit_state import PARAMETERS, std_from
+from jaxrel._files.table import Table, loose, read_table
+from jaxrel._files.text import at, listed, shown
+from jaxrel.kernels.checks import InputError
+from jaxrel.problems.distributions import EntryError, Variable
+from jaxrel.problems.limit_state import LimitState
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """A limit state with an entry for each sound row, and the fault of each other row."""
+
+    state: LimitState
+    lines: list[int]
+    numbers: dict[str, np.ndarray]
+    labels: dict[str, list[str]]
+    faults: dict[int, str]
+    sound: np.ndarray
+
+
+def read_sweep(path: Path, state: LimitState) -> Sweep:
+    targets = _targets(state)
+    with at(path):
+        table = read_table(path, targets)
+        _refuse_unread(table, state, list(targets))
+        _refuse_doubled([targets[column] for column in table.columns])
+        numbers, faults = _numbers(table)
+        sound = np.ones(len(table.rows), bool)
+        sound[list(faults)] = False
+        # Each turn drops every row that breaks one rule, so there are few turns.
+        while sound.any():
+            rows = np.flatnonzero(sound)
+            columns = {targets[name]: column[rows] for name, column in numbers.items()}
+            batch, broken = _batch(state, columns, len(rows))
+            if batch is not None:
+                lines = [row.line for row in table.rows]
+                return Sweep(batch, lines, numbers, _labels(table), faults, sound)
+            faults |= {int(rows[index]): fault for index, fault in broken.items()}
+            sound[rows[list(broken)]] = False
+        raise InputError(f"no row can be solved. Row {table.rows[0].line}: {faults[0]}")
+
+
+def _targets(state: LimitState) -> dict[str, tuple[Any, str]]:
+    """What each possible column sets: a variable or a pair of them, and the parameter."""
+    targets: dict[str, tuple[Any, str]] = {}
+    for name, variable in state.variables.items():
+        if not isinstance(variable, Variable):
+            targets[name] = name, "value"
+            continue
+        parameters = [*variable._form.names, *["cov"] * ("std" in variable._form.names)]
+        targets |= {f"{name}.{parameter}": (name, parameter) for parameter in parameters}
+    for pair in itertools.permutations(state.random_names[:100], 2):
+        targets[".".join(["correlation", *pair])] = tuple(sorted(pair)), "correlation"
+    return targets
+
+
+def _refuse_unread(table: Table, state: LimitState, known: list[str]) -> None:
+    """A column of numbers that speaks of a variable or a parameter is not a mere label."""
+    names, parameters = set(map(loose, state.variables)), {*PARAMETERS, "correlation"} - {"a", "b"}
+    for place, heading in table.others.items():
+        words = [loose(word) for word in re.split(r"[\s.()\[\]]+", heading) if word]
+        parts = set(re.split(r"[\W_]+", heading.casefold()))
+        dotted = loose(heading.partition(".")[0]) in names and heading.partition(".")[2]
+        if dotted or (table.holds_numbers(place) and (names & {*words[:1]} or parts & parameters)):
+            near = [name for name in known if loose(name.split(".")[0]) in {*words, *parts}]
+            raise InputError(
+                f"the column {shown(heading)} sets nothing. The choices are: {listed(near or known)}"
+            )
+
+
+def _refuse_doubled(targets: list[tuple[Any, str]]) -> None:
+    seen = set()
+    for name, parameter in targets:
+        if (key := (name, "std" if parameter == "cov" else parameter)) in seen:
+            raise InputError(f"two columns set the {key[1]} of {name}")
+        seen.add(key)
+
+
+def _numbers(table: Table) -> tuple[dict[str, np.ndarray], dict[int, str]]:
+    values, faults = np.full((len(table.columns), len(table.rows)), np.nan), {}
+    for index, row in enumerate(table.rows):
+        try:
+            table.check_width(row)
+            values[:, index] = [table.number(row, column) for column in table.columns]
+        except InputError as error:
+            faults[index] = str(error)
+    if _is_total(table.rows[-1]):
+        faults[len(table.rows) - 1] = "this is a row of totals"
+    return dict(zip(table.columns, values, strict=True)), faults
+
+
+def _is_total(row: Row) -> bool:
+    return any(loose(str(cell)) in ("total", "totals", "sum") for cell in row.cells)
+
+
+def _labels(table: Table) -> dict[str, list[str]]:
+    labels: dict[str, list[str]] = {}
+    for place, heading in table.others.items():
+        name = heading if heading not in labels else f"{heading} ({place + 1})"
+        labels[name] = [cells.as_text(table.cell(row, place)) for row in table.rows]
+    return labels
+
+
+def _batch(
+    state: LimitState, columns: dict[tuple[Any, str], np.ndarray], size: int
+) -> tuple[LimitState | None, dict[int, str]]:
+    """The limit state of all rows, or else the faults that the first broken rule finds."""
+    changes: dict[Any, dict[str, Any]] = {}
+    for (name, parameter), column in columns.items():
+        changes.setdefault(name, {})[parameter] = column
+    variables, correlation = dict(state.variables), state.correlation
+    for name, given in changes.items():
+        if "correlation" in given:
+            matrix = np.eye(state.dim) if correlation is None else correlation
+            correlation = np.broadcast_to(matrix, (size, state.dim, state.dim)).copy()
+            i, j = map(state.random_names.index, name)
+            correlation[:, i, j] = correlation[:, j, i] = given["correlation"]
+            continue
+        try:
+            variables[name] = _changed(state, name, given)
+        except EntryError as error:
+            return None, {index[0]: f"{name}: {fault}" for index, fault in error.faults()}
+    try:
+        return dataclasses.replace(state, variables=variables, correlation=correlation), {}
+    except EntryError as error:
+        # An unattainable correlation is explained for its first row alone.
+        first, *others = error.faults()
+        general = "the correlations cannot be attained with these distributions"
+        faults = {
+            index[0]: general if fault == first[1] and "attained" in fault else fault
+            for index, fault in others
+        }
+        return None, faults | {first[0][0]: first[1]}
+
+
+def _changed(state: LimitState, name: str, given: dict[str, Any]) -> Any:
+    if "value" in given:
+        return given["value"]
+    variable = state.variables[name]
+    cov = given.pop("cov", None if "std" in given else vars(state).get("_covs", {}).get(name))
+    if cov is not None:
+        mean = given.get("mean", variable.mean)
+        given["std"] = std_from(*np.broadcast_arrays(cov, mean))
+    return variable.replace(**given)
