@@ -8,6 +8,7 @@ module is internal.
 import jax as _jax
 
 from jaxrel import algorithms, plots, problems, random
+from jaxrel._files import load_model
 from jaxrel._optimization import optimize
 from jaxrel._runs import History, Run, Runs
 from jaxrel._structural.form import form
@@ -18,6 +19,7 @@ from jaxrel._study.running import run_study
 from jaxrel._study.study import Study, load_study
 from jaxrel._systems.allocate import Allocation, allocate
 from jaxrel._systems.importance import importance
+from jaxrel._systems.model import SystemModel
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.black_box import BlackBoxError, black_box
 from jaxrel.problems.distributions import (
@@ -70,6 +72,7 @@ __all__ = [
     "Runs",
     "SormResult",
     "Study",
+    "SystemModel",
     "TrigonometricCost",
     "TruncatedNormal",
     "Uniform",
@@ -81,6 +84,7 @@ __all__ = [
     "form",
     "importance",
     "k_out_of_n",
+    "load_model",
     "load_study",
     "network",
     "optimize",
