@@ -84,8 +84,8 @@ def _learning_factor(lab: Lab, printed: dict[str, Any]) -> list[Any]:
             what: resampled(statistic, runs, _RUNS) for what, statistic in _STATISTICS.items()
         }
         for what, estimate in ({"best": verdicts.best_of(runs, _RUNS, least)} | estimates).items():
-            bound = (np.nan, 0) if what == "cov" else (least, -1)
-            findings.append(Finding(name, what, estimate, *bound, "Eq. 28 is Schwefel 2.26"))
+            finding = Finding(name, what, estimate, correction="Eq. 28 is Schwefel 2.26")
+            findings.append(finding if what == "cov" else finding._replace(optimum=least, beats=-1))
     note = "The median error. The optimum lies on the diagonal, and no longer does once the axes are mirrored."
     return [
         judged(

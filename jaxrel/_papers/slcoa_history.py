@@ -16,10 +16,11 @@ def _traced(numbers: list[int], seed: int) -> dict[str, Any]:
     """Every point that a run evaluates. One black box serves all functions, so it compiles once."""
     seen: list[np.ndarray] = []
     found: dict[str, Any] = {}
+    evaluate: Any = None
 
     def record(x: np.ndarray) -> np.ndarray:
         seen.append(
-            np.column_stack([x, np.asarray(function(np.resize(x, (_POPULATION, 2))))[: len(x)]])
+            np.column_stack([x, np.asarray(evaluate(np.resize(x, (_POPULATION, 2))))[: len(x)]])
         )
         return seen[-1][:, 2]
 
@@ -28,7 +29,7 @@ def _traced(numbers: list[int], seed: int) -> dict[str, Any]:
         stated = jaxrel.problems.get(
             f"classic/f{number}", 2, **({"noise": False} if number == 7 else {})
         )
-        function = jax.jit(jax.vmap(stated.objective))
+        evaluate = jax.jit(jax.vmap(stated.objective))
         seen.clear()
         problem = jaxrel.Problem(box, stated.lower, stated.upper)
         jaxrel.optimize(
@@ -45,7 +46,7 @@ def _traced(numbers: list[int], seed: int) -> dict[str, Any]:
             [stated.lower, stated.upper],
         )
         found[f"{number} ground"] = np.concatenate(
-            [function(row) for row in grid.reshape(-1, _POPULATION, 2)]
+            [evaluate(row) for row in grid.reshape(-1, _POPULATION, 2)]
         )
     return found
 

@@ -178,7 +178,7 @@ def judged(
 def tally(tables: Iterable[Table]) -> Table:
     import pandas as pd
 
-    rows = [
+    rows: list[tuple[Any, ...]] = [
         (
             table.title,
             *(int((table.frame.verdict.str.split(":").str[0] == kind).sum()) for kind in VERDICTS),
