@@ -86,9 +86,19 @@ def bits(key: Array, shape: Shape = ()) -> Array:
 
 def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
     """Draw from the open interval (0, 1), so that a logarithm or a quotient is always finite."""
+    return _fraction(bits(key, shape), dtype)
+
+
+def half_uniform(key: Array, half: int, shape: Shape, dtype: DTypeLike) -> Array:
+    """`uniform` from 32 bits. Halves 0 and 1 of a key are independent, and cost one hash."""
+    words = bits(key, shape)
+    return _fraction(words << np.uint64(32) if half else words & np.uint64(2**64 - 2**32), dtype)
+
+
+def _fraction(words: Array, dtype: DTypeLike) -> Array:
     info = jnp.finfo(dtype)
     word = jnp.dtype(f"uint{info.bits}")
-    mantissa = (bits(key, shape) >> np.uint64(64 - info.nmant)).astype(word)
+    mantissa = (words >> np.uint64(64 - info.nmant)).astype(word)
     one = np.ones((), info.dtype).view(word)
     return lax.bitcast_convert_type(mantissa | one, dtype) - (1 - float(info.epsneg))
 

@@ -20,9 +20,41 @@ _SINPI = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k i
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
 
 
+@jax.custom_jvp
+def _stored_as_integers(x: Array) -> Array:
+    # The change of type keeps a consumer from working in place, which JAX 0.10 does not vectorise.
+    words = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
+    return lax.bitcast_convert_type(lax.optimization_barrier(words), x.dtype)
+
+
+_stored_as_integers.defjvps(lambda dx, _, x: lax.optimization_barrier(dx))
+
+
 def once(arrays: Any) -> Any:
     """Have ``arrays`` computed once and stored. XLA would redo the work inside each consumer."""
-    return lax.optimization_barrier(arrays)
+
+    def stored(x: Array) -> Array:
+        real = jnp.ndim(x) > 0 and jnp.issubdtype(x.dtype, jnp.floating)
+        return _stored_as_integers(x) if real else lax.optimization_barrier(x)
+
+    return jax.tree.map(stored, arrays)
+
+
+def where(condition: Array, chosen: Any, other: Any) -> Array:
+    """``jnp.where``, but ``vmap`` leaves the batch axis in place though a choice is a constant.
+
+    Points are batched along the last axis. Moved to the front, they would no longer vectorise.
+    """
+    zero = jnp.asarray(condition & False, jnp.result_type(chosen, other))
+    return jnp.where(
+        condition, *(zero + c if isinstance(c, int | float) else c for c in (chosen, other))
+    )
+
+
+def clip(x: Array, lower: Any, upper: Any) -> Array:
+    """``jnp.clip`` for bounds that are not NaN, which takes a fifth of the instructions."""
+    x = where(x < lower, lower, x)
+    return where(x > upper, upper, x)
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Array:
@@ -35,7 +67,7 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
 def _reduced(x: Array) -> Array:
     # The compiler may fuse a product that made x into the subtraction, unrounded. For a huge x the
     # difference is then far from 0, and the clip keeps the polynomial in range.
-    return jnp.clip(x - 2 * lax.round(0.5 * x, lax.RoundingMethod.TO_NEAREST_EVEN), -1, 1)
+    return clip(x - 2 * lax.round(0.5 * x, lax.RoundingMethod.TO_NEAREST_EVEN), -1, 1)
 
 
 def sinpi_near_zero(r: Array) -> Array:
@@ -47,7 +79,7 @@ def sinpi_near_zero(r: Array) -> Array:
 def sinpi(x: Array) -> Array:
     """Return sin(πx). The argument is reduced exactly, however large."""
     r = _reduced(x)
-    return sinpi_near_zero(jnp.maximum(jnp.minimum(r, 1 - r), -1 - r))
+    return sinpi_near_zero(clip(r, -1 - r, 1 - r))
 
 
 @jax.custom_jvp
@@ -81,10 +113,10 @@ def log(x: Array) -> Array:
     m = lax.bitcast_convert_type((word & np.uint64(2**52 - 1)) + root, jnp.float64)
     # AVX2 cannot convert 64-bit integers, so e is read off as the last digits of 2⁵² + e.
     biased = lax.bitcast_convert_type((word >> np.uint64(52)) | huge, jnp.float64)
-    s = (m - 1) / (m + 1)
+    s = once((m - 1) / (m + 1))
     value = s * _horner(_ARTANH, s * s) + (biased - (2**52 + 1023.0)) * math.log(2)
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+    special = where(x == 0, -jnp.inf, where(x > 0, x, jnp.nan))
+    return where((x > 0) & (x < jnp.inf), value, special)
 
 
 log.defjvps(lambda dx, _, x: dx / x)

@@ -33,7 +33,8 @@ def greedy(x, y, objective=f):
 
 
 def levy(step, rows):
-    n1, n2 = step.draw("normal", rows, DIM), step.draw("normal", rows, DIM)
+    area, angle = step.draw("uniform", rows, DIM), step.draw("uniform", rows, DIM)
+    n1, n2 = np.sqrt(-2 * np.log(area)) * [np.cos(np.pi * angle), np.sin(np.pi * angle)]
     sigma = (math.gamma(2.5) * math.sin(0.75 * math.pi) / (math.gamma(1.25) * 1.5 * 2**0.25)) ** (
         2 / 3
     )
@@ -56,14 +57,14 @@ def _noting(kinds, values, whole):
             value = real(*arguments, **options)
             depth[0] -= 1
             if not depth[0]:
-                kinds.append(kind)
+                kinds.append(kind.removeprefix("half_"))
                 values.append(value if module is random else (arguments, value))
             return value
 
         return mock.patch.object(module, kind, draw)
 
     with contextlib.ExitStack() as patches:
-        for kind in ("uniform", "normal", "integers", "integers_except"):
+        for kind in ("uniform", "half_uniform", "normal", "integers", "integers_except"):
             patches.enter_context(spy(random, kind))
         if whole:
             patches.enter_context(spy(*whole))

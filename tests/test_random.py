@@ -5,6 +5,7 @@ from scipy import stats
 
 import jaxrel
 from jaxrel import random
+from jaxrel.kernels.algorithms.draws import Draws
 
 # Of the 30 or so tests below, a sound generator fails one with a chance of about 0.3%.
 LEVEL = 1e-4
@@ -47,6 +48,16 @@ def test_neighbouring_streams(derive):
     assert stats.kstest(u[:, 0], "uniform").pvalue > LEVEL
     assert_independent_uniforms(u[::2], u[1::2])
     assert_independent_uniforms(u[::2, 1:], u[1::2, :-1])
+
+
+def test_draws_that_share_a_hash_are_independent():
+    draw = Draws(random.key(0), np.zeros((1000, 100)))
+    first, second, third = (np.asarray(draw.v()) for _ in range(3))
+    assert_independent_uniforms(first, second)
+    assert_independent_uniforms(second, third)
+    top, bottom = np.random.default_rng(0).normal(size=(2, 100_000))
+    mantegna = 0.6965745 * top / abs(bottom) ** (2 / 3)
+    assert stats.ks_2samp(np.ravel(draw.levy()), mantegna).pvalue > LEVEL
 
 
 def test_each_bit_is_fair():

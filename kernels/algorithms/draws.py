@@ -23,6 +23,7 @@ class Draws:
     def __init__(self, key: Array, x: Array) -> None:
         self._key, self._count = key, itertools.count()
         self._each, self._row, self._dtype = x.shape, (*x.shape[:-1], 1), x.dtype
+        self._spare: Array | None = None
 
     def key(self) -> Array:
         return random.fold_in(self._key, np.uint64(next(self._count)))
@@ -34,7 +35,11 @@ class Draws:
         return self.uniform(*self._row)
 
     def v(self) -> Array:
-        return self.uniform(*self._each)
+        """These are most of an algorithm's own work, so two in a row share one hash."""
+        key, self._spare = self._spare, self.key() if self._spare is None else None
+        if key is None:
+            return random.half_uniform(self._spare, 0, self._each, self._dtype)
+        return random.half_uniform(key, 1, self._each, self._dtype)
 
     def sign(self) -> Array:
         """A fair ±1 per individual and coordinate."""
@@ -48,9 +53,16 @@ class Draws:
         return random.normal(self.key(), self._each, self._dtype)
 
     def levy(self) -> Array:
-        """σ·n1/|n2|^(2/3), with n1 and n2 standard normal (Mantegna 1994, β = 1.5)."""
-        top, bottom = vecmath.once((self.normal(), self.normal()))
-        return _LEVY_SCALE * top * jnp.exp(-2 / 3 * vecmath.log(jnp.abs(bottom)))
+        """σ·n1/|n2|^(2/3), with n1 and n2 standard normal (Mantegna 1994, β = 1.5).
+
+        They are one pair of Box and Muller's, R·cos θ and R·sin θ, with θ between 0 and π.
+        """
+        area, angle = vecmath.once((self.v(), self.v()))
+        half = vecmath.sinpi_near_zero(jnp.minimum(angle, 1 - angle) / 2) ** 2
+        half, squared_radius = vecmath.once((half, -2 * vecmath.log(area)))
+        squared_sine, cosine = 4 * half * (1 - half), jnp.sign(0.5 - angle) * (1 - 2 * half)
+        logs = vecmath.once(vecmath.log(squared_radius / squared_sine**2))
+        return _LEVY_SCALE * cosine * jnp.exp(logs / 6)
 
     def index(self, count: ArrayLike) -> Array:
         """One of 0, ..., count - 1 per individual."""

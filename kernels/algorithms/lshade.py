@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.de import binomial_crossover
 from jaxrel.kernels.search.contract import Algorithm, option, parameter
-from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.members import Members, invert, take
 from jaxrel.kernels.search.search import Search
 
 _TERMINAL = -1.0
@@ -48,10 +48,11 @@ class LSHADE(Algorithm):
     4. The next slot takes the Lehmer means of the successful F and CR, weighted by their gains.
     5. The population shrinks linearly from N, by default 18·dim, to 4 as the budget is spent.
 
-    Departures: a full archive is cut by systematic sampling, which needs no sort and gives every
-    entry the same chance as a random cut. Where the parent is infeasible, the gain is the fall in
-    violation. The defaults are those of the authors' C++ release. The article has no integer
-    variables; they are stored rounded, which helps on some problems and hurts on others.
+    Departures: as in the authors' C++ release, newcomers overwrite entries of a full archive, and
+    a shrinking one loses its tail. Here they overwrite one block, at a random place. Where the
+    parent is infeasible, the gain is the fall in violation. The defaults are those of that release.
+    The article has no integer variables; they are stored rounded, which helps on some problems
+    and hurts on others.
     Bias: none toward the origin or the diagonal.
 
     Attributes:
@@ -83,38 +84,47 @@ class LSHADE(Algorithm):
 
     def step(self, key: Array, state: LSHADEState, search: Search) -> tuple[LSHADEState, Search]:
         rates_key, mutant_key, cross_key, archive_key = random.split(key, 4)
-        state = self._shrink(archive_key, state, search)
+        state = self._shrink(state, search)
         parents = state.members
-        scale, crossover = self._draw_rates(rates_key, state)
+        scale, crossover = vecmath.once(self._draw_rates(rates_key, state))
         mutant = self._mutate(mutant_key, state, scale, search)
         points = binomial_crossover(cross_key, parents.x, mutant, crossover[:, None])
         live = jnp.arange(len(points)) < state.size
         trial, search = search.evaluate(points, where=live)
         won = trial.beats(parents)
-        state = _archive(_remember(state, trial, won, scale, crossover), won)
+        state = self._archive(archive_key, _remember(state, trial, won, scale, crossover), won)
         return state._replace(members=trial.greedy(parents)), search
 
-    def _shrink(self, key: Array, state: LSHADEState, search: Search) -> LSHADEState:
+    def _shrink(self, state: LSHADEState, search: Search) -> LSHADEState:
         """Sort the members, and cut them and the archive to the size that the budget allows."""
         first_size = len(state.members.x)
         spent = jnp.maximum(search.elapsed, search.evaluations / search.budget)
         size = _nearest(first_size + (_FINAL_SIZE - first_size) * spent * (search.iteration > 1))
         x, cost, violation = state.members.take(state.members.order())
+        x = vecmath.once(x)
         live = jnp.arange(first_size) < size
         members = Members(x, jnp.where(live, cost, jnp.inf), jnp.where(live, violation, jnp.inf))
-
         kept = jnp.minimum(state.archived, _nearest(self.archive_rate * size))
-        spacing = state.archived / jnp.maximum(kept, 1).astype(float)
-        rows = (jnp.arange(len(state.archive)) + random.uniform(key)) * spacing
-        archive = take(state.archive, jnp.minimum(rows, len(rows) - 1).astype(jnp.int32))
-        return state._replace(members=members, size=size, archive=archive, archived=kept)
+        return state._replace(members=members, size=size, archived=kept)
+
+    def _archive(self, key: Array, state: LSHADEState, won: Array) -> LSHADEState:
+        """Store the beaten parents."""
+        room, count = _nearest(self.archive_rate * state.size), jnp.cumsum(won, dtype=jnp.int32)
+        rows, new = jnp.arange(len(won), dtype=jnp.int32), jnp.minimum(count[-1], room)
+        beaten = take(state.members.x, invert(jnp.where(won, count - 1, count[-1] + rows - count)))
+        anywhere = random.integers(key, (), room + new) - new
+        first = jnp.clip(jnp.where(state.archived < room, state.archived, anywhere), 0, room - new)
+        old = take(state.archive, first + rows)
+        block = vecmath.once(jnp.where(rows[:, None] < new, beaten, old))
+        archive = lax.dynamic_update_slice_in_dim(state.archive, block, first, 0)
+        return state._replace(archive=archive, archived=jnp.minimum(state.archived + new, room))
 
     def _draw_rates(self, key: Array, state: LSHADEState) -> tuple[Array, Array]:
         slot_key, scale_key, crossover_key = random.split(key, 3)
         rows, dtype = len(state.members.x), state.scales.dtype
         slots = random.integers(slot_key, rows, self.memory)
         # A Cauchy draw is the tangent of a uniform angle; angles below this one give F <= 0.
-        least = take(-jnp.arctan(10 * state.scales) / jnp.pi, slots)
+        least = take(vecmath.once(-jnp.arctan(10 * state.scales) / jnp.pi), slots)
         angle = least + (0.5 - least) * random.uniform(scale_key, rows, dtype)
         scale = take(state.scales, slots) + 0.1 * vecmath.sinpi(angle) / vecmath.cospi(angle)
         centre = take(state.crossovers, slots)
@@ -159,11 +169,3 @@ def _remember(
         crossovers=jnp.where(written, new_crossovers, state.crossovers),
         slot=(state.slot + won.any()) % len(state.scales),
     )
-
-
-def _archive(state: LSHADEState, won: Array) -> LSHADEState:
-    """Append the beaten parents."""
-    count = jnp.cumsum(won, dtype=jnp.int32)
-    rows = jnp.where(won, state.archived + count - 1, len(state.archive))
-    archive = state.archive.at[rows].set(state.members.x, mode="drop")
-    return state._replace(archive=archive, archived=state.archived + count[-1])

@@ -7,6 +7,7 @@ from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws, take_each, unit_length
 from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
 from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.search.lockstep import if_any
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
@@ -42,13 +43,21 @@ class MVO(CoatiPaperSettings):
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         draw, tau, ranked = Draws(key, state.x), search.progress, state.take(state.order())
         rates = unit_length(ranked.fitness())
-        wheel = jnp.cumsum(-rates)
-        k = jnp.searchsorted(lax.cummax(wheel), draw.v() * wheel[-1], side="right")
-        copied = take_each(ranked.x, jnp.where(k < len(wheel), k, 0))
+        lots = draw.v()
+
+        def spin() -> Array:
+            wheel = jnp.cumsum(-rates)
+            k = jnp.searchsorted(
+                lax.cummax(wheel), lots * wheel[-1], "right", method="scan_unrolled"
+            )
+            return take_each(ranked.x, jnp.where(k < len(wheel), k, 0))
+
+        mixed_signs = (rates.min() <= 0) & (rates.max() > 0)
+        copied = if_any(mixed_signs, spin, lambda: jnp.broadcast_to(ranked.x[0], lots.shape))
         y = jnp.where(draw.v() < rates[:, None], copied, state.x)
 
         wep = self.wep_min + (self.wep_max - self.wep_min) * tau
         tdr = vecmath.once(1 - tau ** (1 / self.accuracy))
         worm = search.best.x + draw.sign() * tdr * (search.lower + draw.v() * search.width)
         y = jnp.where(draw.v() < wep, worm, y)
-        return search.evaluate(y.at[0].set(ranked.x[0]))
+        return search.evaluate(jnp.where(jnp.arange(len(y))[:, None] == 0, ranked.x[0], y))

@@ -52,7 +52,7 @@ class PSO(Algorithm):
         pull = self.c1 * draw.v() * (state.personal.x - x) + self.c2 * draw.v() * (
             search.best.x - x
         )
-        velocity = vecmath.once(jnp.clip(inertia * state.velocity + pull, -limit, limit))
+        velocity = vecmath.once(vecmath.clip(inertia * state.velocity + pull, -limit, limit))
         y = x + velocity
         members, search = search.evaluate(y)
         velocity = jnp.where((y < search.lower) | (y > search.upper), 0, velocity)

@@ -16,17 +16,26 @@ def ranks_of(*keys: Array) -> Array:
     """Return each entry's place, from 0, in a stable sort by the first key, then the next."""
     rows = jnp.arange(len(keys[0]), dtype=jnp.int32)
     if len(rows) > _PAIRWISE_LIMIT:
-        return invert(jnp.lexsort(keys[::-1]).astype(jnp.int32))
+        return invert(order_of(*keys))
     ahead = rows[:, None] < rows
     for key in keys[::-1]:
         ahead = (key[:, None] < key) | ((key[:, None] == key) & ahead)
     return ahead.sum(axis=0, dtype=jnp.int32)
 
 
+def order_of(*keys: Array) -> Array:
+    """Return the entries' indices in the order of `ranks_of`."""
+    if len(keys[0]) > _PAIRWISE_LIMIT:
+        return jnp.lexsort(keys[::-1]).astype(jnp.int32)
+    return invert(ranks_of(*keys))
+
+
 def invert(permutation: Array) -> Array:
     """Turn places into the rows that hold them, or the reverse."""
     rows = jnp.arange(len(permutation), dtype=permutation.dtype)
-    return rows.at[permutation].set(rows, unique_indices=True, mode="promise_in_bounds")
+    if len(rows) > _PAIRWISE_LIMIT:
+        return jnp.argsort(permutation).astype(rows.dtype)
+    return jnp.where(permutation[:, None] == rows, rows[:, None], 0).sum(axis=0, dtype=rows.dtype)
 
 
 class Members(NamedTuple):
@@ -76,7 +85,7 @@ class Members(NamedTuple):
 
     def order(self) -> Array:
         """Return the row indices from best to worst."""
-        return invert(self.ranks())
+        return order_of(self.violation, self.cost)
 
     def fitness(self) -> Array:
         """Return one finite number per row, for methods that compute with objective values.

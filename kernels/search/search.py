@@ -114,7 +114,7 @@ class Search:
         return self._noting(record=ledger.record.replace(near, point), residuals=residuals)
 
     def _clip(self, points: Array) -> Array:
-        return vecmath.once(jnp.clip(points.astype(self.lower.dtype), self.lower, self.upper))
+        return vecmath.once(vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper))
 
     def _noting(self, **entries: Any) -> "Search":
         return dataclasses.replace(self, _ledger=self._ledger._replace(**entries))

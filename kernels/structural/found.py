@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.kernels.search.members import invert, ranks_of
+from jaxrel.kernels.search.members import order_of, ranks_of
 from jaxrel.kernels.structural.surface import length
 
 
@@ -50,7 +50,7 @@ class Points(NamedTuple):
         apart = length(both.u[:, None] - both.u)
         twin = (apart <= 0.1 * jnp.minimum(both.distance, 1)) & (ranks < ranks[:, None])
         both = both.keep(~twin.any(axis=1))
-        return both.take(invert(ranks_of(jnp.isinf(both.distance), ranks))[: len(self.distance)])
+        return both.take(order_of(jnp.isinf(both.distance), ranks)[: len(self.distance)])
 
 
 def no_points(slots: int, dim: int, path: int) -> Points:

@@ -18,7 +18,7 @@ from jaxrel.kernels.structural.tails import cdf, log_cdf, log_log_cdf
 
 Parameters = tuple[Array, ...]
 _GUMBEL_SCALE = math.sqrt(6) / math.pi
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(208)
 
 
 def as_given(*parameters: Array) -> Parameters:

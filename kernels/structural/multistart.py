@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.search.lockstep import any_in_batch, if_any, select
-from jaxrel.kernels.search.members import invert, ranks_of
+from jaxrel.kernels.search.members import order_of, ranks_of
 from jaxrel.kernels.structural import rays, tails
 from jaxrel.kernels.structural.found import Found, Outcome, Points, first_that_holds, no_points
 from jaxrel.kernels.structural.projection import project
@@ -95,7 +95,7 @@ def _starts(
     # A quarter of the starts are spread without regard to crossings, which may all be one mode's.
     favoured = leading & (ranks_of(jnp.where(leading, radius, jnp.inf)) < 0.75 * count)
     others = -jnp.arange(len(rows), dtype=float)
-    chosen = invert(ranks_of(jnp.where(favoured, radius, 2 * FURTHEST + len(rows) + others)))
+    chosen = order_of(jnp.where(favoured, radius, 2 * FURTHEST + len(rows) + others))
     chosen = chosen[: count - 1]
     radius = jnp.where(crossing, radius, jnp.inf)[chosen]
     points = rows[chosen] * jnp.where(jnp.isfinite(radius), radius, 2.5)[:, None]
@@ -173,7 +173,7 @@ def judge(state: Exploration) -> Exploration:
     found, leads = state
     points = found.points
     leads = leads.keep(~_explained(points, leads.u, 0.95))
-    leads = leads.take(invert(ranks_of(leads.distance)))
+    leads = leads.take(order_of(leads.distance))
     shares = jnp.exp(tails.log_cdf(-points.distance) - tails.log_cdf(-points.distance[0]))
     none = jnp.isinf(points.distance[0])
     outcomes = {

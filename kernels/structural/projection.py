@@ -79,7 +79,8 @@ def _turn(surface: Surface, origin: Array, state: _State) -> _State:
 
     value, slope = surface.linearise(trial, state.going, acceptable)
     there = _learn(here, trial, side * value, side * slope, share)
-    taken = acceptable(value) & jnp.isfinite(there.move).all()
+    sloped = acceptable(value)
+    taken = sloped & jnp.isfinite(there.move).all()
 
     miss = side * value / here.steepness - here.gap - share * (here.move * here.normal).sum()
     bends = (state.refusals == 0) & (miss > 0) & (miss < share * length(here.move))
@@ -94,7 +95,7 @@ def _turn(surface: Surface, origin: Array, state: _State) -> _State:
         bend=jnp.where(taken, 0, jnp.where(bends, miss / share**2, state.bend)),
         refusals=refusals,
         going=state.going & ~over & (length(here.u) < FURTHEST + 1),
-        calls=state.calls + state.going * (1 + surface.slope_calls * acceptable(value)),
+        calls=state.calls + state.going * (1 + surface.slope_calls * sloped),
         path=state.path.at[here.iteration].set(here.u) if len(state.path) else state.path,
     )
 

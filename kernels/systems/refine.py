@@ -27,9 +27,9 @@ def subsystems(r: Array, n: Array) -> tuple[Array, Array]:
     """R and Q of n parallel copies of reliability r."""
     # A perfect copy has no logarithm, so its derivative is given apart.
     q = 1 - r
-    fails = jnp.exp(n * vecmath.log(jnp.where(q > 0, q, 1)))
-    fails = jnp.where(q > 0, fails, jnp.where(n == 1, q, 0))
-    fails = jnp.where(n == 0, 1, fails)
+    fails = jnp.exp(n * vecmath.log(vecmath.where(q > 0, q, 1)))
+    fails = vecmath.where(q > 0, fails, vecmath.where(n == 1, q, 0))
+    fails = vecmath.where(n == 0, 1, fails)
     return 1 - fails, fails
 
 

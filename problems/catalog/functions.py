@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.kernels.vecmath import cos, cospi, log, once, sin, sinpi
+from jaxrel.kernels.vecmath import cos, cospi, log, once, sin, sinpi, where
 
 Function = Callable[[Array], Array]
 
@@ -21,7 +21,7 @@ def total(terms: Array) -> Array:
 
 
 def root(value: Array) -> Array:
-    return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), value)
+    return where(value > 0, jnp.sqrt(where(value > 0, value, 1)), value)
 
 
 def rotate(matrix: Array, z: Array) -> Array:
@@ -54,8 +54,8 @@ def elliptic(z: Array) -> Array:
 
 
 def powers(z: Array) -> Array:
-    size = jnp.where(z == 0, 1, jnp.abs(z))
-    return total(jnp.where(z == 0, 0, jnp.exp(places(z) * log(size))))
+    size = where(z == 0, 1, jnp.abs(z))
+    return total(where(z == 0, 0, jnp.exp(places(z) * log(size))))
 
 
 def zakharov(z: Array) -> Array:
@@ -103,7 +103,7 @@ def schaffer6(z: Array) -> Array:
 
 def schaffer7(z: Array) -> Array:
     q = z[:-1] ** 2 + z[1:] ** 2
-    safe = jnp.where(q > 0, q, 1)
+    safe = where(q > 0, q, 1)
     terms = jnp.sqrt(jnp.sqrt(safe)) * (1 + sin(50 * jnp.exp(0.1 * log(safe))) ** 2)
     return (total(jnp.where(q > 0, terms, q)) / (len(z) - 1)) ** 2
 

@@ -37,16 +37,13 @@ def test_lshade():
         alive = before.members.x[: before.size]
         x = alive[np.argsort(f(alive), kind="stable")][:n]
         kept = min(before.archived, n)
-        cut = ((np.arange(kept) + step.draw("uniform")) * before.archived / max(kept, 1)).astype(
-            int
-        )
-        pool = np.concatenate([x, before.archive[cut]])
+        pool = np.concatenate([x, before.archive[:kept]])
         slot, angle = step.draw("integers", first), step.draw("uniform", first)
         noise, elite = step.draw("normal", first), step.draw("integers", first)
         r1, r2 = step.draw("integers_except", first), step.draw("integers_except", first)
         forced, v = step.draw("integers", first), step.draw("uniform", first, DIM)
 
-        wins, archive = [], list(pool[n:])
+        wins, beaten, archive = [], [], list(pool[n:])
         for i in range(n):
             assert elite[i] < max(2, nearest(0.11 * n))
             assert r1[i] < n
@@ -61,10 +58,13 @@ def test_lshade():
             assert ((y >= LOWER) & (y <= UPPER)).all()
             assert_close(after.members.x[i], y if f(y) <= f(x[i]) else x[i])
             if f(y) < f(x[i]):
+                beaten.append(x[i])
                 wins.append((f(x[i]) - f(y), scale, rate))
-                archive.append(x[i])
 
         assert (after.size, step.spent) == (n, n)
+        anywhere = step.draw("integers") - len(beaten)
+        place = np.clip(kept if kept < n else anywhere, 0, n - len(beaten))
+        archive[place : place + len(beaten)] = beaten
         assert_close(after.archive[: after.archived], archive)
         assert after.slot == (before.slot + bool(wins)) % 6
         if wins:

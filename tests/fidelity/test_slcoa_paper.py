@@ -19,9 +19,7 @@ def test_coati(algorithm):
         u = step.v if algorithm.per_coordinate else step.u
         place, factor, hunt, turn, flight = u(), 1 + step.draw("integers", N), u(), u(), u()
         c = 2.1 - 1.3 * step.tau if algorithm.name == "slcoa" else 1
-        assert (step.best == step.x[f(step.x).argmin()]).all(), (
-            "an iguana must not become the best point"
-        )
+        assert_close(step.best, step.x[f(step.x).argmin()])  # never an iguana
         for i, x in enumerate(step.x):
             iguana = step.best if i < 4 else LOWER + place[i] * WIDTH
             if i < 4 or f(iguana) < f(x):

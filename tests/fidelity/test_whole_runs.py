@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import quick
 from jax.tree_util import Partial
 
 import jaxrel
@@ -43,7 +44,11 @@ def sphere(optimum, x):
     return ((x - optimum) ** 2).sum()
 
 
-@pytest.mark.parametrize("algorithm", MEDIANS, ids=lambda a: getattr(a, "name", a))
+@pytest.mark.parametrize(
+    "algorithm",
+    quick.sample(MEDIANS, "slcoa", "woa", "hho", "mvo", "pso"),
+    ids=lambda a: getattr(a, "name", a),
+)
 def test_centre_and_diagonal_bias(algorithm):
     for optimum, expected in zip(OPTIMA, MEDIANS[algorithm], strict=True):
         problem = jaxrel.Problem(Partial(sphere, optimum), [-100] * 30, 100)
@@ -77,12 +82,13 @@ def test_the_learning_factor_table_of_slcoa_and_its_collapse_off_the_diagonal():
     assert_mean(solve(SLCOA(local_clip=False, per_coordinate=True)), -12799, 50)
 
 
-@pytest.mark.parametrize(
-    ("name", "mean", "prototype_runs"),
-    [("ssa", 0.92268, 150), ("tlbo", 0.92895, 150), ("cssa", 0.9230, 30), ("gssa", 0.9246, 30)],
-)
-def test_means_on_the_series_system(name, mean, prototype_runs):
-    assert_mean(jaxrel.optimize("rrap/series", name, runs=100), mean, prototype_runs)
+# The prototypes' means, and their numbers of runs.
+MEANS = {"ssa": (0.92268, 150), "tlbo": (0.92895, 150), "cssa": (0.9230, 30), "gssa": (0.9246, 30)}
+
+
+@pytest.mark.parametrize("name", quick.sample(MEANS, "ssa"))
+def test_means_on_the_series_system(name):
+    assert_mean(jaxrel.optimize("rrap/series", name, runs=100), *MEANS[name])
 
 
 def test_hssatlbo_on_the_series_system():
