@@ -102,8 +102,8 @@ def test_maximum_possible_improvement():
 def test_names_stay_text_and_numbers_keep_their_digits():
     frame = pd.DataFrame({"name": ["=cmd()|<b>_50%&", "b"], "value": [0.9999546747, 0.9999541047]})
     table = Table("t", "<i>", "", frame, ("value",))
-    for text in (table.csv(), table.markdown(), table.latex(), table.html()):
+    for text in (table.csv().decode(), table.markdown(), table.latex(), table.html()):
         assert "0.9999546747" in text and "0.9999541047" in text
-    assert list(csv.reader(io.StringIO(table.csv())))[1][0] == "'=cmd()|<b>_50%&"
+    assert list(csv.reader(io.StringIO(table.csv().decode())))[1][0] == "'=cmd()|<b>_50%&"
     assert "<b>" not in table.html() + table.markdown() and "<i>" not in table.html()
     assert r"=cmd()\textbar{}\textless{}b\textgreater{}\_50\%\&" in table.latex()

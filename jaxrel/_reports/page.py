@@ -82,10 +82,7 @@ class Page:
                 return f"<p>{html.escape(item)}</p>"
             if isinstance(item, Table):
                 stem = path("tables", item.name)
-                write_whole(
-                    stem.with_suffix(".csv"),
-                    item.csv().encode("utf-8" if item.csv().isascii() else "utf-8-sig"),
-                )
+                write_whole(stem.with_suffix(".csv"), item.csv())
                 write_whole(stem.with_suffix(".md"), item.markdown().encode())
                 write_whole(stem.with_suffix(".tex"), item.latex().encode())
                 return item.html()

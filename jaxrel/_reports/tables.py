@@ -5,6 +5,7 @@ import html
 import io
 import math
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,21 @@ _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[":
 _LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"} | {"*": "{*}", "±": r"$\pm$", "\n": " "}
 
 
-def spreadsheet_text(value: Any) -> Any:
-    """Text that a spreadsheet would take for a formula gets an apostrophe."""
-    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
-    return "'" + value if risky else value
+def _csv_cell(value: Any) -> Any:
+    # A spreadsheet would run text that starts like a formula.
+    if isinstance(value, str) and re.match(
+        r"(?![-+][\d.,]+(e[-+]?\d+)?$)(\s*[-+=@]|[\t\r])", value
+    ):
+        return "'" + value
+    return "" if value != value else value
+
+
+def as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
+    """With every digit. NaN becomes an empty cell."""
+    csv.writer(content := io.StringIO()).writerows(map(_csv_cell, row) for row in rows)
+    text = content.getvalue()
+    # Excel takes UTF-8 for a code page unless it starts with a byte-order mark.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
 
 
 class Table(NamedTuple):
@@ -51,11 +63,8 @@ class Table(NamedTuple):
     def _numeric(self) -> list[bool]:
         return [getattr(kind, "kind", "O") in "iuf" for kind in self.frame.dtypes]
 
-    def csv(self) -> str:
-        writer = csv.writer(text := io.StringIO())
-        for row in [self.headers, *self.values()]:
-            writer.writerow("" if value != value else spreadsheet_text(value) for value in row)
-        return text.getvalue()
+    def csv(self) -> bytes:
+        return as_csv([self.headers, *self.values()])
 
     def markdown(self) -> str:
         def escaped(text: str) -> str:

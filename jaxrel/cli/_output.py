@@ -1,12 +1,10 @@
 """Tables and JSON on standard output, notes on standard error, and results in files."""
 
 import contextlib
-import csv
 import dataclasses
 import io
 import json
 import math
-import re
 import sys
 import warnings
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
@@ -114,25 +112,10 @@ def apart(columns: Mapping[str, Any], taken: Container[str], prefix: str) -> dic
     return {prefix * (name in taken) + name: column for name, column in columns.items()}
 
 
-def _csv_cell(value: Any) -> Any:
-    if isinstance(value, float) and math.isnan(value):
-        return ""
-    # A spreadsheet would run text that starts like a formula.
-    if isinstance(value, str) and re.match(r"(?![-+][\d.,]+$)\s*[-+=@]", value):
-        return "'" + value
-    return value
-
-
 def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
-    """Write equally long columns, with every digit. NaN becomes an empty cell."""
     lists = [c.tolist() if hasattr(c, "tolist") else c for c in columns.values()]
-    content = io.StringIO()
-    rows = [columns, *zip(*lists, strict=True)]
-    csv.writer(content).writerows(map(_csv_cell, row) for row in rows)
-    text = content.getvalue()
     try:
-        # Excel takes UTF-8 for a code page unless it starts with a byte-order mark.
-        path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
+        path.write_bytes(tables.as_csv([columns, *zip(*lists, strict=True)]))
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxrel
+from jaxrel._files import load
 from jaxrel._study import report as reports
 from jaxrel.cli._output import JsonFlag, option, print_json, print_text, print_titled
 
@@ -22,8 +23,6 @@ def study(
     as_json: JsonFlag = False,
 ) -> None:
     """Run every algorithm on every problem, and compare them."""
-    from jaxrel._files import load
-
     plan = load(file, "study") | ({} if runs is None else {"runs": runs})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".* cells failed|.* is damaged")
