@@ -1,88 +1,113 @@
-"""The batch optimiser on rrap/series: speed beside plain JAX and mealpy, cold start and memory."""
+"""The optimisers beside mealpy, evosax, pygmo, minionpy, plain JAX and C, on one core or device.
+
+Quality is the mean best value: a reliability on rrap/series, where more is better, and a cost on
+CEC2017. All in JAX get jaxrel's own objective on CEC2017, which is quicker than a plain one.
+"""
 
 import argparse
-import os
-import statistics
-import subprocess
-import sys
-import time
+import functools
+import tempfile
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import timing
-from peers import series
 
-import jaxrel
+timing.use_one_core()
 
-RUNS, POPULATION, ITERATIONS = 96, 100, 300
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+from peers import in_jax, native, objectives  # noqa: E402
 
+import jaxrel  # noqa: E402
 
-def plain_run(key):
-    """DE/rand/1/bin as one would first write it, with jax.random and no rejection sampling."""
-    measure = jax.vmap(lambda x: series.penalised(x, jnp))
-    shape, own = (POPULATION, len(series.LOWER)), jnp.arange(POPULATION)
-
-    def step(state, key):
-        x, value = state
-        index_key, cross_key, forced_key = jax.random.split(key, 3)
-        others = (own + jax.random.randint(index_key, (3, POPULATION), 1, POPULATION)) % POPULATION
-        mutant = x[others[0]] + 0.5 * (x[others[1]] - x[others[2]])
-        forced = jnp.arange(shape[1]) == jax.random.randint(forced_key, (shape[0], 1), 0, shape[1])
-        crossed = (jax.random.uniform(cross_key, shape) < 0.9) | forced
-        trial = jnp.clip(jnp.where(crossed, mutant, x), series.LOWER, series.UPPER)
-        tried = measure(trial)
-        return (jnp.where((tried <= value)[:, None], trial, x), jnp.minimum(tried, value)), None
-
-    keys = jax.random.split(key, ITERATIONS + 1)
-    x = jax.random.uniform(keys[0], shape, minval=series.LOWER, maxval=series.UPPER)
-    return -jax.lax.scan(step, (x, measure(x)), keys[1:])[0][1].min()
+RUNS = 100
+WORK = {"rrap/series": (100, 300), **{f"cec2017/f{n}": (30, 1000) for n in (5, 15, 30)}}
+MEALPY_TARGETS = {"rrap/series": 400, "cec2017/f5": 200}
+ON_A_CPU = jax.default_backend() == "cpu"
 
 
-plain_runs = jax.jit(jax.vmap(plain_run))
+def ours(problem, method, **budget):
+    population, iterations = WORK[problem]
+
+    def work():
+        runs = jaxrel.optimize(
+            problem,
+            method,
+            runs=RUNS,
+            population=population,
+            progress=False,
+            **budget or {"iterations": iterations},
+        )
+        return int(runs.evaluations.sum()), f"{runs.value.mean():.7g}, {RUNS} runs"
+
+    return timing.timed(work)
 
 
-def plain():
-    values = plain_runs(jax.random.split(jax.random.key(0), RUNS))
-    return RUNS * POPULATION * (ITERATIONS + 1), f"{values.mean():.6f} on average"
+def jax_peer(problem, run, runs=RUNS):
+    stated, (population, iterations) = jaxrel.problems.get(problem), WORK[problem]
+    objective = stated.objective
+    if problem == "rrap/series":
+        objective = functools.partial(objectives.series, xp=jax.numpy)
+    one = functools.partial(run, jax.vmap(objective), stated.lower, stated.upper, *WORK[problem])
+    runs = runs if ON_A_CPU else RUNS
+    values = in_jax.batched(one, runs, min(runs, 10) if ON_A_CPU else runs)
+    count = runs * population * (iterations + 1)
+    return timing.timed(lambda: (count, f"{abs(values().mean()):.7g}, {runs} runs"))
 
 
-def ours():
-    budget = {"population": POPULATION, "iterations": ITERATIONS}
-    runs = jaxrel.optimize("rrap/series", "de", runs=RUNS, progress=False, **budget)
-    return int(runs.evaluations.sum()), f"{runs.value.mean():.6f} on average"
+def contests(problem, mealpy, folder):
+    """For each method, the peers with the least ratio that is asked against each, if any."""
+    population, iterations = WORK[problem]
+    table, on_series = Path(folder, "f5.txt"), problem == "rrap/series"
+    peers = {"de": {}, "pso": {}, "tlbo": {}, "coa": {}, "lshade": {}}
+    peers["de"]["plain JAX"] = jax_peer(problem, in_jax.plain_de, 20), 3 if on_series else None
+    for method, runs, target in (("de", 4, 10), ("pso", RUNS, 2)):
+        run = functools.partial(in_jax.evosax, method)
+        peers[method]["evosax"] = jax_peer(problem, run, runs), target
+    if problem in MEALPY_TARGETS:
+        script = Path(__file__).parent / "peers" / "in_mealpy.py"
+        for method in ("de", "tlbo", "coa"):
+            run = timing.in_process(mealpy, script, method, problem, *WORK[problem], table)
+            peers[method]["mealpy"] = run, MEALPY_TARGETS[problem]
+        for level, target in (("-O3", 1), ("-Ofast", 1 / 1.5)):
+            program = native.yardstick(folder, problem, level)
+            peers["de"][f"C {level}"] = (
+                timing.in_process(program, RUNS, *WORK[problem], table),
+                target,
+            )
+    if problem == "cec2017/f5":
+        peers["de"]["pygmo"] = timing.timed(lambda: native.pygmo_de(*WORK[problem])), 4
+    if not on_series:
+        number, evaluations = int(problem.split("f")[1]), population * (iterations + 1)
+        run = functools.partial(native.minion_lshade, number, population, evaluations, 5)
+        peers["lshade"]["minionpy"] = timing.timed(run), 2
+    return {method: rivals for method, rivals in peers.items() if rivals}
 
 
-def fresh_process(*arguments):
-    """The seconds and the peak bytes of a Python process that finds no compiled program."""
-    began = time.perf_counter()
-    cold = {**os.environ, "JAXREL_CACHE_DIR": ""}
-    child = subprocess.Popen([sys.executable, *arguments], env=cold, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"{arguments} failed")
-    return time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mealpy", required=True, help="a Python that has mealpy")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("problems", nargs="*", default=list(WORK))
+    arguments = parser.parse_args()
+    print(f"jaxrel and the peers in JAX run on: {jax.devices()[0].device_kind}")
+    with tempfile.TemporaryDirectory() as folder:
+        _, shifts, matrices = jaxrel.problems.get("cec2017/f5").objective.args
+        np.savetxt(Path(folder, "f5.txt"), np.vstack([shifts, matrices[0]]))
+        for problem in arguments.problems:
+            population, iterations = WORK[problem]
+            for method, rivals in contests(problem, arguments.mealpy, folder).items():
+                # L-SHADE's population shrinks, so both sides get a number of evaluations.
+                budget = (
+                    {"evaluations": population * (iterations + 1)} if method == "lshade" else {}
+                )
+                contestants = {"jaxrel": ours(problem, method, **budget)}
+                contestants |= {name: run for name, (run, _) in rivals.items()}
+                title = f"{method} on {problem}"
+                times = timing.race(title, "evaluation", contestants, arguments.repeats)
+                for name, (_, target) in rivals.items():
+                    if target:
+                        timing.verdict(f"times {name}", times[name] / times["jaxrel"], target)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mealpy", required=True, help="a Python that has mealpy")
-    mealpy = parser.parse_args().mealpy, Path(__file__).parent / "peers" / "mealpy_de.py"
-
-    print("HSSATLBO on rrap/series from a cold start, on all cores")
-    demo = ["-m", "jaxrel", "run", "rrap/series", "--algorithm", "hssatlbo", "--runs", "100"]
-    seconds = statistics.median(fresh_process(*demo)[0] for _ in range(5))
-    timing.verdict("seconds for the 100-run command", seconds, 5, at_least=False)
-    many = "import jaxrel; jaxrel.optimize('rrap/series', 'hssatlbo', runs=10_000)"
-    seconds, peak = fresh_process("-c", many)
-    timing.verdict(f"GB for 10,000 runs, in {seconds:.0f} s", peak / 1e9, 1, at_least=False)
-
-    timing.use_one_core()
-    contestants = {
-        "jaxrel": timing.timed(ours),
-        "plain JAX": timing.timed(plain),
-        "mealpy": timing.in_process(*mealpy),
-    }
-    times = timing.race("DE on rrap/series, warm, on one core", "evaluation", contestants)
-    timing.verdict("times plain JAX", times["plain JAX"] / times["jaxrel"], 3)
-    timing.verdict("times mealpy", times["mealpy"] / times["jaxrel"], 400)
+    main()

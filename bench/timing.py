@@ -30,15 +30,15 @@ def timed(work):
 
 def in_process(*command):
     """A contestant that times itself in another process, and prints its triple as JSON."""
-    return lambda: json.loads(subprocess.check_output(command).splitlines()[-1])
+    return lambda: json.loads(subprocess.check_output([*map(str, command)]).splitlines()[-1])
 
 
 def race(title, unit, contestants, repeats=5):
-    """Run each once to warm it, then in turn. Print and return the median seconds per unit."""
-    for contestant in contestants.values():
-        contestant()
+    """Run each once from cold, then in turn. Print and return the median warm seconds per unit."""
+    cold = {name: run()[0] for name, run in contestants.items()}
     rounds = [{name: run() for name, run in contestants.items()} for _ in range(repeats)]
-    print(f"\n{title}\n  {'':<28}{'ns per ' + unit:>20}{'range':>26}{'ratio':>9}  quality")
+    heads = f"{'ns per ' + unit:>20}{'range':>26}{'ratio':>9}{'cold s':>8}{'warm s':>8}"
+    print(f"\n{title}\n  {'':<24}{heads}  quality")
     medians = {}
     for name in contestants:
         times = [results[name][0] / results[name][1] for results in rounds]
@@ -46,11 +46,12 @@ def race(title, unit, contestants, repeats=5):
         spread = f"{min(times) * 1e9:,.1f} - {max(times) * 1e9:,.1f}"
         ratio = medians[name] / next(iter(medians.values()))
         figures = f"{medians[name] * 1e9:>20,.1f}{spread:>26}{ratio:>9,.1f}"
-        print(f"  {name:<28}{figures}  {rounds[-1][name][2]}", flush=True)
+        figures += f"{cold[name]:>8.2f}{medians[name] * rounds[-1][name][1]:>8.2f}"
+        print(f"  {name:<24}{figures}  {rounds[-1][name][2]}", flush=True)
     return medians
 
 
 def verdict(what, measured, target, *, at_least=True):
     met = measured >= target if at_least else measured <= target
     bound = "at least" if at_least else "at most"
-    print(f"  {what}: {measured:,.2f} (target: {bound} {target:,g}) {'met' if met else 'MISSED'}")
+    print(f"  {what}: {measured:,.2f} (target: {bound} {target:,.4g}) {'met' if met else 'MISSED'}")
