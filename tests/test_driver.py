@@ -109,6 +109,8 @@ def test_thinned_history_is_part_of_the_whole():
     assert (thin.iteration[0, 0], thin.iteration[0, -1]) == (0, 200)
     np.testing.assert_allclose(thin.value, whole.value[:, thin.iteration[0]], rtol=1e-9)
     assert (thin.evaluations == POPULATION * (thin.iteration + 1)).all()
+    every = solve(bowl(), iterations=200, evaluations=None, diversity=True).history.diversity
+    np.testing.assert_allclose(thin.diversity, every[:, thin.iteration[0]], rtol=1e-9)
     # Uniform points lie a quarter of the width from their median.
     assert thin.diversity[:, 0].mean() == pytest.approx(25 / 12, rel=0.15)
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxrel.kernels import vecmath
+from jaxrel.kernels.search import history, members
 from jaxrel.kernels.search.members import Members, ranks_of
 
 RNG = np.random.default_rng(0)
@@ -42,3 +43,21 @@ def test_fitness_is_finite_and_keeps_the_order():
     cost, violation = np.array([[-3, 1e3, -50, -60, np.inf], [0, 0, 0.5, 2, np.inf]])
     fitness = jax.jit(Members.fitness)(Members(np.zeros((5, 1)), cost, violation))
     assert fitness.tolist() == [-3, 1e3, 1000.5, 1002, 1002]
+
+
+@pytest.mark.parametrize("rows", [7, 8, 300])
+def test_diversity_leaves_out_dead_rows(rows):
+    points = np.random.default_rng(rows).normal(size=(rows, 3)).round(1)
+    points[-2:] = np.nan
+    expected = np.abs(points[:-2] - np.median(points[:-2], axis=0)).mean()
+    assert jax.jit(history.diversity)(points) == pytest.approx(expected, rel=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rows", [60, 300])
+def test_ranks_are_those_of_a_stable_sort(rows, dtype):
+    values = np.array([-np.inf, -1e30, -1, -0.0, 0.0, 1e-30, 1, np.nextafter(dtype(1), 2), np.inf])
+    first, second = np.random.default_rng(rows).choice(values.astype(dtype), (2, rows))
+    order = np.lexsort((second, first))
+    np.testing.assert_array_equal(jax.jit(members.order_of)(first, second), order)
+    np.testing.assert_array_equal(jax.jit(members.ranks_of)(first, second), order.argsort())

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.kernels import random
+from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.algorithms.settings import HybridPaperSettings
 from jaxrel.kernels.search.contract import parameter
-from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members, invert, take
 from jaxrel.kernels.search.search import Search
 
 
@@ -22,16 +22,18 @@ class ABCState(NamedTuple):
 def _admit(key: Array, chances: Array) -> Array:
     """Sweep the sources, admitting each with its chance, until there is an onlooker for each."""
     size = len(chances)
+    slots = jnp.arange(size, dtype=jnp.int32)
+    method = "compare_all" if size <= PAIRWISE_LIMIT else "sort"
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         turn, count, sources = carry
         admitted = random.uniform(random.fold_in(key, turn), size, chances.dtype) < chances
-        places = count + jnp.cumsum(admitted, dtype=jnp.int32)
-        slots = jnp.where(admitted, places - 1, size)
-        return turn + 1, places[-1], sources.at[slots].set(jnp.arange(size), mode="drop")
+        places = vecmath.once(count + jnp.cumsum(admitted, dtype=jnp.int32))
+        found = jnp.searchsorted(places, slots, side="right", method=method)
+        return turn + 1, places[-1], jnp.where(slots < count, sources, found)
 
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.int32(0), jnp.arange(size))
-    return lax.while_loop(lambda carry: carry[1] < size, sweep, start)[2].astype(jnp.int32)
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.int32(0), slots)
+    return lax.while_loop(lambda carry: carry[1] < size, sweep, start)[2]
 
 
 def _trials(key: Array, x: Array, sources: Array, search: Search) -> tuple[Members, Search]:
@@ -41,15 +43,19 @@ def _trials(key: Array, x: Array, sources: Array, search: Search) -> tuple[Membe
     return search.evaluate(jnp.where(changed, own + (2 * draw.u() - 1) * (own - partner), own))
 
 
-def _best_at_each(trials: Members, sources: Array) -> Members:
-    """The best trial of each source. One that had none gets a row that never wins."""
-    size, leading = len(sources), jnp.ones(len(sources), bool)
-    least = []
-    for key in (trials.violation, trials.cost, jnp.arange(size, dtype=trials.cost.dtype)):
-        least.append(jax.ops.segment_min(jnp.where(leading, key, jnp.inf), sources, size))
-        leading &= key == take(least[-1], sources)
-    violation, cost, row = least
-    return Members(take(trials.x, jnp.minimum(row, size - 1).astype(jnp.int32)), cost, violation)
+def _best_at_each(trials: Members, sources: Array) -> tuple[Members, Array]:
+    """The best trial of each source, and how many it had. With none, its row never wins."""
+    size, ranks = len(sources), trials.ranks()
+    if size <= PAIRWISE_LIMIT:
+        own = sources[:, None] == jnp.arange(size, dtype=sources.dtype)
+        least = jnp.where(own, ranks[:, None], size).min(axis=0)
+        visits = own.sum(axis=0, dtype=jnp.int32)
+    else:
+        least = jax.ops.segment_min(ranks, sources, size)
+        visits = jax.ops.segment_sum(jnp.ones_like(ranks), sources, size)
+    best = trials.take(take(invert(ranks), jnp.minimum(least, size - 1)))
+    unvisited = jnp.where(visits > 0, 0, jnp.inf).astype(best.cost.dtype)
+    return Members(best.x, best.cost + unvisited, best.violation + unvisited), visits
 
 
 class ABC(HybridPaperSettings):
@@ -95,8 +101,8 @@ class ABC(HybridPaperSettings):
         quality = jnp.where(f >= 0, 1 / (1 + jnp.abs(f)), 1 - f)
         sources = _admit(draw.key(), 0.1 + 0.9 * quality / quality.max())
         trial, search = _trials(draw.key(), members.x, sources, search)
-        trial = _best_at_each(trial, sources)
-        failures = jnp.where(trial.beats(members), 0, failures.at[sources].add(1))
+        trial, visits = _best_at_each(trial, sources)
+        failures = jnp.where(trial.beats(members), 0, failures + visits)
         members = members.greedy(trial)
 
         abandoned = (rows == failures.argmax()) & (failures > self.limit)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.kernels import random
+from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.algorithms.settings import HybridPaperSettings
 from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.search.lockstep import any_in_batch
 from jaxrel.kernels.search.members import Members, ranks_of
 from jaxrel.kernels.search.search import Search
 
@@ -31,11 +32,17 @@ def _some(lots: Array, share: Array) -> Array:
 
 
 def _bias_weights(key: Array, weights: Array, times: Array, beta: Array) -> Array:
-    def overwrite(turn: Array, weights: Array) -> Array:
-        draw = Draws(random.fold_in(key, turn), weights)
-        return _normalised(jnp.where(_some(draw.u()[:, 0], beta)[:, None], draw.v(), weights))
+    """Overwrite some rows and rescale, ``times`` times. Each rescaling waits for the next pass."""
 
-    return lax.fori_loop(0, times, overwrite, weights)
+    def overwrite(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, weights = carry
+        draw, due = Draws(random.fold_in(key, turn), weights), turn < times
+        rows = vecmath.once(due & _some(draw.u()[:, 0], beta))
+        scale = vecmath.once(jnp.where(due, 1 / weights.sum(axis=0), 1))
+        return turn + 1, jnp.where(rows[:, None], draw.v(), scale * vecmath.once(weights))
+
+    start = jnp.zeros((), times.dtype), weights
+    return _normalised(lax.while_loop(lambda c: any_in_batch(c[0] < times), overwrite, start)[1])
 
 
 class NNA(HybridPaperSettings):

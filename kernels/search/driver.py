@@ -300,9 +300,19 @@ def advance_group(plan: Plan, group: Group, steps: Array) -> tuple[Group, Array]
     def tick(group: Group) -> Group:
         runs, clock = jax.vmap(functools.partial(iterate, plan))(group.runs), group.clock + 1
         live = (group.runs.ending == Ending.RUNNING)[:, None]
-        last = jnp.where(live, jax.vmap(functools.partial(_entry, plan))(runs), group.last)
         slot = clock % plan.history_slots
         kept = live & history.is_kept(clock, plan.history_slots)
+        needed = kept | (live & (runs.ending != Ending.RUNNING)[:, None])
+
+        def updated() -> Array:
+            return jnp.where(needed, jax.vmap(functools.partial(_entry, plan))(runs), group.last)
+
+        # Only the diversity costs enough to be worth a branch.
+        last = (
+            lax.cond(needed.any(), updated, lambda: group.last)
+            if plan.logs_diversity
+            else updated()
+        )
         entry = jnp.where(kept, last, lax.dynamic_index_in_dim(group.ring, slot, keepdims=False))
         return Group(runs, clock, lax.dynamic_update_index_in_dim(group.ring, entry, slot, 0), last)
 

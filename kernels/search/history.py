@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel.kernels import vecmath
+from jaxrel.kernels.search.members import PAIRWISE_LIMIT
+
 
 def slots_for(length: int) -> int:
     """The slots that leave room for the final entry in a history of ``length``."""
@@ -27,7 +30,13 @@ def is_kept(iteration: Array, slots: int) -> Array:
 
 def diversity(positions: Array) -> Array:
     """The mean distance of a coordinate from its median (Hussain et al. 2019)."""
-    return jnp.nanmean(jnp.abs(positions - jnp.nanmedian(positions, axis=0)))
+    if len(positions) > PAIRWISE_LIMIT:
+        return jnp.nanmean(jnp.abs(positions - jnp.nanmedian(positions, axis=0)))
+    # No sort is needed: of all the members, the median has the least total distance to the others.
+    present = ~jnp.isnan(positions)
+    distances = jnp.abs(positions.T[None] - positions[:, :, None])
+    totals = vecmath.where(distances > 0, distances, 0).sum(axis=0)
+    return jnp.where(present.T, totals, jnp.inf).min(axis=1).sum() / present.sum()
 
 
 def unroll(ring: np.ndarray, last: np.ndarray, end: int, length: int) -> tuple[np.ndarray, ...]:

@@ -4,28 +4,38 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrel.kernels import vecmath
 
 # Up to this size, comparing all pairs is quicker than sorting.
-_PAIRWISE_LIMIT = 256
+PAIRWISE_LIMIT = 256
+
+
+def _as_ordered_integers(reals: Array) -> Array:
+    """Integers in the order of these numbers, with one for both zeros."""
+    kind = jnp.dtype(f"int{8 * reals.dtype.itemsize}")
+    size = lax.bitcast_convert_type(jnp.abs(reals), kind)
+    return jnp.where(reals == 0, 0, jnp.where(reals < 0, -size, size))
 
 
 def ranks_of(*keys: Array) -> Array:
     """Return each entry's place, from 0, in a stable sort by the first key, then the next."""
     rows = jnp.arange(len(keys[0]), dtype=jnp.int32)
-    if len(rows) > _PAIRWISE_LIMIT:
+    if len(rows) > PAIRWISE_LIMIT:
         return invert(order_of(*keys))
-    ahead = rows[:, None] < rows
-    for key in keys[::-1]:
-        ahead = (key[:, None] < key) | ((key[:, None] == key) & ahead)
-    return ahead.sum(axis=0, dtype=jnp.int32)
+    real = jnp.result_type(*keys, jnp.float32)
+    words = vecmath.once([_as_ordered_integers(key.astype(real)) for key in keys])
+    places = rows.astype(words[0].dtype)
+    ahead = places < places[:, None]
+    for word in words[::-1]:  # adding 1 where the later keys are ahead settles a tie
+        ahead = word < word[:, None] + ahead
+    return vecmath.once(ahead.sum(axis=1, dtype=places.dtype).astype(jnp.int32))
 
 
 def order_of(*keys: Array) -> Array:
     """Return the entries' indices in the order of `ranks_of`."""
-    if len(keys[0]) > _PAIRWISE_LIMIT:
+    if len(keys[0]) > PAIRWISE_LIMIT:
         return jnp.lexsort(keys[::-1]).astype(jnp.int32)
     return invert(ranks_of(*keys))
 
@@ -33,9 +43,10 @@ def order_of(*keys: Array) -> Array:
 def invert(permutation: Array) -> Array:
     """Turn places into the rows that hold them, or the reverse."""
     rows = jnp.arange(len(permutation), dtype=permutation.dtype)
-    if len(rows) > _PAIRWISE_LIMIT:
+    if len(rows) > PAIRWISE_LIMIT:
         return jnp.argsort(permutation).astype(rows.dtype)
-    return jnp.where(permutation[:, None] == rows, rows[:, None], 0).sum(axis=0, dtype=rows.dtype)
+    holds = vecmath.once(permutation)[:, None] == rows
+    return vecmath.once(jnp.where(holds, rows[:, None], 0).sum(axis=0, dtype=rows.dtype))
 
 
 class Members(NamedTuple):
