@@ -4,13 +4,16 @@ NEW_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.plain
 	$(BIN)/jaxrel run rrap/series --algorithm hssatlbo --runs 100
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-all: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m ''
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,6 +24,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready
 	$(BIN)/python bench/kernels.py
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
+	$(BIN)/python bench/functions.py
+	$(BIN)/python bench/algorithms.py
+	$(BIN)/python bench/startup.py
 	$(BIN)/python bench/quality.py
 	$(BIN)/python bench/structural.py
 	$(BIN)/python bench/studies.py
@@ -39,7 +45,7 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.plain
 
 $(VENV)/.bench: $(VENV)/.dev
-	$(BIN)/python -m pip install -q openturns pystra
+	$(BIN)/python -m pip install -q evosax openturns pygmo pystra
 	touch $@
 
 # mealpy pins an old NumPy, so it cannot share an environment with JAX.

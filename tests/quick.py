@@ -1,9 +1,10 @@
-"""Compile without optimisation, which is up to four times faster, for tests that compute little."""
+"""Two ways to keep the tests short: compile without optimisation, and run a sample of cases."""
 
 import contextlib
 import functools
 
 import jax
+import pytest
 
 OPTIONS = {"xla_backend_optimization_level": 0}
 with contextlib.suppress(jax.errors.JaxRuntimeError):  # later releases have dropped this one
@@ -11,3 +12,9 @@ with contextlib.suppress(jax.errors.JaxRuntimeError):  # later releases have dro
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 jit = functools.partial(jax.jit, compiler_options=OPTIONS)
+
+
+def sample(cases, *usual):
+    """``make test`` runs the ``usual`` cases, and ``make test-all`` all of them."""
+    assert all(case in cases for case in usual)
+    return [pytest.param(c, marks=() if c in usual else pytest.mark.thorough) for c in cases]

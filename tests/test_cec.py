@@ -24,9 +24,10 @@ def measure(task, x):
 
 
 @pytest.mark.parametrize(("year", "number"), FUNCTIONS)
-def test_values_and_gradients(year, number):
+@pytest.mark.parametrize("dims", quick.sample([(30,), (10, 50, 100)], (30,)), ids=str)
+def test_values_and_gradients(year, number, dims):
     tolerance = 1e-8 if year == 2005 and number in (22, 24, 25) else 1e-10
-    for dim in DIMS[year]:
+    for dim in set(DIMS[year]).intersection(dims):
         options = {"noise": False} if year == 2005 else {}
         problem = jaxrel.problems.get(f"cec{year}/f{number}", dim=dim, **options)
         x, expected = (GOLDEN[year][f"{part}_{dim}"][number - 1] for part in "xf")
@@ -41,6 +42,12 @@ def test_values_and_gradients(year, number):
         else:
             found = quick.jit(jax.vmap(problem.objective))(x)
         np.testing.assert_allclose(found, expected, rtol=tolerance, err_msg=f"dim {dim}")
+
+
+@pytest.mark.parametrize("name", ["cec2017/f20", "cec2017/f27", "cec2005/f15"])
+def test_gradients_are_finite_at_the_optimum(name):
+    x = GOLDEN[int(name[3:7])]["x_10"][int(name[9:]) - 1, 0]
+    assert np.isfinite(quick.jit(jax.grad(jaxrel.problems.get(name, dim=10).objective))(x)).all()
 
 
 def test_there_are_55():

@@ -119,7 +119,8 @@ def check_textbook_examples(algorithm):
 
 
 @every_algorithm
-def test_counts_equal_the_calls_and_all_points_are_legal(name, quick_compile):
+@pytest.mark.parametrize("dtype", quick.sample(["float32", "float64"], "float32"))
+def test_counts_equal_the_calls_and_all_points_are_legal(name, dtype, quick_compile):
     seen = []
 
     def objective(x):
@@ -128,7 +129,8 @@ def test_counts_equal_the_calls_and_all_points_are_legal(name, quick_compile):
 
     box = jaxrel.black_box(objective, vectorized=True)
     problem = jaxrel.Problem(box, [2, -9, 0.5], [7, -4, 6.5], integer=[False, False, True])
-    runs = solve(problem, name, runs=3, evaluations=211)
+    runs = solve(problem, name, runs=3, evaluations=211, dtype=dtype)
+    assert set(runs.status) == {"budget"}
     points = np.concatenate(seen)
     assert runs.evaluations.sum() == len(points)
     assert (runs.evaluations <= 211).all()
@@ -136,7 +138,7 @@ def test_counts_equal_the_calls_and_all_points_are_legal(name, quick_compile):
     assert (points[:, 2] % 1 == 0).all()
 
 
-@every_algorithm
+@pytest.mark.parametrize("name", quick.sample(NAMES, "auto", "cmaes", "hho"))
 def test_float32(name, quick_compile):
     runs = solve(bowl(least_sum=1.2), name, dtype="float32")
     assert_honest(runs)
@@ -154,10 +156,10 @@ def test_is_a_frozen_documented_record(name):
         algorithm.round_integers = True
 
 
-@pytest.mark.parametrize("part", range(2))
+@pytest.mark.parametrize("part", quick.sample(range(10), 0))
 def test_four_devices_give_the_runs_of_one(part):
     script = Path(__file__).with_name("four_devices.py")
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     subprocess.run(
-        [sys.executable, script, *jaxrel.algorithms.names()[part::2]], env=environment, check=True
+        [sys.executable, script, *jaxrel.algorithms.names()[part::10]], env=environment, check=True
     )

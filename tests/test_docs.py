@@ -14,6 +14,7 @@ import pytest
 
 import jaxrel
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
@@ -50,3 +51,8 @@ def test_own_algorithm():
     path = ROOT / "examples" / "own_algorithm.py"
     assert runpy.run_path(str(path))["medians"]["drift"] < 1e-6
     assert path.read_text() in (ROOT / "docs" / "own-algorithm.md").read_text(encoding="utf-8")
+
+
+def test_the_api_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
+    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8")

@@ -34,6 +34,7 @@ def test_sensitivities_match_differences():
     assert list(result.sensitivity) == ["R", "S", "k", ("R", "S")]
 
 
+@pytest.mark.thorough
 def test_sensitivities_in_a_corner_and_on_a_jump():
     state = pairs(["rp25", "indicator"])
     result, a = jaxrel.form(state), state.variables["a"]
@@ -71,6 +72,7 @@ def test_under_jit_vmap_and_grad():
     assert np.allclose(slopes[:2], jax.vmap(jax.jacrev(closed_form))(rows[:2]), rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_and_a_result_returned_from_jit():
     def work(numbers):
         return jax.hessian(lambda v: linear(v, "hlrf").beta)(numbers), linear(numbers, "hlrf")

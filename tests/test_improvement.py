@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 VEHICLE = json.loads((Path(__file__).parent / "data" / "improvement.json").read_text())
 
 
-@pytest.mark.parametrize("form", VEHICLE)
+@pytest.mark.parametrize("form", quick.sample(VEHICLE, "power"))
 def test_the_vehicle(form):
     problem, known = jaxrel.problems.get(f"vehicle/{form}"), VEHICLE[form]
     assert problem.present_cost == pytest.approx(known["C"], rel=1e-14)

@@ -14,7 +14,7 @@ from jaxrel.kernels.search import quadratic
 KINDS = ["rrap/bridge", "rrap/large-40", "design/welded-beam", "design/pressure-vessel-discrete"]
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", quick.sample(KINDS, "rrap/bridge", "design/welded-beam"))
 def test_auto_finds_the_optimum_and_stays_feasible_in_other_arithmetic(name):
     """``bench/quality.py`` makes 100 runs of every problem; these are the hardest of each kind."""
     runs = jaxrel.optimize(name, runs=20, evaluations=100_000)
@@ -57,7 +57,9 @@ def test_the_polish_takes_a_coarse_method_to_the_optimum(quick_compile):
     assert (solve(problem, "sca", polish=True, iterations=50).iterations == 50).all()
 
 
-@pytest.mark.parametrize("integer", [[False, False], [False, True], [True, True]])
+@pytest.mark.parametrize(
+    "integer", quick.sample([[False, False], [False, True], [True, True]], [False, True])
+)
 def test_polished_points_are_legal_and_counted(integer, quick_compile):
     seen = []
 
@@ -74,7 +76,7 @@ def test_polished_points_are_legal_and_counted(integer, quick_compile):
     assert best.status == "budget"
 
 
-def test_it_agrees_with_scipy_on_an_ill_scaled_problem_with_an_equality():
+def test_it_agrees_with_scipy_on_an_ill_scaled_problem_with_an_equality(quick_compile):
     scales = np.array([1e-4, 1, 1e3, 1, 1e2])
 
     def objective(x):

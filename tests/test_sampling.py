@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from limit_states import OTHERS, PAIRS, TRUTH, at_worst, case, pairs
 from scipy import special, stats
 
@@ -36,7 +37,7 @@ def test_pairs():
     assert_right(jaxrel.failure_probability(pairs(names), cov=0.05), truths(names), 0.05)
 
 
-@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize("name", quick.sample(OTHERS, *OTHERS[1::2]))
 def test_other_cases(name):
     assert_right(jaxrel.failure_probability(at_worst(name)), TRUTH[name]["pf"])
 

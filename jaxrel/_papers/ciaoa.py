@@ -138,7 +138,8 @@ def _vehicle(study: jaxrel.Study, cases: dict[str, Any], printed: dict[str, Any]
 
 
 def reproduce(lab: Lab) -> Sections:
-    printed, forms = verdicts.printed("ciaoa"), lab.some(_SITUATIONS)
+    # A power cost often buys a perfect system, which would leave a quick run nothing to compare.
+    printed, forms = verdicts.printed("ciaoa"), ["trigonometric"] if lab.quick else [*_SITUATIONS]
     groups: dict[tuple[str, int], list[str]] = {}
     systems = {}
     for form, size in itertools.product(forms, lab.some(_SIZES)):

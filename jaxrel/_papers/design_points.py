@@ -85,7 +85,8 @@ def searched(
     """By case and label, the figures of `form` with each (method, options)."""
     sizes = dict.fromkeys(case(name).dim for name in names)
     groups = [tuple(name for name in names if case(name).dim == size) for size in sizes]
-    jobs = list(itertools.product(methods, groups))
+    # The longest jobs go first, so that no core is left alone with one.
+    jobs = sorted(itertools.product(methods, groups), key=lambda job: -len(job[1]))
     answers = lab.kept([(_form, group, *methods[label]) for label, group in jobs])
     return {
         (name, label): {key: values[row] for key, values in answer.items()}

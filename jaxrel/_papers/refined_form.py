@@ -15,9 +15,9 @@ TITLE = "Refined FORM: Keshtegar et al. (2023)"
 SETTINGS = (
     "Only one page of this paper survives, with no results, so this is our own experiment. PSO has that "
     "page's c1 = c2 = 2 and inertia from 0.9 to 0.4. The penalty, the speed limit and harmony search's "
-    "settings are ours. Each optimiser gets 3,000 calls for each variable, 30 runs and no polish."
+    "settings are ours. Each optimiser gets 3,000 calls for each variable, 16 runs and no polish."
 )
-_RUNS, _CLOSE = 30, 0.01
+_RUNS, _CLOSE = 16, 0.01
 _OPTIMISERS = {"PSO": "pso", "harmony search": "hs", "L-SHADE": "lshade"}
 _GRADIENTS = {
     "improved HL-RF": "ihlrf",
