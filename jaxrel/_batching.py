@@ -7,6 +7,7 @@ accelerator has one lane, and groups as wide as its memory allows.
 
 import collections
 import contextlib
+import functools
 import math
 import os
 import threading
@@ -39,7 +40,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # How long a program will run, beside how long it compiles. It sets the effort of optimising.
 Use = Literal["brief", "usual", "hot"]
-_PROGRAMS_KEPT = 128
+_PROGRAMS_KEPT = 96
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
 
@@ -158,7 +159,8 @@ def compile_for(
     """Start compiling ``function`` for arguments shaped like these, unless that is already done."""
     leaves, structure = jax.tree.flatten(arguments)
     forms = tuple((array.shape, array.dtype) for array in map(_shaped, leaves))
-    futures = {}
+    # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
+    jitted, futures = jax.jit(functools.partial(function), keep_unused=True), {}
     for device in layout.devices:
         key = (function, structure, forms, device, use)
         with _programs_lock:
@@ -167,7 +169,7 @@ def compile_for(
             place = SingleDeviceSharding(device)
             shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
             arguments = jax.tree.unflatten(structure, shapes)
-            traced = jax.jit(function, keep_unused=True).trace(*arguments)
+            traced = jitted.trace(*arguments)
             background = ThreadPoolExecutor(1, "jaxrel-compile")
             known = traced.out_info, background.submit(_compile, traced.lower(), device, use)
             background.shutdown(wait=False)
