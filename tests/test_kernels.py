@@ -4,7 +4,7 @@ import pytest
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.search import history, members
-from jaxrel.kernels.search.members import Members, ranks_of
+from jaxrel.kernels.search.members import Members
 
 RNG = np.random.default_rng(0)
 
@@ -32,13 +32,6 @@ def test_logarithm():
     assert jax.grad(vecmath.log)(4.0) == 0.25
 
 
-@pytest.mark.parametrize("size", [1, 50, 1500])
-def test_ranks_are_those_of_a_stable_sort(size):
-    first, second = RNG.choice([0, 1, 2, np.inf], (2, size))
-    expected = np.argsort(np.lexsort((second, first)))
-    np.testing.assert_array_equal(jax.jit(ranks_of)(first, second), expected)
-
-
 def test_fitness_is_finite_and_keeps_the_order():
     cost, violation = np.array([[-3, 1e3, -50, -60, np.inf], [0, 0, 0.5, 2, np.inf]])
     fitness = jax.jit(Members.fitness)(Members(np.zeros((5, 1)), cost, violation))
@@ -54,7 +47,7 @@ def test_diversity_leaves_out_dead_rows(rows):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("rows", [60, 300])
+@pytest.mark.parametrize("rows", [1, 60, 300])
 def test_ranks_are_those_of_a_stable_sort(rows, dtype):
     values = np.array([-np.inf, -1e30, -1, -0.0, 0.0, 1e-30, 1, np.nextafter(dtype(1), 2), np.inf])
     first, second = np.random.default_rng(rows).choice(values.astype(dtype), (2, rows))

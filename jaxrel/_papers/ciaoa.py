@@ -37,18 +37,20 @@ _LSHADE_RUNS = 16
 
 
 def _gains(study: jaxrel.Study, groups: dict[tuple[str, int], list[str]]) -> Iterator[Finding]:
-    def gain(runs: np.ndarray) -> np.ndarray:
+    def reliability(runs: np.ndarray) -> np.ndarray:
         means = runs.mean(axis=-1)
-        return 100 * np.nan_to_num(means[..., 0] / means[..., 1] - 1, posinf=np.inf).mean(axis=-1)
+        return 100 * (means[..., 0] / means[..., 1] - 1).mean(axis=-1)
+
+    def convergence(runs: np.ndarray) -> np.ndarray:
+        return 0 - reliability(runs + 1)  # the first population is generation 1
 
     for (form, size), names in groups.items():
-        for what, figure, sign in (("reliability", "value", 1), ("convergence", "improved_at", -1)):
+        for gain, figure in ((reliability, "value"), (convergence, "improved_at")):
             runs = [[column(study, name, method, figure) for method in _PAIR] for name in names]
-            estimate = resampled(lambda runs, sign=sign: sign * gain(runs), runs, _RUNS)  # type: ignore[misc]
             yield Finding(
                 form,
-                f"{what} gain %, n = {size}",
-                estimate,
+                f"{gain.__name__} gain %, n = {size}",
+                resampled(gain, runs, _RUNS),
                 missing="the random systems are unpublished",
             )
 
@@ -160,7 +162,11 @@ def reproduce(lab: Lab) -> Sections:
     }
     sliced = {"CIAOA, 20 slices": _PAIR["CIAOA"] | {"slices": 20}}
     vehicle = lab.study("vehicle", cases, dict(lab.some((_PAIR | sliced | _LSHADE).items())), _RUNS)
-    gains = "The gain of CIAOA over AOA, averaged over the situations. Convergence is the last iteration with a gain."
+    gains = (
+        "The gain of CIAOA over AOA, averaged over the situations. Convergence is the last generation "
+        "with a gain, so AOA looks quick where it hardly improves on its first population. A power "
+        "cost often lets both make a system perfect."
+    )
     equal = (
         f"L-SHADE has the 50,100 evaluations of 500 iterations, and at most {_LSHADE_RUNS} runs."
     )

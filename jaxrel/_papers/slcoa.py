@@ -83,6 +83,7 @@ def _learning_factor(lab: Lab, printed: dict[str, Any]) -> list[Any]:
         estimates = {
             what: resampled(statistic, runs, _RUNS) for what, statistic in _STATISTICS.items()
         }
+        estimates["cov"] = estimates["cov"]._replace(low=max(estimates["cov"].low, 0))
         for what, estimate in ({"best": verdicts.best_of(runs, _RUNS, least)} | estimates).items():
             finding = Finding(name, what, estimate, correction="Eq. 28 is Schwefel 2.26")
             findings.append(finding if what == "cov" else finding._replace(optimum=least, beats=-1))

@@ -117,15 +117,16 @@ def agrees(text: str, finding: Finding) -> bool:
 
 
 def _range(finding: Finding) -> str:
-    value, low, high = finding.estimate
+    _, low, high = finding.estimate
     if isinstance(low, set):
         return f"{len(low)} ordering{'s' * (len(low) > 1)}" if low else "none"
+    low, high = float(low), float(high)
     if finding.beats:
         low, high = (
             finding.beats * min(finding.beats * end, finding.beats * finding.optimum)
             for end in (low, high)
         )
-    if not high - low > 4 * _ROUNDING * abs(value):
+    if not high - low > 4 * _ROUNDING * min(abs(low), abs(high)):
         return "none" if math.isnan(low) else "exact"
     digits = (
         int(np.clip(np.log10(max(abs(low), abs(high)) / (high - low)) + 3, 3, 12))

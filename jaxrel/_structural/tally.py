@@ -31,11 +31,6 @@ class Estimate(NamedTuple):
         return self.error / self.pf if self.pf else math.inf
 
     @property
-    def own_cov(self) -> float:
-        """Relative to the side that was sampled."""
-        return self.error / self.value if self.value else math.inf
-
-    @property
     def interval(self) -> tuple[float, float]:
         """Of pf. Its upper end counts NaN as failure."""
         low, high = (self.low, self.high + self.undefined)

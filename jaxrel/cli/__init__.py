@@ -12,6 +12,7 @@ import typer
 
 import jaxrel
 from jaxrel.cli import _list, _reliability, _reproduce, _run, _study, _system
+from jaxrel.cli._output import plain_notes
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _app.command("run")(_run.run)
@@ -57,7 +58,8 @@ def main() -> None:
     gc.set_threshold(200_000, 50, 100)
     _keep_compiled_programs()
     try:
-        _app(prog_name="jaxrel")
+        with plain_notes():
+            _app(prog_name="jaxrel")
     except (jaxrel.InputError, jaxrel.BlackBoxError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, jaxrel.InputError) else 1)

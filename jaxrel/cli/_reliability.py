@@ -15,7 +15,6 @@ from jaxrel.cli._output import (
     JsonFlag,
     cell,
     option,
-    plain_notes,
     print_json,
     print_table,
     print_text,
@@ -53,11 +52,8 @@ def reliability(
     as_json: JsonFlag = False,
 ) -> None:
     """Find the reliability index by FORM, and check its probability by sampling."""
-    with plain_notes():
-        state = as_limit_state(
-            _files.load(model, "limit state") if _files.is_file(model) else model
-        )
-        cases = None if sweep is None else _read_sweep(sweep, state, plots, csv)
+    state = as_limit_state(_files.load(model, "limit state") if _files.is_file(model) else model)
+    cases = None if sweep is None else _read_sweep(sweep, state, plots, csv)
     state = state if cases is None else cases.state
     if sampling is None:
         sampling = "auto" if cases is None else "none"

@@ -14,7 +14,6 @@ from jaxrel.cli._output import (
     apart,
     cell,
     option,
-    plain_notes,
     print_json,
     print_table,
     print_text,
@@ -74,8 +73,7 @@ def run(
 def _problem(name: str, dim: int | None, shift: int | None) -> jaxrel.Problem:
     if not _files.is_file(name):
         return jaxrel.problems.get(name, dim, shift=shift)
-    with plain_notes():
-        problem = _files.load(name, "problem")
+    problem = _files.load(name, "problem")
     if dim not in (None, problem.dim):
         raise jaxrel.InputError(f"{name} has {problem.dim} variables, so --dim cannot be {dim}")
     return problem if shift is None else jaxrel.problems.shifted(problem, shift)

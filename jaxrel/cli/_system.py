@@ -14,7 +14,6 @@ from jaxrel.cli._output import (
     JsonFlag,
     cell,
     option,
-    plain_notes,
     print_json,
     print_table,
     print_text,
@@ -44,8 +43,7 @@ def system(
     as_json: JsonFlag = False,
 ) -> None:
     """Give a system's reliability, its components' importance, and its best allocation."""
-    with plain_notes():
-        stated = as_system(_files.load(model, "system") if _files.is_file(model) else model)
+    stated = as_system(_files.load(model, "system") if _files.is_file(model) else model)
     if stated.problem is None and (budget, target, resource, curve) != (None,) * 4:
         raise jaxrel.InputError(
             f"{model} has nothing to allocate, so a budget or a target has no use"
@@ -61,8 +59,7 @@ def system(
             least = 0 if isinstance(stated.problem, jaxrel.Improvement) else 0.5
             budgets = middle * np.linspace(least, 2 - least, points or _POINTS_DRAWN)
             sweep = jaxrel.allocate(stated.problem, budget=budgets, **options)
-    with plain_notes():
-        fields = _analysis(stated, best)
+    fields = _analysis(stated, best)
     if sets:
         order = {name: place for place, name in enumerate(stated.diagram.components)}
         for kind in ("cut_sets", "path_sets"):
