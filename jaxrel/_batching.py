@@ -23,17 +23,17 @@ from jaxrel.kernels.checks import InputError
 
 # How many numbers a CPU group should compute per step: enough to hide the cost of launching each
 # operation, few enough to stay in the cache.
-_GROUP_WORK = 600_000
+_GROUP_WORK = 1_200_000
 _WIDEST_CPU_GROUP = 16
 
 # The lanes already fill the cores, so XLA's own threading would only add hand-overs. Keeping
-# barriers lets `vecmath.once` work, but one inside a hoisted loop aborts the compiler. The library
-# kernels are slower than fused loops at our sizes, and so are sums that are split into trees.
+# barriers lets `vecmath.once` work, but one inside a hoisted loop aborts the compiler. At our sizes
+# library kernels beat fused loops only for matrix products, and sums split into trees are slower.
 # Do not ask for 512-bit vectors: jaxlib 0.10.2 then compiles L-SHADE wrongly.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,"
     "small-while-loop-hoisting,tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # The older code generator compiles in half the time. Its code is as fast, unless an operation
 # works in place. JAX 0.12 lacks it.

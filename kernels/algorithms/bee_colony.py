@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.kernels import random, vecmath
+from jaxrel.kernels import random
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.algorithms.settings import HybridPaperSettings
 from jaxrel.kernels.search.contract import parameter
-from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members, invert, take
+from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members, count_up_to, invert, take
 from jaxrel.kernels.search.search import Search
 
 
@@ -23,14 +23,12 @@ def _admit(key: Array, chances: Array) -> Array:
     """Sweep the sources, admitting each with its chance, until there is an onlooker for each."""
     size = len(chances)
     slots = jnp.arange(size, dtype=jnp.int32)
-    method = "compare_all" if size <= PAIRWISE_LIMIT else "sort"
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         turn, count, sources = carry
         admitted = random.uniform(random.fold_in(key, turn), size, chances.dtype) < chances
-        places = vecmath.once(count + jnp.cumsum(admitted, dtype=jnp.int32))
-        found = jnp.searchsorted(places, slots, side="right", method=method)
-        return turn + 1, places[-1], jnp.where(slots < count, sources, found)
+        places = count + jnp.cumsum(admitted, dtype=jnp.int32)
+        return turn + 1, places[-1], jnp.where(slots < count, sources, count_up_to(places, slots))
 
     start: tuple[Array, ...] = (jnp.int32(0), jnp.int32(0), slots)
     return lax.while_loop(lambda carry: carry[1] < size, sweep, start)[2]

@@ -7,6 +7,7 @@ from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.algorithms.settings import HybridPaperSettings
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
+from jaxrel.kernels.vecmath import once
 
 
 class HHO(HybridPaperSettings):
@@ -34,12 +35,13 @@ class HHO(HybridPaperSettings):
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         draw, x, b, mean = Draws(key, state.x), state.x, search.best.x, state.x.mean(axis=0)
-        energy, jump = 2 * (1 - search.elapsed) * (2 * draw.u() - 1), 2 * draw.u()
+        energy, jump = once((2 * (1 - search.elapsed) * (2 * draw.u() - 1), 2 * draw.u()))
         heads, far, soft = draw.u() < 0.5, jnp.abs(energy) >= 1, jnp.abs(energy) >= 0.5
 
         other = take(x, draw.index(len(x)))
-        perch = other - draw.u() * jnp.abs(other - 2 * draw.u() * x)
-        roam = b - mean - draw.u() * (search.lower + draw.u() * search.width)
+        heads, *u = once([heads, *(draw.u() for _ in range(4))])
+        perch = other - u[0] * jnp.abs(other - 2 * u[1] * x)
+        roam = b - mean - u[2] * (search.lower + u[3] * search.width)
         siege = jnp.where(soft, b - x - energy * jnp.abs(jump * b - x), b - energy * jnp.abs(b - x))
         dive = b - energy * jnp.abs(jump * b - jnp.where(soft, x, mean))
         y = jnp.where(far, jnp.where(heads, perch, roam), jnp.where(heads, siege, dive))

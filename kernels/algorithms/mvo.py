@@ -8,7 +8,7 @@ from jaxrel.kernels.algorithms.draws import Draws, take_each, unit_length
 from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
 from jaxrel.kernels.search.contract import parameter
 from jaxrel.kernels.search.lockstep import if_any
-from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.members import Members, count_up_to
 from jaxrel.kernels.search.search import Search
 
 
@@ -47,9 +47,7 @@ class MVO(CoatiPaperSettings):
 
         def spin() -> Array:
             wheel = jnp.cumsum(-rates)
-            k = jnp.searchsorted(
-                lax.cummax(wheel), lots * wheel[-1], "right", method="scan_unrolled"
-            )
+            k = count_up_to(lax.cummax(wheel), lots * wheel[-1])
             return take_each(ranked.x, jnp.where(k < len(wheel), k, 0))
 
         mixed_signs = (rates.min() <= 0) & (rates.max() > 0)

@@ -49,6 +49,15 @@ def invert(permutation: Array) -> Array:
     return vecmath.once(jnp.where(holds, rows[:, None], 0).sum(axis=0, dtype=rows.dtype))
 
 
+def count_up_to(rising: Array, values: Array) -> Array:
+    """Return how many entries of ``rising`` are at most each of ``values``."""
+    if len(rising) > PAIRWISE_LIMIT:
+        return jnp.searchsorted(rising, values, "right", method="scan_unrolled")
+    rising, values = vecmath.once((rising, values))
+    counts = (rising <= values[..., None]).sum(axis=-1, dtype=f"int{8 * rising.dtype.itemsize}")
+    return vecmath.once(counts.astype(jnp.int32))
+
+
 class Members(NamedTuple):
     """Evaluated points, one per row, or a single one.
 
