@@ -223,3 +223,9 @@ def test_a_sweep_never_ignores_a_parameter(command, write, heading, words):
     table = write(f"R.mean,{heading}\n300,200", "t.csv")
     status, _, errors = command("reliability", write(BAR), "--sweep", table)
     assert status == 2 and words in errors
+
+
+def test_a_row_of_totals_among_the_variables(write):
+    write("name,distribution,mean,std\nR,normal,3,1\nTotal,,3,1", "variables.csv")
+    with pytest.raises(InputError, match=r"row 3: no distribution.*totals"):
+        jaxrel.load_model(write('g = "R"\nvariables = "variables.csv"'))

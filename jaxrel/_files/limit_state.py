@@ -117,6 +117,8 @@ def _from_table(source: Source, name: str) -> dict[str, tuple[str, dict[str, Any
             with at(f"row {row.line}"):
                 functions.check_names(name=[name])
                 given = {"distribution": table.text(row, "distribution")}
+                if not given["distribution"]:
+                    raise InputError("no distribution is given. Delete a row of units or totals")
                 stated[name] = f"{path}: row {row.line}", given | table.numbers(row, *texts)
     return stated
 

@@ -80,6 +80,7 @@ def _boxes(
                 data, positions=np.arange(len(names)) + 0.8 + 0.4 * side, widths=0.32, **looks
             )
         ax.set(title=f"n = {size}", xticks=range(1, len(names) + 1), xlabel="situation")
+        ax.ticklabel_format(axis="y", useOffset=False)
     picture.legend(
         *picture.axes[0].get_legend_handles_labels(),
         loc="outside lower center",

@@ -104,12 +104,8 @@ def _best(studies: list[jaxrel.Study], designs: dict[str, Any]) -> Iterator[Find
             for name, over, doubt in zip(
                 stated.constraint_names, excess, slop.tolist(), strict=True
             ):
-                yield _finding(
-                    study,
-                    problem,
-                    f"slack of {name}",
-                    exact(0 - over, doubt + 1e-15 * stated.limits[name]),
-                )
+                slack = exact(0 - over, doubt + 1e-15 * stated.limits[name])
+                yield Finding(problem, f"slack of {name}", slack)
 
 
 def _improvement(study: jaxrel.Study, published: dict[str, Any]) -> Iterator[Finding]:

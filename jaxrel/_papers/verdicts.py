@@ -190,7 +190,7 @@ def tally(tables: Iterable[Table]) -> Table:
     rows.append(("All", *(sum(row[1 + kind] for row in rows) for kind in range(len(VERDICTS)))))
     return Table(
         "verdicts",
-        "Verdicts",
+        "How many figures have each verdict",
         RULE,
         pd.DataFrame(rows, columns=["table", *VERDICTS[:3], "not reproducible"]),
     )

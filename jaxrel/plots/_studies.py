@@ -37,7 +37,7 @@ class _Axis:
     def dress(self, ax: Any, which: str, drawn: Any) -> None:
         drawn = np.asarray(drawn)[np.isfinite(drawn)]
         wide = len(drawn) and 0 < 30 * drawn.min() < drawn.max()
-        label = f"distance from the best known, {self.known:.10g}" if self.relative else "value"
+        label = f"distance from the best known ({self.known:.10g})" if self.relative else "value"
         ax.set(**{f"{which}scale": "log" if wide else "linear", f"{which}label": label})
 
 
