@@ -3,12 +3,12 @@
 import json
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 
+import numpy as np
 import timing
 
 SMALL = {
@@ -44,9 +44,9 @@ def elsewhere(cores, plans):
 
 
 def main():
-    plans = [SMALL | {"runs": runs} for runs in (100, *(100, 1000) * 3)]
-    two, one = (elsewhere(cores, plans)[0] for cores in (2, 1))
-    few, many, alone = (statistics.median(times) for times in (two[1::2], two[2::2], one[2::2]))
+    plans = [SMALL | {"runs": runs} for runs in (100, 100, 1000)]
+    two, one = np.median([[elsewhere(cores, plans)[0] for cores in (2, 1)] for _ in range(5)], 0)
+    few, many, alone = two[1], two[2], one[2]
     print(
         f"Four cells, warm: 100 runs {few:.2f} s, 1,000 runs {many:.2f} s, and on one core {alone:.2f} s"
     )

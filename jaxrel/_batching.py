@@ -100,6 +100,7 @@ def lay_out(
     size: int,
     *,
     serial: bool = False,
+    few_points: bool = False,
     devices: Sequence[Any] | None = None,
     cpu_width: int | None = None,
 ) -> Layout:
@@ -110,8 +111,10 @@ def lay_out(
     """
     devices = list(devices or chosen_devices())
     if devices[0].platform == "cpu":
-        width = min(1 << (max(_GROUP_WORK // work, 1).bit_length() - 1), _WIDEST_CPU_GROUP)
-        width = cpu_width or width
+        items = _GROUP_WORK // work
+        if few_points:  # their arrays are short, so a long program is mostly launches
+            items = max(items, min(4 * _GROUP_WORK // work, 4))
+        width = cpu_width or min(1 << (max(items, 1).bit_length() - 1), _WIDEST_CPU_GROUP)
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
         lanes = [devices[lane % len(devices)] for lane in range(max(fitting, len(devices)))]
     else:

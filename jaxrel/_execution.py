@@ -92,7 +92,9 @@ class Job:
         work = rows * (_WORK_PER_COORDINATE * dim + sum(program.work for program in programs))
         size = 8 * (work + rows * min(rows, 256) + plan.history_slots * (dim + 4))
         work = work // rows if algorithm.cost(rows) == 1 else work
-        self.layout = _batching.lay_out(count, work, size, serial=bool(self.boxes), devices=devices)
+        self.layout = _batching.lay_out(
+            count, work, size, serial=bool(self.boxes), few_points=rows < 64, devices=devices
+        )
         compiling = functools.partial(_batching.compile_for, self.layout)
         seed, numbers = np.asarray(seed), np.arange(self.layout.width)
         bare = dataclasses.replace(
