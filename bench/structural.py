@@ -47,8 +47,10 @@ def speed():
     contestants = {
         "jaxrel ihlrf, in a sweep": timing.timed(sweep),
         "jaxrel auto": repeated(lambda: jaxrel.form(rp8).beta),
-        "OpenTURNS Abdo-Rackwitz": repeated(lambda: peers.openturns_form(event, joint)),
-        "OpenTURNS COBYLA": repeated(lambda: peers.openturns_form(event, joint, peers.ot.Cobyla)),
+        "OpenTURNS Abdo-Rackwitz": repeated(lambda: peers.openturns_form(event, joint)[0]),
+        "OpenTURNS COBYLA": repeated(
+            lambda: peers.openturns_form(event, joint, peers.ot.Cobyla)[0]
+        ),
         "Pystra": repeated(lambda: pystra()[0]),
     }
     swept, auto, *others = timing.race("FORM on rp8", "solve", contestants).values()
@@ -73,11 +75,7 @@ def _ours(method, boxed=False):
 
 
 def _openturns(solver):
-    def solve(state):
-        event, joint = peers.openturns_event(state)
-        return peers.openturns_form(event, joint, solver), event.getFunction().getCallsNumber()
-
-    return solve
+    return lambda state: peers.openturns_form(*peers.openturns_event(state), solver)
 
 
 def cases():

@@ -45,11 +45,13 @@ def openturns_event(state):
 
 
 def openturns_form(event, joint, solver=ot.AbdoRackwitz):
+    """The index and the calls. As with jaxrel, an exact gradient costs no further call."""
     search = solver()
     search.setStartingPoint(joint.getMean())
     analysis = ot.FORM(search, event)
     analysis.run()
-    return analysis.getResult().getGeneralisedReliabilityIndex()
+    result = analysis.getResult()
+    return result.getGeneralisedReliabilityIndex(), result.getOptimizationResult().getCallsNumber()
 
 
 def openturns_monte_carlo(event, samples):
