@@ -46,9 +46,8 @@ def where(condition: Array, chosen: Any, other: Any) -> Array:
     Points are batched along the last axis. Moved to the front, they would no longer vectorise.
     """
     zero = jnp.asarray(condition & False, jnp.result_type(chosen, other))
-    return jnp.where(
-        condition, *(zero + c if isinstance(c, int | float) else c for c in (chosen, other))
-    )
+    chosen, other = (zero + c if isinstance(c, int | float) else c for c in (chosen, other))
+    return jnp.where(condition, chosen, other)
 
 
 def clip(x: Array, lower: Any, upper: Any) -> Array:

@@ -36,9 +36,10 @@ class Draws:
 
     def v(self) -> Array:
         """These are most of an algorithm's own work, so two in a row share one hash."""
-        key, self._spare = self._spare, self.key() if self._spare is None else None
-        if key is None:
+        if self._spare is None:
+            self._spare = self.key()
             return random.half_uniform(self._spare, 0, self._each, self._dtype)
+        key, self._spare = self._spare, None
         return random.half_uniform(key, 1, self._each, self._dtype)
 
     def sign(self) -> Array:
