@@ -17,7 +17,6 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from jaxrel.kernels.checks import InputError
 
@@ -169,7 +168,7 @@ def compile_for(
         with _programs_lock:
             known = _programs.pop(key, None)
         if known is None or (known[1].done() and known[1].exception()):
-            place = SingleDeviceSharding(device)
+            place = jax.sharding.make_single_device_sharding(device)
             shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
             arguments = jax.tree.unflatten(structure, shapes)
             traced = jitted.trace(*arguments)
