@@ -162,7 +162,7 @@ def compile_for(
     leaves, structure = jax.tree.flatten(arguments)
     forms = tuple((array.shape, array.dtype) for array in map(_shaped, leaves))
     # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
-    jitted, futures = jax.jit(functools.partial(function), keep_unused=True), {}
+    passing, futures = functools.partial(function), {}
     for device in layout.devices:
         key = (function, structure, forms, device, use)
         with _programs_lock:
@@ -171,7 +171,7 @@ def compile_for(
             place = jax.sharding.make_single_device_sharding(device)
             shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
             arguments = jax.tree.unflatten(structure, shapes)
-            traced = jitted.trace(*arguments)
+            traced = jax.jit(passing, keep_unused=True).trace(*arguments)
             background = ThreadPoolExecutor(1, "jaxrel-compile")
             known = traced.out_info, background.submit(_compile, traced.lower(), device, use)
             background.shutdown(wait=False)

@@ -18,6 +18,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search import driver, history
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.driver import Ending, Group, Plan
+from jaxrel.kernels.search.members import PAIRWISE_LIMIT
 from jaxrel.kernels.search.task import Task
 from jaxrel.problems.black_box import supervise
 from jaxrel.problems.problem import Problem, as_task, traced_functions
@@ -90,7 +91,7 @@ class Job:
         self.plan, self.count, self._steps = plan, count, 1
 
         work = rows * (_WORK_PER_COORDINATE * dim + sum(program.work for program in programs))
-        size = 8 * (work + rows * min(rows, 256) + plan.history_slots * (dim + 4))
+        size = 8 * (work + rows * min(rows, PAIRWISE_LIMIT) + plan.history_slots * (dim + 4))
         work = work // rows if algorithm.cost(rows) == 1 else work
         self.layout = _batching.lay_out(
             count, work, size, serial=bool(self.boxes), few_points=rows < 64, devices=devices
