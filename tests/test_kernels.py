@@ -47,7 +47,7 @@ def test_diversity_leaves_out_dead_rows(rows):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("rows", [1, 60, 300])
+@pytest.mark.parametrize("rows", [1, 60, 300, 1500])
 def test_ranks_are_those_of_a_stable_sort(rows, dtype):
     values = np.array([-np.inf, -1e30, -1, -0.0, 0.0, 1e-30, 1, np.nextafter(dtype(1), 2), np.inf])
     first, second = np.random.default_rng(rows).choice(values.astype(dtype), (2, rows))
