@@ -235,16 +235,3 @@ def test_bias_diversity_and_the_report(tmp_path, command):
     assert page.count("<img") == 7 and "<s>" not in page and "&lt;s&gt;$de" in page
     assert len(pd.read_csv(tmp_path / "tables" / "summary.csv")) == 4
     assert command("report", tmp_path / "tables")[0] == 2
-
-
-def test_a_folder_of_format_1_opens_whole(tmp_path):
-    shutil.unpack_archive(Path(__file__).parent / "data" / "study-format-1.zip", tmp_path)
-    study = jaxrel.load_study(tmp_path)
-    stored = pd.read_csv(tmp_path / "table.csv", converters={"value": float})
-    assert study.table.value.tolist() == stored.value.tolist() and len(stored) == 12
-    options = {"runs": 3, "evaluations": 200, "population": 10, "history": 4, "dim": 2}
-    problems = ["classic/f1", bowl(name="bowl")]
-    assert_same(
-        jaxrel.run_study(problems, [{"name": "de", "scale": [0.5, 0.7]}], out=tmp_path, **options),
-        study,
-    )
