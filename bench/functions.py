@@ -12,7 +12,8 @@ import minionpy  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxrel  # noqa: E402
-from jaxrel import _batching  # noqa: E402
+from jaxrel._runtime import programs  # noqa: E402
+from jaxrel._runtime.layout import lay_out  # noqa: E402
 
 # As many points as a group of runs evaluates in one step.
 POINTS, TURNS = np.random.default_rng(0).uniform(-100, 100, (240, 30)), 50
@@ -34,8 +35,8 @@ def nanoseconds(work):
 def measure(number):
     """Our time and theirs, which includes passing the points from Python."""
     objective = jaxrel.problems.get(f"cec2017/f{number}").objective
-    layout = _batching.lay_out(1, 1, 1)
-    program = _batching.compile_for(layout, evaluate, objective, POINTS).on(layout.lanes[0])
+    layout = lay_out(1, 1, 1)
+    program = programs.compile_for(layout.devices, evaluate, objective, POINTS).on(layout.lanes[0])
     function, rows = minionpy.CEC2017Functions(number, 30).cpp_func, POINTS.tolist()
     np.testing.assert_allclose(program(objective, POINTS), function(rows), rtol=1e-9)
     contestants = (

@@ -9,8 +9,8 @@ import jax as _jax
 
 from jaxrel import algorithms, plots, problems, random
 from jaxrel._files import load_model
-from jaxrel._optimization import optimize
-from jaxrel._runs import History, Run, Runs
+from jaxrel._optimize.optimize import optimize
+from jaxrel._optimize.runs import History, Run, Runs
 from jaxrel._structural.form import form
 from jaxrel._structural.form_result import DesignPoint, FormResult
 from jaxrel._structural.probability import ProbabilityResult, failure_probability
@@ -20,9 +20,11 @@ from jaxrel._study.study import Study, load_study
 from jaxrel._systems.allocate import Allocation, allocate
 from jaxrel._systems.importance import importance
 from jaxrel._systems.model import SystemModel
+from jaxrel._version import VERSION as _VERSION
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.black_box import BlackBoxError, black_box
-from jaxrel.problems.distributions import (
+from jaxrel.problems.problem import Problem
+from jaxrel.problems.structural.distributions import (
     Beta,
     Exponential,
     Gamma,
@@ -35,8 +37,7 @@ from jaxrel.problems.distributions import (
     Uniform,
     Weibull,
 )
-from jaxrel.problems.limit_state import LimitState
-from jaxrel.problems.problem import Problem
+from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.systems.costs import ExponentialCost, PowerCost, TrigonometricCost
 from jaxrel.problems.systems.diagram import Diagram, k_out_of_n, network, parallel, series
 from jaxrel.problems.systems.improvement import Improvement
@@ -44,7 +45,7 @@ from jaxrel.problems.systems.redundancy import Redundancy
 
 _jax.config.update("jax_enable_x64", True)
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 __all__ = [
     "Allocation",
     "Beta",

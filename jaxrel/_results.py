@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrel.kernels.status import Status, message
+
 
 def plain(value: Any) -> Any:
     """A single number as Python's own, and anything traced or larger as it is."""
@@ -38,13 +40,13 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def explained(status: Any, messages: dict[str, str], caveat: str) -> str:
+def explained(kind: type[Status], status: Any, caveat: str) -> str:
     """The sentence of a status. For an array, that of each status in it, with its count."""
     if np.ndim(status):
         counts = zip(*np.unique(status, return_counts=True), strict=True)
-        text = "\n".join(f"{count} of {np.size(status)}: {messages[s]}" for s, count in counts)
+        text = "\n".join(f"{count} of {np.size(status)}: {message(kind, s)}" for s, count in counts)
     else:
-        text = messages[status]
+        text = message(kind, status)
     return f"{text}\n{caveat}" if caveat else text
 
 

@@ -30,7 +30,7 @@ from jaxrel.kernels.algorithms.tlbo import TLBO
 from jaxrel.kernels.algorithms.tree_seed import TreeSeed
 from jaxrel.kernels.algorithms.tunicate import Tunicate
 from jaxrel.kernels.algorithms.woa import WOA
-from jaxrel.kernels.search.contract import Algorithm, Budget, option, parameter
+from jaxrel.kernels.search.contract import Algorithm, Budget, Settings, option, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
@@ -68,6 +68,7 @@ __all__ = [
     "HarmonySearch",
     "Members",
     "Search",
+    "Settings",
     "TreeSeed",
     "Tunicate",
     "get",

@@ -69,7 +69,7 @@ class BlackBox:
         if not isinstance(x, jax.core.Tracer):
             point = np.array(x, dtype=np.float64)
             return self._function(point[None])[0] if self._vectorized else self._function(point)
-        self._announce()
+        announce(self)
         rank, dtype = x.ndim, jnp.result_type(x, 0.0)
         return jax.pure_callback(
             lambda batch: self._serve(np.asarray(batch), rank).astype(dtype),
@@ -77,10 +77,6 @@ class BlackBox:
             x,
             vmap_method="expand_dims",
         )
-
-    def _announce(self) -> None:
-        if self not in _met.get([self]):
-            _met.get().append(self)
 
     def _by_parts(self, values: tuple[Any, ...], named: dict[str, Any]) -> Any:
         """Serve a call with several numbers through a box that takes them as one point."""
@@ -98,13 +94,6 @@ class BlackBox:
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"_shape": self._shape}
         return BlackBox, (self._function, self._vectorized, self._workers, None), state
-
-    def _learn_shape(self, point: np.ndarray) -> None:
-        """Find how many values come back. The answer is kept, so the call is not wasted."""
-        if self._shape is None:
-            answer = self._answers([point[None] if self._vectorized else point])[0]
-            answer = answer[0] if self._vectorized and answer.shape[:1] == (1,) else answer
-            self._shape, self._probed = answer.shape, {point.tobytes(): answer}
 
     def _serve(self, batch: np.ndarray, rank: int) -> np.ndarray:
         """Evaluate a batch. A point with a NaN coordinate does not count, and is skipped."""
@@ -215,6 +204,26 @@ def black_box(
     if size is not None:
         box._shape = (checks.whole_number("size", size),)
     return box
+
+
+def unwrapped(function: Any) -> Any:
+    """The user's own function, whether or not it is in a black box."""
+    return function._function if isinstance(function, BlackBox) else function
+
+
+def learn_shape(box: Any, first_point: Callable[[], np.ndarray]) -> None:
+    """Find how many values a black box returns. The answer is kept, so the call is not wasted."""
+    if isinstance(box, BlackBox) and box._shape is None:
+        point = first_point()
+        answer = box._answers([point[None] if box._vectorized else point])[0]
+        answer = answer[0] if box._vectorized and answer.shape[:1] == (1,) else answer
+        box._shape, box._probed = answer.shape, {point.tobytes(): answer}
+
+
+def announce(box: BlackBox) -> None:
+    """Tell `collect` that this box is called."""
+    if box not in _met.get([box]):
+        _met.get().append(box)
 
 
 @contextlib.contextmanager

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.search.task import Task
-from jaxrel.problems.black_box import BlackBox
-from jaxrel.problems.tracing import Traced, as_data, trace
+from jaxrel.kernels.search.task import Hooks, Task
+from jaxrel.problems.black_box import learn_shape
+from jaxrel.problems.tracing import as_data, trace
 
 # Moves add and scale widths, which must not overflow.
 _LARGEST_BOUND = 1e150
@@ -114,6 +114,7 @@ class Problem:
             best_known=None if best_known is None else checks.real_number("best_known", best_known),
             source=source,
             _traces={},
+            _hooks=Hooks(),
         )
 
     @property
@@ -202,44 +203,48 @@ def legal_box(problem: Problem, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def traced_functions(problem: Problem, dtype: Any) -> tuple[Traced, Traced | None, Traced | None]:
-    """The objective, the constraints and the equalities, each traced once per precision."""
-    known = vars(problem)["_traces"]
+def attach(problem: Problem, hooks: Hooks) -> None:
+    """Let a kind of problem declare what it offers beyond its functions."""
+    vars(problem)["_hooks"] = hooks
+
+
+def hooks_of(problem: Problem) -> Hooks:
+    return vars(problem)["_hooks"]
+
+
+def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None = None) -> Task:
+    """What the driver may know of a problem. Its best known value is not part of that.
+
+    The functions are traced once per precision. A black box that serves as constraints is first
+    called at ``first_point(lower, upper)``, to learn how many values it returns.
+    """
+    (lower, upper), known = legal_box(problem, dtype), vars(problem)["_traces"]
     if np.dtype(dtype) not in known:
         dim = problem.dim
-        known[np.dtype(dtype)] = (
-            trace("objective", problem.objective, dim, dtype, scalar=True, noisy=problem.noisy),
-            *(
-                None
-                if function is None
-                else trace(role, function, dim, dtype, scalar=False, noisy=False)
-                for role, function in (
-                    ("constraints", problem.constraints),
-                    ("equalities", problem.equalities),
-                )
-            ),
-        )
-    return known[np.dtype(dtype)]
-
-
-def learn_shapes(problem: Problem, first_point: Callable[[], np.ndarray]) -> None:
-    """Ask black boxes that serve as constraints how many values they return."""
-    for function in (problem.constraints, problem.equalities):
-        if isinstance(function, BlackBox) and function._shape is None:
-            function._learn_shape(first_point())
-
-
-def as_task(problem: Problem, dtype: Any, penalty: float | None = None) -> Task:
-    """What the driver may know of a problem. Its best known value is not part of that."""
-    lower, upper = legal_box(problem, dtype)
+        traces: list[Any] = [
+            trace("objective", problem.objective, dim, dtype, scalar=True, noisy=problem.noisy)
+        ]
+        for role in ("constraints", "equalities"):
+            function = getattr(problem, role)
+            if first_point is not None:
+                learn_shape(function, lambda: first_point(lower, upper))
+            traces.append(
+                None if function is None else trace(role, function, dim, dtype, scalar=False)
+            )
+        known[np.dtype(dtype)] = traces
     parts: tuple[Any, ...] = (
-        *traced_functions(problem, dtype),
+        *known[np.dtype(dtype)],
         np.asarray(problem.equality_tolerance, dtype),
         np.asarray(-1 if problem.maximize else 1, dtype),
         lower,
         upper,
         problem.integer if problem.integer.any() else None,
-        None if penalty is None else np.asarray(penalty, dtype),
-        jax.tree.map(lambda number: as_data(number, dtype), vars(problem).get("_upgrade")),
+        None,
+        jax.tree.map(lambda number: as_data(number, dtype), hooks_of(problem)),
     )
     return Task(*parts)
+
+
+def programs_of(task: Task) -> list[Any]:
+    """What tracing told of the objective, the constraints and the equalities. None if absent."""
+    return [getattr(function, "program", None) for function in task[:3]]

@@ -22,7 +22,7 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import random
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.black_box import BlackBox, collect
+from jaxrel.problems.black_box import BlackBox, announce, collect
 
 _INDEX_CHECK = "jax_check_static_indices"
 _config_lock = threading.RLock()
@@ -119,7 +119,7 @@ def hoisted(role: str, function: Callable[..., Any], dim: int) -> Callable[..., 
 
     def replay(captured: list[Any], x: Array) -> Array:
         for box in boxes:
-            box._announce()
+            announce(box)
         supply = iter(captured)
         constants = [next(supply) if constant is None else constant for constant in still]
         return jax.core.eval_jaxpr(jaxpr, constants, x)[0]

@@ -6,7 +6,8 @@ import sys
 import pytest
 import quick
 
-from jaxrel import _batching, cli
+from jaxrel import cli
+from jaxrel._runtime import programs
 
 pytest.register_assert_rewrite("bowl", "stepping")
 # Tracing makes many objects that live on, and the collector would keep going over them.
@@ -34,5 +35,5 @@ _quick_programs = collections.OrderedDict()
 @pytest.fixture
 def quick_compile(monkeypatch):
     """Compile without optimisation, for a test that computes little."""
-    monkeypatch.setattr(_batching, "_CPU_OPTIONS", _batching._CPU_OPTIONS | quick.OPTIONS)
-    monkeypatch.setattr(_batching, "_programs", _quick_programs)
+    monkeypatch.setattr(programs, "_CPU_OPTIONS", programs._CPU_OPTIONS | quick.OPTIONS)
+    monkeypatch.setattr(programs, "_programs", _quick_programs)

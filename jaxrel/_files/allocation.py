@@ -54,7 +54,7 @@ class Data(NamedTuple):
 class _Amounts:
     """Each result of a program, with an entry for every component."""
 
-    program: functions.Program
+    program: functions.Calculation
     arguments: tuple[str, ...]
     columns: dict[str, np.ndarray]
 

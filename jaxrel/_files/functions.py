@@ -39,7 +39,7 @@ Part = formula.Formula | _Call
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class Calculation:
     """Named steps in their order, and then the results. Equal programs share compiled code."""
 
     steps: tuple[tuple[str, Part], ...]
@@ -124,7 +124,7 @@ class Scope:
             function = black_box(function) if stated.black_box else function
             return _Call(stated.python, function, tuple(dict.fromkeys(names)))
 
-    def quantity(self, key: str, stated: str | schema.Python, advice: str) -> Program:
+    def quantity(self, key: str, stated: str | schema.Python, advice: str) -> Calculation:
         """A result that is a number. A comparison would pass for one, as 0 or 1."""
         part = last = self.part(key, stated)
         while isinstance(last, formula.Formula):
@@ -135,11 +135,11 @@ class Scope:
             last = self._steps[last.steps[0].what]
         return self.program([part])
 
-    def program(self, results: list[Part]) -> Program:
+    def program(self, results: list[Part]) -> Calculation:
         """Only the steps that the results need are kept, as one may be a costly black box."""
         needed = {name for result in results for name in result.names}
         for name, step in reversed(self._steps.items()):
             if name in needed:
                 needed.update(step.names)
         steps = tuple(step for step in self._steps.items() if step[0] in needed)
-        return Program(steps, tuple(results))
+        return Calculation(steps, tuple(results))

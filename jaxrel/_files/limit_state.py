@@ -13,8 +13,8 @@ from jaxrel._files.table import loose, read_table
 from jaxrel._files.text import at
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems import distributions
-from jaxrel.problems.limit_state import LimitState
+from jaxrel.problems.structural import distributions
+from jaxrel.problems.structural.limit_state import LimitState
 
 _ALIASES = {
     **dict.fromkeys(("standard deviation", "std dev", "stdev", "sd"), "std"),
@@ -49,7 +49,7 @@ _Entry = Annotated[
 ]
 
 
-class LimitStateKeys(schema.Model):
+class LimitStateKeys(schema.ModelKeys):
     g: Function
     variables: Annotated[
         Annotated[dict[str, _Entry], TABLE] | Annotated[str, TEXT],
@@ -97,9 +97,13 @@ def build(source: Source, keys: LimitStateKeys) -> LimitState:
         correlation = {(a, b): value for a, row in correlation.items() for b, value in row.items()}
     labels = {"name": keys.name or source.path.stem, "source": keys.source, "caveat": keys.caveat}
     state = LimitState(g, variables, correlation, step=keys.step, **labels)
-    # A sweep of a mean must keep what was stated, the cov, and not the std that followed from it.
     vars(state)["_covs"] = covs
     return state
+
+
+def stated_cov(state: LimitState, name: str) -> float | None:
+    """The cov that a file gave for a variable. A sweep of its mean keeps that, and not the std."""
+    return vars(state).get("_covs", {}).get(name)
 
 
 def _given(entry: _Variable | float) -> dict[str, Any]:

@@ -22,7 +22,12 @@ _KINDS = {
     "problem": _Kind("run", ("objective",), problem.ProblemKeys, problem.build),
     "limit state": _Kind("reliability", ("g",), limit_state.LimitStateKeys, limit_state.build),
     "system": _Kind("system", ("structure", "network"), system.SystemKeys, system.build),
-    "study": _Kind("study", ("problems", "algorithms"), study.StudyKeys, study.build),
+    "study": _Kind(
+        "study",
+        ("problems", "algorithms"),
+        study.StudyKeys,
+        lambda source, keys: study.build(source, keys, load),
+    ),
 }
 
 

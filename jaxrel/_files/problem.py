@@ -16,16 +16,16 @@ from jaxrel.problems.formula import Formula
 from jaxrel.problems.problem import Problem
 
 
-class _Variable(schema.Keys):
+class _Bounds(schema.Keys):
     lower: Number
     upper: Number
     integer: bool = False
 
 
-class ProblemKeys(schema.Model):
+class ProblemKeys(schema.ModelKeys):
     objective: Function
     maximize: bool = False
-    variables: Annotated[dict[str, _Variable], Field(min_length=1)]
+    variables: Annotated[dict[str, _Bounds], Field(min_length=1)]
     constraints: Annotated[
         Annotated[list[Function], LIST] | Annotated[dict[str, Function], TABLE],
         schema.either("a list or a table of comparisons"),
@@ -38,7 +38,7 @@ class ProblemKeys(schema.Model):
 class _OfPoint:
     """A program as a function of one point. It gives one number, or one for each sign."""
 
-    program: functions.Program
+    program: functions.Calculation
     names: tuple[str, ...]
     constants: tuple[tuple[str, float], ...]
     signs: tuple[int, ...] = ()
@@ -87,7 +87,7 @@ def build(source: Source, keys: ProblemKeys) -> Problem:
     )
 
 
-def _check_bounds(variable: _Variable) -> None:
+def _check_bounds(variable: _Bounds) -> None:
     lower, upper = variable.lower, variable.upper
     if lower > upper:
         raise InputError(f"lower must be at most upper, not {lower:g} and {upper:g}")

@@ -90,7 +90,7 @@ Function = Annotated[
 ]
 
 
-class Model(Keys):
+class ModelKeys(Keys):
     name: str = ""
     source: str = ""
     constants: dict[str, Number] = Field(default_factory=dict)

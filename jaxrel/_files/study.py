@@ -2,7 +2,7 @@
 
 import dataclasses
 import fnmatch
-import inspect
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import pydantic
 from pydantic import Field
 
 from jaxrel import algorithms
-from jaxrel._files import load, schema
+from jaxrel._files import schema
 from jaxrel._files.schema import LIST, NUMBER, TABLE, TEXT, Count, Natural
 from jaxrel._files.source import Source
 from jaxrel._files.text import at, shown
@@ -64,12 +64,18 @@ class StudyKeys(schema.Keys):
     bias: bool | None = None
 
 
-def build(source: Source, keys: StudyKeys) -> dict[str, Any]:
-    """The keyword arguments of `run_study`, only those that the file gives."""
+def build(source: Source, keys: StudyKeys, load: Callable[..., Any]) -> dict[str, Any]:
+    """The keyword arguments of `run_study`, only those that the file gives.
+
+    ``load`` reads the file of a problem that it names.
+    """
     arguments = {key: value for key, value in keys if value is not None}
     if keys.dtype is not None:
         arguments["dtype"] = checks.choose("dtype", keys.dtype, ("float64", "float32"))
-    readers: dict[str, Callable[..., Any]] = {"problems": _problem, "algorithms": _algorithm}
+    readers: dict[str, Callable[..., Any]] = {
+        "problems": functools.partial(_problem, load),
+        "algorithms": _algorithm,
+    }
     for key, read in readers.items():
         entries, arguments[key] = arguments[key], []
         for place, entry in enumerate(entries, 1):
@@ -88,14 +94,14 @@ def _matching(pattern: str) -> list[str]:
     return names
 
 
-def _problem(source: Source, entry: str | _Problem) -> Any:
+def _problem(load: Callable[..., Any], source: Source, entry: str | _Problem) -> Any:
     if isinstance(entry, str):
         if entry.lower().endswith(".toml"):
             return load(source.beside(entry), "problem")
         _matching(entry)
         return entry
     for name in _matching(entry.name):
-        options = ["dim", "shift", *inspect.signature(catalog._BUILDERS[name]).parameters]
+        options = ["dim", "shift", *catalog.options_of(name)]
         for key in entry.model_extra or ():
             if checks.choose(f"option of {name}", key[:60], options) in ("dim", "shift"):
                 raise InputError(f"write {key} in lower case")

@@ -10,16 +10,16 @@ import numpy as np
 
 from jaxrel._files import cells
 from jaxrel._files.grids import Row
-from jaxrel._files.limit_state import PARAMETERS, std_from
-from jaxrel._files.table import Table, loose, read_table
+from jaxrel._files.limit_state import PARAMETERS, stated_cov, std_from
+from jaxrel._files.table import InputTable, loose, read_table
 from jaxrel._files.text import at, listed, shown
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.distributions import EntryError, Variable
-from jaxrel.problems.limit_state import LimitState
+from jaxrel.problems.structural.distributions import EntryError, Variable, statement_of
+from jaxrel.problems.structural.limit_state import LimitState
 
 
 @dataclasses.dataclass(frozen=True)
-class Sweep:
+class SweepTable:
     """A limit state with an entry for each sound row, and the fault of each other row."""
 
     state: LimitState
@@ -30,7 +30,7 @@ class Sweep:
     sound: np.ndarray
 
 
-def read_sweep(path: Path, state: LimitState) -> Sweep:
+def read_sweep(path: Path, state: LimitState) -> SweepTable:
     targets = _targets(state)
     with at(path):
         table = read_table(path, targets)
@@ -46,7 +46,7 @@ def read_sweep(path: Path, state: LimitState) -> Sweep:
             batch, broken = _batch(state, columns, len(rows))
             if batch is not None:
                 lines = [row.line for row in table.rows]
-                return Sweep(batch, lines, numbers, _labels(table), faults, sound)
+                return SweepTable(batch, lines, numbers, _labels(table), faults, sound)
             faults |= {int(rows[index]): fault for index, fault in broken.items()}
             sound[rows[list(broken)]] = False
         raise InputError(f"no row can be solved. Row {table.rows[0].line}: {faults[0]}")
@@ -59,14 +59,15 @@ def _targets(state: LimitState) -> dict[str, tuple[Any, str]]:
         if not isinstance(variable, Variable):
             targets[name] = name, "value"
             continue
-        parameters = [*variable._form.names, *["cov"] * ("std" in variable._form.names)]
+        names = statement_of(variable).form.names
+        parameters = [*names, *["cov"] * ("std" in names)]
         targets |= {f"{name}.{parameter}": (name, parameter) for parameter in parameters}
     for pair in itertools.permutations(state.random_names[:100], 2):
         targets[".".join(["correlation", *pair])] = tuple(sorted(pair)), "correlation"
     return targets
 
 
-def _refuse_unread(table: Table, state: LimitState, known: list[str]) -> None:
+def _refuse_unread(table: InputTable, state: LimitState, known: list[str]) -> None:
     """A column of numbers that speaks of a variable or a parameter is not a mere label."""
     names, parameters = set(map(loose, state.variables)), {*PARAMETERS, "correlation"} - {"a", "b"}
     for place, heading in table.others.items():
@@ -88,7 +89,7 @@ def _refuse_doubled(targets: list[tuple[Any, str]]) -> None:
         seen.add(key)
 
 
-def _numbers(table: Table) -> tuple[dict[str, np.ndarray], dict[int, str]]:
+def _numbers(table: InputTable) -> tuple[dict[str, np.ndarray], dict[int, str]]:
     values, faults = np.full((len(table.columns), len(table.rows)), np.nan), {}
     for index, row in enumerate(table.rows):
         try:
@@ -105,7 +106,7 @@ def _is_total(row: Row) -> bool:
     return any(loose(str(cell)) in ("total", "totals", "sum") for cell in row.cells)
 
 
-def _labels(table: Table) -> dict[str, list[str]]:
+def _labels(table: InputTable) -> dict[str, list[str]]:
     labels: dict[str, list[str]] = {}
     for place, heading in table.others.items():
         name = heading if heading not in labels else f"{heading} ({place + 1})"
@@ -149,7 +150,7 @@ def _changed(state: LimitState, name: str, given: dict[str, Any]) -> Any:
     if "value" in given:
         return given["value"]
     variable = state.variables[name]
-    cov = given.pop("cov", None if "std" in given else vars(state).get("_covs", {}).get(name))
+    cov = given.pop("cov", None if "std" in given else stated_cov(state, name))
     if cov is not None:
         mean = given.get("mean", variable.mean)
         given["std"] = std_from(*np.broadcast_arrays(cov, mean))

@@ -44,7 +44,7 @@ _Component = Annotated[
 ]
 
 
-class SystemKeys(schema.Model):
+class SystemKeys(schema.ModelKeys):
     structure: str | None = None
     network: _Network | None = None
     blocks: dict[str, _Block] = Field(default_factory=dict)

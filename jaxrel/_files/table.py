@@ -58,7 +58,7 @@ class _Headings:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class InputTable:
     """The rows below a header. ``columns`` gives the place of each known column that it has."""
 
     path: Path
@@ -151,7 +151,7 @@ def read_table(
     required: Sequence[str] = (),
     aliases: Mapping[str, str] | None = None,
     expected: Iterable[str] = (),
-) -> Table:
+) -> InputTable:
     """Read the table whose header has the most ``known`` columns, and every ``required`` one.
 
     ``expected`` are names that it should hold, by which an old code page is recognised.
@@ -164,7 +164,9 @@ def read_table(
     if len(titles) > _MOST_COLUMNS:
         raise InputError(f"the table has more columns than the limit of {_MOST_COLUMNS:,}")
     with at(f"row {header.line}"):
-        table = Table(path, titles, _match(titles, headings), [*below, *grid.rows], grid.separator)
+        table = InputTable(
+            path, titles, _match(titles, headings), [*below, *grid.rows], grid.separator
+        )
         _refuse_misspelt(table, headings.known, required)
         missing = [name for name in required if name not in table.columns]
         if missing or not table.columns:
@@ -216,7 +218,7 @@ def _match(titles: list[str], headings: _Headings) -> dict[str, int]:
     return columns
 
 
-def _refuse_misspelt(table: Table, known: list[str], required: Sequence[str]) -> None:
+def _refuse_misspelt(table: InputTable, known: list[str], required: Sequence[str]) -> None:
     """Other columns are left alone, unless one is nearly a column that is missing."""
     missing = {loose(name): name for name in known if name not in table.columns}
     needed = {spelling: name for spelling, name in missing.items() if name in required}

@@ -8,7 +8,7 @@ import scipy
 import jaxrel
 from jaxrel._papers import design_points, verdicts
 from jaxrel._papers.design_points import case, truth
-from jaxrel._papers.lab import Lab, Sections, drawn, evaluations_of, plain_table
+from jaxrel._papers.reproduction import Reproduction, Sections, drawn, evaluations_of, plain_table
 from jaxrel._papers.verdicts import Finding, judged, one_run
 from jaxrel.plots._canvas import canvas, finish, style
 
@@ -48,13 +48,17 @@ def _convergence(name: str, path: np.ndarray) -> Any:
     return finish(ax, name, case(name).caveat)
 
 
-def reproduce(lab: Lab) -> Sections:
-    printed, names = verdicts.printed("bso"), lab.some(("bso_1", "bso_beam"))
-    jobs = [(name, label) for name in names for label in lab.some(_METHODS)]
+def reproduce(reproduction: Reproduction) -> Sections:
+    printed, names = verdicts.printed("bso"), reproduction.some(("bso_1", "bso_beam"))
+    jobs = [(name, label) for name in names for label in reproduction.some(_METHODS)]
     found = dict(
-        zip(jobs, lab.kept([(_search, *job, lab.count(_RUNS)) for job in jobs]), strict=True)
+        zip(
+            jobs,
+            reproduction.kept([(_search, *job, reproduction.count(_RUNS)) for job in jobs]),
+            strict=True,
+        )
     )
-    sampled = design_points.monte_carlo(lab, names[:1])["bso_1"]
+    sampled = design_points.monte_carlo(reproduction, names[:1])["bso_1"]
     findings = [
         Finding("bso_1", "MCS pf", sampled[0], truth("bso_1")[1]),
         Finding("bso_1", "MCS index", sampled[1], truth("bso_1")[2]),

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxrel
 from jaxrel._papers import verdicts
-from jaxrel._papers.lab import Lab, Sections, column, drawn, plain_table
+from jaxrel._papers.reproduction import Reproduction, Sections, column, drawn, plain_table
 from jaxrel._papers.verdicts import Finding, exact, judged, one_run, resampled, usual
 from jaxrel.plots._canvas import COLOURS
 
@@ -140,20 +140,25 @@ def _vehicle(study: jaxrel.Study, cases: dict[str, Any], printed: dict[str, Any]
     ]
 
 
-def reproduce(lab: Lab) -> Sections:
+def reproduce(reproduction: Reproduction) -> Sections:
     # A power cost often buys a perfect system, which would leave a quick run nothing to compare.
-    printed, forms = verdicts.printed("ciaoa"), ["trigonometric"] if lab.quick else [*_SITUATIONS]
+    printed, forms = (
+        verdicts.printed("ciaoa"),
+        ["trigonometric"] if reproduction.quick else [*_SITUATIONS],
+    )
     groups: dict[tuple[str, int], list[str]] = {}
     systems = {}
-    for form, size in itertools.product(forms, lab.some(_SIZES)):
+    for form, size in itertools.product(forms, reproduction.some(_SIZES)):
         for number, ranges in enumerate(_SITUATIONS[form], 1):
             name = f"{form}, n = {size}, situation {number}"
-            systems[name] = jaxrel.problems.hybrid_system(size, form, lab.seed + size, **ranges)
+            systems[name] = jaxrel.problems.hybrid_system(
+                size, form, reproduction.seed + size, **ranges
+            )
             groups.setdefault((form, size), []).append(name)
-    hybrid = lab.study("hybrid", systems, _PAIR, _RUNS)
+    hybrid = reproduction.study("hybrid", systems, _PAIR, _RUNS)
     means = hybrid.summary()["mean"].unstack().loc[list(systems), list(_PAIR)]
-    if not lab.quick:
-        fewer = dataclasses.replace(lab, runs=min(lab.count(_RUNS), _LSHADE_RUNS))
+    if not reproduction.quick:
+        fewer = dataclasses.replace(reproduction, runs=min(reproduction.count(_RUNS), _LSHADE_RUNS))
         means["L-SHADE"] = (
             fewer.study("hybrid-lshade", systems, _LSHADE, _RUNS).summary()["mean"].droplevel(1)
         )
@@ -162,7 +167,9 @@ def reproduce(lab: Lab) -> Sections:
         for form, fraction in itertools.product(forms, _FRACTIONS)
     }
     sliced = {"CIAOA, 20 slices": _PAIR["CIAOA"] | {"slices": 20}}
-    vehicle = lab.study("vehicle", cases, dict(lab.some((_PAIR | sliced | _LSHADE).items())), _RUNS)
+    vehicle = reproduction.study(
+        "vehicle", cases, dict(reproduction.some((_PAIR | sliced | _LSHADE).items())), _RUNS
+    )
     gains = (
         "The gain of CIAOA over AOA, averaged over the situations. Convergence is the last generation "
         "with a gain, so AOA looks quick where it hardly improves on its first population. A power "

@@ -15,11 +15,12 @@ import numpy as np
 import scipy
 
 import jaxrel
-from jaxrel._optimization import as_algorithm
+from jaxrel._optimize.planning import as_algorithm
 from jaxrel._papers import verdicts
-from jaxrel._papers.lab import Lab
-from jaxrel._papers.verdicts import Estimate
-from jaxrel.problems.limit_state import bound_of
+from jaxrel._papers.reproduction import Reproduction
+from jaxrel._papers.verdicts import Measurement
+from jaxrel._structural.form_result import search_of
+from jaxrel.problems.structural.limit_state import bound_of
 
 SAMPLES = 10**7
 
@@ -72,22 +73,19 @@ def _form(
             as_algorithm(method).cost(options.get("population") or 0),
         )
         found["evaluations"] = first + each * result.iterations
-    return found | {
-        "reached": np.linalg.norm(result._case.found.points.u[:, 0], axis=-1).reshape(
-            result.beta.shape
-        )
-    }
+    reached = np.linalg.norm(search_of(result).found.points.u[:, 0], axis=-1)
+    return found | {"reached": reached.reshape(result.beta.shape)}
 
 
 def searched(
-    lab: Lab, names: Sequence[str], methods: dict[str, tuple[Any, dict[str, Any]]]
+    reproduction: Reproduction, names: Sequence[str], methods: dict[str, tuple[Any, dict[str, Any]]]
 ) -> dict[Any, Any]:
     """By case and label, the figures of `form` with each (method, options)."""
     sizes = dict.fromkeys(case(name).dim for name in names)
     groups = [tuple(name for name in names if case(name).dim == size) for size in sizes]
     # The longest jobs go first, so that no core is left alone with one.
     jobs = sorted(itertools.product(methods, groups), key=lambda job: -len(job[1]))
-    answers = lab.kept([(_form, group, *methods[label]) for label, group in jobs])
+    answers = reproduction.kept([(_form, group, *methods[label]) for label, group in jobs])
     return {
         (name, label): {key: values[row] for key, values in answer.items()}
         for (label, group), answer in zip(jobs, answers, strict=True)
@@ -103,13 +101,17 @@ def _counted(name: str, seed: int) -> dict[str, Any]:
     }
 
 
-def monte_carlo(lab: Lab, names: Sequence[str]) -> dict[str, tuple[Estimate, Estimate]]:
+def monte_carlo(
+    reproduction: Reproduction, names: Sequence[str]
+) -> dict[str, tuple[Measurement, Measurement]]:
     """pf and the generalised index, with the range of another estimate from as many samples."""
     found = {}
-    for name, answer in zip(names, lab.kept([(_counted, name) for name in names]), strict=True):
+    for name, answer in zip(
+        names, reproduction.kept([(_counted, name) for name in names]), strict=True
+    ):
         pf = float(answer["pf"])
         ends = np.clip(pf + np.array([0, -1.96, 1.96]) * (2 * pf * (1 - pf) / SAMPLES) ** 0.5, 0, 1)
-        found[name] = Estimate(*ends), Estimate(*-scipy.special.ndtri(ends[[0, 2, 1]]))
+        found[name] = Measurement(*ends), Measurement(*-scipy.special.ndtri(ends[[0, 2, 1]]))
     return found
 
 

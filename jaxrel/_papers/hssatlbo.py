@@ -10,8 +10,15 @@ import scipy
 
 import jaxrel
 from jaxrel._papers import verdicts
-from jaxrel._papers.lab import Lab, Sections, column, drawn, plain_table, summary_table
-from jaxrel._papers.verdicts import Estimate, Finding, exact, judged, resampled
+from jaxrel._papers.reproduction import (
+    Reproduction,
+    Sections,
+    column,
+    drawn,
+    plain_table,
+    summary_table,
+)
+from jaxrel._papers.verdicts import Finding, Measurement, exact, judged, resampled
 from jaxrel._study.report import pictures
 
 TITLE = "HSSATLBO: Kundu, Deepmala and Jain (2022)"
@@ -36,7 +43,7 @@ def _finding(
     study: jaxrel.Study,
     problem: str,
     item: str,
-    estimate: Estimate,
+    estimate: Measurement,
     *who: str,
     bounded: bool = False,
 ) -> Finding:
@@ -56,7 +63,7 @@ def _values(study: jaxrel.Study, problem: str, names: Any) -> np.ndarray:
     return np.array([column(study, problem, name) for name in names]).round(14)
 
 
-def _best_of(study: jaxrel.Study, problem: str, name: str) -> Estimate:
+def _best_of(study: jaxrel.Study, problem: str, name: str) -> Measurement:
     return verdicts.best_of(column(study, problem, name), _RUNS, study.problems.best_known[problem])
 
 
@@ -116,7 +123,7 @@ def _improvement(study: jaxrel.Study, published: dict[str, Any]) -> Iterator[Fin
                 study,
                 problem,
                 name,
-                Estimate(*(100 * (np.array(best) - float(text)) / (1 - float(text)))),
+                Measurement(*(100 * (np.array(best) - float(text)) / (1 - float(text)))),
                 _OURS,
             )
             if problem == "series-parallel-paper":
@@ -192,7 +199,7 @@ def _statistics(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
                 study,
                 problem,
                 f"{name} rank",
-                Estimate(*np.clip(ranks, 1, len(names))[:, row]),
+                Measurement(*np.clip(ranks, 1, len(names))[:, row]),
                 name,
             )
 
@@ -210,7 +217,9 @@ def _wilcoxon(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
         for name in names:
             z = resampled(_signed_z, np.subtract(*_values(study, problem, (_OURS, name))), _RUNS)
             p = 2 * scipy.special.ndtr(-np.array([z.value, z.high, z.low]))
-            estimate = Estimate(min(p[0], 2 - p[0]), p[1] if z.high > 0 else np.nan, min(p[2], 1))
+            estimate = Measurement(
+                min(p[0], 2 - p[0]), p[1] if z.high > 0 else np.nan, min(p[2], 1)
+            )
             yield _finding(study, problem, name, estimate, _OURS)
 
 
@@ -224,11 +233,11 @@ def _comparisons(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
     for problem in study.problems.index:
         found = np.array(resampled(gaps, _values(study, problem, (_OURS, *names)), _RUNS))
         for name, estimate in zip(names, found.T, strict=True):
-            yield _finding(study, problem, name, Estimate(*estimate), _OURS)
+            yield _finding(study, problem, name, Measurement(*estimate), _OURS)
 
 
-def reproduce(lab: Lab) -> Sections:
-    rivals, variants = lab.some(_RIVALS), lab.some(_VARIANTS)
+def reproduce(reproduction: Reproduction) -> Sections:
+    rivals, variants = reproduction.some(_RIVALS), reproduction.some(_VARIANTS)
     psp = {
         f"PSP {low} to {high}": {"name": _OURS, "psp_min": low, "psp_max": high}
         for low, high in _PSP
@@ -241,17 +250,17 @@ def reproduce(lab: Lab) -> Sections:
         if labels[label] != _OURS
     }
     options = {"runs": _RUNS, "iterations": 300}
-    main = lab.study(
+    main = reproduction.study(
         "main",
-        {n: f"rrap/{n}" for n in lab.some(_PROBLEMS)},
+        {n: f"rrap/{n}" for n in reproduction.some(_PROBLEMS)},
         named | _LSHADE,
         diversity=True,
         **options,
     )
     studies = [main]
-    if not lab.quick:
+    if not reproduction.quick:
         studies.append(
-            lab.study(
+            reproduction.study(
                 "large",
                 {n: f"rrap/{n}" for n in _LARGE},
                 {_OURS: named[_OURS]} | _LSHADE,

@@ -7,8 +7,8 @@ import numpy as np
 import jaxrel
 from jaxrel._papers import design_points
 from jaxrel._papers.design_points import case, truth
-from jaxrel._papers.lab import Lab, Sections, drawn, plain_table
-from jaxrel._papers.verdicts import Estimate, Finding, judged
+from jaxrel._papers.reproduction import Reproduction, Sections, drawn, plain_table
+from jaxrel._papers.verdicts import Finding, Measurement, judged
 from jaxrel.plots._canvas import finish, ranked_bars
 
 TITLE = "Refined FORM: Keshtegar et al. (2023)"
@@ -33,19 +33,19 @@ def _bars(solved: dict[str, float], count: int) -> Any:
     return finish(ax, f"Within {_CLOSE} of the true index")
 
 
-def reproduce(lab: Lab) -> Sections:
+def reproduce(reproduction: Reproduction) -> Sections:
     names = [
         name.removeprefix("structural/")
         for name in jaxrel.problems.names()
         if name.startswith("structural/")
     ]
-    names = lab.some(names, 3)
-    options = {"runs": lab.count(_RUNS), "polish": False}
+    names = reproduction.some(names, 3)
+    options = {"runs": reproduction.count(_RUNS), "polish": False}
     methods: dict[str, Any] = {
-        label: (name, options) for label, name in lab.some(_OPTIMISERS.items(), 2)
+        label: (name, options) for label, name in reproduction.some(_OPTIMISERS.items(), 2)
     }
-    methods |= {label: (name, {}) for label, name in lab.some(_GRADIENTS.items())}
-    found = design_points.searched(lab, names, methods)
+    methods |= {label: (name, {}) for label, name in reproduction.some(_GRADIENTS.items())}
+    found = design_points.searched(reproduction, names, methods)
     errors = {key: np.abs(runs["beta"] - truth(key[0])[0]) for key, runs in found.items()}
     shares = {
         label: [float(np.mean(errors[name, label] < _CLOSE)) for name in names] for label in methods
@@ -64,7 +64,9 @@ def reproduce(lab: Lab) -> Sections:
         "case": [name + "*" * bool(case(name).caveat) for name in names],
         "true index": [truth(name)[0] for name in names],
     }
-    nothing = Finding("all", "results", Estimate("", set(), None), missing="only one page survives")
+    nothing = Finding(
+        "all", "results", Measurement("", set(), None), missing="only one page survives"
+    )
     share = "* marks corrected or assumed data. A gradient method makes one run."
     return {
         "The paper": [

@@ -8,8 +8,8 @@ import scipy
 
 import jaxrel
 from jaxrel._papers import slcoa_history, slcoa_reliability, verdicts
-from jaxrel._papers.lab import (
-    Lab,
+from jaxrel._papers.reproduction import (
+    Reproduction,
     Sections,
     column,
     drawn,
@@ -17,7 +17,7 @@ from jaxrel._papers.lab import (
     plain_table,
     summary_table,
 )
-from jaxrel._papers.verdicts import Estimate, Finding, judged, one_run, resampled
+from jaxrel._papers.verdicts import Finding, Measurement, judged, one_run, resampled
 from jaxrel._study.report import pictures
 
 TITLE = "SL-COA: Ling et al. (2025)"
@@ -59,14 +59,14 @@ def _lshade(population: int, iterations: int) -> dict[str, Any]:
     }
 
 
-def _learning_factor(lab: Lab, printed: dict[str, Any]) -> list[Any]:
+def _learning_factor(reproduction: Reproduction, printed: dict[str, Any]) -> list[Any]:
     fixed = {
         f"c = {c}": {"name": "slcoa", "c_min": c, "c_max": c} for c in (2.5, 2, 1.5, 1, 0.5, 0.01)
     }
     methods = {"SL-COA": "slcoa", **fixed} | (
-        {} if lab.quick else {"COA": "coa", **_lshade(20, 50)}
+        {} if reproduction.quick else {"COA": "coa", **_lshade(20, 50)}
     )
-    study = lab.study(
+    study = reproduction.study(
         "learning-factor",
         "classic/f8",
         methods,
@@ -114,14 +114,16 @@ def _ranks(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
             names, np.transpose(resampled(statistic, runs, _RUNS)), strict=True
         ):
             yield Finding(
-                name, what, Estimate(*estimate), missing="the dimension, and an eighth method"
+                name, what, Measurement(*estimate), missing="the dimension, and an eighth method"
             )
 
 
-def _suite(lab: Lab, methods: dict[str, Any], printed: dict[str, Any]) -> list[Any]:
-    problems = {f"F{number}": f"cec2017/f{number}" for number in lab.some(range(3, 31))}
-    everyone = methods | ({} if lab.quick else _lshade(_POPULATION, _ITERATIONS))
-    study = lab.study(
+def _suite(
+    reproduction: Reproduction, methods: dict[str, Any], printed: dict[str, Any]
+) -> list[Any]:
+    problems = {f"F{number}": f"cec2017/f{number}" for number in reproduction.some(range(3, 31))}
+    everyone = methods | ({} if reproduction.quick else _lshade(_POPULATION, _ITERATIONS))
+    study = reproduction.study(
         "cec2017", problems, everyone, _RUNS, dim=30, population=_POPULATION, iterations=_ITERATIONS
     )
     note = "Ranks by the mean value, among seven. The paper ranks eight, with an unexplained column called FORM."
@@ -138,7 +140,7 @@ def _suite(lab: Lab, methods: dict[str, Any], printed: dict[str, Any]) -> list[A
         ),
         *(
             []
-            if lab.quick
+            if reproduction.quick
             else [drawn("critical difference", jaxrel.plots.critical_difference, study)]
         ),
         summary_table("cec2017", "Every function", "", study),
@@ -146,10 +148,12 @@ def _suite(lab: Lab, methods: dict[str, Any], printed: dict[str, Any]) -> list[A
     ]
 
 
-def _designs(lab: Lab, methods: dict[str, Any], printed: dict[str, Any]) -> list[Any]:
-    problems = {name: f"design/{name}" for name in lab.some(_DESIGNS)}
-    everyone = methods | ({} if lab.quick else _lshade(_POPULATION, _ITERATIONS))
-    study = lab.study(
+def _designs(
+    reproduction: Reproduction, methods: dict[str, Any], printed: dict[str, Any]
+) -> list[Any]:
+    problems = {name: f"design/{name}" for name in reproduction.some(_DESIGNS)}
+    everyone = methods | ({} if reproduction.quick else _lshade(_POPULATION, _ITERATIONS))
+    study = reproduction.study(
         "designs", problems, everyone, _RUNS, population=_POPULATION, iterations=_ITERATIONS
     )
     findings = [
@@ -172,15 +176,15 @@ def _designs(lab: Lab, methods: dict[str, Any], printed: dict[str, Any]) -> list
     ]
 
 
-def reproduce(lab: Lab) -> Sections:
-    printed, methods = verdicts.printed("slcoa"), dict(lab.some(_METHODS.items()))
+def reproduce(reproduction: Reproduction) -> Sections:
+    printed, methods = verdicts.printed("slcoa"), dict(reproduction.some(_METHODS.items()))
     jaxrel.problems.get("cec2017/f3")  # if its data are not installed, say so before any work
     return {
-        "The learning factor": _learning_factor(lab, printed),
-        "Design problems": _designs(lab, methods, printed),
+        "The learning factor": _learning_factor(reproduction, printed),
+        "Design problems": _designs(reproduction, methods, printed),
         "Reliability": slcoa_reliability.reproduce(
-            lab, dict(lab.some((_METHODS | {"PSO": "pso"}).items())), printed
+            reproduction, dict(reproduction.some((_METHODS | {"PSO": "pso"}).items())), printed
         ),
-        "CEC2017": _suite(lab, methods, printed),
-        "Search history": slcoa_history.reproduce(lab),
+        "CEC2017": _suite(reproduction, methods, printed),
+        "Search history": slcoa_history.reproduce(reproduction),
     }

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxrel
-from jaxrel._papers.lab import Lab, drawn
+from jaxrel._papers.reproduction import Reproduction, drawn
 from jaxrel.plots._canvas import COLOURS
 
 _POPULATION, _ITERATIONS, _PIXELS = 30, 100, 60
@@ -92,9 +92,9 @@ def _panels(found: dict[str, np.ndarray], number: int) -> Any:
     return picture
 
 
-def reproduce(lab: Lab) -> list[Any]:
-    numbers = lab.some(range(1, 15))
-    (found,) = lab.kept([(_traced, numbers)])
+def reproduce(reproduction: Reproduction) -> list[Any]:
+    numbers = reproduction.some(range(1, 15))
+    (found,) = reproduction.kept([(_traced, numbers)])
     note = (
         "The paper calls these CEC2005, but its description of them suggests the classic functions of Yao, Liu and "
         "Lin, which are drawn here in two variables. It prints no numbers for them, so there is no verdict."

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrel._papers import design_points
 from jaxrel._papers.design_points import truth
-from jaxrel._papers.lab import Lab, drawn, plain_table
+from jaxrel._papers.reproduction import Reproduction, drawn, plain_table
 from jaxrel._papers.verdicts import Finding, exact, judged, one_run
 from jaxrel.plots._canvas import canvas, finish, style
 
@@ -44,11 +44,11 @@ def _finding(
 
 
 def _examples(
-    lab: Lab, names: list[str], found: dict[Any, Any], optimisers: Any
+    reproduction: Reproduction, names: list[str], found: dict[Any, Any], optimisers: Any
 ) -> Iterator[Finding]:
-    sampled = design_points.monte_carlo(lab, names)
+    sampled = design_points.monte_carlo(reproduction, names)
     for name, sqp in zip(
-        names, lab.kept([(design_points.by_sqp, name) for name in names]), strict=True
+        names, reproduction.kept([(design_points.by_sqp, name) for name in names]), strict=True
     ):
         yield _finding(name, "MCS index", sampled[name][1], truth(name)[2])
         yield _finding(name, "SQP index", exact(float(sqp["beta"]), 1e-6), truth(name)[0])
@@ -74,18 +74,24 @@ def _accuracy(errors: dict[str, list[float]], calls: list[int]) -> Any:
     return finish(ax, "SL-COA: accuracy against calls")
 
 
-def reproduce(lab: Lab, optimisers: dict[str, str], printed: dict[str, Any]) -> list[Any]:
-    names, runs, calls = lab.some(_CASES, 2), lab.count(_RUNS), lab.some(_CALLS, 5)
+def reproduce(
+    reproduction: Reproduction, optimisers: dict[str, str], printed: dict[str, Any]
+) -> list[Any]:
+    names, runs, calls = (
+        reproduction.some(_CASES, 2),
+        reproduction.count(_RUNS),
+        reproduction.some(_CALLS, 5),
+    )
     hasty = _PAPERS | {"runs": runs, "iterations": 1000, "paper_stop": True}
     ample = _PAPERS | {"runs": runs, "evaluations": _AMPLE, "paper_penalty": False}
     methods: dict[str, Any] = {
-        label: (method, {}) for label, method in lab.some(_GRADIENTS.items())
+        label: (method, {}) for label, method in reproduction.some(_GRADIENTS.items())
     }
     methods |= {label: (method, ample) for label, method in optimisers.items()}
-    methods |= {} if lab.quick else {"L-SHADE": ("lshade", ample | {"population": None})}
+    methods |= {} if reproduction.quick else {"L-SHADE": ("lshade", ample | {"population": None})}
     patient = list(methods)
     methods |= {f"{label}, hasty": (method, hasty) for label, method in optimisers.items()}
-    found = design_points.searched(lab, names, methods)
+    found = design_points.searched(reproduction, names, methods)
     budgets = {
         f"{count:,} calls": (
             "slcoa",
@@ -97,7 +103,7 @@ def reproduce(lab: Lab, optimisers: dict[str, str], printed: dict[str, Any]) -> 
         )
         for count in calls
     }
-    longer = design_points.searched(lab, names[:5], budgets)
+    longer = design_points.searched(reproduction, names[:5], budgets)
     accuracy = [
         _finding(name, label, one_run(longer[name, label]["reached"]), truth(name)[0], _UNSTATED)
         for name in names[:5]
@@ -130,7 +136,7 @@ def reproduce(lab: Lab, optimisers: dict[str, str], printed: dict[str, Any]) -> 
             "Tables 9-11, 13, 15 and 16: the reliability examples",
             stop,
             printed["reliability"],
-            _examples(lab, names, found, optimisers),
+            _examples(reproduction, names, found, optimisers),
         ),
         judged(
             "table 14",

@@ -41,7 +41,7 @@ def printed(paper: str) -> dict[str, Any]:
     )
 
 
-class Estimate(NamedTuple):
+class Measurement(NamedTuple):
     """Our figure, and where the paper's should lie. For text, ``low`` holds all that would agree."""
 
     value: Any
@@ -49,17 +49,19 @@ class Estimate(NamedTuple):
     high: Any
 
 
-def exact(value: float, slop: float = 0.0) -> Estimate:
+def exact(value: float, slop: float = 0.0) -> Measurement:
     slop += _ROUNDING * abs(value)
-    return Estimate(value, value - slop, value + slop)
+    return Measurement(value, value - slop, value + slop)
 
 
-def usual(texts: Iterable[str]) -> Estimate:
+def usual(texts: Iterable[str]) -> Measurement:
     kinds, counts = np.unique(list(texts), return_counts=True)
-    return Estimate(str(kinds[counts.argmax()]), set(kinds[counts >= 0.025 * counts.sum()]), None)
+    return Measurement(
+        str(kinds[counts.argmax()]), set(kinds[counts >= 0.025 * counts.sum()]), None
+    )
 
 
-def resampled(statistic: Callable[[np.ndarray], Any], runs: Any, theirs: int) -> Estimate:
+def resampled(statistic: Callable[[np.ndarray], Any], runs: Any, theirs: int) -> Measurement:
     """The range of a statistic of ``theirs`` runs, which allows for our own sampling error too.
 
     Runs lie along the last axis, which ``statistic`` reduces. A first axis of trials is added.
@@ -74,22 +76,22 @@ def resampled(statistic: Callable[[np.ndarray], Any], runs: Any, theirs: int) ->
     with np.errstate(all="ignore"):
         value = statistic(runs[None])[0]
         trials = drawn(theirs) - np.nan_to_num(drawn(ours) - value, nan=0, posinf=0, neginf=0)
-    return Estimate(value, *np.quantile(trials, [0.025, 0.975], axis=0, method="nearest"))
+    return Measurement(value, *np.quantile(trials, [0.025, 0.975], axis=0, method="nearest"))
 
 
-def best_of(runs: Any, theirs: int, optimum: float) -> Estimate:
+def best_of(runs: Any, theirs: int, optimum: float) -> Measurement:
     """The value nearest to the optimum. Distances from it span decades, so their logarithm is resampled."""
     runs, floor = np.asarray(runs, float), _ROUNDING * abs(optimum)
     side = 1 if np.sum(runs - optimum) > 0 else -1
     logs = resampled(lambda gaps: gaps.min(axis=-1), np.log(np.abs(runs - optimum) + floor), theirs)
     ends = optimum + side * np.maximum(np.exp([logs.low, logs.high]) - floor, 0)
-    return Estimate(runs[np.abs(runs - optimum).argmin()], *np.sort(ends))
+    return Measurement(runs[np.abs(runs - optimum).argmin()], *np.sort(ends))
 
 
-def one_run(runs: Any) -> Estimate:
+def one_run(runs: Any) -> Measurement:
     """For a figure that the paper gives from one run: our median, and the middle 95% of our runs."""
     runs = np.nan_to_num(np.asarray(runs, float), nan=np.inf, posinf=np.inf)
-    return Estimate(*np.quantile(runs, [0.5, 0.025, 0.975], method="nearest"))
+    return Measurement(*np.quantile(runs, [0.5, 0.025, 0.975], method="nearest"))
 
 
 class Finding(NamedTuple):
@@ -97,7 +99,7 @@ class Finding(NamedTuple):
 
     case: str
     item: str
-    estimate: Estimate
+    estimate: Measurement
     optimum: float = math.nan
     beats: int = 0
     correction: str = ""

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +13,42 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrel import algorithms, problems
-from jaxrel._optimization import as_algorithm
-from jaxrel._planning import plan_for, population_for
-from jaxrel._stages import InTrace, OnHost, Runner, take
+from jaxrel._optimize.planning import as_algorithm, prepare
+from jaxrel._runtime.runner import HostRunner, Runner, TraceRunner, take
 from jaxrel._structural.form_result import Answer, FormResult, Labels
 from jaxrel._structural.search import Case, Method, search, search_in_trace
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.structural import hlrf, sensitivity, tails
-from jaxrel.kernels.structural.found import Outcome
-from jaxrel.kernels.structural.metaheuristic import Recipe
+from jaxrel.kernels.structural.found import FormStatus
+from jaxrel.kernels.structural.metaheuristic import PenaltyMethod
 from jaxrel.kernels.structural.sensitivity import Anchor
 from jaxrel.kernels.structural.surface import Bound, Model, Space, length
 from jaxrel.problems.black_box import supervise
-from jaxrel.problems.limit_state import LimitState, bound_of, is_traced, model_of, numbers_of
 from jaxrel.problems.problem import Problem
+from jaxrel.problems.structural.limit_state import (
+    LimitState,
+    bound_of,
+    is_traced,
+    model_of,
+    numbers_of,
+)
 
 _POINTS_IN_A_BATCH = 8
 _LONGEST_PATH = 2000
+
+
+class _OptimiserOptions(NamedTuple):
+    """The arguments of `form` that only an optimiser takes."""
+
+    population: int | None = None
+    evaluations: int | None = None
+    radius: float = 12.0
+    penalty: float = 1000.0
+    paper_penalty: bool = False
+    paper_stop: bool = False
+    polish: bool = True
 
 
 def form(
@@ -84,18 +101,21 @@ def form(
     """
     state = as_limit_state(model)
     compiled, key = model_of(state), seed_key(seed)
-    extras = (runs, population, evaluations, radius, penalty, paper_penalty, paper_stop, polish)
+    options = _OptimiserOptions(
+        population, evaluations, radius, penalty, paper_penalty, paper_stop, polish
+    )
     name = _method_name(method)
     if name in ("auto", *hlrf.METHODS):
-        if extras != _OPTIMISER_DEFAULTS or (name == "auto" and iterations is not None):
+        stray = runs is not None or options != _OptimiserOptions()
+        if stray or (name == "auto" and iterations is not None):
             raise InputError(f"form was given options that the method {name!r} does not have")
         most = checks.whole_number("iterations", 500 if iterations is None else iterations, 0)
         limit = None if name == "auto" else np.int64(most)
         chosen = Method(key, limit, None, name)
     else:
-        recipe = _recipe(state, as_algorithm(method), iterations, *extras[1:])
-        chosen = Method(key, None, recipe, "optimiser")
-        most = min(int(recipe.plan.limits.iterations), int(recipe.plan.limits.evaluations))
+        optimiser = _penalty_method(state, as_algorithm(method), iterations, options)
+        chosen = Method(key, None, optimiser, "optimiser")
+        most = min(int(optimiser.plan.limits.iterations), int(optimiser.plan.limits.evaluations))
     if checks.flag("path", path):
         chosen = dataclasses.replace(chosen, path=min(most, _LONGEST_PATH) + 1)
     count = 1 if runs is None else checks.whole_number("runs", runs)
@@ -113,9 +133,6 @@ def form(
     return (
         results[0] if len(results) == 1 else dataclasses.replace(results[0], best_case=results[1])
     )
-
-
-_OPTIMISER_DEFAULTS = tuple((form.__kwdefaults__ or {}).values())[3:]
 
 
 def as_limit_state(model: Any) -> LimitState:
@@ -139,10 +156,10 @@ def within_transform(state: LimitState, key: Any = None) -> bool:
 
 
 @contextlib.contextmanager
-def host_runner(model: Model) -> Iterator[OnHost]:
+def host_runner(model: Model) -> Iterator[HostRunner]:
     """A runner that stops, and raises the cause, when a black box fails."""
     boxes = model.g.program.boxes  # type: ignore[attr-defined]
-    runner = OnHost(serial=bool(boxes))
+    runner = HostRunner(serial=bool(boxes))
     with supervise(boxes, runner.halt):
         yield runner
 
@@ -154,39 +171,26 @@ def _method_name(method: Any) -> str:
     return checks.choose("FORM method", method, (*hlrf.METHODS, *algorithms.names()))
 
 
-def _recipe(
-    state: LimitState,
-    algorithm: Algorithm,
-    iterations: int | None,
-    population: int | None,
-    evaluations: int | None,
-    radius: float,
-    penalty: float,
-    paper_penalty: bool,
-    paper_stop: bool,
-    polish: bool,
-) -> Recipe:
-    radius = checks.real_number("radius", radius, 0, tails.FURTHEST + 3, strict=True)
-    box = Problem(jnp.sum, np.full(state.dim, -radius), radius)
+def _penalty_method(
+    state: LimitState, algorithm: Algorithm, iterations: int | None, options: _OptimiserOptions
+) -> PenaltyMethod:
+    radius = checks.real_number("radius", options.radius, 0, tails.FURTHEST + 3, strict=True)
+    evaluations, stops = options.evaluations, checks.flag("paper_stop", options.paper_stop)
     if iterations is None and evaluations is None:
         evaluations = (300 if model_of(state).frugal else 3000) * state.dim
-    algorithm, stops = (
-        dataclasses.replace(algorithm, polish=False),
-        checks.flag("paper_stop", paper_stop),
-    )
-    plan = plan_for(
-        box,
+    setup = prepare(
+        Problem(jnp.sum, np.full(state.dim, -radius), radius),
         algorithm,
-        population=population_for(box, algorithm, population, evaluations),
+        population=options.population,
         iterations=iterations,
         evaluations=evaluations,
         stall=1 if stops else None,
         stall_tolerance=1e-6 * stops,
+        polish=False,
     )
-    weight: Any = np.float64(checks.real_number("penalty", penalty, 0, strict=True))
-    return Recipe(
-        plan, weight, checks.flag("paper_penalty", paper_penalty), checks.flag("polish", polish)
-    )
+    weight: Any = np.float64(checks.real_number("penalty", options.penalty, 0, strict=True))
+    paper_penalty = checks.flag("paper_penalty", options.paper_penalty)
+    return PenaltyMethod(setup.plan, weight, paper_penalty, checks.flag("polish", options.polish))
 
 
 def _describe(space: Space, row: tuple[Bound, Case, Anchor], active: Array) -> Answer:
@@ -218,7 +222,7 @@ def _describe(space: Space, row: tuple[Bound, Case, Anchor], active: Array) -> A
 
 def anchor_of(xp: Any, case: Case) -> Anchor:
     found, nearest = case.found, take(case.found.points, (slice(None), 0))
-    known = (found.outcome < Outcome.NO_CROSSING) & xp.isfinite(nearest.distance)
+    known = (found.outcome < FormStatus.NO_CROSSING) & xp.isfinite(nearest.distance)
     side = xp.where(known, xp.where(found.origin > 0, 1.0, -1.0), xp.nan)
     beta, blank = side * nearest.distance + 0.0, 0 * side[:, None]
     return Anchor(
@@ -236,7 +240,7 @@ def _repeated(rows: Any, runs: int) -> Any:
 
 
 def search_on_host(
-    runner: OnHost, model: Model, method: Method, bound: Bound, runs: int = 1
+    runner: HostRunner, model: Model, method: Method, bound: Bound, runs: int = 1
 ) -> list[Case]:
     """`search`, in pieces that bound the memory."""
     entries = len(bound.place)
@@ -265,7 +269,11 @@ def _on_host(state: LimitState, model: Model, method: Method, runs: int) -> Iter
         cases = search_on_host(runner, model, method, bound, runs)
     for case in cases:
         anchor = anchor_of(np, case)
-        yield described(OnHost(), model.space, _repeated(bound, runs), case, anchor), anchor, case
+        yield (
+            described(HostRunner(), model.space, _repeated(bound, runs), case, anchor),
+            anchor,
+            case,
+        )
 
 
 def _in_trace(state: LimitState, model: Model, method: Method, runs: int) -> Iterator[Any]:
@@ -280,7 +288,7 @@ def _attached(model: Model, numbers: Array, bound: Bound, case: Case) -> tuple[A
     anchor = anchor_of(jnp, case)
     beta, u, alpha = jax.vmap(sensitivity.attach, (None, 0, 0))(model, numbers, anchor)
     anchor = anchor._replace(beta=beta, u=u, alpha=alpha)
-    return described(InTrace(), model.space, bound, case, anchor), anchor
+    return described(TraceRunner(), model.space, bound, case, anchor), anchor
 
 
 def _slopes(model: Model, row: tuple[Array, Anchor], active: Array) -> Array:
@@ -290,6 +298,6 @@ def _slopes(model: Model, row: tuple[Array, Anchor], active: Array) -> Array:
 def _sensitivities(state: LimitState, anchor: Anchor, runs: int, shape: tuple[int, ...]) -> Any:
     model, rows = model_of(state), (_repeated(numbers_of(state), runs), anchor)
     if is_traced((model, rows)):
-        return InTrace().each(_slopes, model, rows).reshape(*shape, -1)
+        return TraceRunner().each(_slopes, model, rows).reshape(*shape, -1)
     with host_runner(model) as runner:
         return runner.each(_slopes, model, rows, width=64).reshape(*shape, -1)

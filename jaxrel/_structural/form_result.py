@@ -10,28 +10,11 @@ import numpy as np
 
 from jaxrel._results import Named, explained, plain, summarised
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.structural.found import Outcome
-from jaxrel.problems.distributions import Variable
-from jaxrel.problems.limit_state import LimitState, is_traced, number_labels, point_names
+from jaxrel.kernels.status import labels
+from jaxrel.kernels.structural.found import FormStatus
+from jaxrel.problems.structural.distributions import Variable
+from jaxrel.problems.structural.limit_state import LimitState, is_traced, number_labels, point_names
 
-_STATUSES = np.array([outcome.name.lower().replace("_", "-") for outcome in Outcome])
-_MESSAGES = {
-    "converged": "The search converged, and no nearer point of the surface was found.",
-    "several": "Several design points matter. The index is the nearest one's, so pf = Φ(-β) "
-    "leaves the others out: use failure_probability.",
-    "non-smooth": "The design point is on a kink or a jump, or g has no gradient there. The index "
-    "holds, but pf = Φ(-β) may be far off: use failure_probability.",
-    "unverified": "The point was not verified as a design point, or g is NaN nearer to the "
-    "origin. The true index may be nearer to 0.",
-    "incomplete": "The search failed for some values of the intervals, so the worst case may be "
-    "worse than this.",
-    "no-crossing": "No point was found where g changes sign, out to 37 standard deviations. "
-    "Check the sign and the units of g: failure is g <= 0.",
-    "no-gradient": "The gradient was zero or not finite, so there is no index. Use method='auto'.",
-    "not-converged": "The search did not converge, so there is no index. Use method='auto', "
-    "or a larger budget.",
-    "undefined": "g is NaN at the medians of the variables, or a parameter is impossible.",
-}
 _LOCAL = "The search converged. This method may miss a nearer design point; 'auto' looks for one."
 
 
@@ -66,7 +49,7 @@ class Labels(NamedTuple):
     def of(cls, state: LimitState, method: str) -> "Labels":
         def stated(name: Any, parameter: str) -> bool:
             variable = state.variables.get(name)
-            return not isinstance(variable, Variable) or parameter in variable._given
+            return not isinstance(variable, Variable) or parameter in variable.parameters
 
         numbers = tuple(label if stated(*label) else None for label in number_labels(state))
         names = tuple(state.variables), point_names(state), state.random_names
@@ -168,7 +151,7 @@ class FormResult:
     @property
     def converged(self) -> Any:
         """Whether the index is that of a verified design point. Usable inside ``jit``."""
-        return plain(self._answer.outcome <= Outcome.NON_SMOOTH)
+        return plain(self._answer.outcome <= FormStatus.NON_SMOOTH)
 
     @property
     def status(self) -> Any:
@@ -179,13 +162,13 @@ class FormResult:
         """
         if is_traced(self._answer.outcome):
             raise InputError("status is text, which cannot be traced: use converged inside jit")
-        return plain(_STATUSES[np.asarray(self._answer.outcome)])
+        return plain(labels(FormStatus, self._answer.outcome))
 
     @property
     def message(self) -> str:
         """What the status means and what to try, then the limit state's caveat."""
-        messages = _MESSAGES if self.method == "auto" else _MESSAGES | {"converged": _LOCAL}
-        return explained(self.status, messages, self._labels.caveat)
+        text = explained(FormStatus, self.status, self._labels.caveat)
+        return text if self.method == "auto" else text.replace(FormStatus.CONVERGED.message, _LOCAL)
 
     @property
     def method(self) -> str:
@@ -223,6 +206,15 @@ class FormResult:
         return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
 
 
+def caveat_of(result: FormResult) -> str:
+    return result._labels.caveat
+
+
+def search_of(result: FormResult) -> Any:
+    """The design points as the search left them, with the places of the intervals."""
+    return result._case
+
+
 def _same(value: Any) -> Any:
     return value
 
@@ -230,7 +222,7 @@ def _same(value: Any) -> Any:
 jax.tree_util.register_pytree_node(
     FormResult,
     lambda result: ((result._answer, result._slopes, result.best_case), result._labels),
-    lambda labels, parts: FormResult(
-        parts[0], labels, functools.partial(_same, parts[1]), None, parts[2]
+    lambda names, parts: FormResult(
+        parts[0], names, functools.partial(_same, parts[1]), None, parts[2]
     ),
 )

@@ -8,34 +8,40 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxrel._planning import precision
+from jaxrel._optimize.planning import precision
 from jaxrel._results import Named, explained, plain, summarised
-from jaxrel._stages import OnHost, take
+from jaxrel._runtime.runner import HostRunner, take
 from jaxrel._structural.form import as_limit_state, host_runner, seed_key, within_transform
 from jaxrel._structural.sampler import Sampler, estimate_by, is_done
 from jaxrel._structural.search import Method, at_places, search
 from jaxrel._structural.tally import Estimate
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.status import Status, first_that_holds, labels
 from jaxrel.kernels.structural import intervals
 from jaxrel.kernels.structural.found import Found
 from jaxrel.kernels.structural.surface import Bound, Model
 from jaxrel.problems.black_box import rationed
-from jaxrel.problems.limit_state import LimitState, bound_of, model_of
+from jaxrel.problems.structural.limit_state import LimitState, bound_of, model_of
 
 METHODS = ("auto", "monte-carlo", "importance", "subset", "line")
 # Below this cap, a traced g is treated as dear too.
 _AMPLE = 300_000
-_MESSAGES = {
-    "converged": "The estimate is as precise as was asked.",
-    "budget": "The calls ran out before the estimate was precise and its error steady. "
-    "Raise max_calls, or use method='auto'.",
-    "no-failure": "No failure was observed. pf is not 0, but below the upper end of the interval.",
-    "undefined": "g is NaN with a probability that matters. pf counts that as safe, and the upper "
-    "end of the interval counts it as failure. Define g there.",
-    "imprecise": "float32 changes the estimate, or there were no calls left to check. Use float64.",
-}
 _AT_FORMS_PLACES = "The intervals stand where the FORM index is least and greatest."
+
+
+class SamplingStatus(Status):
+    CONVERGED = "The estimate is as precise as was asked."
+    BUDGET = (
+        "The calls ran out before the estimate was precise and its error steady. Raise "
+        "max_calls, or use method='auto'."
+    )
+    NO_FAILURE = "No failure was observed. pf is not 0, but below the upper end of the interval."
+    UNDEFINED = (
+        "g is NaN with a probability that matters. pf counts that as safe, and the upper end of "
+        "the interval counts it as failure. Define g there."
+    )
+    IMPRECISE = "float32 changes the estimate, or there were no calls left to check. Use float64."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +90,7 @@ class ProbabilityResult:
 class _Entry:
     """The work on one entry, within one cap on calls."""
 
-    runner: OnHost
+    runner: HostRunner
     model: Model
     single: Model | None
     bound: Bound  # a batch of one
@@ -172,14 +178,15 @@ def _sampled_extreme(index: Any, best: int, start: np.ndarray, model: Model) -> 
     return place
 
 
-def _status(estimate: Estimate, cov: float) -> str:
-    if estimate.undefined > max(estimate.error / 4, 0) * (estimate.pf > 0):
-        return "undefined"
-    if not estimate.precise:
-        return "imprecise"
-    if not estimate.pf:
-        return "no-failure"
-    return "converged" if is_done(estimate, cov or math.inf) else "budget"
+def _status(estimate: Estimate, cov: float) -> Any:
+    conditions = {
+        SamplingStatus.UNDEFINED: estimate.undefined
+        > max(estimate.error / 4, 0) * (estimate.pf > 0),
+        SamplingStatus.IMPRECISE: not estimate.precise,
+        SamplingStatus.NO_FAILURE: not estimate.pf,
+        SamplingStatus.CONVERGED: is_done(estimate, cov or math.inf),
+    }
+    return first_that_holds(conditions, SamplingStatus.BUDGET, np)
 
 
 def failure_probability(
@@ -253,7 +260,7 @@ def _result(state: LimitState, rows: list[Any], side: int, cov: float, caveat: s
     def shaped(values: Any) -> Any:
         return plain(np.reshape(values, state.shape + np.shape(values)[1:]))
 
-    status = shaped([_status(estimate, cov) for estimate in estimates])
+    status = shaped(labels(SamplingStatus, [_status(estimate, cov) for estimate in estimates]))
     place = np.array([row[1][side] for row in rows])
     values = np.reshape(
         (1 - place) * bound.lower + place * bound.upper, (*state.shape, place.shape[1])
@@ -267,7 +274,7 @@ def _result(state: LimitState, rows: list[Any], side: int, cov: float, caveat: s
         interval=(low, high),
         converged=status == "converged",
         status=status,
-        message=explained(status, _MESSAGES, caveat),
+        message=explained(SamplingStatus, status, caveat),
         calls=shaped([row[2] for row in rows]),
         at=Named.of(state.interval_names, values),
         _caveat=caveat,

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel import _batching
-from jaxrel._stages import OnHost
+from jaxrel._runtime.machine import on_cpu
+from jaxrel._runtime.runner import HostRunner
 from jaxrel._structural import proposal
 from jaxrel._structural.tally import Estimate, Tally, binomial
 from jaxrel.kernels import random
@@ -42,7 +42,7 @@ def _subset_run(*inputs: Any) -> tuple[Array, ...]:
 class Sampler:
     """``cov`` is 0 to spend the whole ``budget``. ``single`` is the model in float32, if wanted."""
 
-    runner: OnHost
+    runner: HostRunner
     model: Model
     bound: Bound
     key: Any
@@ -59,7 +59,7 @@ class Sampler:
 
     def _size(self) -> int:
         size = sampling.block_size(self.model.space.dim, self.model.frugal)
-        return size if self.model.frugal or _on_cpu() else 32 * size
+        return size if self.model.frugal or on_cpu() else 32 * size
 
     def _inputs(self, exact: bool) -> tuple[Surface, np.ndarray]:
         """The surface, and an array that has the draws' precision and a block's length."""
@@ -216,10 +216,6 @@ class Sampler:
         first, dearest = 48 if frugal else 2048, lines.most_calls(frugal)
         estimate = self._until_done(more, first, lambda: dearest, self.left)
         return estimate if tally.count else self.monte_carlo()
-
-
-def _on_cpu() -> bool:
-    return _batching.chosen_devices()[0].platform == "cpu"
 
 
 def subset_size(model: Model, calls: int) -> int:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._stages import InTrace, Runner, take
+from jaxrel._runtime.runner import Runner, TraceRunner, take
 from jaxrel.kernels import random
 from jaxrel.kernels.structural import derivative_free, hlrf, intervals, metaheuristic, multistart
-from jaxrel.kernels.structural.found import Found, Outcome, no_points
+from jaxrel.kernels.structural.found import FormStatus, Found, no_points
 from jaxrel.kernels.structural.surface import Bound, Model, Surface
 
 _MOST_LEADS = 8
@@ -19,11 +19,11 @@ _MOST_LEADS = 8
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """``name`` is "auto", one of the HL-RF family, or "optimiser" for the ``recipe``."""
+    """``name`` is "auto", one of the HL-RF family, or "optimiser" for the ``optimiser``."""
 
     key: Any
     iterations: Any = None
-    recipe: metaheuristic.Recipe | None = None
+    optimiser: metaheuristic.PenaltyMethod | None = None
     name: str = dataclasses.field(default="auto", metadata={"static": True})
     path: int = dataclasses.field(default=0, metadata={"static": True})
 
@@ -54,9 +54,9 @@ def _iterate(shared: Shared, bound: Bound, active: Array) -> Found:
 
 
 def _optimise(shared: tuple[Model, Any, Any], row: tuple[Bound, Array], active: Array) -> Found:
-    (model, method, recipe), (bound, run) = shared, row
+    (model, method, optimiser), (bound, run) = shared, row
     key = random.fold_in(method.key, run)
-    return metaheuristic.solve(recipe, Surface(model, bound), key, method.path, active)
+    return metaheuristic.solve(optimiser, Surface(model, bound), key, method.path, active)
 
 
 def _size(model: Model, method: Method) -> int:
@@ -84,42 +84,50 @@ def at_places(runner: Runner, model: Model, method: Method, bound: Bound, wanted
     state = runner.each(_explore, shared, bound, wanted, size=size)
     (found, leads), _ = runner.repeat(going, follow, (state, 0))
     doubtful = leads.distance[:, 0] < found.points.distance[:, 0]
-    doubt = xp.where(found.outcome < Outcome.NO_CROSSING, Outcome.UNVERIFIED, Outcome.NOT_CONVERGED)
+    doubt = xp.where(
+        found.outcome < FormStatus.NO_CROSSING, FormStatus.UNVERIFIED, FormStatus.NOT_CONVERGED
+    )
     return found._replace(outcome=xp.where(doubtful, doubt, found.outcome).astype("int32"))
 
 
-def _begin(shared: Shared, row: Any, active: Array) -> intervals.Hunt:
+def _begin(shared: Shared, row: Any, active: Array) -> intervals.BoxSearch:
     (model, method), zero = shared, jnp.zeros(())
     slots = multistart.effort(model).slots if method.name == "auto" else 1
     points = no_points(slots, model.space.dim, method.path)
     return intervals.begin(model, Found(points, zero, jnp.int32(0), zero.astype(int), zero), active)
 
 
-def _tell(precise: bool, model: Model, row: tuple[intervals.Hunt, Found], active: Array) -> Any:
+def _tell(
+    precise: bool, model: Model, row: tuple[intervals.BoxSearch, Found], active: Array
+) -> Any:
     return intervals.tell(model, *row, precise)
 
 
 def _extremes(runner: Runner, model: Model, method: Method, bound: Bound) -> list[Case]:
     # These stages never call g, so limit states with the same kinds of variable share them.
     blind = dataclasses.replace(model, g=None, derivative="")  # type: ignore[arg-type]
-    hunt = runner.each(_begin, (blind, method), bound.place)
-    entries, places = hunt.wanted.shape
+    box_search = runner.each(_begin, (blind, method), bound.place)
+    entries, places = box_search.wanted.shape
     spread = jax.tree.map(lambda leaf: leaf.repeat(places, axis=0), bound)
 
-    def turn(hunt: intervals.Hunt) -> intervals.Hunt:
-        moved = spread._replace(place=hunt.places.reshape(entries * places, -1))
-        found = at_places(runner, model, method, moved, hunt.wanted.ravel())
+    def turn(box_search: intervals.BoxSearch) -> intervals.BoxSearch:
+        moved = spread._replace(place=box_search.places.reshape(entries * places, -1))
+        found = at_places(runner, model, method, moved, box_search.wanted.ravel())
         found = jax.tree.map(lambda leaf: leaf.reshape(entries, places, *leaf.shape[1:]), found)
-        going, options = hunt.wanted.any(axis=1), (method.name == "auto",)
-        return runner.each(_tell, blind, (hunt, found), going, hunt, options=options, width=1)
+        going, options = box_search.wanted.any(axis=1), (method.name == "auto",)
+        return runner.each(
+            _tell, blind, (box_search, found), going, box_search, options=options, width=1
+        )
 
-    hunt = runner.repeat(lambda hunt: hunt.wanted, turn, hunt)
-    outcome = hunt.extremes.outcome
-    unsure = hunt.gaps[:, None] & (outcome < Outcome.NO_CROSSING)
-    outcome = runner.xp.where(unsure, Outcome.INCOMPLETE, outcome).astype("int32")
-    both = Case(hunt.extremes._replace(outcome=outcome), hunt.where)
+    box_search = runner.repeat(lambda box_search: box_search.wanted, turn, box_search)
+    outcome = box_search.extremes.outcome
+    unsure = box_search.gaps[:, None] & (outcome < FormStatus.NO_CROSSING)
+    outcome = runner.xp.where(unsure, FormStatus.INCOMPLETE, outcome).astype("int32")
+    both = Case(box_search.extremes._replace(outcome=outcome), box_search.where)
     worst, best = (take(both, (slice(None), side)) for side in (0, 1))
-    return [case._replace(found=case.found._replace(calls=hunt.calls)) for case in (worst, best)]
+    return [
+        case._replace(found=case.found._replace(calls=box_search.calls)) for case in (worst, best)
+    ]
 
 
 def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int = 1) -> list[Case]:
@@ -127,7 +135,7 @@ def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int
 
     An optimiser makes ``runs`` rows of each entry, at the places that "auto" finds.
     """
-    xp, optimises = runner.xp, method.recipe is not None
+    xp, optimises = runner.xp, method.optimiser is not None
     guide = Method(method.key) if optimises else method
     if model.space.intervals:
         cases = _extremes(runner, model, guide, bound)
@@ -141,7 +149,7 @@ def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int
     numbers, answers = xp.tile(xp.arange(runs), len(bound.place)), []
     for place in places:
         rows = jax.tree.map(lambda leaf: leaf.repeat(runs, axis=0), bound._replace(place=place))
-        shared, size = (model, method, method.recipe), _size(model, method)
+        shared, size = (model, method, method.optimiser), _size(model, method)
         found = runner.each(_optimise, shared, (rows, numbers), width=4, vectorise=True, size=size)
         answers.append(Case(found, rows.place))
     if not model.space.intervals:
@@ -152,4 +160,4 @@ def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int
 
 @jax.jit(static_argnums=3)
 def search_in_trace(model: Model, method: Method, bound: Bound, runs: int) -> list[Case]:
-    return search(InTrace(), model, method, bound, runs)
+    return search(TraceRunner(), model, method, bound, runs)

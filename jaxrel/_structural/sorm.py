@@ -8,31 +8,40 @@ import scipy
 from jax import Array
 
 from jaxrel._results import explained, plain, summarised
-from jaxrel._stages import take
+from jaxrel._runtime.runner import take
 from jaxrel._structural.form import as_limit_state, form, host_runner, within_transform
-from jaxrel._structural.form_result import FormResult
+from jaxrel._structural.form_result import FormResult, caveat_of, search_of
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.status import Status, first_that_holds, labels
 from jaxrel.kernels.structural import curvature
 from jaxrel.kernels.structural.surface import Model, Surface
-from jaxrel.problems.limit_state import LimitState, bound_of, model_of
+from jaxrel.problems.structural.limit_state import LimitState, bound_of, model_of
 
 FORMULAS = ("hohenbichler", "breitung", "tvedt")
 # As a factor 1 + βκ nears 0, the formulas grow without limit and the true probability does not.
 _LEAST_FACTOR = 0.02
 _DISAGREEMENT, _MISFIT, _NEGLIGIBLE = 1.3, 0.5, 1e-3
-_MESSAGES = {
-    "converged": "The surface is close to a paraboloid at its design point.",
-    "several": "Several design points matter. Their probabilities are added, which overstates pf "
-    "if their failure regions overlap.",
-    "doubtful": "The formulas disagree, or the surface strays from its paraboloid. "
-    "Use failure_probability.",
-    "curvature": "The surface bends around the origin too strongly for this formula: a factor "
-    "1 + βκ is not clearly positive, so the point may not be a minimum. Use failure_probability.",
-    "non-smooth": "The design point is on a kink or a jump, where there is no curvature. "
-    "Use failure_probability.",
-    "no-design-point": "FORM did not converge. See the message of result.form.",
-}
+
+
+class SormStatus(Status):
+    CONVERGED = "The surface is close to a paraboloid at its design point."
+    SEVERAL = (
+        "Several design points matter. Their probabilities are added, which overstates pf if "
+        "their failure regions overlap."
+    )
+    DOUBTFUL = (
+        "The formulas disagree, or the surface strays from its paraboloid. Use failure_probability."
+    )
+    CURVATURE = (
+        "The surface bends around the origin too strongly for this formula: a factor 1 + βκ is "
+        "not clearly positive, so the point may not be a minimum. Use failure_probability."
+    )
+    NON_SMOOTH = (
+        "The design point is on a kink or a jump, where there is no curvature. Use "
+        "failure_probability."
+    )
+    NO_DESIGN_POINT = "FORM did not converge. See the message of result.form."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +78,7 @@ class SormResult:
     form: FormResult
 
     def __repr__(self) -> str:
-        title, caveat = f"SORM by {self.method}", self.form._labels.caveat
+        title, caveat = f"SORM by {self.method}", caveat_of(self.form)
         return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
 
 
@@ -119,7 +128,8 @@ def sorm(
     if within_transform(state):
         raise InputError("sorm cannot run inside jit, vmap or grad. Give it arrays of parameters")
     first = form(state, search, seed=seed)
-    case, side = first._case, np.where(first._case.found.origin > 0, 1, -1)
+    case = search_of(first)
+    side = np.where(case.found.origin > 0, 1, -1)
     points, solved = case.found.points, np.ravel(first.converged)
     shares = scipy.special.log_ndtr(-points.distance)
     with np.errstate(invalid="ignore"):
@@ -142,17 +152,18 @@ def sorm(
     table, chosen = np.array(list(beyond.values())), beyond[method]
     astray = (~minor & ~(fits.misfit.reshape(entries, slots) <= _MISFIT)).any(axis=1)
     statuses = {
-        "no-design-point": ~solved,
-        "non-smooth": rough,
-        "curvature": np.isnan(chosen),
-        "doubtful": astray | (np.fmax.reduce(table) > _DISAGREEMENT * np.fmin.reduce(table)),
-        "several": np.ravel(first.status) == "several",
+        SormStatus.NO_DESIGN_POINT: ~solved,
+        SormStatus.NON_SMOOTH: rough,
+        SormStatus.CURVATURE: np.isnan(chosen),
+        SormStatus.DOUBTFUL: astray
+        | (np.fmax.reduce(table) > _DISAGREEMENT * np.fmin.reduce(table)),
+        SormStatus.SEVERAL: np.ravel(first.status) == "several",
     }
 
     def shaped(values: np.ndarray) -> Any:
         return plain(values.reshape(state.shape + values.shape[1:]))
 
-    status = np.select(list(statuses.values()), list(statuses), "converged")
+    status = labels(SormStatus, first_that_holds(statuses, SormStatus.CONVERGED, np))
     pf = {name: shaped(np.where(side > 0, value, 1 - value)) for name, value in beyond.items()}
     return SormResult(
         pf=pf[method],
@@ -161,7 +172,7 @@ def sorm(
         curvatures=shaped(curvatures[:, 0]),
         converged=shaped(np.isin(status, ("converged", "several"))),
         status=shaped(status),
-        message=explained(shaped(status), _MESSAGES, state.caveat),
+        message=explained(SormStatus, shaped(status), state.caveat),
         calls=shaped(case.found.calls + fits.calls.reshape(entries, slots).sum(axis=1)),
         method=method,
         form=first,

@@ -9,13 +9,14 @@ import jax
 import jaxlib
 import numpy as np
 
-import jaxrel
-from jaxrel._execution import Job, Rows
-from jaxrel._planning import plan_for, population_for
+from jaxrel._optimize.batch import Batch
+from jaxrel._optimize.planning import prepare
+from jaxrel._runtime.runner import HostRunner
 from jaxrel._study.entries import OVERRIDES, ProblemEntry
 from jaxrel._study.folder import Piece
+from jaxrel._version import VERSION
+from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
-from jaxrel.problems.black_box import supervise
 
 _EVALUATIONS_PER_VARIABLE = 10_000
 
@@ -47,18 +48,11 @@ class Cell(NamedTuple):
         )
         return evaluations * (4 + self.problem.record["dim"])
 
-    def prepare(self, count: int, devices: Sequence[Any]) -> Job:
-        problem, options, seed = (
-            self.problem.build(),
-            self.options(),
-            np.uint64(self.settings["key"]),
-        )
-        options["population"] = population_for(
-            problem, self.algorithm, options["population"], options["evaluations"]
-        )
+    def batch(self, count: int, devices: Sequence[Any]) -> Batch:
+        seed = np.uint64(self.settings["key"])
         logs = {key: self.settings[key] for key in ("dtype", "history", "diversity")}
-        plan = plan_for(problem, self.algorithm, key=seed, **options, **logs)
-        return Job(problem, self.algorithm, options["population"], plan, seed, count, devices)
+        setup = prepare(self.problem.build(), self.algorithm, key=seed, **self.options(), **logs)
+        return Batch(setup, seed, count, devices)
 
 
 class Halt(threading.Event):
@@ -73,36 +67,26 @@ class Halt(threading.Event):
 
 
 def compute(
-    job: Job,
+    batch: Batch,
     numbers: range,
     device: Any,
     halt: threading.Event,
     watch: Callable[[np.ndarray], Any] = len,
-) -> Piece | None:
-    """Make these runs, or None if halted. ``watch`` is given the live shares done of each."""
-    rows, width, own = Rows(job, numbers), job.layout.width, Halt(halt)
-    device = device if device in job.layout.devices else job.layout.devices[0]
-    watch(rows.shares)
-    # Groups begin at multiples of their width, so a run's place in one never depends on the piece.
-    with supervise(job.boxes, own):
-        for first in range(numbers.start - numbers.start % width, numbers.stop, width):
-            if not own.is_set():
-                job.run_group(device, first, rows, own)
-    if own.is_set():
-        return None
-    versions = {module.__name__: module.__version__ for module in (jaxrel, jax, jaxlib, np)}
+) -> Piece:
+    """Make these runs on one lane. ``watch`` is given the live shares done of each."""
+    device = device if device in batch.layout.devices else batch.layout.devices[0]
+    watch(shares := np.zeros(len(numbers)))
+    columns = batch.compute(HostRunner(halt=Halt(halt)), numbers, (device,), shares)
+    versions = {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
+    kind = platform.machine() if device.platform == "cpu" else device.device_kind
     about = {
-        "versions": versions | {"python": platform.python_version()},
-        "device": f"{device.platform} ({platform.machine() if device.platform == 'cpu' else device.device_kind})",
-        "dtype": job.plan.given.dtype.name,
-        "population": job.population,
+        "versions": {"jaxrel": VERSION, **versions, "python": platform.python_version()},
+        "device": f"{device.platform} ({kind})",
+        "dtype": batch.setup.plan.given.dtype.name,
+        "population": batch.setup.population,
     }
-    return Piece(
-        numbers, rows.columns | {f"history_{k}": v for k, v in rows.history.items()}, about
-    )
+    return Piece(numbers, columns, about)
 
 
 def explained(error: BaseException) -> str:
-    return (
-        str(error) if isinstance(error, jaxrel.InputError) else f"{type(error).__name__}: {error}"
-    )
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

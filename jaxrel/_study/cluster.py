@@ -10,16 +10,16 @@ from typing import Any
 
 import jax
 
-from jaxrel._execution import Job
+from jaxrel._optimize.batch import Batch
 from jaxrel._study.cells import Cell, compute, explained
 from jaxrel._study.folder import Piece
-from jaxrel._study.ledger import Ledger
+from jaxrel._study.schedule import Schedule
 from jaxrel.kernels.checks import InputError
 
-_JOBS_KEPT = 8
+_BATCHES_KEPT = 8
 _CONNECT_SECONDS = 15
-_jobs: collections.OrderedDict[Any, Job] = collections.OrderedDict()
-_jobs_lock = threading.Lock()
+_batches: collections.OrderedDict[Any, Batch] = collections.OrderedDict()
+_batches_lock = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -42,18 +42,20 @@ def connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def _on_worker(token: str, packed: bytes, numbers: range) -> Piece | str | None:
+def _on_worker(token: str, packed: bytes, numbers: range) -> Piece | str:
     import cloudpickle
 
     try:
         device = jax.local_devices()[0]
         key = (token, len(numbers) if device.platform != "cpu" else 0)
-        with _jobs_lock:
-            job = _jobs.pop(key, None) or cloudpickle.loads(packed).prepare(len(numbers), [device])
-            _jobs[key] = job
-            while len(_jobs) > _JOBS_KEPT:
-                _jobs.popitem(last=False)
-        return compute(job, numbers, device, threading.Event())
+        with _batches_lock:
+            batch = _batches.pop(key, None) or cloudpickle.loads(packed).batch(
+                len(numbers), [device]
+            )
+            _batches[key] = batch
+            while len(_batches) > _BATCHES_KEPT:
+                _batches.popitem(last=False)
+        return compute(batch, numbers, device, threading.Event())
     except Exception as error:  # whatever a user's code raises ends its cell alone
         return explained(error)
 
@@ -64,22 +66,22 @@ def _packed(cell: Cell) -> tuple[str, bytes]:
     return uuid.uuid4().hex, cloudpickle.dumps(cell)
 
 
-def work_through(ledger: Ledger, tick: Callable[[], None], client: Any) -> None:
+def work_through(schedule: Schedule, tick: Callable[[], None], client: Any) -> None:
     from distributed import KilledWorker
 
-    waiting = collections.deque(range(len(ledger.tasks)))
+    waiting = collections.deque(range(len(schedule.tasks)))
     flying: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     packed: dict[str, tuple[str, bytes]] = {}
 
     def send(index: int) -> None:
-        cell, numbers = ledger.tasks[index]
+        cell, numbers = schedule.tasks[index]
         try:
             if cell.id not in packed:
                 packed.clear()
                 packed[cell.id] = _packed(cell)
         except Exception as error:  # each kind of object that cannot travel raises its own type
-            ledger.settle(index, f"it cannot be sent to a worker: {explained(error)}")
+            schedule.settle(index, f"it cannot be sent to a worker: {explained(error)}")
             return
         future = client.submit(_on_worker, *packed[cell.id], numbers, pure=False)
         flying[future] = index
@@ -98,7 +100,7 @@ def work_through(ledger: Ledger, tick: Callable[[], None], client: Any) -> None:
                         outcome = future.result()
                     except KilledWorker:
                         outcome = "it ended every worker that tried it, perhaps for lack of memory"
-                    ledger.settle(flying.pop(future), outcome)
+                    schedule.settle(flying.pop(future), outcome)
                     tick()
                     if waiting and len(flying) < room // 2:
                         break

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy
 
-from jaxrel._runs import summarise
+from jaxrel._optimize.runs import summarise
 from jaxrel._study import statistics
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
@@ -63,21 +63,6 @@ class Comparisons:
     def algorithms(self) -> list[str]:
         """The names of the algorithms that have runs."""
         return list(dict.fromkeys(self.table.algorithm))
-
-    def _algorithm(self, name: Any) -> str:
-        if not (known := self.algorithms):
-            raise InputError("the study holds no runs")
-        return (
-            known[0]
-            if name is None
-            else name
-            if name in known
-            else checks.choose("algorithm", name, known)
-        )
-
-    def _problem(self, name: Any) -> str:
-        known = list(self.problems.index)
-        return name if name in known else checks.choose("problem", name, known)
 
     def _by_problem(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
         """Each problem, what is known of it, and each algorithm's runs with their scores."""
@@ -146,7 +131,7 @@ class Comparisons:
         "loss" for the reference. ``effect`` is the rank-biserial correlation, 1 if it always wins.
         """
         reference, test, alpha = (
-            self._algorithm(reference),
+            algorithm_named(self, reference),
             checks.choose("test", test, _TESTS),
             _level(alpha),
         )
@@ -214,7 +199,7 @@ class Comparisons:
         ``lower``, ``upper`` and ``p`` hold for all pairs at once, by Tukey and Kramer's rule. A
         positive ``difference`` favours the reference.
         """
-        reference, alpha, rows = self._algorithm(reference), _level(alpha), []
+        reference, alpha, rows = algorithm_named(self, reference), _level(alpha), []
         for problem, _, cells in self._by_problem():
             if reference not in cells or len(cells) < 2:
                 continue
@@ -240,7 +225,7 @@ class Comparisons:
 
         It is (R - R_other) / (1 - R_other), for the problems that maximise a value from 0 to 1.
         """
-        reference, rows = self._algorithm(reference), []
+        reference, rows = algorithm_named(self, reference), []
         for problem, about, cells in self._by_problem():
             best = {name: runs[runs.feasible].nsmallest(1, "score") for name, runs in cells.items()}
             best = {name: row.iloc[0] for name, row in best.items() if len(row)}
@@ -311,3 +296,16 @@ class Comparisons:
                     row | {"p_holm": held, "biased": bool(row["biased"] and held < _level(alpha))}
                 )
         return _frame(rows, _CELL, "centred shifted p_holm biased")
+
+
+def algorithm_named(study: Comparisons, name: Any) -> str:
+    """The study's own spelling of an algorithm. None stands for the first."""
+    if not (known := study.algorithms):
+        raise InputError("the study holds no runs")
+    name = known[0] if name is None else name
+    return name if name in known else checks.choose("algorithm", name, known)
+
+
+def problem_named(study: Comparisons, name: Any) -> str:
+    known = list(study.problems.index)
+    return name if name in known else checks.choose("problem", name, known)

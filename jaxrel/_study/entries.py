@@ -16,14 +16,14 @@ import jax
 import numpy as np
 
 from jaxrel import algorithms, problems
-from jaxrel._optimization import as_algorithm, as_problem
+from jaxrel._optimize.planning import as_algorithm, as_problem
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.task import Task
-from jaxrel.problems.black_box import BlackBox
-from jaxrel.problems.catalog import takes_dim
-from jaxrel.problems.problem import Problem, as_task, traced_functions
+from jaxrel.problems.black_box import BlackBox, unwrapped
+from jaxrel.problems.catalog import options_of
+from jaxrel.problems.problem import Problem, as_task, programs_of
 
 # What an algorithm may have of its own, in place of the study's.
 OVERRIDES = ("population", "iterations", "evaluations", "stall", "penalty")
@@ -64,7 +64,7 @@ def _plain(value: Any) -> Any:
 
 def _code_digest(thing: Any) -> str | None:
     """Of the source without its comments and layout, if there is a source."""
-    thing = thing._function if isinstance(thing, BlackBox) else thing
+    thing = unwrapped(thing)
     try:
         source = textwrap.dedent(inspect.getsource(getattr(thing, "func", thing)))
     except (OSError, TypeError):
@@ -87,7 +87,7 @@ def _behaviour(problem: Problem) -> dict[str, Any]:
     functions = [f for f in (problem.objective, problem.constraints, problem.equalities) if f]
     boxed = any(isinstance(function, BlackBox) for function in functions)
     try:
-        if boxed or any(f.program.boxes for f in traced_functions(problem, np.float64) if f):
+        if boxed or any(p.boxes for p in programs_of(as_task(problem, np.float64)) if p):
             return {"code": [_code_digest(function) for function in functions]}
         shares = np.modf(np.arange(1, 1 + _PROBES * problem.dim) ** 2 * (5**0.5 - 1) / 2)[0]
         values = np.asarray(_probe(as_task(problem, np.float64), shares.reshape(_PROBES, -1)))
@@ -141,7 +141,7 @@ def _catalogue_entries(
     names, insists = _matching(stated.pop("name")), stated.get("dim") is not None
     dims = stated.pop("dim", None) or dim
     for name in names:
-        chosen: Any = dims if takes_dim(name) or (insists and len(names) == 1) else None
+        chosen: Any = dims if "dim" in options_of(name) or (insists and len(names) == 1) else None
         for size in np.ravel(chosen).tolist():
             arguments = {"name": name, "dim": size, **_plain(stated)}
             problem = _from_catalogue(json.dumps(arguments))

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._study import plan as plans
-from jaxrel._study.plan import FORMAT, Plan
+from jaxrel._study import manifest as manifests
+from jaxrel._study.manifest import FORMAT, Manifest
 from jaxrel.kernels.checks import InputError
 
 _PLAN_COPIES = ("study.json", "runs/study.json")
@@ -65,7 +65,7 @@ class Folder:
         self.path = Path(path).expanduser()
         self.damaged: list[str] = []
 
-    def read_plan(self) -> Plan | None:
+    def read_plan(self) -> Manifest | None:
         """None if the folder holds no study."""
         faults = []
         for name in _PLAN_COPIES:
@@ -95,13 +95,13 @@ class Folder:
             )
         return None
 
-    def join(self, asked: Plan) -> Plan:
+    def join(self, asked: Manifest) -> Manifest:
         """Add a request to the stored plan, and return it with the stored ids."""
         import filelock
 
-        def joined() -> tuple[Plan, Plan, bool]:
+        def joined() -> tuple[Manifest, Manifest, bool]:
             stored = self.read_plan()
-            whole, renamed = plans.merged(
+            whole, renamed = manifests.merged(
                 stored or asked, asked, lambda cell: any(self._files(cell))
             )
             return whole, renamed, whole != stored or bool(self.damaged)
@@ -170,9 +170,9 @@ class Folder:
                 path.unlink()
 
 
-def _check_shape(plan: Plan) -> None:
+def _check_shape(plan: Manifest) -> None:
     names = [record["name"] for part in ("problems", "algorithms") for record in plan[part]]
-    counts = [plan["cells"][name] for name, _, _ in plans.cells(plan)]
+    counts = [plan["cells"][name] for name, _, _ in manifests.cells(plan)]
     sound = all(map(_CELL.fullmatch, plan["cells"])) and len(counts) == len(plan["cells"])
     if not (sound and names and "seed" in plan["settings"] and min(counts) > 0):
         raise ValueError

@@ -6,7 +6,8 @@ from typing import Any
 from jaxrel import plots
 from jaxrel._reports.page import Page, Picture
 from jaxrel._reports.tables import Table
-from jaxrel._study.study import Study
+from jaxrel._study.comparisons import algorithm_named
+from jaxrel._study.data import StudyData
 
 _VALUES = ("best", "mean", "median", "worst")
 _TEST_NOTES = {
@@ -20,7 +21,7 @@ def _table(name: str, title: str, note: str, frame: Any, precise: tuple[str, ...
     return Table(name, title, note, frame.reset_index(allow_duplicates=True), precise)
 
 
-def described(study: Study) -> list[str]:
+def described(study: StudyData) -> list[str]:
     settings, counts = study.settings, study.table.groupby(["problem", "algorithm"]).size()
     runs = " to ".join(str(count) for count in sorted({counts.min(), counts.max()}))
     lines = [
@@ -41,7 +42,7 @@ def described(study: Study) -> list[str]:
     return lines
 
 
-def alerts(study: Study) -> list[str]:
+def alerts(study: StudyData) -> list[str]:
     """What a reader must know before trusting the tables."""
     found = [
         f"{a} failed on {p}: {error}" for p, a, error in study.failures.itertuples(index=False)
@@ -63,9 +64,9 @@ def alerts(study: Study) -> list[str]:
     return found
 
 
-def overview(study: Study, reference: str | None) -> list[Table]:
+def overview(study: StudyData, reference: str | None) -> list[Table]:
     """The tables that a terminal shows."""
-    summary, reference = study.summary(), study._algorithm(reference)
+    summary, reference = study.summary(), algorithm_named(study, reference)
     note = (
         "Figures are of the feasible runs alone. A success is within 1e-8 of the best known value, "
         "relatively if that exceeds 1. Ranks go by the share of feasible runs, then by the mean."
@@ -88,7 +89,7 @@ def overview(study: Study, reference: str | None) -> list[Table]:
     return tables
 
 
-def _tests(study: Study, reference: str) -> list[Any]:
+def _tests(study: StudyData, reference: str) -> list[Any]:
     ties = f" Values within {study.tolerance:g} of each other, relatively, are ties."
     items: list[Any] = [
         _table(
@@ -114,7 +115,7 @@ def _tests(study: Study, reference: str) -> list[Any]:
     return items
 
 
-def _ranking(study: Study) -> list[Any]:
+def _ranking(study: StudyData) -> list[Any]:
     items: list[Any] = [
         _table("ranks", "Ranks", "1 is best, and ties share a rank.", ranks := study.ranks())
     ]
@@ -131,7 +132,7 @@ def _ranking(study: Study) -> list[Any]:
     return items
 
 
-def pictures(study: Study, *kinds: str) -> list[Any]:
+def pictures(study: StudyData, *kinds: str) -> list[Any]:
     return [
         Picture(f"{kind} {problem}", functools.partial(getattr(plots, kind), study, problem))
         for problem in dict.fromkeys(study.table.problem)
@@ -139,8 +140,8 @@ def pictures(study: Study, *kinds: str) -> list[Any]:
     ]
 
 
-def page(study: Study, reference: str | None) -> Page:
-    reference = study._algorithm(reference)
+def page(study: StudyData, reference: str | None) -> Page:
+    reference = algorithm_named(study, reference)
     summary, *others = overview(study, reference)
     result = Page(
         f"Study {study.folder.resolve().name}" if study.folder else "Study",

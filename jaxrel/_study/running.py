@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxrel import _batching
-from jaxrel._planning import precision
-from jaxrel._progress import progress_bar
+from jaxrel._optimize.planning import precision
+from jaxrel._runtime.machine import on_cpu, require_memory
+from jaxrel._runtime.progress import progress_bar
 from jaxrel._study import cluster, entries, local
-from jaxrel._study import plan as plans
+from jaxrel._study import manifest as manifests
 from jaxrel._study.cells import Cell
+from jaxrel._study.data import assembled
 from jaxrel._study.folder import Folder
-from jaxrel._study.ledger import Ledger
-from jaxrel._study.study import Study, assembled
+from jaxrel._study.schedule import Schedule
+from jaxrel._study.study import Study
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 
@@ -87,27 +88,27 @@ def run_study(
     runs, folder = checks.whole_number("runs", runs, 1, 10**8), None if out is None else Folder(out)
     methods = entries.algorithm_entries(algorithms)
     tasks = entries.problem_entries(problems, dim, checks.flag("bias", bias))
-    plan = plans.drawn_up(settings, tasks, methods, runs)
+    plan = manifests.drawn_up(settings, tasks, methods, runs)
     size = sum(task.record["dim"] + 5 * history + 32 for task in tasks) * len(methods) * runs
-    _batching.require_memory(16.0 * size, f"{runs:,} runs of each cell")
+    require_memory(16.0 * size, f"{runs:,} runs of each cell")
 
     with cluster.connected(client or scheduler) as client:
         plan = plan if folder is None else folder.join(plan)
         cells = [
-            Cell(plans.cell_id(p, a), task, method.algorithm, settings, a["settings"])
+            Cell(manifests.cell_id(p, a), task, method.algorithm, settings, a["settings"])
             for task, p in zip(tasks, plan["problems"], strict=True)
             for method, a in zip(methods, plan["algorithms"], strict=True)
         ]
-        ledger = Ledger(cells, runs, _piece_size(runs, client), folder)
+        schedule = Schedule(cells, runs, _piece_size(runs, client), folder)
         with progress_bar(f"{len(cells)} cells of {runs} runs", progress) as show:
-            if ledger.tasks and client is None:
-                local.work_through(ledger, lambda: show(ledger.share_done()))
-            elif ledger.tasks:
-                cluster.work_through(ledger, lambda: show(ledger.share_done()), client)
-    study = assembled(plan, ledger.pieces, ledger.failures, folder)
-    if ledger.failures:
+            if schedule.tasks and client is None:
+                local.work_through(schedule, lambda: show(schedule.share_done()))
+            elif schedule.tasks:
+                cluster.work_through(schedule, lambda: show(schedule.share_done()), client)
+    study = assembled(Study, plan, schedule.pieces, schedule.failures, folder)
+    if schedule.failures:
         problem, algorithm, reason = study.failures.iloc[0]
-        message = f"{len(ledger.failures)} of {len(cells)} cells failed, first {algorithm} on {problem}: {reason}"
+        message = f"{len(schedule.failures)} of {len(cells)} cells failed, first {algorithm} on {problem}: {reason}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return study
 
@@ -115,7 +116,7 @@ def run_study(
 def _piece_size(runs: int, client: Any) -> int:
     """Small pieces share out well and lose little when killed. A GPU needs wide ones."""
     if client is None:
-        accelerated = _batching.chosen_devices()[0].platform != "cpu"
+        accelerated = not on_cpu()
     else:
         workers = client.scheduler_info()["workers"].values()
         accelerated = any("GPU" in worker.get("resources", {}) for worker in workers)

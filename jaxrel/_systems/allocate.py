@@ -11,22 +11,30 @@ from numpy.typing import ArrayLike
 from jaxrel import problems
 from jaxrel._results import Named, explained, plain, summarised
 from jaxrel._systems.choices import Choices, Designs, Question, joined
-from jaxrel._systems.search import MOST_FREE, Search, run_together
+from jaxrel._systems.search import MOST_FREE, DesignSearch, run_together
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.status import Status, labels
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy
 
-_MESSAGES = {
-    "proven": "No better design exists.",
-    "exhaustive": "Every choice of copies was searched or ruled out by a bound. The search over "
-    "the reliabilities is numerical, so this is not a proof.",
-    "best found": "This is the best design found. A better one may exist.",
-    "infeasible": "No design meets the limits.",
-    "none found": "No design that meets the limits was found, but one may exist.",
-}
+
+class Optimality(Status):
+    PROVEN = "No better design exists."
+    EXHAUSTIVE = (
+        "Every choice of copies was searched or ruled out by a bound. The search over the "
+        "reliabilities is numerical, so this is not a proof."
+    )
+    BEST_FOUND = "This is the best design found. A better one may exist."
+    INFEASIBLE = "No design meets the limits."
+    NONE_FOUND = "No design that meets the limits was found, but one may exist."
+
+    @property
+    def label(self) -> str:
+        return super().label.replace("-", " ")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +142,6 @@ def allocate(
     seed = int(random.key(seed))
     searches = _answered(problem, choices, questions, seed)
 
-    labels = [_optimality(search) for search in searches]
     blocks = [
         _blocked(problem, search, seed) if search.best is None else ((), "") for search in searches
     ]
@@ -151,7 +158,7 @@ def allocate(
     limits = np.broadcast_to(stated[1:], designs.totals.shape).copy()
     if target is None:
         limits[..., row - 1] = values
-    optimality = plain(np.reshape(labels, values.shape))
+    optimality = plain(labels(Optimality, list(map(_optimality, searches))).reshape(values.shape))
     reasons = list(dict.fromkeys(filter(None, (reason for _, reason in blocks))))[:3]
     if (designs.totals > limits).any():
         reasons.append(
@@ -167,7 +174,7 @@ def allocate(
         x=_point(problem, choices, designs),
         feasible=plain(np.isfinite(designs.works)),
         optimality=optimality,
-        message=explained(optimality, _MESSAGES, " ".join(reasons)),
+        message=explained(Optimality, optimality, " ".join(reasons)),
         blocking=plain(np.reshape([", ".join(limits) for limits, _ in blocks], values.shape)),
         resource=resource,
         budget=plain(limits[..., row - 1]),
@@ -185,8 +192,10 @@ def _question(stated: np.ndarray, row: int, value: float, is_target: bool) -> Qu
     return Question(row, limits, target)
 
 
-def _answered(problem: Any, choices: Choices, questions: list[Question], seed: int) -> list[Search]:
-    searches = [Search(choices, question, seed) for question in questions]
+def _answered(
+    problem: Any, choices: Choices, questions: list[Question], seed: int
+) -> list[DesignSearch]:
+    searches = [DesignSearch(choices, question, seed) for question in questions]
     least = choices.measure(choices.scale.low, choices.fewest[None])
     most = joined(choices.measure(choices.scale.high, choices.most[None]), *choices.perfect())
     for search in searches:
@@ -197,7 +206,7 @@ def _answered(problem: Any, choices: Choices, questions: list[Question], seed: i
         run_together(choices, going)
     elif isinstance(problem, Improvement):
         for search in going:
-            _spend_in_slices(vars(problem)["_upgrade"], search)
+            _spend_in_slices(hooks_of(problem).domain, search)
     else:
         raise InputError(
             f"allocate chooses at most {MOST_FREE} reliabilities, and this problem has "
@@ -215,7 +224,7 @@ def _sliced(upgrade: Upgrade) -> jax.Array:
     return upgrade.improved(upgrade.spend(0 * upgrade.r, True, 20 * len(upgrade.r), False)[0])
 
 
-def _spend_in_slices(upgrade: Upgrade, search: Search) -> None:
+def _spend_in_slices(upgrade: Upgrade, search: DesignSearch) -> None:
     """For too many components: the CIM local search, with a bisection of the budget for a target."""
     choices, question = search.choices, search.question
 
@@ -235,15 +244,16 @@ def _spend_in_slices(upgrade: Upgrade, search: Search) -> None:
         low, high = (low, middle) if meets(math.exp(middle)) else (middle, high)
 
 
-def _optimality(search: Search) -> str:
+def _optimality(search: DesignSearch) -> Optimality:
     if search.best is None:
-        return "infeasible" if search.complete or _out_of_reach(search) else "none found"
+        hopeless = search.complete or _out_of_reach(search)
+        return Optimality.INFEASIBLE if hopeless else Optimality.NONE_FOUND
     if search.unbeatable or (search.complete and not len(search.choices.free)):
-        return "proven"
-    return "exhaustive" if search.complete else "best found"
+        return Optimality.PROVEN
+    return Optimality.EXHAUSTIVE if search.complete else Optimality.BEST_FOUND
 
 
-def _out_of_reach(search: Search) -> dict[str, str]:
+def _out_of_reach(search: DesignSearch) -> dict[str, str]:
     """The limits that no design meets, whatever the others are."""
     choices, question, reasons = search.choices, search.question, {}
     least = choices.least.min(axis=-1).sum(axis=1)
@@ -262,7 +272,7 @@ def _out_of_reach(search: Search) -> dict[str, str]:
     return reasons
 
 
-def _blocked(problem: Any, search: Search, seed: int) -> tuple[tuple[str, ...], str]:
+def _blocked(problem: Any, search: DesignSearch, seed: int) -> tuple[tuple[str, ...], str]:
     """The limits that block a question, and a sentence that says how."""
     if reasons := _out_of_reach(search):
         return tuple(reasons), " ".join(reasons.values())

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrel._stages import OnHost
+from jaxrel._runtime.runner import HostRunner
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.problem import hooks_of
+from jaxrel.problems.systems.diagram import decomposition_of
 from jaxrel.problems.systems.improvement import Improvement
-from jaxrel.problems.systems.redundancy import Redundancy, Resources
+from jaxrel.problems.systems.redundancy import Redundancy, Resources, resources_of
 
 _TABLE_ENTRIES = 2**21
 _PROBES = 16
@@ -62,7 +64,7 @@ def _measure(plant: refine.Plant, row: tuple[Array, Array], active: Array) -> tu
 
 
 def _each(stage: Callable[..., Any], shared: Any, r: np.ndarray, n: np.ndarray, width: int) -> Any:
-    return OnHost().each(
+    return HostRunner().each(
         stage, shared, (r, n.astype(float)), width=width, vectorise=True, size=2**14
     )
 
@@ -75,16 +77,16 @@ class Choices:
     """
 
     def __init__(self, problem: Redundancy | Improvement) -> None:
-        self.diagram = problem.diagram
+        self.diagram, self.circuit = problem.diagram, decomposition_of(problem.diagram).circuit
         if isinstance(problem, Improvement):
-            upgrade = vars(problem)["_upgrade"]
+            upgrade = hooks_of(problem).domain
             low, high, copies = upgrade.r, upgrade.r_max, np.ones((len(upgrade.r), 2), int)
             self.resources = Resources(Partial(_spending, upgrade), ("cost",), (False,))
             self.limits = {"cost": problem.budget}
         else:
             low, high = np.array(list(problem.reliability.values())).T
             copies = np.array(list(problem.copies.values()))
-            self.resources, self.limits = vars(problem)["_resources"], problem.limits
+            self.resources, self.limits = resources_of(problem), problem.limits
         self.fewest, self.most = copies.T
         self.size, self.free = len(low), np.flatnonzero(low < high)
         counts = np.arange((self.most - self.fewest).max() + 1)
@@ -92,14 +94,14 @@ class Choices:
         self.offered = self.fewest[:, None] + counts <= self.most[:, None]
         count = int(np.clip(_TABLE_ENTRIES // self.copies.size, 17, 513)) if len(self.free) else 1
         self.places = np.linspace(0, 1, count)
-        self._width = max(min(2**19 // (self.size + len(self.diagram._circuit.nodes)), 1024), 1)
+        self._width = max(min(2**19 // (self.size + len(self.circuit.nodes)), 1024), 1)
         self.scale = self._scale(low, high)
         self.grid = self.scale.at(np, self.places[:, None])[0].T
         self.table, self.separable = self._tabulate()
         self.plant = refine.Plant(
-            self.diagram._circuit, self.resources, self.scale, tuple(self.free.tolist())
+            self.circuit, self.resources, self.scale, tuple(self.free.tolist())
         )
-        self.adds_up = self.separable and self.diagram._circuit.is_series
+        self.adds_up = self.separable and self.circuit.is_series
 
     def use(self, r: np.ndarray, n: np.ndarray) -> np.ndarray:
         return _each(_amounts, self.resources, r, np.broadcast_to(n, r.shape), self._width)
@@ -177,9 +179,7 @@ class Choices:
         if not able.any():
             return []
         low, high = self.use(np.array(self.scale[:2]), np.array([self.fewest, some]))[:, 0]
-        path = self.diagram._circuit.cheapest_path(
-            np.where(able & (high < np.inf), high - low, np.inf)
-        )
+        path = self.circuit.cheapest_path(np.where(able & (high < np.inf), high - low, np.inf))
         r, n = np.where(path, self.scale.high, self.scale.low), np.where(path, some, self.fewest)
         return [self.measure(r, n[None])] * bool(path.any())
 

@@ -16,7 +16,7 @@ from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.systems.costs import priced
 from jaxrel.problems.systems.cut_sets import cut_set_unions
 from jaxrel.problems.systems.decisions import TooLarge
-from jaxrel.problems.systems.diagram import Diagram, as_diagram
+from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.values import one_each, probabilities
 
@@ -115,7 +115,7 @@ def importance(
             raise InputError(f"the measure {measure} needs a cost")
         known = chosen
 
-    total, birnbaum, perfect = map(np.asarray, _conditioned(system._circuit, p, q))
+    total, birnbaum, perfect = map(np.asarray, _conditioned(decomposition_of(system).circuit, p, q))
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
             "birnbaum": birnbaum,
@@ -137,7 +137,7 @@ def importance(
 
 def _unions(system: Diagram, p: np.ndarray, q: np.ndarray) -> np.ndarray:
     try:
-        return cut_set_unions(system._decomposed, p, q)
+        return cut_set_unions(decomposition_of(system), p, q)
     except TooLarge:
         warnings.warn(_TOO_LARGE, RuntimeWarning, stacklevel=3)
         return np.full(len(p), np.nan)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel._stages import OnHost, take
+from jaxrel._runtime.runner import HostRunner, take
 from jaxrel._systems import bounds, integer_program
 from jaxrel._systems.choices import Choices, Designs, Question
 from jaxrel.kernels.systems import refine
@@ -26,7 +26,7 @@ _FIRST_BATCH = 32
 _LEADERS = 8
 
 
-class Search:
+class DesignSearch:
     """One question. ``best`` is its best design so far, as measured, and ``value`` its goal."""
 
     def __init__(self, choices: Choices, question: Question, seed: int) -> None:
@@ -180,7 +180,7 @@ class Search:
         self._leaders = {key: value for key, value in ranked if value < math.inf}
 
 
-def run_together(choices: Choices, searches: list[Search]) -> None:
+def run_together(choices: Choices, searches: list[DesignSearch]) -> None:
     """Carry all searches to their ends."""
     waiting: dict[Steps, Any] = {search.run(): None for search in searches}
     width, size = 16 if len(choices.free) <= 24 else 2, 100 * (choices.size + 8) ** 2
@@ -194,7 +194,7 @@ def run_together(choices: Choices, searches: list[Search]) -> None:
         if not asked:
             return
         trials = jax.tree.map(lambda *parts: np.concatenate(parts), *asked.values())
-        outcomes = OnHost().each(
+        outcomes = HostRunner().each(
             refine.refine, choices.plant, trials, width=width, vectorise=True, size=size
         )
         ends = np.cumsum([len(trial.n) for trial in asked.values()])

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxrel._papers import verdicts
-from jaxrel._papers.lab import Lab
+from jaxrel._papers.reproduction import Reproduction
 from jaxrel._reports.page import Page
 from jaxrel.cli._output import JsonFlag, option, print_json, print_text, print_titled
 from jaxrel.cli._study import Scheduler
@@ -32,15 +32,15 @@ def reproduce(
     runs = runs if runs is None else checks.whole_number("--runs", runs, 2)
     results: dict[str, Any] = {}
     for name in _PAPERS if paper == "all" else (paper,):
-        lab = Lab(
+        reproduction = Reproduction(
             out / name if paper == "all" else out,
             quick,
             runs,
             checks.whole_number("seed", seed, 0),
             scheduler,
         )
-        page = _page(name, lab)
-        path = page.write(lab.folder)
+        page = _page(name, reproduction)
+        path = page.write(reproduction.folder)
         tables = {table.name: table.frame.to_dict("records") for table in page.tables}
         results[name] = {"paper": name, "quick": quick, "report": str(path), "tables": tables}
         if not as_json:
@@ -49,13 +49,16 @@ def reproduce(
         print_json(results if paper == "all" else results[paper])
 
 
-def _page(name: str, lab: Lab) -> Page:
+def _page(name: str, reproduction: Reproduction) -> Page:
     paper = importlib.import_module(f"jaxrel._papers.{name.replace('-', '_')}")
-    alerts = [_QUICK] * lab.quick + [
-        f"We made {lab.runs} runs, in place of the paper's number."
-    ] * bool(lab.runs)
+    alerts = [_QUICK] * reproduction.quick + [
+        f"We made {reproduction.runs} runs, in place of the paper's number."
+    ] * bool(reproduction.runs)
     page = Page(
-        paper.TITLE + " (quick)" * lab.quick, [paper.SETTINGS], alerts, paper.reproduce(lab)
+        paper.TITLE + " (quick)" * reproduction.quick,
+        [paper.SETTINGS],
+        alerts,
+        paper.reproduce(reproduction),
     )
     page.sections = {"Verdicts": [verdicts.tally(page.tables)], **page.sections}
     return page

@@ -10,7 +10,7 @@ import jaxrel
 from jaxrel.cli._output import apart, cell, print_json, print_table, print_text, write_csv
 
 if TYPE_CHECKING:
-    from jaxrel._files.sweep import Sweep
+    from jaxrel._files.sweep import SweepTable
 
 _ROWS_SHOWN, _INPUTS_SHOWN, _FAULTS_SHOWN = 30, 6, 5
 
@@ -29,7 +29,9 @@ def result_columns(first: jaxrel.FormResult, second: Any, sampled: Any) -> dict[
     return {name: np.atleast_1d(column) for name, column in columns.items()}
 
 
-def report_sweep(sweep: "Sweep", solved: dict[str, Any], as_json: bool, csv: Path | None) -> None:
+def report_sweep(
+    sweep: "SweepTable", solved: dict[str, Any], as_json: bool, csv: Path | None
+) -> None:
     results = {name: _spread(column, sweep.sound) for name, column in solved.items()}
     faults = [sweep.faults.get(index, "") for index in range(len(sweep.lines))]
     inputs = {**sweep.labels, **sweep.numbers}
@@ -55,7 +57,7 @@ def _spread(column: np.ndarray, sound: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _print(sweep: "Sweep", results: dict[str, Any]) -> None:
+def _print(sweep: "SweepTable", results: dict[str, Any]) -> None:
     count = len(sweep.lines)
     print_text(
         f"{sweep.state.name}: {count:,} row{'s' * (count > 1)}, which set {', '.join(sweep.numbers)}"

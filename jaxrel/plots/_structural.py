@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel._stages import take
+from jaxrel._runtime.runner import take
 from jaxrel._structural.form import as_limit_state, form, host_runner
-from jaxrel._structural.form_result import FormResult
+from jaxrel._structural.form_result import FormResult, caveat_of
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural.surface import Model, Surface
 from jaxrel.plots._canvas import COLOURS, canvas, finish, ranked_bars, style, text
-from jaxrel.problems.limit_state import LimitState, bound_of, model_of
+from jaxrel.problems.structural.limit_state import LimitState, bound_of, model_of
 
 
 def _single(results: FormResult | Sequence[FormResult], paths: bool = True) -> list[FormResult]:
@@ -35,7 +35,7 @@ def form_importance(result: FormResult, ax: Any = None) -> Any:
     colours = np.where(np.asarray(result.alpha) > 0, COLOURS[1], COLOURS[0])
     ax = ranked_bars(ax, list(result.importance), np.asarray(result.importance), colours)
     ax.set_xlabel("importance (red: raising it harms; blue: raising it helps)")
-    return finish(ax, f"Importance at β = {result.beta:.5g}", result._labels.caveat)
+    return finish(ax, f"Importance at β = {result.beta:.5g}", caveat_of(result))
 
 
 def form_convergence(results: FormResult | Sequence[FormResult], ax: Any = None) -> Any:
@@ -54,7 +54,7 @@ def form_convergence(results: FormResult | Sequence[FormResult], ax: Any = None)
         ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="iteration", ylabel="distance from the origin, |u|")
     ax.legend(fontsize=8)
-    return finish(ax, "Convergence of FORM", results[0]._labels.caveat if results else "")
+    return finish(ax, "Convergence of FORM", caveat_of(results[0]) if results else "")
 
 
 def _row_of_values(model: Model, row: tuple[Any, Any], active: jax.Array) -> jax.Array:

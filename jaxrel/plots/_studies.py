@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel._study.study import Study
+from jaxrel._study.comparisons import problem_named
+from jaxrel._study.data import StudyData
 from jaxrel.plots._canvas import canvas, finish, style, text
 
 _MOMENTS = 120
@@ -15,7 +16,7 @@ _RESOLUTION = 1e-15
 class _Axis:
     """Shows values as errors from the best known one, where no run has beaten it."""
 
-    def __init__(self, study: Study, problem: str) -> None:
+    def __init__(self, study: StudyData, problem: str) -> None:
         about, runs = study.problems.loc[problem], study.table[study.table.problem == problem]
         self.sign, self.known, values = (
             -1 if about.maximize else 1,
@@ -56,7 +57,9 @@ def _legend(ax: Any) -> None:
     )
 
 
-def _held(study: Study, problem: str, algorithm: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _held(
+    study: StudyData, problem: str, algorithm: str, name: str
+) -> tuple[np.ndarray, np.ndarray]:
     """A field of each run's history at common numbers of evaluations. Each entry holds until the next."""
     history = study.history(problem, algorithm)
     spent, values = history.evaluations, getattr(history, name)
@@ -71,14 +74,14 @@ def _held(study: Study, problem: str, algorithm: str, name: str) -> tuple[np.nda
     return moments, np.array(rows)
 
 
-def _ran(study: Study, problem: str) -> list[tuple[int, str]]:
+def _ran(study: StudyData, problem: str) -> list[tuple[int, str]]:
     present = set(study.table.algorithm[study.table.problem == problem])
     return [(index, name) for index, name in enumerate(study.algorithms) if name in present]
 
 
-def convergence(study: Study, problem: str, ax: Any = None) -> Any:
+def convergence(study: StudyData, problem: str, ax: Any = None) -> Any:
     """Each algorithm's median best value against the evaluations, in a band of its quartiles."""
-    problem, ax = study._problem(problem), canvas(ax, 7)
+    problem, ax = problem_named(study, problem), canvas(ax, 7)
     axis, drawn, ran = _Axis(study, problem), [], _ran(study, problem)
     for index, name in ran:
         moments, values = _held(study, problem, name, "value")
@@ -107,9 +110,9 @@ def convergence(study: Study, problem: str, ax: Any = None) -> Any:
     return finish(ax, f"{problem}: median and quartiles")
 
 
-def boxes(study: Study, problem: str, ax: Any = None) -> Any:
+def boxes(study: StudyData, problem: str, ax: Any = None) -> Any:
     """A box plot of each algorithm's feasible results."""
-    problem = study._problem(problem)
+    problem = problem_named(study, problem)
     axis, ran, runs = (
         _Axis(study, problem),
         _ran(study, problem),
@@ -142,10 +145,10 @@ def boxes(study: Study, problem: str, ax: Any = None) -> Any:
     return finish(ax, f"{problem}: final results")
 
 
-def diversity(study: Study, problem: str, ax: Any = None) -> Any:
+def diversity(study: StudyData, problem: str, ax: Any = None) -> Any:
     """Each algorithm's mean diversity against the evaluations."""
     study.diversity()
-    problem, ax = study._problem(problem), canvas(ax, 7)
+    problem, ax = problem_named(study, problem), canvas(ax, 7)
     for index, name in _ran(study, problem):
         moments, values = _held(study, problem, name, "diversity")
         ax.plot(
@@ -162,7 +165,7 @@ def diversity(study: Study, problem: str, ax: Any = None) -> Any:
     return finish(ax, f"{problem}: diversity")
 
 
-def critical_difference(study: Study, alpha: float = 0.05, ax: Any = None) -> Any:
+def critical_difference(study: StudyData, alpha: float = 0.05, ax: Any = None) -> Any:
     """The mean ranks, with a bar joining each group that Nemenyi's test cannot tell apart."""
     test = study.friedman(alpha)
     ranks, reach = test.mean_ranks.sort_values(kind="stable"), test.critical_difference

@@ -24,5 +24,5 @@ class Auto(LSHADE):
     def default_budget(self, dim: int) -> Budget:
         return Budget(evaluations=min(10_000 * dim, 100_000))
 
-    def _population_within(self, dim: int, evaluations: int) -> int:
+    def population_within(self, dim: int, evaluations: int) -> int:
         return min(self.default_population(dim), max(evaluations // 100, 8), evaluations)

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxrel.kernels import random
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
-from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members, count_up_to, invert, take
 from jaxrel.kernels.search.search import Search
 
@@ -56,7 +56,7 @@ def _best_at_each(trials: Members, sources: Array) -> tuple[Members, Array]:
     return Members(best.x, best.cost + unvisited, best.violation + unvisited), visits
 
 
-class ABC(HybridPaperSettings):
+class ABC(Algorithm):
     """The artificial bee colony (Karaboga 2005; Karaboga and Basturk 2007).
 
     A colony of N has ⌊N/2⌋ sources. A trial at source i changes one random coordinate,
@@ -76,6 +76,7 @@ class ABC(HybridPaperSettings):
     """
 
     name = "abc"
+    default_settings = HYBRID_PAPER
     min_population = 4
 
     limit: float = parameter(100.0, 0)

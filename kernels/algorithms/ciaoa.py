@@ -1,13 +1,17 @@
 """The arithmetic optimisation algorithm with a local search by cost-constraint importance."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels.algorithms.aoa import AOAPaper
+from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import option
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
+from jaxrel.kernels.systems.upgrade import Upgrade
 
 
 class CIAOA(AOAPaper):
@@ -33,15 +37,22 @@ class CIAOA(AOAPaper):
     """
 
     name = "ciaoa"
-    _reads_costs = True
 
     elite: int = option(10)
     cim: str = option("derivative", "headroom")
     slices: int = option(1)
 
+    def check_domain(self, domain: Any, problem: str) -> None:
+        if not isinstance(domain, Upgrade):
+            raise InputError(
+                f"ciaoa spends a budget by the components' costs, and {problem} has none. Give "
+                "it a jaxrel.Improvement, such as 'vehicle/power', or use 'aoa', which is the same "
+                "without that local search"
+            )
+
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         trial, search = search.evaluate(self._proposals(key, state, search))
-        rows, upgrade = trial.order()[: self.elite], search._task.upgrade
+        rows, upgrade = trial.order()[: self.elite], search.domain
         fittest = trial.take(rows)
         points, moved = jax.vmap(
             lambda d, valid: upgrade.spend(d, valid, self.slices, self.cim == "headroom")

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
-from jaxrel.kernels.search.contract import option, parameter
+from jaxrel.kernels.algorithms.settings import COATI_PAPER
+from jaxrel.kernels.search.contract import Algorithm, option, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class COA(CoatiPaperSettings):
+class COA(Algorithm):
     """The coati optimisation algorithm (Dehghani, Montazeri, Trojovská and Trojovský 2023).
 
     With c = 1, I either 1 or 2, and each u a fresh scalar per individual:
@@ -32,6 +32,8 @@ class COA(CoatiPaperSettings):
     """
 
     name = "coa"
+    default_settings = COATI_PAPER
+    min_population = 2
 
     per_coordinate: bool = option(False)
     local_clip: bool = option(True)

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
+from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
 from jaxrel.kernels.vecmath import once
 
 
-class HHO(HybridPaperSettings):
+class HHO(Algorithm):
     """Harris hawks optimisation (Heidari et al. 2019).
 
     Each hawk draws E = 2(1 - (t - 1)/T)(2u - 1), J = 2u and a fair coin. m is the mean.
@@ -32,6 +33,8 @@ class HHO(HybridPaperSettings):
     """
 
     name = "hho"
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         draw, x, b, mean = Draws(key, state.x), state.x, search.best.x, state.x.mean(axis=0)

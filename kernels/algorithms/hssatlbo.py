@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
 from jaxrel.kernels.algorithms.ssa import leader_move
 from jaxrel.kernels.algorithms.tlbo import learner_move, teacher_move
-from jaxrel.kernels.search.contract import option, parameter
+from jaxrel.kernels.search.contract import Algorithm, option, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class HSSATLBO(HybridPaperSettings):
+class HSSATLBO(Algorithm):
     """The salp swarm and TLBO hybrid (Kundu, Deepmala and Jain 2022).
 
     1. Each individual is a salp with probability PSP = PSP_max·(PSP_min/PSP_max)^τ, and otherwise
@@ -35,6 +35,8 @@ class HSSATLBO(HybridPaperSettings):
     """
 
     name = "hssatlbo"
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     psp_max: float = parameter(0.9, 1e-9, 1)
     psp_min: float = parameter(0.3, 1e-9, 1)

@@ -4,14 +4,14 @@ from jax import Array
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
 from jaxrel.kernels.algorithms.ssa import salp_move
-from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class _MutatedSSA(HybridPaperSettings):
+class _MutatedSSA(Algorithm):
     rate: float = parameter(0.7, 0, 1)
 
     def cost(self, population: int) -> float:
@@ -40,6 +40,9 @@ class GSSA(_MutatedSSA):
     describes one per salp, as here.
     Bias: toward the origin, as the mutation scales with x. It still works on a shifted problem.
     """
+
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     name = "gssa"
 

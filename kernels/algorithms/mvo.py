@@ -5,14 +5,14 @@ from jax import Array, lax
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws, take_each, unit_length
-from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
-from jaxrel.kernels.search.contract import parameter
-from jaxrel.kernels.search.lockstep import if_any
+from jaxrel.kernels.algorithms.settings import COATI_PAPER
+from jaxrel.kernels.lockstep import if_any
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members, count_up_to
 from jaxrel.kernels.search.search import Search
 
 
-class MVO(CoatiPaperSettings):
+class MVO(Algorithm):
     """The multi-verse optimiser (Mirjalili, Mirjalili and Hatamlou 2016).
 
     Let s be the sorted values and S the sorted rows. Row 1 becomes S_1. In each other row i:
@@ -35,6 +35,8 @@ class MVO(CoatiPaperSettings):
     """
 
     name = "mvo"
+    default_settings = COATI_PAPER
+    min_population = 2
 
     wep_min: float = parameter(0.2, 0, 1)
     wep_max: float = parameter(1.0, 0, 1)

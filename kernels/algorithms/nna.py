@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
-from jaxrel.kernels.search.contract import parameter
-from jaxrel.kernels.search.lockstep import any_in_batch
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
+from jaxrel.kernels.lockstep import any_in_batch
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members, ranks_of
 from jaxrel.kernels.search.search import Search
 
@@ -45,7 +45,7 @@ def _bias_weights(key: Array, weights: Array, times: Array, beta: Array) -> Arra
     return _normalised(lax.while_loop(lambda c: any_in_batch(c[0] < times), overwrite, start)[1])
 
 
-class NNA(HybridPaperSettings):
+class NNA(Algorithm):
     """The neural network algorithm (Sadollah, Sayyaadi and Yadav 2018).
 
     An N × N matrix W has columns that sum to 1, and W* is the best point's column.
@@ -65,6 +65,8 @@ class NNA(HybridPaperSettings):
     """
 
     name = "nna"
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     decay: float = parameter(0.99, 0, 1)
 

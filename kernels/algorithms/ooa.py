@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
-from jaxrel.kernels.search.contract import option
+from jaxrel.kernels.algorithms.settings import COATI_PAPER
+from jaxrel.kernels.search.contract import Algorithm, option
 from jaxrel.kernels.search.members import Members, invert, take
 from jaxrel.kernels.search.search import Search
 
 
-class OOA(CoatiPaperSettings):
+class OOA(Algorithm):
     """The osprey optimisation algorithm (Dehghani and Trojovský 2023).
 
     1. The target z is b half the time, or when no member is better than x. Otherwise it is a
@@ -28,6 +28,8 @@ class OOA(CoatiPaperSettings):
     """
 
     name = "ooa"
+    default_settings = COATI_PAPER
+    min_population = 2
 
     first_coordinate_slip: bool = option(False)
 

@@ -5,13 +5,13 @@ from jax import Array
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws, unit_length
-from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
-from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.algorithms.settings import COATI_PAPER
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class RIME(CoatiPaperSettings):
+class RIME(Algorithm):
     """The rime optimisation algorithm (Su et al. 2023).
 
     One draw ρ in (-1, 1) per iteration gives R = ρ·cos(10πτ)·(1 - ⌊Wτ + 1/2⌋/W). Start from y = x.
@@ -29,6 +29,8 @@ class RIME(CoatiPaperSettings):
     """
 
     name = "rime"
+    default_settings = COATI_PAPER
+    min_population = 2
 
     levels: float = parameter(5.0, 0, strict=True)
 

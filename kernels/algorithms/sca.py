@@ -5,13 +5,13 @@ from jax import Array
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
-from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class SCA(HybridPaperSettings):
+class SCA(Algorithm):
     """The sine cosine algorithm (Mirjalili 2016).
 
     y = x + a·(1 - τ)·g(2πv)·|2v·b - x|, where g is sin or cos by a fair coin per coordinate. Every
@@ -25,6 +25,8 @@ class SCA(HybridPaperSettings):
     """
 
     name = "sca"
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     amplitude: float = parameter(2.0, 0)
 

@@ -6,13 +6,13 @@ from jax import Array
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
-from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class SMA(HybridPaperSettings):
+class SMA(Algorithm):
     """The slime mould algorithm (Li et al. 2020).
 
     With g = log10(1 + (f_i - f_min)/(f_max - f_min + ε)), the weight is Q = 1 + v·g in the better
@@ -33,6 +33,8 @@ class SMA(HybridPaperSettings):
     """
 
     name = "sma"
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     restart: float = parameter(0.03, 0, 1)
 

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random, vecmath
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
+from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
@@ -34,7 +35,7 @@ def salp_move(key: Array, x: Array, search: Search) -> Array:
     return jnp.concatenate([leaders[:-1], chain(jnp.concatenate([leaders[-1:], x[half:]]))])
 
 
-class SSA(HybridPaperSettings):
+class SSA(Algorithm):
     """The salp swarm algorithm (Mirjalili et al. 2017).
 
     The first ⌊N/2⌋ salps lead: y_j = b_j ± c1·(lb_j + v·w_j), with c1 = 2·exp(-(4τ)²). Each of the
@@ -48,6 +49,8 @@ class SSA(HybridPaperSettings):
     """
 
     name = "ssa"
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         return search.evaluate(salp_move(key, state.x, search))

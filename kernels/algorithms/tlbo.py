@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random
-from jaxrel.kernels.algorithms.settings import HybridPaperSettings
+from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
+from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
@@ -25,7 +26,7 @@ def learner_move(key: Array, members: Members) -> Array:
     return x + random.uniform(step_key, x.shape, x.dtype) * direction
 
 
-class TLBO(HybridPaperSettings):
+class TLBO(Algorithm):
     """Teaching-learning-based optimisation (Rao, Savsani and Vakharia 2011).
 
     1. Teacher phase: y = x + v·(b - I·m), with m the population's mean and I either 1 or 2.
@@ -40,6 +41,8 @@ class TLBO(HybridPaperSettings):
     """
 
     name = "tlbo"
+    default_settings = HYBRID_PAPER
+    min_population = 2
 
     def cost(self, population: int) -> float:
         return 2 * population

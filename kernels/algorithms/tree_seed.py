@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxrel.kernels import random
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
-from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.algorithms.settings import COATI_PAPER
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
 
@@ -16,7 +16,7 @@ def _seed_limits(population: int) -> tuple[int, int]:
     return -(-population // 10), -(-population // 4)
 
 
-class TreeSeed(CoatiPaperSettings):
+class TreeSeed(Algorithm):
     """The tree-seed algorithm (Kiran 2015).
 
     With lo = ⌈N/10⌉ and hi = ⌈N/4⌉, a tree gets min(hi, ⌊lo + u·(hi - lo)⌋ + 1) seeds. Each seed
@@ -33,6 +33,8 @@ class TreeSeed(CoatiPaperSettings):
     """
 
     name = "tree-seed"
+    default_settings = COATI_PAPER
+    min_population = 2
 
     tendency: float = parameter(0.1, 0, 1)
 

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
+from jaxrel.kernels.algorithms.settings import COATI_PAPER
 from jaxrel.kernels.algorithms.ssa import chain
-from jaxrel.kernels.search.contract import parameter
+from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class Tunicate(CoatiPaperSettings):
+class Tunicate(Algorithm):
     """The tunicate swarm algorithm (Kaur, Awasthi, Sangal and Dhiman 2020).
 
     One draw per iteration gives M = ⌊P_min + u·(P_max - P_min)⌋. With four independent draws,
@@ -23,6 +23,8 @@ class Tunicate(CoatiPaperSettings):
     """
 
     name = "tunicate"
+    default_settings = COATI_PAPER
+    min_population = 2
 
     p_min: float = parameter(1.0, 0, strict=True)
     p_max: float = parameter(4.0, 0, strict=True)

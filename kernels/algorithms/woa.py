@@ -5,12 +5,13 @@ from jax import Array
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws
-from jaxrel.kernels.algorithms.settings import CoatiPaperSettings
+from jaxrel.kernels.algorithms.settings import COATI_PAPER
+from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
 
-class WOA(CoatiPaperSettings):
+class WOA(Algorithm):
     """The whale optimisation algorithm (Mirjalili and Lewis 2016).
 
     With s = (t - 1)/T, each whale draws A = 2(1 - s)(2u - 1), C = 2u and l = 1 - (2 + s)·u.
@@ -24,6 +25,8 @@ class WOA(CoatiPaperSettings):
     """
 
     name = "woa"
+    default_settings = COATI_PAPER
+    min_population = 2
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         draw, x, b, s = Draws(key, state.x), state.x, search.best.x, search.elapsed

@@ -22,6 +22,13 @@ class Budget(NamedTuple):
     stall: int | None = None
 
 
+class Settings(NamedTuple):
+    """An algorithm's own population and budget. With no budget, it has 10,000·dim evaluations."""
+
+    population: int = 30
+    budget: Budget | None = None
+
+
 def parameter(
     default: float, least: float = -math.inf, most: float = math.inf, *, strict: bool = False
 ) -> Any:
@@ -87,7 +94,7 @@ class Algorithm(_Record):
 
     name: ClassVar[str] = ""
     min_population: ClassVar[int] = 1
-    _reads_costs: ClassVar[bool] = False
+    default_settings: ClassVar[Settings] = Settings()
 
     round_integers: bool = option(False)
     polish: bool = option(False)
@@ -100,18 +107,22 @@ class Algorithm(_Record):
 
     def default_population(self, dim: int) -> int:
         """The population when the caller gives none."""
-        return 30
+        return self.default_settings.population
 
-    def _population_within(self, dim: int, evaluations: int) -> int:
+    def population_within(self, dim: int, evaluations: int) -> int:
+        """`default_population`, for a method that fits it to its budget of evaluations."""
         return self.default_population(dim)
+
+    def check_domain(self, domain: Any, problem: str) -> None:
+        """Raise `InputError` if the method cannot work with the `Search.domain` of this problem."""
 
     def first_size(self, population: int) -> int:
         """How many points the first population holds. `cost` and `init` see this number."""
         return population
 
     def default_budget(self, dim: int) -> Budget:
-        """The budget when the caller gives none: that of the CEC competitions."""
-        return Budget(evaluations=10_000 * dim)
+        """The budget when the caller gives none."""
+        return self.default_settings.budget or Budget(evaluations=10_000 * dim)
 
     def cost(self, population: int) -> float | Array:
         """The usual evaluations per step. It sets ``search.progress``, never the count."""

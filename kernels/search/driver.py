@@ -1,27 +1,25 @@
-"""The one loop that runs every algorithm: budgets, stopping, status and history.
+"""One run of any algorithm: its first population, its iterations, its budgets and its stopping.
 
-`start` and `iterate` describe one run. `start_group` and `advance_group` batch them. A run
-has up to two stages: the algorithm's own, then a polish of its best point.
+A run has up to two stages: the algorithm's own, then a polish of its best point.
 """
 
 import dataclasses
-import enum
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrel.kernels import random
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.search import history
+from jaxrel.kernels.lockstep import if_any
 from jaxrel.kernels.search.contract import Algorithm
-from jaxrel.kernels.search.lockstep import if_any
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.polish import Polisher
-from jaxrel.kernels.search.search import Ledger, Search
+from jaxrel.kernels.search.search import Ledger, Search, ledger_of
+from jaxrel.kernels.search.solution import RunStatus
 from jaxrel.kernels.search.task import Task
 
 UNLIMITED = 2**62
@@ -29,17 +27,7 @@ UNLIMITED = 2**62
 _IDLE_LIMIT = 10_000
 
 
-class Ending(enum.IntEnum):
-    """Why a run stopped."""
-
-    RUNNING = 0
-    BUDGET = 1
-    TARGET = 2
-    STALLED = 3
-    BREAKDOWN = 4
-
-
-_ORDINARY_ENDINGS = np.array([Ending.BUDGET, Ending.STALLED])
+_ORDINARY_ENDINGS = np.array([RunStatus.BUDGET, RunStatus.STALLED])
 
 
 class Limits(NamedTuple):
@@ -73,7 +61,7 @@ class Plan:
     logs_points: bool = dataclasses.field(metadata={"static": True})
 
 
-class Run(NamedTuple):
+class RunState(NamedTuple):
     """Everything needed to carry one run on."""
 
     key: Array
@@ -87,14 +75,9 @@ class Run(NamedTuple):
     verdict: Array  # why the algorithm's own stage ended; the polish follows
     polish: Any
 
-
-class Group(NamedTuple):
-    """Runs that step together, with the ring of history entries and the last entry of each."""
-
-    runs: Run
-    clock: Array
-    ring: Array
-    last: Array
+    @property
+    def running(self) -> Array:
+        return self.ending == RunStatus.RUNNING
 
 
 def first_population(key: Array, given: Array, lower: Array, upper: Array) -> Array:
@@ -124,13 +107,13 @@ def _share_spent(plan: Plan, budget: Array, iterations: Array, evaluations: Arra
     return jnp.clip(jnp.maximum(by_iterations, by_evaluations), 0, 1)
 
 
-def share_done(plan: Plan, run: Run) -> Array:
+def share_done(plan: Plan, run: RunState) -> Array:
     """How much of a run is over, from 0 to 1."""
     spent = _share_spent(plan, _whole_budget(plan), run.iterations, run.ledger.evaluations)
-    return jnp.where(run.ending == Ending.RUNNING, spent, 1)
+    return jnp.where(run.running, spent, 1)
 
 
-def open_search(plan: Plan, run: Run, active: Array) -> Search:
+def open_search(plan: Plan, run: RunState, active: Array) -> Search:
     """The `Search` for a run's next step. One that is not ``active`` may evaluate nothing."""
     spent, dtype = run.ledger.evaluations, plan.given.dtype
     expected = spent + plan.algorithm.cost(len(plan.given))
@@ -146,7 +129,7 @@ def open_search(plan: Plan, run: Run, active: Array) -> Search:
     )
 
 
-def _settle(plan: Plan, run: Run) -> Run:
+def _settle(plan: Plan, run: RunState) -> RunState:
     """Decide whether the run goes on, and in which stage."""
     limits, ledger = plan.limits, run.ledger
     standing = jnp.stack([ledger.record.cost, ledger.record.violation])
@@ -157,25 +140,26 @@ def _settle(plan: Plan, run: Run) -> Run:
     improved_at = jnp.where(improved, run.iterations, run.improved_at)
     spent, searching = (
         jnp.stack([run.iterations, ledger.evaluations]),
-        run.verdict == Ending.RUNNING,
+        run.verdict == RunStatus.RUNNING,
     )
     reasons = {
-        Ending.STALLED: searching & (run.iterations - improved_at >= limits.stall),
-        Ending.BUDGET: (spent >= run.deadline).any(),
-        Ending.TARGET: (standing[1] == 0) & (standing[0] <= limits.target),
-        Ending.BREAKDOWN: ledger.broken | (run.iterations > _IDLE_LIMIT + 100 * ledger.evaluations),
+        RunStatus.STALLED: searching & (run.iterations - improved_at >= limits.stall),
+        RunStatus.BUDGET: (spent >= run.deadline).any(),
+        RunStatus.TARGET: (standing[1] == 0) & (standing[0] <= limits.target),
+        RunStatus.BREAKDOWN: ledger.broken
+        | (run.iterations > _IDLE_LIMIT + 100 * ledger.evaluations),
     }
     ending = run.ending
     for reason, holds in reasons.items():  # a later reason overrides an earlier one
-        ending = jnp.where(holds & (run.ending == Ending.RUNNING), int(reason), ending)
+        ending = jnp.where(holds & run.running, int(reason), ending)
     if plan.polisher is not None:
-        over = (run.ending == Ending.RUNNING) & jnp.isin(ending, _ORDINARY_ENDINGS)
+        over = run.running & jnp.isin(ending, _ORDINARY_ENDINGS)
         polishes = over & searching & (_reserve(plan) > 0).all()
         run = run._replace(
             verdict=jnp.where(over & searching, ending, run.verdict),
             deadline=jnp.where(polishes, spent + _reserve(plan), run.deadline),
         )
-        ending = jnp.where(polishes, int(Ending.RUNNING), jnp.where(over, run.verdict, ending))
+        ending = jnp.where(polishes, int(RunStatus.RUNNING), jnp.where(over, run.verdict, ending))
     mark = jnp.where(improved, standing, run.mark)
     return run._replace(ending=ending, improved_at=improved_at, mark=mark)
 
@@ -184,33 +168,35 @@ def _strongly_typed(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def start(plan: Plan, key: Array, wanted: Array) -> Run:
+def start(plan: Plan, key: Array, wanted: Array) -> RunState:
     """Begin a run. One that is not ``wanted`` only fills a group."""
-    run = _populate(plan, key, wanted)
-    return run._replace(state=_initial_state(plan, run))
+    run = populate(plan, key, wanted)
+    return run._replace(state=initial_state(plan, run))
 
 
-def _initial_state(plan: Plan, run: Run) -> Any:
+def initial_state(plan: Plan, run: RunState) -> Any:
+    """The algorithm's state for a run that `populate` has begun."""
     before = run._replace(ledger=run.ledger._replace(evaluations=0 * run.ledger.evaluations))
-    search = open_search(plan, before, run.ledger.evaluations > 0)._noting(**run.ledger._asdict())
+    search = open_search(plan, before, run.ledger.evaluations > 0)
+    search = dataclasses.replace(search, _ledger=run.ledger)
     return _strongly_typed(plan.algorithm.init(random.split(run.key, 4)[2], run.state, search))
 
 
-def _populate(plan: Plan, key: Array, wanted: Array) -> Run:
+def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
     """Draw and evaluate the first population, which stands in for the algorithm's state."""
     task, points = plan.task, first_population(key, plan.given, plan.start_lower, plan.start_upper)
-    if task.upgrade is not None:
-        draws = jnp.where(task.upper > 0, points / task.upper, 0)
-        points = jnp.where(jnp.isnan(plan.given), jax.vmap(task.upgrade.shared_out)(draws), points)
+    if (place := task.hooks.place) is not None:
+        placed = jax.vmap(place, (None, 0, None))(task.hooks.domain, points, task.upper)
+        points = jnp.where(jnp.isnan(plan.given), placed, points)
     worst, zero = jnp.full((), jnp.inf, points.dtype), jnp.zeros((), jnp.int64)
     nothing = Members(task.snap(points[0]), worst, worst)
     residuals = jax.eval_shape(task.measure, points[0], key, wanted)[1]
     unknown = jnp.full(residuals.shape, jnp.nan, points.dtype)
-    run = Run(
+    run = RunState(
         key=key,
         state=None,
         ledger=Ledger(nothing, nothing, unknown, zero, zero, jnp.zeros((), bool)),
-        ending=jnp.where(wanted, zero, int(Ending.BUDGET)),
+        ending=jnp.where(wanted, zero, int(RunStatus.BUDGET)),
         iterations=zero,
         improved_at=zero,
         mark=jnp.stack([worst, worst]),
@@ -221,7 +207,7 @@ def _populate(plan: Plan, key: Array, wanted: Array) -> Run:
     members, search = open_search(plan, run, wanted).evaluate(points)
     polish = None if plan.polisher is None else plan.polisher.init(search)
     state, polish = _strongly_typed((members, polish))
-    return _settle(plan, run._replace(state=state, polish=polish, ledger=search._ledger))
+    return _settle(plan, run._replace(state=state, polish=polish, ledger=ledger_of(search)))
 
 
 def _step(mover: Any, key: Array, state: Any, search: Search) -> tuple[Any, Ledger]:
@@ -233,20 +219,19 @@ def _step(mover: Any, key: Array, state: Any, search: Search) -> tuple[Any, Ledg
     if before != after:
         raise InputError(f"{name}.step must keep its state's shapes: {before} became {after}")
     state = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, outcome[0])
-    return state, outcome[1]._ledger
+    return state, ledger_of(outcome[1])
 
 
-def iterate(plan: Plan, run: Run) -> Run:
+def iterate(plan: Plan, run: RunState) -> RunState:
     """Do one iteration. Only the algorithm's own state changes once its stage has ended."""
     key = random.fold_in(random.split(run.key, 4)[3], run.iterations)
-    running = run.ending == Ending.RUNNING
-    searching = running & (run.verdict == Ending.RUNNING)
+    running, searching = run.running, run.running & (run.verdict == RunStatus.RUNNING)
 
-    def search() -> Run:
+    def search() -> RunState:
         state, ledger = _step(plan.algorithm, key, run.state, open_search(plan, run, searching))
         return run._replace(state=state, ledger=ledger)
 
-    def polish(run: Run) -> tuple[Any, Ledger]:
+    def polish(run: RunState) -> tuple[Any, Ledger]:
         active = running & ~searching
         after = _step(plan.polisher, key, run.polish, open_search(plan, run, active))
         return jax.tree.map(functools.partial(jnp.where, active), after, (run.polish, run.ledger))
@@ -260,68 +245,3 @@ def iterate(plan: Plan, run: Run) -> Run:
         )
         run = run._replace(polish=state, ledger=ledger)
     return _settle(plan, run._replace(iterations=run.iterations + running))
-
-
-def _entry(plan: Plan, run: Run) -> Array:
-    """A history entry: evaluations, cost, violation, then diversity and the point on request."""
-    record = run.ledger.record
-    columns = [run.ledger.evaluations, record.cost, record.violation]
-    if plan.logs_diversity:
-        columns.append(history.diversity(plan.algorithm.positions(run.state)))
-    if plan.logs_points:
-        columns.append(record.x)
-    return jnp.hstack(columns, dtype=jnp.float64)
-
-
-def initial_states(plan: Plan, runs: Run) -> Any:
-    """The algorithm's states for the runs of a `start_group`."""
-    return jax.vmap(functools.partial(_initial_state, plan))(runs)
-
-
-def start_group(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> Group:
-    """The first populations of the runs with these ``numbers``. Those not ``wanted`` are padding.
-
-    It is compiled for a plain `Algorithm`, so that all algorithms share it.
-    """
-    keys = random.fold_in(seed, numbers)
-    runs = jax.vmap(functools.partial(_populate, plan))(keys, wanted)
-    last = jax.vmap(functools.partial(_entry, plan))(runs)
-    ring = jnp.broadcast_to(last, (plan.history_slots, *last.shape))
-    return Group(runs, jnp.zeros((), jnp.int64), ring, last)
-
-
-def advance_group(plan: Plan, group: Group, steps: Array) -> tuple[Group, Array]:
-    """Do at most ``steps`` iterations. Also return how much of each run is over."""
-    until = group.clock + steps
-
-    def unfinished(group: Group) -> Array:
-        return (group.clock < until) & (group.runs.ending == Ending.RUNNING).any()
-
-    def tick(group: Group) -> Group:
-        runs, clock = jax.vmap(functools.partial(iterate, plan))(group.runs), group.clock + 1
-        live = (group.runs.ending == Ending.RUNNING)[:, None]
-        slot = clock % plan.history_slots
-        kept = live & history.is_kept(clock, plan.history_slots)
-        needed = kept | (live & (runs.ending != Ending.RUNNING)[:, None])
-
-        def updated() -> Array:
-            return jnp.where(needed, jax.vmap(functools.partial(_entry, plan))(runs), group.last)
-
-        # Only the diversity costs enough to be worth a branch.
-        last = (
-            lax.cond(needed.any(), updated, lambda: group.last)
-            if plan.logs_diversity
-            else updated()
-        )
-        entry = jnp.where(kept, last, lax.dynamic_index_in_dim(group.ring, slot, keepdims=False))
-        return Group(runs, clock, lax.dynamic_update_index_in_dim(group.ring, entry, slot, 0), last)
-
-    group = lax.while_loop(unfinished, tick, group)
-    return group, jax.vmap(functools.partial(share_done, plan))(group.runs)
-
-
-def remeasure(task: Task, points: Array) -> tuple[Members, Array]:
-    """The best of one run's logged ``points`` under ``task``, and its residuals."""
-    key, counts = jnp.zeros((), jnp.uint64), jnp.ones(len(points), bool)
-    members, residuals, _ = task.measure_rows(points, key, counts)
-    return members.take(members.best_row()), residuals[members.best_row()]

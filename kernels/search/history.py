@@ -18,11 +18,6 @@ def slots_for(length: int) -> int:
     return (length - 2) | 1
 
 
-def stride(iteration: int, slots: int) -> int:
-    """The spacing of the entries once ``iteration`` is done."""
-    return 1 << (iteration // slots).bit_length()
-
-
 def is_kept(iteration: Array, slots: int) -> Array:
     """Whether ``iteration`` is a multiple of its stride."""
     return iteration % (1 << (64 - lax.clz(iteration // slots))) == 0
@@ -39,10 +34,12 @@ def diversity(positions: Array) -> Array:
     return jnp.where(present.T, totals, jnp.inf).min(axis=1).sum() / present.sum()
 
 
-def unroll(ring: np.ndarray, last: np.ndarray, end: int, length: int) -> tuple[np.ndarray, ...]:
-    """Return the iterations and entries of a run that ended at ``end``, padded with its last."""
-    iterations = np.minimum(np.arange(length) * stride(end, len(ring)), end)
-    iterations[-1] = end
-    entries = ring[iterations % len(ring)]
-    entries[iterations == end] = last
-    return iterations, entries
+def unroll(
+    ring: np.ndarray, last: np.ndarray, ends: np.ndarray, length: int
+) -> tuple[np.ndarray, ...]:
+    """Return the iterations and entries of runs that ended at ``ends``, padded with their last."""
+    strides = 2 ** np.frexp(ends // len(ring))[1].astype(np.int64)
+    iterations = np.minimum(np.arange(length) * strides[:, None], ends[:, None])
+    iterations[:, -1] = ends
+    entries = ring[iterations % len(ring), np.arange(len(ends))[:, None]]
+    return iterations, np.where((iterations == ends[:, None])[..., None], last[:, None], entries)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import random, vecmath
-from jaxrel.kernels.search.lockstep import if_any
+from jaxrel.kernels.lockstep import if_any
 from jaxrel.kernels.search.polish import even_chances, hop
-from jaxrel.kernels.search.search import Search
+from jaxrel.kernels.search.search import Search, examine, ledger_of
 
 # Net costs are in units of a typical move's change of the objective, and so are temperatures.
 _COLDEST, _HOTTEST = 0.02, 0.5
@@ -79,13 +79,13 @@ class IntegerMoves:
         return Survey(unknown, jnp.zeros((2, self.dim), unknown.dtype))
 
     def step(self, key: Array, state: Survey, search: Search) -> tuple[Survey, Search]:
-        best, residuals = search._ledger.record, search._ledger.residuals
+        best, residuals = ledger_of(search).record, ledger_of(search).residuals
         due, singles = (best.x != state.centre).any(), 2 * self.dim
         eye = jnp.eye(self.dim, dtype=best.x.dtype)
         moved = best.x + jnp.pad(jnp.concatenate([eye, -eye]), ((0, self.rows - singles), (0, 0)))
         points = vecmath.once(jnp.where(due, moved, self._candidates(key, state, best.x, search)))
         inside = ((search.lower <= points) & (points <= search.upper)).all(axis=1)
-        found, search = search._examine(points, inside & (points != best.x).any(axis=1))
+        found, search = examine(search, points, inside & (points != best.x).any(axis=1))
 
         def survey() -> Array:
             before = jnp.append(best.cost, residuals)

@@ -39,7 +39,7 @@ def even_chances(x: Array, moves: Array, search: Search) -> tuple[Array, Array]:
     """Chances per integer of going up and down by one, for about ``moves`` of each in a row."""
 
     def chances(possible: Array) -> Array:
-        possible &= search._task.integer
+        possible &= search.integer
         return possible * jnp.minimum(moves / jnp.maximum(possible.sum(), 1), 0.4)
 
     return chances(x < search.upper), chances(x > search.lower)

@@ -75,6 +75,17 @@ class Search:
         """How many may be evaluated in all: a huge number if only the iterations are limited."""
         return self._allowance
 
+    @property
+    def integer(self) -> Array:
+        """Which variables take whole values only, shape (dim,)."""
+        mask = self._task.integer
+        return jnp.zeros(self.lower.shape, bool) if mask is None else mask
+
+    @property
+    def domain(self) -> Any:
+        """What a kind of problem offers to the methods that are made for it. Usually None."""
+        return self._task.hooks.domain
+
     def evaluate(
         self, points: Array, where: Array | None = None, *, probe: bool = False
     ) -> tuple[Members, "Search"]:
@@ -99,19 +110,6 @@ class Search:
             return members, search
         leader = self._ledger.leader.greedy(members.take(members.best_row()))
         return members, search._noting(leader=leader)
-
-    def _examine(
-        self, points: Array, where: Array | None = None, derivative: str | None = None
-    ) -> tuple[Measured, "Search"]:
-        """`evaluate` for a polisher, which sees residuals and derivatives and no penalty."""
-        return self._measure(self._clip(points), where, derivative=derivative)
-
-    def _prefer(self, point: Members, residuals: Array, allowance: Array) -> "Search":
-        """Make an evaluated feasible point the record, if it is at most ``allowance`` worse."""
-        ledger = self._ledger
-        near = (point.violation == 0) & (point.cost <= ledger.record.cost + allowance)
-        residuals = jnp.where(near, residuals, ledger.residuals)
-        return self._noting(record=ledger.record.replace(near, point), residuals=residuals)
 
     def _clip(self, points: Array) -> Array:
         return vecmath.once(vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper))
@@ -156,3 +154,23 @@ class Search:
         cost = jnp.minimum(members.cost + penalty * members.violation, jnp.finfo(penalty.dtype).max)
         violation = jnp.where(failed, members.violation, 0)
         return Members(members.x, jnp.where(failed, jnp.inf, cost), violation)
+
+
+def ledger_of(search: Search) -> Ledger:
+    """The whole account, which the driver and the polishers may read."""
+    return search._ledger
+
+
+def examine(
+    search: Search, points: Array, where: Array | None = None, derivative: str | None = None
+) -> tuple[Measured, Search]:
+    """`Search.evaluate` for a polisher, which sees residuals and derivatives and no penalty."""
+    return search._measure(search._clip(points), where, derivative=derivative)
+
+
+def prefer(search: Search, point: Members, residuals: Array, allowance: Array) -> Search:
+    """Make an evaluated feasible point the record, if it is at most ``allowance`` worse."""
+    ledger = search._ledger
+    near = (point.violation == 0) & (point.cost <= ledger.record.cost + allowance)
+    residuals = jnp.where(near, residuals, ledger.residuals)
+    return search._noting(record=ledger.record.replace(near, point), residuals=residuals)

@@ -22,6 +22,13 @@ class Measured(NamedTuple):
     jacobian: Any
 
 
+class Hooks(NamedTuple):
+    """What a kind of problem may add to its functions. The driver only passes these on."""
+
+    domain: Any = None  # a pytree, which algorithms find as `Search.domain`
+    place: Any = None  # place(domain, point, upper) moves a point drawn for the first population
+
+
 class Task(NamedTuple):
     """What to minimise: ``sign * objective``. A part that the problem lacks is None."""
 
@@ -34,7 +41,7 @@ class Task(NamedTuple):
     upper: Array
     integer: Any  # a mask, or None
     penalty: Array | None
-    upgrade: Any = None  # the costs of an improvement problem
+    hooks: Hooks
 
     def snap(self, x: Array) -> Array:
         """Round the integer coordinates, halves away from zero as in the papers' MATLAB.

@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from jaxrel.kernels import random
 from jaxrel.kernels.algorithms import cmaes
-from jaxrel.kernels.search.lockstep import any_in_batch, select
+from jaxrel.kernels.lockstep import any_in_batch, select
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.structural import rays
-from jaxrel.kernels.structural.found import Outcome
+from jaxrel.kernels.structural.found import FormStatus
 from jaxrel.kernels.structural.multistart import Exploration, judge
 from jaxrel.kernels.structural.projection import project
 from jaxrel.kernels.structural.surface import Surface, length
@@ -97,7 +97,7 @@ def follow_lead(surface: Surface, key: Array, state: Exploration, active: Array)
     )
     point = select(sharp, point, rough).keep(met)
     nearest = point.distance < found.points.distance[0]
-    outcome = jnp.where(search.going & ~sharp, Outcome.UNVERIFIED, Outcome.CONVERGED)
+    outcome = jnp.where(search.going & ~sharp, FormStatus.UNVERIFIED, FormStatus.CONVERGED)
     found = found._replace(
         points=found.points.merge(jax.tree.map(lambda field: field[None], point)),
         outcome=jnp.where(nearest, outcome, found.outcome).astype(jnp.int32),

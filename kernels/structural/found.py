@@ -1,6 +1,5 @@
 """What every search for design points returns."""
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -8,21 +7,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels.search.members import order_of, ranks_of
+from jaxrel.kernels.status import Status
 from jaxrel.kernels.structural.surface import length
 
 
-class Outcome(enum.IntEnum):
+class FormStatus(Status):
     """How a search ended. The first three are converged, and the first five have an index."""
 
-    CONVERGED = 0
-    SEVERAL = 1
-    NON_SMOOTH = 2
-    UNVERIFIED = 3
-    INCOMPLETE = 4
-    NO_CROSSING = 5
-    NO_GRADIENT = 6
-    NOT_CONVERGED = 7
-    UNDEFINED = 8
+    CONVERGED = "The search converged, and no nearer point of the surface was found."
+    SEVERAL = (
+        "Several design points matter. The index is the nearest one's, so pf = Φ(-β) leaves the "
+        "others out: use failure_probability."
+    )
+    NON_SMOOTH = (
+        "The design point is on a kink or a jump, or g has no gradient there. The index holds, "
+        "but pf = Φ(-β) may be far off: use failure_probability."
+    )
+    UNVERIFIED = (
+        "The point was not verified as a design point, or g is NaN nearer to the origin. The "
+        "true index may be nearer to 0."
+    )
+    INCOMPLETE = (
+        "The search failed for some values of the intervals, so the worst case may be worse "
+        "than this."
+    )
+    NO_CROSSING = (
+        "No point was found where g changes sign, out to 37 standard deviations. Check the sign "
+        "and the units of g: failure is g <= 0."
+    )
+    NO_GRADIENT = "The gradient was zero or not finite, so there is no index. Use method='auto'."
+    NOT_CONVERGED = (
+        "The search did not converge, so there is no index. Use method='auto', or a larger budget."
+    )
+    UNDEFINED = "g is NaN at the medians of the variables, or a parameter is impossible."
 
 
 class Points(NamedTuple):
@@ -77,12 +94,5 @@ class Found(NamedTuple):
     @property
     def beta(self) -> Array:
         """The signed index: infinite if the surface was never met, NaN if the search failed."""
-        known = self.outcome <= Outcome.NO_CROSSING
+        known = self.outcome <= FormStatus.NO_CROSSING
         return jnp.where(known, self.side * self.points.distance[..., 0] + 0.0, jnp.nan)
-
-
-def first_that_holds(conditions: dict[Outcome, Array], otherwise: Outcome | Array) -> Array:
-    outcome = jnp.asarray(otherwise, jnp.int32)
-    for name, holds in reversed(conditions.items()):
-        outcome = jnp.where(holds, jnp.int32(name), outcome)
-    return outcome

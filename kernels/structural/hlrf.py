@@ -20,8 +20,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.kernels.search.lockstep import any_in_batch, select
-from jaxrel.kernels.structural.found import Found, Outcome, Points, first_that_holds
+from jaxrel.kernels.lockstep import any_in_batch, select
+from jaxrel.kernels.status import first_that_holds
+from jaxrel.kernels.structural.found import FormStatus, Found, Points
 from jaxrel.kernels.structural.surface import Surface, length, unit_and_length
 
 METHODS = ("hlrf", "ihlrf", "conjugate", "fsl")
@@ -53,18 +54,20 @@ class State(NamedTuple):
         return jnp.isfinite(self.gap) & jnp.isfinite(self.normal).all()
 
 
-def _arrive(surface: Surface, u: Array, value: Array, slope: Array, origin: Array) -> Any:
+def _tangent(value: Array, slope: Array, origin: Array) -> tuple[Array, Array, Array]:
+    """The gap, the unit normal and the steepness."""
     side = jnp.where(origin > 0, 1, -1)
     normal, steepness = unit_and_length(side * slope)
-    return u, side * value / steepness, normal, steepness, origin
+    return side * value / steepness, normal, steepness
 
 
 def init(surface: Surface, active: Array) -> State:
     u, zero = jnp.zeros(surface.dim), jnp.zeros((), jnp.int32)
     value, slope = surface.linearise(u, active, jnp.isfinite)
     calls = active * (1 + surface.slope_calls * jnp.isfinite(value))
-    here = _arrive(surface, u, value, slope, value)
-    return State._make((*here, -here[2], _FIRST_REACH + u[0], jnp.inf + u[0], zero, calls))
+    gap, normal, steepness = _tangent(value, slope, value)
+    reach, stride = _FIRST_REACH + u[0], jnp.inf + u[0]
+    return State(u, gap, normal, steepness, value, -normal, reach, stride, zero, calls)
 
 
 def _line_search(surface: Surface, state: State, target: Array, active: Array) -> tuple[Any, ...]:
@@ -98,11 +101,22 @@ def step(method: str, surface: Surface, state: State, active: Array) -> State:
     counts = active & jnp.isfinite(u).all()
     value, slope = surface.linearise(u, counts, jnp.isfinite)
     calls += counts * (1 + surface.slope_calls * jnp.isfinite(value))
-    here, stride = _arrive(surface, u, value, slope, state.origin), length(u - state.u)
-    ratio = here[3] / state.steepness
-    direction = -here[2] + jnp.minimum(ratio, 0.5 / ratio) * state.direction
+    gap, normal, steepness = _tangent(value, slope, state.origin)
+    ratio, stride = steepness / state.steepness, length(u - state.u)
+    direction = -normal + jnp.minimum(ratio, 0.5 / ratio) * state.direction
     reach = jnp.where(stride >= state.stride, state.reach / _REACH_DIVISOR, state.reach)
-    return State._make((*here, direction, reach, stride, state.iteration + 1, calls))
+    return State(
+        u,
+        gap,
+        normal,
+        steepness,
+        state.origin,
+        direction,
+        reach,
+        stride,
+        state.iteration + 1,
+        calls,
+    )
 
 
 def solve(method: str, surface: Surface, iterations: Array, path: int, active: Array) -> Found:
@@ -123,11 +137,11 @@ def solve(method: str, surface: Surface, iterations: Array, path: int, active: A
     # The far side of a failure region is stationary too, but it faces away from the origin.
     solved = state.converged & (distance >= 0)
     outcomes = {
-        Outcome.CONVERGED: solved,
-        Outcome.UNDEFINED: jnp.isnan(state.origin),
-        Outcome.NO_GRADIENT: ~state.usable,
+        FormStatus.CONVERGED: solved,
+        FormStatus.UNDEFINED: jnp.isnan(state.origin),
+        FormStatus.NO_GRADIENT: ~state.usable,
     }
     distance = jnp.where(solved, distance, jnp.inf)
     point = Points(state.u, distance, -state.normal, solved, state.gap, state.iteration, trail)
-    outcome = first_that_holds(outcomes, Outcome.NOT_CONVERGED)
+    outcome = first_that_holds(outcomes, FormStatus.NOT_CONVERGED)
     return Found(point.take(None), state.origin, outcome, state.calls, jnp.inf + 0 * state.reach)

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.kernels.search import sqp
-from jaxrel.kernels.search.lockstep import select
+from jaxrel.kernels.local import sqp
+from jaxrel.kernels.lockstep import select
 from jaxrel.kernels.structural.found import Found
 from jaxrel.kernels.structural.surface import Model
 
 _MOST_ROUNDS = 60
 
 
-class Hunt(NamedTuple):
+class BoxSearch(NamedTuple):
     """``extremes`` and ``where`` hold the worst case, then the best."""
 
     places: Array
@@ -68,14 +68,14 @@ def _point(places: Array, values: Array) -> sqp.Point:
     return sqp.Point(places[0], values[:1], slopes[None], jnp.zeros(0))
 
 
-def begin(model: Model, like: Found, active: Array) -> Hunt:
+def begin(model: Model, like: Found, active: Array) -> BoxSearch:
     """``like`` gives the shapes of one answer."""
     places, wanted = (jnp.asarray(part) for part in scan(model))
     m, zero = model.space.intervals, jnp.zeros((), int)
-    chain = sqp.begin(_point(places[: m + 1], jnp.zeros(m + 1)))
+    chain = sqp.idle(places[0], 0, m)
     chains = jax.tree.map(lambda field: jnp.stack([field] * _chains(model)), chain)
     none = jax.tree.map(lambda field: jnp.stack([field] * 2), like)
-    return Hunt(places, wanted & active, chains, none, places[:2], zero, zero > 0, zero)
+    return BoxSearch(places, wanted & active, chains, none, places[:2], zero, zero > 0, zero)
 
 
 def _first_places(model: Model, places: Array, costs: Array) -> Array:
@@ -87,42 +87,43 @@ def _first_places(model: Model, places: Array, costs: Array) -> Array:
 
 
 def _climb(chain: sqp.Chain, point: sqp.Point, fresh: Array, step: float) -> sqp.Chain:
-    chain = select(fresh, sqp.begin(point), sqp.learn(chain, point))
-    chain = sqp.propose(chain, 1 - chain.point.x, chain.point.x)
-    small = (jnp.abs(chain.step).max() < step / 4) | (chain.promise < step**2 * 1e2)
+    chain = sqp.advance(chain._replace(done=fresh), point, lambda place: (1 - place, place))
+    small = (jnp.abs(chain.step).max() < step / 4) | (chain.predicted_gain < step**2 * 1e2)
     return chain._replace(done=chain.done | small)
 
 
-def tell(model: Model, hunt: Hunt, answers: Found, precise: bool) -> Hunt:
-    """Take in the answers at ``hunt.places``, and choose the next places."""
+def tell(model: Model, box_search: BoxSearch, answers: Found, precise: bool) -> BoxSearch:
+    """Take in the answers at ``box_search.places``, and choose the next places."""
     m, count, step = model.space.intervals, _chains(model), _step(model, precise)
     signs = np.resize([1.0, -1.0], count)[:, None]
-    known = hunt.wanted & ~jnp.isnan(answers.beta)
+    known = box_search.wanted & ~jnp.isnan(answers.beta)
     costs = jnp.where(known, jnp.clip(signs * answers.beta, -1e3, 1e3), jnp.inf)
     rows = costs[:2].argmin(axis=1)
-    held = jnp.where(hunt.turn > 0, signs[:2, 0] * hunt.extremes.beta, jnp.nan)
+    held = jnp.where(box_search.turn > 0, signs[:2, 0] * box_search.extremes.beta, jnp.nan)
     # Gains at the level of the solver's own error must not pull an extreme out of its corner.
     gains = costs[:2].min(axis=1) < jnp.where(jnp.isnan(held), jnp.inf, held - step**2)
-    gains |= hunt.turn == 0
-    extremes = select(gains, jax.tree.map(lambda field: field[rows], answers), hunt.extremes)
+    gains |= box_search.turn == 0
+    extremes = select(gains, jax.tree.map(lambda field: field[rows], answers), box_search.extremes)
 
     used = count * (m + 1)
     values = signs * answers.beta[:used].reshape(count, m + 1)
-    points = jax.vmap(_point)(hunt.places[:used].reshape(count, m + 1, m), values)
-    chains = jax.vmap(lambda c, p: _climb(c, p, hunt.turn == 1, step))(hunt.chains, points)
-    going = hunt.wanted[: used : m + 1] & ~chains.done & (hunt.turn < _MOST_ROUNDS)
-    going = jnp.where(hunt.turn == 0, known.any(), going)
+    points = jax.vmap(_point)(box_search.places[:used].reshape(count, m + 1, m), values)
+    chains = jax.vmap(lambda c, p: _climb(c, p, box_search.turn == 1, step))(
+        box_search.chains, points
+    )
+    going = box_search.wanted[: used : m + 1] & ~chains.done & (box_search.turn < _MOST_ROUNDS)
+    going = jnp.where(box_search.turn == 0, known.any(), going)
     onward = jnp.clip(chains.point.x + chains.step, 0, 1)
     onward = jnp.where(jnp.abs(onward - 0.5) > 0.5 - 1e-8, jnp.round(onward), onward)
-    onward = jnp.where(hunt.turn == 0, _first_places(model, hunt.places, costs), onward)
+    onward = jnp.where(box_search.turn == 0, _first_places(model, box_search.places, costs), onward)
     onward = jax.vmap(lambda place: _around(place, step))(jnp.where(going[:, None], onward, 0))
-    return Hunt(
-        places=hunt.places.at[:used].set(onward.reshape(used, m)),
-        wanted=jnp.zeros_like(hunt.wanted).at[:used].set(jnp.repeat(going, m + 1)),
+    return BoxSearch(
+        places=box_search.places.at[:used].set(onward.reshape(used, m)),
+        wanted=jnp.zeros_like(box_search.wanted).at[:used].set(jnp.repeat(going, m + 1)),
         chains=chains,
         extremes=extremes,
-        where=jnp.where(gains[:, None], hunt.places[rows], hunt.where),
-        calls=hunt.calls + jnp.where(hunt.wanted, answers.calls, 0).sum(),
-        gaps=hunt.gaps | (hunt.wanted & ~known).any(),
-        turn=hunt.turn + 1,
+        where=jnp.where(gains[:, None], box_search.places[rows], box_search.where),
+        calls=box_search.calls + jnp.where(box_search.wanted, answers.calls, 0).sum(),
+        gaps=box_search.gaps | (box_search.wanted & ~known).any(),
+        turn=box_search.turn + 1,
     )

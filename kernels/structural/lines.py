@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.kernels import random
-from jaxrel.kernels.search.lockstep import if_any
+from jaxrel.kernels.lockstep import if_any
 from jaxrel.kernels.structural.surface import Surface, crossed
 from jaxrel.kernels.structural.tails import cdf
 

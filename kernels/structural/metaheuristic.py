@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrel.kernels.lockstep import any_in_batch, select
 from jaxrel.kernels.search import driver
-from jaxrel.kernels.search.lockstep import any_in_batch, select
+from jaxrel.kernels.status import first_that_holds
 from jaxrel.kernels.structural import rays
-from jaxrel.kernels.structural.found import Found, Outcome, Points, first_that_holds
+from jaxrel.kernels.structural.found import FormStatus, Found, Points
 from jaxrel.kernels.structural.projection import project
 from jaxrel.kernels.structural.surface import Surface, length
 
@@ -26,7 +27,7 @@ _STRETCHES = np.array([0.5, 0.9, 1.0, 1.001, 1.1, 1.5, 2.5, 4.0])
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class PenaltyMethod:
     """``plan`` is complete but for its objective."""
 
     plan: driver.Plan
@@ -36,7 +37,7 @@ class Recipe:
 
 
 class _Best(NamedTuple):
-    run: driver.Run
+    run: driver.RunState
     trail: Array
 
 
@@ -44,21 +45,25 @@ def _penalised(surface: Surface, weight: Array, u: Array, key: Array, counts: Ar
     return length(u) + jnp.maximum(weight * surface.value(u, counts), 0)
 
 
-def solve(recipe: Recipe, surface: Surface, key: Array, path: int, active: Array) -> Found:
-    """Make one run. Then, unless the recipe says not to, go to the surface and polish."""
+def solve(
+    optimiser: PenaltyMethod, surface: Surface, key: Array, path: int, active: Array
+) -> Found:
+    """Make one run. Then, unless the optimiser says not to, go to the surface and polish."""
     origin = surface.value(jnp.zeros(surface.dim), active)
     scale = jnp.where(origin == 0, -1, origin)
     objective = Partial(
-        _penalised, surface, recipe.penalty / jnp.where(recipe.paper_penalty, 1, scale)
+        _penalised, surface, optimiser.penalty / jnp.where(optimiser.paper_penalty, 1, scale)
     )
-    plan = dataclasses.replace(recipe.plan, task=recipe.plan.task._replace(objective=objective))
+    plan = dataclasses.replace(
+        optimiser.plan, task=optimiser.plan.task._replace(objective=objective)
+    )
 
-    def noted(run: driver.Run, trail: Array) -> _Best:
+    def noted(run: driver.RunState, trail: Array) -> _Best:
         return _Best(run, trail.at[run.iterations].set(run.ledger.record.x) if path else trail)
 
     searches = active & ~jnp.isnan(origin)
     run, trail = lax.while_loop(
-        lambda best: any_in_batch(best.run.ending == driver.Ending.RUNNING),
+        lambda best: any_in_batch(best.run.running),
         lambda best: noted(driver.iterate(plan, best.run), best.trail),
         noted(driver.start(plan, key, searches), jnp.full((path, surface.dim), jnp.nan, float)),
     )
@@ -70,7 +75,7 @@ def solve(recipe: Recipe, surface: Surface, key: Array, path: int, active: Array
     residual, no = length(u) * (stretch - 1), jnp.zeros((), bool)
     iterations, met = run.iterations.astype(jnp.int32), jnp.isfinite(stretch)
     point = Points(u, length(u), u / length(u), no, residual, iterations, trail)
-    if recipe.polish:
+    if optimiser.polish:
         u *= jnp.where(met, stretch, 1)
         point = point._replace(u=u, distance=length(u), residual=0 * residual)
         polished, spent = project(surface, origin, u, searches, 0)
@@ -80,9 +85,9 @@ def solve(recipe: Recipe, surface: Surface, key: Array, path: int, active: Array
     # A point well short of the surface is safe, and its distance is no index.
     usable = point.smooth | (met & (point.residual < 0.01 * (1 + point.distance)))
     outcomes = {
-        Outcome.UNDEFINED: jnp.isnan(origin),
-        Outcome.CONVERGED: point.smooth,
-        Outcome.UNVERIFIED: usable,
+        FormStatus.UNDEFINED: jnp.isnan(origin),
+        FormStatus.CONVERGED: point.smooth,
+        FormStatus.UNVERIFIED: usable,
     }
-    outcome = first_that_holds(outcomes, Outcome.NOT_CONVERGED)
+    outcome = first_that_holds(outcomes, FormStatus.NOT_CONVERGED)
     return Found(point.keep(usable).take(None), origin, outcome, calls, jnp.inf + jnp.zeros(()))

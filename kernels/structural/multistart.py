@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.kernels import random, vecmath
-from jaxrel.kernels.search.lockstep import any_in_batch, if_any, select
+from jaxrel.kernels.lockstep import any_in_batch, if_any, select
 from jaxrel.kernels.search.members import order_of, ranks_of
+from jaxrel.kernels.status import first_that_holds
 from jaxrel.kernels.structural import rays, tails
-from jaxrel.kernels.structural.found import Found, Outcome, Points, first_that_holds, no_points
+from jaxrel.kernels.structural.found import FormStatus, Found, Points, no_points
 from jaxrel.kernels.structural.projection import project
 from jaxrel.kernels.structural.surface import Model, Surface, crossed, length
 from jaxrel.kernels.structural.tails import FURTHEST
@@ -177,11 +178,14 @@ def judge(state: Exploration) -> Exploration:
     shares = jnp.exp(tails.log_cdf(-points.distance) - tails.log_cdf(-points.distance[0]))
     none = jnp.isinf(points.distance[0])
     outcomes = {
-        Outcome.UNDEFINED: jnp.isnan(found.origin),
-        Outcome.NO_CROSSING: none,
-        Outcome.UNVERIFIED: (found.outcome == Outcome.UNVERIFIED)
+        FormStatus.UNDEFINED: jnp.isnan(found.origin),
+        FormStatus.NO_CROSSING: none,
+        FormStatus.UNVERIFIED: (found.outcome == FormStatus.UNVERIFIED)
         | (found.undefined_at < points.distance[0]),
-        Outcome.SEVERAL: jnp.where(jnp.isfinite(points.distance), shares, 0).sum() > 1 + _MATERIAL,
-        Outcome.NON_SMOOTH: ~points.smooth[0],
+        FormStatus.SEVERAL: jnp.where(jnp.isfinite(points.distance), shares, 0).sum()
+        > 1 + _MATERIAL,
+        FormStatus.NON_SMOOTH: ~points.smooth[0],
     }
-    return Exploration(found._replace(outcome=first_that_holds(outcomes, Outcome.CONVERGED)), leads)
+    return Exploration(
+        found._replace(outcome=first_that_holds(outcomes, FormStatus.CONVERGED)), leads
+    )

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.kernels.search.lockstep import any_in_batch, select
-from jaxrel.kernels.search.sqp import bfgs_update
+from jaxrel.kernels.local.sqp import bfgs_update
+from jaxrel.kernels.lockstep import any_in_batch, select
 from jaxrel.kernels.structural.found import Points
 from jaxrel.kernels.structural.hlrf import ANGLE_TOLERANCE, GAP_TOLERANCE
 from jaxrel.kernels.structural.surface import Surface, crossed, length, unit_and_length
@@ -23,7 +23,7 @@ _MOST_REFUSALS = 10
 _DEPTH = 1e-4
 
 
-class _Here(NamedTuple):
+class _Iterate(NamedTuple):
     u: Array
     gap: Array  # G / |∇G|
     normal: Array
@@ -41,7 +41,7 @@ class _Here(NamedTuple):
 
 
 class _State(NamedTuple):
-    here: _Here
+    here: _Iterate
     share: Array
     bend: Array
     refusals: Array
@@ -50,7 +50,7 @@ class _State(NamedTuple):
     path: Array
 
 
-def _learn(old: _Here, u: Array, value: Array, slope: Array, share: Array) -> _Here:
+def _learn(old: _Iterate, u: Array, value: Array, slope: Array, share: Array) -> _Iterate:
     normal, steepness = unit_and_length(slope)
     gap, s = value / steepness, u - old.u
     # Comparing unit normals keeps the estimate sound where G is steep in one place and flat in the
@@ -61,7 +61,7 @@ def _learn(old: _Here, u: Array, value: Array, slope: Array, share: Array) -> _H
     pulled, pushed = (inverse * u).sum(axis=1), (inverse * normal).sum(axis=1)
     multiplier = jnp.maximum((gap - (normal * pulled).sum()) / (normal * pushed).sum(), 0)
     move = -pulled - multiplier * pushed
-    return _Here(u, gap, normal, steepness, inverse, move, multiplier, old.iteration + 1)
+    return _Iterate(u, gap, normal, steepness, inverse, move, multiplier, old.iteration + 1)
 
 
 def _turn(surface: Surface, origin: Array, state: _State) -> _State:
@@ -116,7 +116,7 @@ def project(
     estimate of where the surface lies behind it, or infinite.
     """
     n, zero, count = surface.dim, jnp.zeros(()), jnp.zeros((), jnp.int32)
-    here = _Here(start, zero + jnp.inf, 0 * start, zero, jnp.eye(n), 0 * start, zero, count - 1)
+    here = _Iterate(start, zero + jnp.inf, 0 * start, zero, jnp.eye(n), 0 * start, zero, count - 1)
     trail = jnp.full((path, n), jnp.nan, float)
     state = _State(here, zero, zero, count, active, jnp.zeros((), int), trail)
     most = (40 if surface.model.frugal else 120) + 2 * min(n, 100)

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrel.kernels import random
-from jaxrel.kernels.search import quadratic
-from jaxrel.kernels.search.lockstep import if_any
+from jaxrel.kernels.local import quadratic
+from jaxrel.kernels.lockstep import if_any
 from jaxrel.kernels.structural.surface import Model, Surface, correlate, length, unit_and_length
 
 

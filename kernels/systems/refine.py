@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.kernels import vecmath
-from jaxrel.kernels.search import sqp
-from jaxrel.kernels.search.lockstep import any_in_batch, select
+from jaxrel.kernels.local import sqp
+from jaxrel.kernels.lockstep import any_in_batch, select
 from jaxrel.kernels.systems.circuit import Circuit
 
 # It keeps the loss and its slope finite for a system that is perfect, or certain to fail.
@@ -94,18 +94,13 @@ def refine(plant: Plant, trial: Trial, active: Array) -> tuple[Array, Array]:
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         chain, best, going = carry
         point = _evaluate(plant, trial, jnp.clip(chain.point.x.at[free].add(chain.step), 0, 1))
-        moved = select(chain.age < 0, sqp.begin(point), sqp.learn(chain, point))
-        moved = sqp.propose(moved, 1 - moved.point.x[free], moved.point.x[free])
+        moved = sqp.advance(chain, point, lambda place: (1 - place[free], place[free]))
         better = going & sqp.is_safe(point) & (point.values[0] < best[0])
-        hope = 30 * jnp.maximum(moved.promise, sqp.allowance(moved))
-        beaten = (moved.age >= 5) & (moved.point.values[0] - trial.rival > hope)
+        beaten = sqp.is_beaten(moved, trial.rival, age=5, doubt=30)
         perfect = better & (trial.goal == 0) & (point.values[0] < np.log(2 * FLOOR))
         on = going & ~(moved.done | beaten | perfect) & (moved.age < oldest)
         return select(going, moved, chain), select(better, (point.values[0], point.x), best), on
 
-    values = jnp.zeros(1 + len(trial.limits))
-    blank = sqp.begin(
-        sqp.Point(trial.place, values, jnp.zeros((len(values), len(free))), values[1:])
-    )
-    start = (blank._replace(age=jnp.int32(-1)), (jnp.inf + values[0], trial.place), active)
+    nothing = jnp.full((), jnp.inf, float), trial.place
+    start = (sqp.idle(trial.place, len(trial.limits), len(free)), nothing, active)
     return lax.while_loop(lambda carry: any_in_batch(carry[2]), advance, start)[1]

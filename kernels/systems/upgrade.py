@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import vecmath
-from jaxrel.kernels.search.lockstep import any_in_batch, if_any
+from jaxrel.kernels.lockstep import any_in_batch, if_any
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.circuit import Circuit
 
@@ -88,8 +88,9 @@ class Upgrade:
         alone = dataclasses.replace(self, r=r, r_max=r_max, parameters=parameters)
         return alone.bought(p[chosen], money)
 
-    def shared_out(self, draws: Array) -> Array:
-        """The point that spends the whole budget in proportion to ``draws``, up to r_max."""
+    def shared_out(self, d: Array, upper: Array) -> Array:
+        """The point that spends the whole budget in proportion to d / upper, up to r_max."""
+        draws = jnp.where(upper > 0, d / upper, 0)
         money = (self.budget - self._margin()) * draws / draws.sum()
         return self.bought(self.r, money) - self.r
 

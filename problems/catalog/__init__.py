@@ -21,9 +21,9 @@ def names() -> list[str]:
     return list(_BUILDERS)
 
 
-def takes_dim(name: str) -> bool:
-    """Whether the problem has a choice of dimension."""
-    return "dim" in inspect.signature(_BUILDERS[name]).parameters
+def options_of(name: str) -> list[str]:
+    """What the problem lets a user choose, such as "dim"."""
+    return list(inspect.signature(_BUILDERS[name]).parameters)
 
 
 def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any) -> Any:
@@ -36,7 +36,7 @@ def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any)
         **options: Whatever else the problem takes, such as ``noise=False``.
     """
     name = checks.choose("problem", name, _BUILDERS)
-    accepted = inspect.signature(_BUILDERS[name]).parameters
+    accepted = options_of(name)
     options = {checks.choose(f"option of {name}", key, accepted): v for key, v in options.items()}
     if dim is not None and "dim" in accepted:
         options["dim"] = checks.whole_number("dim", dim)

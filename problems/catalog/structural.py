@@ -5,8 +5,9 @@ import json
 from collections.abc import Callable
 from importlib import resources
 
-from jaxrel.problems import distributions, formula
-from jaxrel.problems.limit_state import LimitState
+from jaxrel.problems import formula
+from jaxrel.problems.structural import distributions
+from jaxrel.problems.structural.limit_state import LimitState
 
 CASES = json.loads(resources.files(__package__).joinpath("structural.json").read_text("utf-8"))
 

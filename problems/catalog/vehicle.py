@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.costs import FORMS, ExponentialCost, PowerCost, TrigonometricCost
 from jaxrel.problems.systems.diagram import MOST_COMPONENTS, Diagram, parallel, series
 from jaxrel.problems.systems.improvement import Improvement
@@ -107,8 +108,7 @@ def hybrid_system(
         Improvement, diagram, r, price, r_max=top, name=f"hybrid-{count}/{form}"
     )
     problem = stated(fraction=0.2 if form == "power" else 0.5)
+    spending = hooks_of(problem).domain.spending(jnp.asarray(top))
     # The last factor keeps the whole improvement affordable, however its sum is rounded.
-    everything = float(np.asarray(vars(problem)["_upgrade"].spending(jnp.asarray(top))).sum()) * (
-        1 + 1e-9
-    )
+    everything = float(np.asarray(spending).sum()) * (1 + 1e-9)
     return stated(everything) if everything < problem.budget else problem

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems.systems.diagram import Diagram
+from jaxrel.problems.systems.diagram import Diagram, decomposition_of
 from jaxrel.problems.systems.values import one_each, probabilities, require
 from jaxrel.problems.tracing import with_data
 
@@ -140,4 +140,4 @@ def priced(diagram: Diagram, r: np.ndarray, cost: Any, r_max: Any) -> Upgrade:
     else:
         price, inverse = _own_price(cost, r, r_max, names), None
     parts: tuple[Any, ...] = (r, r_max, np.zeros(()), tuple(numbers.values()), price, inverse)
-    return Upgrade(diagram._circuit, *parts)
+    return Upgrade(decomposition_of(diagram).circuit, *parts)

@@ -76,10 +76,6 @@ class Diagram:
     def _decomposed(self) -> decomposition.Decomposition:
         return decomposition.decompose(self._gates, len(self.components))
 
-    @property
-    def _circuit(self) -> Circuit:
-        return self._decomposed.circuit
-
     def reliability(self, reliabilities: Any) -> Any:
         """The probability that the system works, from those of its components.
 
@@ -98,7 +94,7 @@ class Diagram:
     def _evaluate(self, what: str, values: Any) -> Any:
         checks.double_precision()
         table = probabilities(what, by_component(what, values, self.components), self.components)
-        answer = _evaluate(self._circuit, table, what == "reliability")
+        answer = _evaluate(self._decomposed.circuit, table, what == "reliability")
         if isinstance(answer, jax.core.Tracer):
             return answer
         return np.asarray(answer) if answer.ndim else float(answer)
@@ -157,6 +153,10 @@ def _evaluate(circuit: Circuit, table: Array, of_working: bool) -> Array:
     if table.ndim == 1:
         return one(table)
     return circuit.map(one, table.reshape(len(table), -1).T).reshape(table.shape[1:])
+
+
+def decomposition_of(diagram: Diagram) -> decomposition.Decomposition:
+    return diagram._decomposed
 
 
 def as_diagram(diagram: Any) -> Diagram:

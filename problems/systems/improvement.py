@@ -9,8 +9,9 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.search.task import Hooks
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems.problem import Problem
+from jaxrel.problems.problem import Problem, attach
 from jaxrel.problems.systems.costs import priced
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
 from jaxrel.problems.systems.values import one_each, probabilities, require
@@ -90,5 +91,5 @@ class Improvement(Problem):
             budget=budget,
             r_max=dict(zip(names, upgrade.r_max.tolist(), strict=True)),
             present_cost=float(present.sum()),
-            _upgrade=upgrade,
         )
+        attach(self, Hooks(upgrade, Partial(Upgrade.shared_out)))

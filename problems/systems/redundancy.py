@@ -15,7 +15,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.refine import subsystems
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.systems.diagram import Diagram, as_diagram
+from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.values import by_component, entries, probabilities, require
 from jaxrel.problems.tracing import with_data
 
@@ -122,7 +122,7 @@ class Redundancy(Problem):
             with_data(usage), tuple(limits), tuple(k in multiplied for k in limits)
         )
         numbers: tuple[Any, ...] = (r[:, 0], np.array(list(limits.values())), tuple(free.tolist()))
-        functions = _Functions(diagram._circuit, resources, *numbers)
+        functions = _Functions(decomposition_of(diagram).circuit, resources, *numbers)
         super().__init__(
             Partial(_Functions.reliability, functions),
             np.append(r[free, 0], n[:, 0]),
@@ -144,6 +144,10 @@ class Redundancy(Problem):
             limits=limits,
             _resources=resources,
         )
+
+
+def resources_of(problem: Redundancy) -> Resources:
+    return vars(problem)["_resources"]
 
 
 def _ranges(what: str, given: Any, names: Sequence[str]) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,10 @@ import pytest
 import quick
 import released
 from bowl import bowl
+from places import DATA
 
 import jaxrel
 
-DATA = Path(__file__).parents[1] / "data"
 RELEASED = json.loads((DATA / "interface-0.1.0.json").read_text())
 RECORDED = dict(np.load(DATA / "results-0.1.0.npz"))
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")

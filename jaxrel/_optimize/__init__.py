@@ -1,0 +1,1 @@
+"""Optimisation. A problem goes one way: it is traced, planned, run and gathered."""

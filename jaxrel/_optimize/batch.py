@@ -1,0 +1,152 @@
+"""Many runs of one plan: the loop compiled for groups of them, and their results as columns."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrel._optimize.planning import Setup
+from jaxrel._runtime.layout import lay_out
+from jaxrel._runtime.machine import require_memory
+from jaxrel._runtime.programs import compile_for
+from jaxrel._runtime.progress import progress_bar
+from jaxrel._runtime.runner import HostRunner, take
+from jaxrel.kernels.search import driver, history, loop
+from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.members import PAIRWISE_LIMIT
+from jaxrel.kernels.search.solution import RunStatus, conclude
+from jaxrel.kernels.status import labels
+from jaxrel.problems.black_box import supervise
+
+# Compiled code cannot be interrupted, so it is run in slices of about this length.
+_SLICE_SECONDS = 0.1
+# What an algorithm itself computes per coordinate of a proposal.
+_WORK_PER_COORDINATE = 20
+
+Columns = dict[str, np.ndarray]
+
+
+class Batch:
+    """A setup laid out for ``count`` runs. Making one starts its compilation."""
+
+    def __init__(
+        self, setup: Setup, seed: Any, count: int, devices: Sequence[Any] | None = None
+    ) -> None:
+        plan, algorithm, (rows, dim) = setup.plan, setup.algorithm, setup.plan.given.shape
+        self.setup, self.count, self._steps = setup, count, 1
+        self._length = plan.history_slots + 1
+        if plan.limits.evaluations == driver.UNLIMITED:
+            self._length = min(self._length, int(plan.limits.iterations) + 1)
+
+        work = rows * (_WORK_PER_COORDINATE * dim + setup.work)
+        size = 8 * (work + rows * min(rows, PAIRWISE_LIMIT) + plan.history_slots * (dim + 4))
+        work = work // rows if algorithm.cost(rows) == 1 else work
+        self.layout = lay_out(
+            count, work, size, serial=bool(setup.boxes), few_points=rows < 64, devices=devices
+        )
+        compiling = functools.partial(compile_for, self.layout.devices)
+        seed, numbers = np.asarray(seed), np.arange(self.layout.width)
+        plain = Algorithm(round_integers=algorithm.round_integers)
+        bare = dataclasses.replace(plan, algorithm=plain)
+        self._populate = compiling(loop.populate, bare, seed, numbers, numbers > 0, use="brief")
+        state, self._initialise = self._populate.output, None
+        if type(algorithm).init is not Algorithm.init:
+            self._initialise = compiling(loop.initialise, plan, state.run, use="brief")
+            state = state._replace(run=self._initialise.output)
+        self._advance = compiling(loop.advance, plan, state, np.int64(1))
+        exact = setup.exact
+        self._remeasure = exact and compiling(loop.remeasure, exact, state.ring, state.last)
+        self._inputs = {
+            device: jax.device_put((plan, bare, exact, seed), device)
+            for device in self.layout.devices
+        }
+
+    def complete(self, progress: bool | None, began: float) -> tuple[Columns, dict[str, Any]]:
+        """Make all the runs, on every lane. Also say where, and how long it took since ``began``."""
+        self._require_memory(self.count)
+        shares, algorithm = np.zeros(self.count), self.setup.algorithm
+        for program in filter(
+            None, (self._populate, self._initialise, self._advance, self._remeasure)
+        ):
+            program.wait()
+        compiled = time.perf_counter()
+        title = f"{self.count} runs of {algorithm.name or type(algorithm).__name__}"
+        with progress_bar(title, progress) as show:
+            runner = HostRunner(tick=lambda: show(shares.mean()))
+            columns = self.compute(runner, range(self.count), self.layout.lanes, shares)
+        return columns, {
+            "device": self.layout.describe(),
+            "compile_seconds": compiled - began,
+            "run_seconds": time.perf_counter() - compiled,
+        }
+
+    def _require_memory(self, count: int) -> None:
+        goal, dim = self.setup.goal, self.setup.problem.dim
+        each = 5 * self._length + dim + goal.inequalities + goal.equalities + 16
+        require_memory(8.0 * count * each, f"the results of {count:,} runs")
+
+    def compute(
+        self, runner: HostRunner, numbers: range, lanes: tuple[Any, ...], shares: np.ndarray
+    ) -> Columns:
+        """Make the runs with these ``numbers``. ``shares`` follows how much of each is done."""
+        # Groups begin at multiples of their width, so a run's place in one is always the same.
+        width, skipped = self.layout.width, numbers.start % self.layout.width
+
+        def work(device: Any, first: int) -> Columns:
+            places = first - skipped + np.arange(width)
+            wanted = (places >= 0) & (places < len(numbers))
+            state = self._begin(device, numbers.start + places, wanted)
+            while (np.asarray(state.run.ending) == RunStatus.RUNNING).any():
+                if runner.halt.is_set():
+                    raise InterruptedError
+                state, spent = self._slice(device, state)
+                shares[places[wanted]] = spent[wanted]
+            return self._columns(device, state)
+
+        with supervise(self.setup.boxes, runner.halt):
+            table = runner.gather(work, skipped + len(numbers), self.layout._replace(lanes=lanes))
+        return take(table, slice(skipped, None))
+
+    def _begin(self, device: Any, numbers: np.ndarray, wanted: np.ndarray) -> loop.State:
+        plan, bare, _, seed = self._inputs[device]
+        state = self._populate.on(device)(bare, seed, numbers, wanted)
+        if self._initialise:
+            return state._replace(run=self._initialise.on(device)(plan, state.run))
+        return state
+
+    def _slice(self, device: Any, state: loop.State) -> tuple[loop.State, np.ndarray]:
+        """Advance for about one slice of time. The results do not depend on where slices end."""
+        advance, plan = self._advance.on(device), self._inputs[device][0]
+        clock, began = int(np.asarray(state.clock)), time.perf_counter()
+        state, spent = advance(plan, state, np.int64(self._steps))
+        spent, steps = np.asarray(spent), int(np.asarray(state.clock)) - clock
+        self._steps = int(max(1, steps * _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)))
+        return state, spent
+
+    def _columns(self, device: Any, state: loop.State) -> Columns:
+        run = jax.tree.map(np.asarray, state.run._replace(state=None, polish=None))
+        best = run.ledger.record, run.ledger.residuals
+        if self._remeasure:
+            best = self._remeasure.on(device)(self._inputs[device][2], state.ring, state.last)
+        record, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)
+        columns = conclude(np, run, record, residuals, self.setup.goal)
+        columns["status"] = labels(RunStatus, columns["status"])
+
+        last = np.array(state.last)
+        last[:, 1], last[:, 2] = record.cost, record.violation
+        when, entries = history.unroll(np.asarray(state.ring), last, run.iterations, self._length)
+        spent, cost, violation, *rest = np.moveaxis(entries, -1, 0)
+        # The polish may trade the last bits of a value for a safe margin.
+        kept = np.fmax.accumulate(np.where(violation == 0, cost, np.nan)[:, ::-1], axis=1)[:, ::-1]
+        logged = {
+            "iteration": when,
+            "evaluations": spent.astype(np.int64),
+            "value": np.where(violation == 0, self.setup.goal.sign * kept, np.nan),
+            "violation": violation,
+            **({"diversity": rest[0]} if self.setup.plan.logs_diversity else {}),
+        }
+        return columns | {f"history_{name}": column for name, column in logged.items()}

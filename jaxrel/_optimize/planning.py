@@ -1,0 +1,217 @@
+"""From a user's arguments to the driver's plan, refusing what cannot be done."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from jaxrel import algorithms, problems
+from jaxrel._runtime.machine import require_memory
+from jaxrel.kernels import checks, random
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.search import driver
+from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.descent import Descent
+from jaxrel.kernels.search.history import slots_for
+from jaxrel.kernels.search.integer_moves import IntegerMoves
+from jaxrel.kernels.search.polish import Polisher
+from jaxrel.kernels.search.solution import Goal
+from jaxrel.kernels.search.task import Task
+from jaxrel.problems.problem import Problem, as_task, hooks_of, programs_of
+from jaxrel.problems.structural.limit_state import LimitState
+from jaxrel.problems.tracing import as_data
+
+# The gradient polish works on a square table with a row per constraint and two per variable.
+_LARGEST_POLISH = 600
+
+
+class Setup(NamedTuple):
+    """A problem and an algorithm, checked and traced, with the plan of their runs."""
+
+    problem: Problem
+    algorithm: Algorithm
+    population: int
+    polish: str  # which polish is used, or why none is
+    plan: driver.Plan
+    goal: Goal
+    exact: Task | None  # the problem in float64, to check a search in float32
+    boxes: tuple[Any, ...]
+    work: int  # roughly how many numbers an evaluation computes
+
+
+def as_problem(problem: Any) -> Problem:
+    problem = problems.get(problem) if isinstance(problem, str) else problem
+    if isinstance(problem, LimitState):
+        raise InputError(
+            f"{problem.name or 'this'} is a limit state: use jaxrel.form, or `jaxrel reliability`"
+        )
+    if not isinstance(problem, Problem):
+        raise InputError(
+            "problem must be a catalogue name or a jaxrel.Problem(objective, lower, upper), "
+            f"not {problem!r}"
+        )
+    return problem
+
+
+def as_algorithm(algorithm: Any) -> Algorithm:
+    """The algorithm that a name, a class or an instance stands for."""
+    if isinstance(algorithm, str):
+        return algorithms.get(algorithm)
+    if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
+        return algorithm()
+    if not isinstance(algorithm, Algorithm):
+        raise InputError(
+            f"algorithm must be a name or a jaxrel.algorithms.Algorithm, not {algorithm!r}"
+        )
+    return algorithm
+
+
+def _population(
+    problem: Problem, algorithm: Algorithm, population: int | None, evaluations: int | None
+) -> int:
+    """The population asked for, or else the algorithm's own."""
+    if population is None:
+        budget = algorithm.default_budget(problem.dim).evaluations
+        budget = int(_limit("evaluations", budget if evaluations is None else evaluations, 1))
+        population = max(algorithm.population_within(problem.dim, budget), algorithm.min_population)
+    label = f"the population of {type(algorithm).__name__}"
+    population = checks.whole_number(label, population, algorithm.min_population, 2**28)
+    require_memory(
+        100 * population * problem.dim, f"a population of {population:,} in {problem.dim} variables"
+    )
+    return population
+
+
+def prepare(
+    problem: Any,
+    algorithm: Any,
+    *,
+    population: int | None = None,
+    iterations: int | None = None,
+    evaluations: int | None = None,
+    key: Any = 0,
+    start: ArrayLike | None = None,
+    target: float | None = None,
+    stall: int | None = None,
+    stall_tolerance: float = 0.0,
+    penalty: float | None = None,
+    polish: bool | None = None,
+    dtype: DTypeLike = "float64",
+    history: int = 2,
+    diversity: bool = False,
+) -> Setup:
+    """Check the arguments of `optimize`, and turn them into data."""
+    problem, algorithm = as_problem(problem), as_algorithm(algorithm)
+    if polish is not None:
+        algorithm = dataclasses.replace(algorithm, polish=polish)
+    population = _population(problem, algorithm, population, evaluations)
+    algorithm.check_domain(hooks_of(problem).domain, problem.name or "this problem")
+    real, rows = precision(dtype), algorithm.first_size(population)
+    if iterations is None and evaluations is None:
+        iterations, evaluations, usual_stall = algorithm.default_budget(problem.dim)
+        stall = usual_stall if stall is None else stall
+    sign = -1 if problem.maximize else 1
+    limits: tuple[Any, ...] = (
+        _limit("iterations", iterations, 0),
+        _limit("evaluations", evaluations, 1),
+        np.float64(-np.inf if target is None else sign * checks.real_number("target", target)),
+        _limit("stall", stall, 1),
+        np.float64(checks.real_number("stall_tolerance", stall_tolerance, 0)),
+    )
+    if limits[1] < rows:
+        raise InputError(
+            f"evaluations is {evaluations}, too few for the first population of {rows}: "
+            "raise it, or ask for a smaller population"
+        )
+    if penalty is not None:
+        penalty = checks.real_number("penalty", penalty, 0, float(np.finfo(real).max), strict=True)
+    slots = slots_for(checks.whole_number("history", history, 2, 2**24))
+    diversity = checks.flag("diversity", diversity)
+    given = _given(problem, start, rows)
+
+    def first_point(lower: Any, upper: Any) -> np.ndarray:
+        beginning = _beginning(problem, given, lower, upper)
+        point = jax.jit(driver.first_population)(random.fold_in(key, 0), *beginning)[0]
+        return np.where(problem.integer, np.round(point), point).astype(np.float64)
+
+    task = as_task(problem, real, first_point)
+    programs = list(filter(None, programs_of(task)))
+    boxes = tuple(dict.fromkeys(box for program in programs for box in program.boxes))
+    goal = Goal(sign, limits[2], *(p.size if p else 0 for p in programs_of(task)[1:]))
+    names, count = problem.constraint_names, goal.inequalities + goal.equalities
+    if names is not None and len(names) != count:
+        raise InputError(f"constraint_names has {len(names)} names for {count} constraints")
+    polisher, description = _polisher(problem, task, goal) if algorithm.polish else (None, "none")
+    checked = real != np.float64 and not (boxes or problem.noisy)
+    plan = driver.Plan(
+        jax.tree.map(lambda number: as_data(number, real), algorithm),
+        task if penalty is None else task._replace(penalty=as_data(penalty, real)),
+        driver.Limits(*limits),
+        *_beginning(problem, given, task.lower, task.upper),
+        polisher=polisher,
+        history_slots=slots,
+        logs_diversity=diversity,
+        logs_points=checked,
+    )
+    exact = as_task(problem, np.float64) if checked else None
+    work = sum(program.work for program in programs)
+    return Setup(problem, algorithm, population, description, plan, goal, exact, boxes, work)
+
+
+def _polisher(problem: Problem, task: Task, goal: Goal) -> tuple[Polisher | None, str]:
+    """The polish that suits the problem, and a description of it or of why there is none."""
+    if problem.noisy:
+        return None, "none, as the objective is noisy"
+    free = tuple(np.flatnonzero(~problem.integer).tolist())
+    if not free:
+        return IntegerMoves(problem.dim), IntegerMoves.description
+    if 2 * len(free) + goal.inequalities + 2 * goal.equalities > _LARGEST_POLISH:
+        return None, "none, as there are too many variables and constraints"
+    for mode in ("reverse", "forward"):
+        if all(program.differentiates(mode) for program in filter(None, programs_of(task))):
+            descent = Descent(free, bool(problem.integer.any()), mode)
+            return descent, descent.description
+    return None, "none, as JAX cannot differentiate the functions"
+
+
+def precision(dtype: Any) -> np.dtype:
+    """The working precision that ``dtype`` names."""
+    for real in (np.dtype("float64"), np.dtype("float32")):
+        if dtype in (real.name, real.type, getattr(jax.numpy, real.name)):
+            return real
+    raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}")
+
+
+def _limit(name: str, value: Any, least: int) -> np.int64:
+    return np.int64(driver.UNLIMITED if value is None else checks.whole_number(name, value, least))
+
+
+def _given(problem: Problem, start: Any, population: int) -> np.ndarray:
+    """The first population, with NaN in the rows that are to be drawn."""
+    given = np.full((population, problem.dim), np.nan)
+    if start is not None:
+        points = np.atleast_2d(checks.real_array("start", start))
+        if points.shape[1:] != (problem.dim,) or len(points) > population:
+            raise InputError(
+                f"start must be a point of {problem.dim} numbers, or up to {population} such "
+                f"rows, not shape {np.shape(start)}"
+            )
+        faults = {
+            "is outside its bounds": ~((problem.lower <= points) & (points <= problem.upper)),
+            "must be a whole number": problem.integer & (points != np.round(points)),
+        }
+        for fault, where in faults.items():
+            for row, column in np.argwhere(where):
+                name = problem.variable_names[column]
+                raise InputError(f"start has {name} = {points[row, column]}, which {fault}")
+        given[: len(points)] = points
+    return given
+
+
+def _beginning(problem: Problem, given: Any, lower: Any, upper: Any) -> tuple[Any, Any, Any]:
+    """The given rows, and the box that the others are drawn from, within the legal bounds."""
+    parts = (given, *(problem.start_box or (lower, upper)))
+    given, low, high = (np.clip(part.astype(lower.dtype), lower, upper) for part in parts)
+    return given, low, high

@@ -1,0 +1,197 @@
+"""The result of `optimize`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxrel._optimize.planning import Setup
+from jaxrel.kernels import checks
+from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.solution import RunStatus
+from jaxrel.kernels.status import message
+from jaxrel.problems.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """Evenly spaced moments of each run, one row per run. As an array it is ``value``.
+
+    A row begins with the first population. It ends with the result, repeated to fill the row.
+
+    Attributes:
+        iteration: The iteration of each entry.
+        evaluations: How many evaluations had been made.
+        value: The best feasible value so far, NaN until there is one.
+        violation: The violation of the best point so far.
+        diversity: The mean distance of a coordinate from its median, if it was asked for.
+    """
+
+    iteration: np.ndarray
+    evaluations: np.ndarray
+    value: np.ndarray
+    violation: np.ndarray
+    diversity: np.ndarray | None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype=dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.value[index]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    """One row of `Runs`, whose attributes it shares. ``index`` is the number of the row."""
+
+    index: int
+    x: np.ndarray
+    value: float
+    feasible: bool
+    violation: float
+    slack: np.ndarray
+    evaluations: int
+    failures: int
+    iterations: int
+    improved_at: int
+    status: str
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return message(RunStatus, self.status)
+
+    def __float__(self) -> float:
+        return self.value
+
+
+class Summary(dict[str, Any]):
+    """A dict that prints one entry per line."""
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+        return "\n".join(f"{key:<12}{shown(value)}" for key, value in self.items())
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Runs:
+    """Independent runs of one algorithm on one problem. Each array has one row per run.
+
+    ``runs[k]`` is one `Run`. Values are in the problem's own sign, with no penalty added.
+
+    Attributes:
+        x: The best point: the best feasible one, or else the one with the least violation.
+        value: The objective there. For a noisy problem it is the luckiest draw, so optimistic.
+        feasible: Whether the point meets every constraint.
+        violation: The sum of the amounts by which it breaks them.
+        slack: The negative of each constraint, then the tolerance left to each equality.
+        evaluations: How many points were evaluated, the first population included. A point of
+            the polish counts once, with its derivatives.
+        failures: How many of them gave NaN, or an objective that is not finite.
+        iterations: How many iterations were done.
+        improved_at: The last iteration that improved the best point.
+        status: "budget", "target", "stalled", "infeasible", "failed", "breakdown" or "imprecise".
+            `Run.message` explains each.
+        history: The best value against the evaluations.
+        polish: Which polish was used, or why none was.
+        device: What the runs were computed on.
+        compile_seconds: The time spent tracing and compiling.
+        run_seconds: The time spent running.
+    """
+
+    x: np.ndarray
+    value: np.ndarray
+    feasible: np.ndarray
+    violation: np.ndarray
+    slack: np.ndarray
+    evaluations: np.ndarray
+    failures: np.ndarray
+    iterations: np.ndarray
+    improved_at: np.ndarray
+    status: np.ndarray
+    history: History
+    problem: Problem
+    algorithm: Algorithm
+    population: int
+    polish: str
+    dtype: str
+    device: str
+    compile_seconds: float
+    run_seconds: float
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, index: int) -> Run:
+        index = range(len(self))[index]
+        row = {f.name: getattr(self, f.name)[index] for f in dataclasses.fields(Run)[1:]}
+        return Run(index, **{name: v if np.ndim(v) else v.item() for name, v in row.items()})
+
+    @property
+    def best(self) -> Run:
+        """The best run. Look at its ``feasible``: if no run is, this is the least infeasible."""
+        cost = -self.value if self.problem.maximize else self.value
+        return self[int(np.lexsort((cost, self.violation))[0])]
+
+    def summary(self, tolerance: float = 1e-8) -> dict[str, Any]:
+        """Count the runs, and describe the values of the feasible ones alone.
+
+        The keys are runs, feasible, best, mean, median, worst, std (of a sample) and evaluations
+        (the mean). A problem with a best known value adds best_known and reached, the number of
+        feasible runs that fall short of it by at most ``tolerance * max(1, abs(best_known))``.
+        """
+        problem = self.problem
+        return summarise(self, problem.maximize, problem.best_known, tolerance)
+
+    def __repr__(self) -> str:
+        best = self.best
+        return (
+            f"<{len(self)} runs of {type(self.algorithm).__name__}, {self.feasible.sum()} feasible;"
+            f" best value {best.value:.12g}, status {best.status}>"
+        )
+
+
+def as_runs(setup: Setup, columns: dict[str, Any], about: dict[str, Any]) -> Runs:
+    """The result of a `Batch`."""
+    logged = {f.name: columns.get(f"history_{f.name}") for f in dataclasses.fields(History)}
+    return Runs(
+        **{field.name: columns[field.name] for field in dataclasses.fields(Run)[1:]},
+        history=History(**logged),  # type: ignore[arg-type]
+        problem=setup.problem,
+        algorithm=setup.algorithm,
+        population=setup.population,
+        polish=setup.polish,
+        dtype=setup.plan.given.dtype.name,
+        **about,
+    )
+
+
+def summarise(runs: Any, maximize: bool, known: float | None, tolerance: float) -> Summary:
+    """`Runs.summary`, for anything with the columns value, feasible and evaluations."""
+    tolerance = checks.real_number("tolerance", tolerance, 0)
+    sign = -1 if maximize else 1
+    values = sign * np.sort(sign * np.asarray(runs.value)[np.asarray(runs.feasible)])
+    shown = values if len(values) else np.array([np.nan])
+    # Dividing by a power of two is exact, and keeps the squares of huge values finite.
+    unit = np.ldexp(1.0, np.frexp(np.abs(shown).max())[1] - 1)
+    summary = Summary(
+        runs=len(runs),
+        feasible=len(values),
+        best=float(shown[0]),
+        mean=float(np.clip(unit * np.mean(shown / unit), shown.min(), shown.max())),
+        median=float(unit * np.median(shown / unit)),
+        worst=float(shown[-1]),
+        std=float(unit * np.std(shown / unit - shown[0] / unit, ddof=1))
+        if len(values) > 1
+        else np.nan,
+        evaluations=float(runs.evaluations.mean()),
+    )
+    if known is not None:
+        near = sign * (values - known) <= tolerance * max(1, abs(known))
+        summary.update(best_known=known, reached=int(near.sum()))
+    return summary

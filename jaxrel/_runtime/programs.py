@@ -1,0 +1,91 @@
+"""Compile functions in the background, and keep the programs while they are in use."""
+
+import collections
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrel._runtime.machine import cores
+
+# The lanes already fill the cores, so XLA's own threading would only add hand-overs. Keeping
+# barriers lets `vecmath.once` work, but one inside a hoisted loop aborts the compiler. At our sizes
+# library kernels beat fused loops only for matrix products, and sums split into trees are slower.
+# Do not ask for 512-bit vectors: jaxlib 0.10.2 then compiles L-SHADE wrongly.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,"
+    "small-while-loop-hoisting,tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+# The older code generator compiles in half the time. Its code is as fast, unless an operation
+# works in place. JAX 0.12 lacks it.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# How long a program will run, beside how long it compiles. It sets the effort of optimising.
+Use = Literal["brief", "usual", "hot"]
+_PROGRAMS_KEPT = 96
+_programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def _compile(lowered: Any, device: Any, use: Use) -> Any:
+    # Each split of a program has a fixed cost, and two programs usually compile at once.
+    base = {"xla_cpu_parallel_codegen_split_count": min(max(cores() // 2, 1), 16)}
+    base |= _CPU_OPTIONS if use != "brief" else {"xla_backend_optimization_level": 1} | _CPU_OPTIONS
+    # XLA's options come and go between releases, and they only buy speed.
+    choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" else ()
+    for options in choices[use == "hot" :]:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
+    return lowered.compile()
+
+
+def _shaped(leaf: Any) -> Any:
+    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+
+
+class Program(NamedTuple):
+    """A function being compiled, and the shapes of what it returns."""
+
+    output: Any
+    futures: dict[Any, Future[Any]]
+
+    def on(self, device: Any) -> Callable[..., Any]:
+        """Wait for the executable."""
+        return self.futures[device].result()
+
+    def wait(self) -> None:
+        for device in self.futures:
+            self.on(device)
+
+
+def compile_for(
+    devices: Sequence[Any], function: Callable[..., Any], *arguments: Any, use: Use = "usual"
+) -> Program:
+    """Start compiling ``function`` for arguments shaped like these, unless that is already done."""
+    leaves, structure = jax.tree.flatten(arguments)
+    forms = tuple((array.shape, array.dtype) for array in map(_shaped, leaves))
+    # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
+    passing, futures = functools.partial(function), {}
+    for device in devices:
+        key = (function, structure, forms, device, use)
+        with _programs_lock:
+            known = _programs.pop(key, None)
+        if known is None or (known[1].done() and known[1].exception()):
+            place = jax.sharding.make_single_device_sharding(device)
+            shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
+            arguments = jax.tree.unflatten(structure, shapes)
+            traced = jax.jit(passing, keep_unused=True).trace(*arguments)
+            background = ThreadPoolExecutor(1, "jaxrel-compile")
+            known = traced.out_info, background.submit(_compile, traced.lower(), device, use)
+            background.shutdown(wait=False)
+        with _programs_lock:
+            _programs[key] = known
+            while len(_programs) > _PROGRAMS_KEPT:
+                _programs.popitem(last=False)
+        output, futures[device] = known
+    return Program(output, futures)

@@ -1,0 +1,208 @@
+"""Run groups of rows on the lanes of the host, or inside a caller's trace.
+
+A reliability method is a few *stages*, pure functions of one row, with a little control flow between
+them. On the host each stage is compiled only when some row needs it. Inside ``jit``, ``vmap`` or
+``grad`` the same code becomes one program.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._runtime.layout import Layout, lay_out
+from jaxrel._runtime.machine import cores
+from jaxrel._runtime.programs import Use, compile_for
+from jaxrel.kernels.lockstep import any_in_batch, select
+
+# Called as stage(*options, shared, row, active). A row that is not active only fills a group.
+Stage = Callable[..., Any]
+
+
+@functools.cache
+def _side_by_side(stage: Stage, options: tuple[Any, ...]) -> Callable[..., Any]:
+    def run(shared: Any, rows: Any, count: Array) -> Any:
+        active = jnp.arange(len(jax.tree.leaves(rows)[0])) < count
+        return jax.vmap(functools.partial(stage, *options, shared))(rows, active)
+
+    return run
+
+
+@functools.cache
+def _in_turn(stage: Stage, options: tuple[Any, ...]) -> Callable[..., Any]:
+    def run(shared: Any, rows: Any, count: Array) -> Any:
+        one = jax.jit(functools.partial(stage, *options), inline=True)
+
+        def answer(index: Array) -> Any:
+            return one(shared, take(rows, index), index < count)
+
+        def fill(index: Array, table: Any) -> Any:
+            return jax.tree.map(lambda whole, row: whole.at[index].set(row), table, answer(index))
+
+        size, shapes = len(jax.tree.leaves(rows)[0]), jax.eval_shape(answer, count)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+        return lax.fori_loop(0 * count, count, fill, empty)
+
+    return run
+
+
+def take(rows: Any, index: Any) -> Any:
+    """Index the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], rows)
+
+
+class HostRunner:
+    """Rows are NumPy arrays. Setting ``halt`` ends the work."""
+
+    xp: Any = np
+
+    def __init__(
+        self,
+        serial: bool = False,
+        tick: Callable[[], None] | None = None,
+        halt: threading.Event | None = None,
+    ) -> None:
+        self.serial, self.tick, self.halt = serial, tick, halt or threading.Event()
+
+    def spread(self, work: Callable[[Any, int], None], count: int, layout: Layout) -> None:
+        """Call ``work(device, first)`` for the first row of each group.
+
+        An error or Ctrl-C sets ``halt``, so ``work`` should look at it every fraction of a second.
+        ``tick`` is called about ten times a second from the caller's thread.
+        """
+        firsts, turn = iter(range(0, count, layout.width)), threading.Lock()
+
+        def lane(device: Any) -> None:
+            while not self.halt.is_set():
+                with turn:
+                    first = next(firsts, None)
+                if first is None:
+                    return
+                work(device, first)
+            raise InterruptedError
+
+        if len(layout.lanes) == 1 and self.tick is None:
+            return lane(layout.lanes[0])
+        with ThreadPoolExecutor(len(layout.lanes), "jaxrel-lane") as pool:
+            try:
+                pending = {pool.submit(lane, device) for device in layout.lanes}
+                while pending:
+                    finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
+                    for future in finished:
+                        future.result()
+                    if self.tick is not None:
+                        self.tick()
+            except BaseException:
+                self.halt.set()
+                raise
+
+    def gather(self, work: Callable[[Any, int], Any], count: int, layout: Layout) -> Any:
+        """`spread`, for work that returns a pytree with a row for each row of its group."""
+        table: list[Any] = []
+        making = threading.Lock()
+
+        def blank(leaf: Any) -> np.ndarray:
+            return np.empty((count, *leaf.shape[1:]), leaf.dtype)
+
+        def fill(device: Any, first: int) -> None:
+            answer = work(device, first)
+            with making:
+                table[:] = table or [jax.tree.map(blank, answer)]
+            for column, rows in zip(*map(jax.tree.leaves, (table, answer)), strict=True):
+                column[first : first + layout.width] = np.asarray(rows)[: count - first]
+
+        self.spread(fill, count, layout)
+        return table[0]
+
+    def each(
+        self,
+        stage: Stage,
+        shared: Any,
+        rows: Any,
+        wanted: Any = None,
+        otherwise: Any = None,
+        *,
+        options: tuple[Any, ...] = (),
+        width: int = 16,
+        vectorise: bool = False,
+        size: int = 2**20,
+        use: Use = "brief",
+    ) -> Any:
+        """Apply ``stage`` to the ``wanted`` rows. The others get ``otherwise``, or zeros.
+
+        A CPU core takes ``width`` rows at a time, in turn unless they ``vectorise``. ``size`` is
+        roughly the bytes that a row needs.
+        """
+        total = len(jax.tree.leaves(rows)[0])
+        chosen = np.arange(total) if wanted is None else np.flatnonzero(wanted)
+        count = max(len(chosen), 1)
+        layout = lay_out(count, 1, size, serial=self.serial, cpu_width=width)
+        batch = _side_by_side if vectorise or layout.lanes[0].platform != "cpu" else _in_turn
+        padded = np.resize(chosen, -(-count // layout.width) * layout.width)
+        like = take(rows, padded[: layout.width])
+        program = compile_for(
+            layout.devices, batch(stage, options), shared, like, np.int64(0), use=use
+        )
+
+        def work(device: Any, first: int) -> Any:
+            group = take(rows, padded[first : first + layout.width]) if first else like
+            return program.on(device)(shared, group, np.int64(min(count - first, layout.width)))
+
+        if len(chosen) == total:
+            return self.gather(work, count, layout)
+        if otherwise is None:
+            otherwise = jax.tree.map(
+                lambda leaf: np.zeros((total, *leaf.shape[1:]), leaf.dtype), program.output
+            )
+        table = jax.tree.map(np.array, otherwise)
+        answers = self.gather(work, count, layout) if len(chosen) else take(table, chosen)
+        for column, values in zip(*map(jax.tree.leaves, (table, answers)), strict=True):
+            column[chosen] = values
+        return table
+
+    def repeat(self, going: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+        """Apply ``body`` while ``going`` holds for some row."""
+        while going(state).any():
+            state = body(state)
+        return state
+
+
+class TraceRunner:
+    """The same two operations for traced rows."""
+
+    xp: Any = jnp
+
+    def each(
+        self,
+        stage: Stage,
+        shared: Any,
+        rows: Any,
+        wanted: Any = None,
+        otherwise: Any = None,
+        *,
+        options: tuple[Any, ...] = (),
+        **layout: Any,
+    ) -> Any:
+        wanted = jnp.ones(len(jax.tree.leaves(rows)[0]), bool) if wanted is None else wanted
+        answers = jax.vmap(functools.partial(stage, *options, shared))(rows, wanted)
+        return answers if otherwise is None else select(wanted, answers, otherwise)
+
+    def repeat(self, going: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+        return lax.while_loop(lambda state: any_in_batch(going(state)), body, state)
+
+
+Runner = HostRunner | TraceRunner
+
+
+def on_cores(function: Callable[[Any], Any], items: Sequence[Any], most: int) -> list[Any]:
+    """Call ``function`` on each item, on at most so many cores."""
+    answers: list[Any] = [None] * len(items)
+    layout = Layout(1, (None,) * min(cores(), most))
+    HostRunner().spread(lambda _, k: answers.__setitem__(k, function(items[k])), len(items), layout)
+    return answers

@@ -1,0 +1,1 @@
+"""The constrained local solver, for the polish, allocation and interval searches alike."""

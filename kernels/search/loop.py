@@ -1,0 +1,100 @@
+"""The one loop. It carries a single run, or a group of runs that step together, with histories.
+
+A group is the same `State` with an axis for its runs.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel.kernels import random
+from jaxrel.kernels.lockstep import any_in_batch, if_any
+from jaxrel.kernels.search import driver, history
+from jaxrel.kernels.search.driver import Plan, RunState
+from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.task import Task
+
+
+class State(NamedTuple):
+    """Runs under way. The slots of the ring of history entries are its first axis."""
+
+    run: RunState
+    clock: Array
+    ring: Array
+    last: Array
+
+
+def _each(function: Callable[..., Any], plan: Any, *rows: Any) -> Any:
+    """Apply ``function(plan, *rows)`` to a single run, or to each run of a group."""
+    single = jnp.ndim(jax.tree.leaves(rows)[0]) == 0  # the first leaf is a run's key
+    return function(plan, *rows) if single else jax.vmap(functools.partial(function, plan))(*rows)
+
+
+def _entry(plan: Plan, run: RunState) -> Array:
+    """A history entry: evaluations, cost, violation, then diversity and the point on request."""
+    record = run.ledger.record
+    columns = [run.ledger.evaluations, record.cost, record.violation]
+    if plan.logs_diversity:
+        columns.append(history.diversity(plan.algorithm.positions(run.state)))
+    if plan.logs_points:
+        columns.append(record.x)
+    return jnp.hstack(columns, dtype=jnp.float64)
+
+
+def populate(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> State:
+    """The first populations of the runs with these ``numbers``. Those not ``wanted`` are padding.
+
+    It needs only a plain `Algorithm`, so that all algorithms can share its compiled form.
+    """
+    run = _each(driver.populate, plan, random.fold_in(seed, numbers), wanted)
+    last = _each(_entry, plan, run)
+    ring = jnp.broadcast_to(last, (plan.history_slots, *last.shape))
+    return State(run, jnp.zeros((), jnp.int64), ring, last)
+
+
+def initialise(plan: Plan, run: RunState) -> RunState:
+    """Give the runs of `populate` their algorithm's own state."""
+    return run._replace(state=_each(driver.initial_state, plan, run))
+
+
+def step(plan: Plan, state: State) -> State:
+    """Do one iteration, and note it in the history."""
+    run, clock = _each(driver.iterate, plan, state.run), state.clock + 1
+    live, slot = state.run.running[..., None], clock % plan.history_slots
+    kept = live & history.is_kept(clock, plan.history_slots)
+    needed = kept | (live & ~run.running[..., None])
+
+    def updated() -> Array:
+        return jnp.where(needed, _each(_entry, plan, run), state.last)
+
+    # Only the diversity costs enough to be worth a branch.
+    last = if_any(needed, updated, lambda: state.last) if plan.logs_diversity else updated()
+    entry = jnp.where(kept, last, lax.dynamic_index_in_dim(state.ring, slot, keepdims=False))
+    return State(run, clock, lax.dynamic_update_index_in_dim(state.ring, entry, slot, 0), last)
+
+
+def advance(plan: Plan, state: State, steps: Array) -> tuple[State, Array]:
+    """Do at most ``steps`` iterations. Also return how much of each run is over."""
+    until = state.clock + steps
+
+    def unfinished(state: State) -> Array:
+        return any_in_batch((state.clock < until) & state.run.running)
+
+    state = lax.while_loop(unfinished, functools.partial(step, plan), state)
+    return state, _each(driver.share_done, plan, state.run)
+
+
+def remeasure(task: Task, ring: Array, last: Array) -> tuple[Members, Array]:
+    """The best of each run's logged points under ``task``, and its residuals."""
+
+    def best(task: Task, key: Array, entries: Array) -> tuple[Members, Array]:
+        points = entries[:, -len(task.lower) :]
+        members, residuals, _ = task.measure_rows(points, key, jnp.ones(len(points), bool))
+        return members.take(members.best_row()), residuals[members.best_row()]
+
+    entries = jnp.moveaxis(jnp.concatenate([last[None], ring]), 0, -2)
+    return _each(best, task, jnp.zeros(last.shape[:-1], jnp.uint64), entries)

@@ -1,0 +1,1 @@
+"""Limit states, and their variables."""

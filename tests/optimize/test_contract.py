@@ -1,0 +1,165 @@
+"""What every algorithm promises. One that joins the registry is tested here unasked."""
+
+import dataclasses
+import functools
+import os
+import subprocess
+import sys
+
+import chex
+import jax
+import numpy as np
+import pytest
+import quick
+from bowl import POPULATION, assert_honest, bowl, solve
+from places import SUPPORT
+
+import jaxrel
+from jaxrel._optimize.planning import prepare
+from jaxrel.kernels import random
+from jaxrel.kernels.search import driver
+
+# One that reads costs meets the same contract in test_improvement.py.
+NAMES = [name for name in jaxrel.algorithms.names() if name != "ciaoa"]
+# ABC moves along the axes, a beetle's path is short, and AOA has no step of random size.
+CANNOT_FOLLOW_A_BOUNDARY = {"abc", "bas", "aoa"}
+every_algorithm = pytest.mark.parametrize("name", NAMES)
+
+
+def nudged(algorithm):
+    """The algorithm with each of its numbers a little different."""
+    return jax.tree.map(lambda number: number * 0.99, algorithm)
+
+
+@every_algorithm
+def test_batches(name, monkeypatch):
+    """These share one compiled program, which is most of their cost."""
+    algorithm = jaxrel.algorithms.get(name)
+    many = solve(bowl(), algorithm, runs=100, evaluations=300, seed=11)
+    assert_honest(many)
+    assert (many.evaluations <= 300).all()
+    assert len(set(many.history.value[:, 0])) == 100
+
+    check_plain_jit_and_vmap_and_export(algorithm)
+
+    never = chex.assert_max_traces(lambda *_: None, n=0)
+    monkeypatch.setattr(driver, "open_search", never)
+    few = solve(bowl(), algorithm, runs=10, evaluations=300, seed=11)
+    for field in ("x", "value", "evaluations", "history"):
+        np.testing.assert_array_equal(getattr(few, field), getattr(many, field)[:10])
+    other = solve(bowl(), nudged(algorithm), evaluations=400, seed=12)
+    assert not set(other.history.value[:, 0]) & set(many.history.value[:, 0])
+
+    check_awkward_objectives(algorithm)
+    check_textbook_examples(algorithm)
+
+
+def check_plain_jit_and_vmap_and_export(algorithm):
+    problem = bowl(least_sum=1.2)
+    plan = prepare(problem, algorithm, population=POPULATION, iterations=3).plan
+
+    @jax.vmap
+    def records(key):
+        run = driver.start(plan, key, True)
+        step = functools.partial(driver.iterate, plan)
+        return jax.lax.while_loop(lambda run: run.ending == 0, step, run).ledger
+
+    keys = random.fold_in(random.key(0), np.array([2, 0, 2]))
+    exported = jax.export.export(jax.jit(records), platforms=["cuda"])(keys)
+    assert "callback" not in exported.mlir_module()
+
+    # The driver compiles with options of its own, which must not change the answer.
+    ledger = quick.jit(records)(keys)
+    runs = solve(problem, algorithm, runs=3, iterations=3, evaluations=None)
+    np.testing.assert_allclose(ledger.record.cost, runs.value[[2, 0, 2]], rtol=1e-9)
+    np.testing.assert_array_equal(ledger.record.x[0], ledger.record.x[2])
+
+
+def check_awkward_objectives(algorithm):
+    awkward = {
+        "constant": bowl(weights=(0, 0, 0), offset=3),
+        "zero": bowl(weights=(0, 0, 0)),
+        "negative": bowl(offset=-1e3),
+        "huge": bowl(weights=(1e300, 1e300, 1e300), offset=-1e302),
+        "tiny": bowl(weights=(1e-200, 1e-200, 1e-200)),
+        "mostly NaN": bowl(nan_below=1),
+        "fixed variable": bowl(lower=(2, -5, 3), upper=(2, 5, 3)),
+        "box without the origin": bowl(lower=(10, -50, 1), upper=(20, -40, 6)),
+        "maximised": bowl(weights=(-1, -1, -1), maximize=True),
+    }
+    for kind, problem in awkward.items():
+        runs = solve(problem, algorithm, evaluations=1000)
+        assert_honest(runs)
+        assert set(runs.status) == {"budget"}, kind
+        assert (runs.evaluations <= 1000).all(), kind
+        first = runs.history.value[:, 0]
+        worse = runs.value < first if problem.maximize else runs.value > first
+        assert not worse.any(), kind
+
+
+def check_textbook_examples(algorithm):
+    """The best of ten runs comes near. How near each method gets is tested elsewhere."""
+    holed = solve(bowl(centre=(2, 0, 0), weights=(1, 0, 0), nan_below=0), algorithm)
+    assert holed.best.x[0] == pytest.approx(2, abs=0.01)
+    assert holed.failures.any()
+
+    whole = solve(bowl(weights=(0, 0, 1)), algorithm).best
+    assert (whole.x[2], whole.value) == (3, pytest.approx(0.16))
+
+    disc = {"centre": (0, 0, 0), "weights": (1, 1, 0), "lower": (-3, -3, 1), "upper": (3, 3, 1)}
+    met = solve(bowl(**disc, least_sum=2), algorithm)
+    assert_honest(met)
+    assert met.best.feasible
+    assert met.best.value < 2.02 or algorithm.name in CANNOT_FOLLOW_A_BOUNDARY
+    assert met.best.value >= 2 - 1e-15
+    unmet = solve(bowl(**disc, least_sum=7), algorithm)
+    assert_honest(unmet)
+    assert set(unmet.status) == {"infeasible"}
+    assert unmet.best.violation < 1.01 or algorithm.name in CANNOT_FOLLOW_A_BOUNDARY
+
+
+@every_algorithm
+@pytest.mark.parametrize("dtype", quick.sample(["float32", "float64"], "float32"))
+def test_counts_equal_the_calls_and_all_points_are_legal(name, dtype, quick_compile):
+    seen = []
+
+    def objective(x):
+        seen.append(x)
+        return ((x - 1) ** 2).sum(axis=1)
+
+    box = jaxrel.black_box(objective, vectorized=True)
+    problem = jaxrel.Problem(box, [2, -9, 0.5], [7, -4, 6.5], integer=[False, False, True])
+    runs = solve(problem, name, runs=3, evaluations=211, dtype=dtype)
+    assert set(runs.status) == {"budget"}
+    points = np.concatenate(seen)
+    assert runs.evaluations.sum() == len(points)
+    assert (runs.evaluations <= 211).all()
+    assert ((problem.lower <= points) & (points <= problem.upper)).all()
+    assert (points[:, 2] % 1 == 0).all()
+
+
+@pytest.mark.parametrize("name", quick.sample(NAMES, "auto", "cmaes", "hho"))
+def test_float32(name, quick_compile):
+    runs = solve(bowl(least_sum=1.2), name, dtype="float32")
+    assert_honest(runs)
+    assert set(runs.status) == {"budget"}
+    assert runs.best.value == pytest.approx(0.18, abs=0.1) or name in CANNOT_FOLLOW_A_BOUNDARY
+
+
+@pytest.mark.parametrize("name", jaxrel.algorithms.names())
+def test_is_a_frozen_documented_record(name):
+    algorithm = jaxrel.algorithms.get(name.upper().replace("-", "_"))
+    assert type(algorithm).__name__ in jaxrel.algorithms.__all__
+    assert "Departures:" in algorithm.__doc__
+    assert "Bias:" in algorithm.__doc__
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        algorithm.round_integers = True
+
+
+@pytest.mark.parametrize("part", quick.sample(range(10), 0))
+def test_four_devices_give_the_runs_of_one(part):
+    script = SUPPORT / "four_devices.py"
+    environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    subprocess.run(
+        [sys.executable, script, *jaxrel.algorithms.names()[part::10]], env=environment, check=True
+    )

@@ -1,0 +1,143 @@
+"""The rule behind the verdicts, and a quick run of each paper."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from limit_states import TRUTH
+
+import jaxrel
+from jaxrel._papers import design_points, verdicts
+from jaxrel._papers.verdicts import Finding, Measurement, exact
+
+
+def verdict(text, estimate, **more):
+    finding = Finding("case", "item", estimate, **more)
+    return verdicts.judged("t", "T", "", {"case": {"item": text}}, [finding]).frame.verdict[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "estimate", "more", "expected"),
+    [
+        ("0.932", exact(0.93168), {}, "reproduced"),
+        ("0.931", exact(0.93168), {}, "reproduced"),
+        ("0.930", exact(0.93168), {}, "not reproduced"),
+        ("0.9320", exact(0.93168), {}, "not reproduced"),
+        ("-1.2e4", exact(-12_569), {}, "reproduced"),
+        ("3", exact(3.6), {}, "not reproduced"),
+        (
+            "2.5",
+            Measurement(2, 1, 3),
+            {"correction": "a sign"},
+            "reproduced after correction: a sign",
+        ),
+        ("3.5", Measurement(2, 1, 3), {"correction": "a sign"}, "not reproduced"),
+        (
+            "2.5",
+            Measurement(2, 1, 3),
+            {"missing": "the load"},
+            "not reproducible, missing: the load",
+        ),
+        ("2.9", Measurement(2, 1, 3), {"optimum": 2.5, "beats": 1}, "not reproduced"),
+        ("1.1", Measurement(2, 1, 3), {"optimum": 1.5, "beats": -1}, "not reproduced"),
+        ("2.5", Measurement(np.nan, np.nan, np.nan), {}, "not reproduced"),
+        ("2-1", verdicts.usual(["1-2"] * 9 + ["2-1"]), {}, "reproduced"),
+        ("2-1", verdicts.usual(["1-2"] * 99 + ["2-1"]), {}, "not reproduced"),
+    ],
+)
+def test_the_rule(text, estimate, more, expected):
+    assert verdict(text, estimate, **more) == expected
+
+
+def test_about_one_sound_figure_in_twenty_misses():
+    generator, agreed = np.random.default_rng(0), {0: [], 1.5: []}
+    for _ in range(300):
+        ours, theirs = generator.normal(size=(2, 30))
+        estimate = verdicts.resampled(lambda runs: runs.mean(axis=-1), ours, 30)
+        for offset, marks in agreed.items():
+            marks.append(estimate.low <= theirs.mean() + offset <= estimate.high)
+    assert 0.9 < np.mean(agreed[0]) < 0.98
+    assert not any(agreed[1.5])
+
+
+def test_the_cases_are_those_whose_truth_is_known():
+    for name, truth in TRUTH.items():
+        assert design_points.truth(name)[:2] == (truth["beta"], truth["pf"])
+        for key, value in truth.get("at", {}).items():
+            assert design_points.case(name).variables[key] == value, name
+
+
+def test_a_limit_state_in_normal_space():
+    variables = {"R": jaxrel.Normal(300, 30), "S": jaxrel.Normal(200, 20)}
+    state = jaxrel.LimitState(lambda R, S: R - S, variables)
+    assert state.in_normal_space(np.array([-1.0, 2.0])) == pytest.approx(30)
+
+
+def rows(result, table):
+    return {(row["case"], row["figure"]): row for row in result["tables"][table]}
+
+
+def reproduce(command, paper, folder):
+    status, result, errors = command("reproduce", paper, "--out", folder, "--quick", "--json")
+    assert (status, errors, result["quick"]) == (0, "", True)
+    page = Path(result["report"]).read_text(encoding="utf-8")
+    assert "(quick)" in page and "<img" in page
+    counted = [row for table in result["tables"].values() for row in table if "verdict" in row]
+    with (folder / "tables" / "verdicts.csv").open(encoding="utf-8-sig") as file:
+        assert sum(map(int, list(csv.reader(file))[-1][1:])) == len(counted) > 0
+    return result
+
+
+def test_hssatlbo(command, tmp_path, quick_compile):
+    best = rows(reproduce(command, "hssatlbo", tmp_path), "table best")
+    assert best["series", "reliability"]["true"] == pytest.approx(0.9316823879)
+    assert float(best["series", "reliability"]["ours"]) == pytest.approx(0.93168, abs=1e-4)
+    assert best["series", "slack of volume"]["ours"] == "27"
+
+
+def test_slcoa(command, tmp_path, quick_compile):
+    result = reproduce(command, "slcoa", tmp_path)
+    sqp = rows(result, "reliability")["slcoa_1_1", "SQP index"]
+    assert float(sqp["ours"]) == pytest.approx(TRUTH["slcoa_1_1"]["beta"], abs=1e-3)
+    assert all("missing" in row["verdict"] for row in result["tables"]["table 4"])
+
+
+def test_ciaoa(command, tmp_path, quick_compile):
+    result = reproduce(command, "ciaoa", tmp_path)
+    assert all(row["CIAOA"] <= row["optimum"] + 1e-12 for row in result["tables"]["vehicle"])
+    assert all(row["CIAOA"] > row["AOA"] for row in result["tables"]["situations"])
+
+
+def test_refined_form(command, tmp_path, quick_compile):
+    result = reproduce(command, "refined-form", tmp_path)
+    assert "our own experiment" in Path(result["report"]).read_text(encoding="utf-8")
+    for row in result["tables"]["totals"]:
+        assert row["solved"] + row["wrong"] + row["no answer"] == pytest.approx(3)
+
+
+def test_bso_resumes_and_its_figures_ignore_the_printed_ones(
+    command, tmp_path, monkeypatch, quick_compile
+):
+    first = reproduce(command, "bso", tmp_path / "a")
+    assert rows(first, "example")["bso_1", "BSO index"]["true"] == TRUTH["bso_1"]["beta"]
+    with monkeypatch.context() as patch:
+        patch.delattr(jaxrel, "form")
+        assert reproduce(command, "bso", tmp_path / "a") == first
+
+    printed = verdicts.printed
+
+    def garbled(paper):
+        text = json.dumps(printed(paper)["example"] if paper == "bso" else {}).replace(".", ".9")
+        return printed(paper) | {"example": json.loads(text)}
+
+    monkeypatch.setattr(verdicts, "printed", garbled)
+    before, after = (r["tables"]["example"] for r in (first, reproduce(command, "bso", tmp_path)))
+    assert [row["range"] for row in before] == [row["range"] for row in after]
+    assert [row["verdict"] for row in before] != [row["verdict"] for row in after]
+
+
+def test_refusals(command, tmp_path):
+    assert "Did you mean 'slcoa'" in command("reproduce", "slcao", "--out", tmp_path)[2]
+    assert command("reproduce", "bso", "--out", tmp_path, "--runs", 1)[0] == 2

@@ -1,0 +1,57 @@
+"""The examples of the README, the docs and the docstrings give the output that they show."""
+
+import doctest
+import importlib
+import math
+import pkgutil
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+from places import ROOT
+
+import jaxrel
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+MODULES = [module.name for module in pkgutil.walk_packages(jaxrel.__path__, "jaxrel.")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, command, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    assert not doctest.testfile(str(page), False, optionflags=FLAGS, encoding="utf-8").failed
+    for line in re.findall(r"^\$ jaxrel (.*)", text, re.MULTILINE):
+        status, output, errors = command(*shlex.split(line, comments=True))
+        assert (status, errors) == (0, ""), line
+        assert output
+
+
+def test_docstrings():
+    results = [doctest.testmod(importlib.import_module(m), optionflags=FLAGS) for m in MODULES]
+    assert sum(result.attempted for result in results)
+    assert not sum(result.failed for result in results)
+
+
+def test_own_problem():
+    runs = runpy.run_path(str(ROOT / "examples" / "own_problem.py"))["runs"]
+    radius = (500 / math.pi) ** (1 / 3)
+    assert runs.best.x == pytest.approx([radius, 2 * radius], rel=1e-5)
+
+
+def test_own_algorithm():
+    path = ROOT / "examples" / "own_algorithm.py"
+    assert runpy.run_path(str(path))["medians"]["drift"] < 1e-6
+    assert path.read_text() in (ROOT / "docs" / "own-algorithm.md").read_text(encoding="utf-8")
+
+
+def test_the_api_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
+    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8")

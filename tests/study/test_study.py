@@ -1,0 +1,239 @@
+"""Studies: resuming, the folder, failures, the cluster and the report."""
+
+import errno
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from bowl import POPULATION, bowl, solve
+
+import jaxrel
+from jaxrel import InputError
+from jaxrel._runtime import programs
+from jaxrel._study import local
+from jaxrel.kernels.search import driver
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+PLAN = {
+    "problems": {"near": bowl(), "far": bowl(centre=(4, 4, 2), least_sum=9)},
+    "algorithms": [{"name": "de", "scale": [0.5, 0.8]}],
+    **{"runs": 40, "population": POPULATION, "evaluations": 600, "history": 512},
+}
+
+
+def run(out=None, **changes):
+    return jaxrel.run_study(**PLAN | changes, out=out)
+
+
+def assert_same(one, other):
+    pd.testing.assert_frame_equal(one.table, other.table, check_exact=True)
+    for cell in one.summary().index:
+        np.testing.assert_array_equal(one.points(*cell), other.points(*cell))
+        np.testing.assert_array_equal(one.history(*cell), other.history(*cell))
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The number of runs in each piece that is computed."""
+    sizes, compute = [], local.compute
+    monkeypatch.setattr(
+        local, "compute", lambda job, n, *rest: sizes.append(len(n)) or compute(job, n, *rest)
+    )
+    return sizes
+
+
+def test_only_what_is_new_is_computed(tmp_path, computed):
+    run(tmp_path, runs=21, algorithms=[{"name": "de", "scale": [0.5]}])
+    computed.clear()
+    study = run(tmp_path)
+    assert sum(computed) == 4 * 40 - 2 * 21
+    assert len(run(tmp_path, runs=5).table) == 20 and sum(computed) == 118
+    assert_same(jaxrel.load_study(tmp_path), study)
+    assert_same(run(), study)
+    alone = solve(bowl(), runs=40, evaluations=600)
+    np.testing.assert_array_equal(study.points("near", "de(scale=0.5)"), alone.x)
+    assert (
+        study.environments[0]["dtype"] == "float64" and "jax" in study.environments[0]["versions"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ({"seed": 1}, r"seed was 0, and is now 1\."),
+        ({"evaluations": 700}, "evaluations was 600, and is now 700"),
+        (
+            {"problems": {"near": bowl(offset=1e-3)}},
+            "problem near: its functions give other values",
+        ),
+        ({"problems": {"near": bowl(upper=(5, 6, 6))}}, "its bounds have changed"),
+        (
+            {"algorithms": {"de(scale=0.5)": jaxrel.algorithms.DE(scale=0.6)}},
+            ": scale was 0.5, and is now 0.6",
+        ),
+        ({"problems": [bowl(name="a"), bowl(offset=1, name="a")]}, "both called 'a'"),
+        ({"problems": ["cec2071/*"]}, "no optimisation problem matches"),
+        ({"algorithms": [{"name": "de", "scael": [1]}]}, "Did you mean 'scale'"),
+    ],
+)
+def test_refusals_leave_the_folder_alone(tmp_path, change, complaint):
+    run(tmp_path, runs=2)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    with pytest.raises(InputError, match=complaint):
+        run(tmp_path, **change)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+
+def test_damage_is_named_and_mended(tmp_path, computed):
+    whole, pieces = run(tmp_path), sorted(tmp_path.glob("runs/*/000000-000016.npz"))
+    content = bytearray(pieces[0].read_bytes())
+    content[len(content) // 2] ^= 1
+    pieces[0].write_bytes(content)
+    pieces[1].write_bytes(b"")
+    shutil.copy(pieces[3], pieces[2])
+    (tmp_path / "study.json").write_text("{")
+    with pytest.warns(RuntimeWarning, match="is damaged|lacks 48 of its planned runs"):
+        assert len(jaxrel.load_study(tmp_path).damaged) == 4
+    computed.clear()
+    with pytest.warns(RuntimeWarning, match="is damaged"):
+        assert_same(run(tmp_path), whole)
+    assert sum(computed) == 48 and not jaxrel.load_study(tmp_path).damaged
+
+    (tmp_path / "study.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(InputError, match="format 99"):
+        jaxrel.load_study(tmp_path)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_disk_that_refuses_loses_nothing(tmp_path, monkeypatch, code):
+    allowed = iter(range(5))
+
+    def fsync(_):
+        if next(allowed, None) is None:
+            raise OSError(code, os.strerror(code))
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match=os.strerror(code)):
+        patch.setattr(os, "fsync", fsync)
+        run(tmp_path)
+    assert len(list(tmp_path.rglob("*.npz"))) == 3 and not list(tmp_path.rglob("*.part"))
+    assert_same(run(tmp_path), run())
+
+
+def test_a_failing_cell_is_recorded_and_can_be_mended(tmp_path):
+    def fragile(x):
+        raise ZeroDivisionError("no mesh")
+
+    box = jaxrel.Problem(jaxrel.black_box(fragile), [0], [1])
+    with pytest.warns(RuntimeWarning, match="3 of 4 cells failed"):
+        study = run(tmp_path, problems={"box": box, "near": bowl()}, algorithms=["de", "ciaoa"])
+    assert len(study.table) == 40 and "no mesh" in study.failures.error[0]
+    with pytest.warns(RuntimeWarning, match="lacks 120"):
+        assert len(jaxrel.load_study(tmp_path).failures) == 3
+    assert run(tmp_path, problems={"box": bowl()}, algorithms=["de"]).failures.empty
+
+
+WRITER = """
+import sys, quick, test_study
+from jaxrel._runtime import programs
+programs._CPU_OPTIONS.update(quick.OPTIONS)
+test_study.run(sys.argv[1], runs=400)
+"""
+
+
+def test_killed_writers_and_a_second_writer(tmp_path):
+    def pieces():
+        return len(list(tmp_path.glob("runs/*/*.npz")))
+
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    }
+    for moment in (1, 30, 60):
+        with subprocess.Popen([sys.executable, "-c", WRITER, tmp_path], env=environment) as child:
+            while pieces() < moment and child.poll() is None:
+                time.sleep(0.002)
+            child.kill()
+        assert moment <= pieces() < 100
+    rival = threading.Thread(target=run, args=[tmp_path], kwargs={"runs": 390})
+    rival.start()
+    resumed = run(tmp_path, runs=400)
+    rival.join()
+    assert_same(resumed, run(runs=400))
+    assert_same(resumed, jaxrel.load_study(tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+def test_a_cluster_gives_the_local_runs_though_a_worker_is_killed(tmp_path, monkeypatch):
+    import distributed
+
+    class Shrink(jaxrel.algorithms.Algorithm):
+        pull: float = jaxrel.algorithms.parameter(0.3)
+
+        def step(self, key, members, search):
+            trial, search = search.evaluate(members.x + self.pull * (search.best.x - members.x))
+            return members.greedy(trial), search
+
+    def quicken(options=programs._CPU_OPTIONS):
+        jaxrel._runtime.programs._CPU_OPTIONS.update(options)
+
+    plan = {"problems": [jaxrel.Problem(lambda x: (x**2).sum(), [-1, -2], 3)], "runs": 1000}
+    plan["algorithms"] = [{"name": Shrink, "pull": [0.2, 0.4]}]
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+    }
+    with (
+        distributed.LocalCluster(**options, silence_logs=50) as cluster,
+        cluster.get_client() as client,
+    ):
+        client.register_worker_callbacks(lambda: quicken())
+        victim, killed = next(iter(client.run(os.getpid).values())), []
+        save = jaxrel._study.folder.Folder.save
+
+        def save_then_kill(*arguments):
+            killed.append(killed or os.kill(victim, 9))
+            save(*arguments)
+
+        monkeypatch.setattr(jaxrel._study.folder.Folder, "save", save_then_kill)
+        study = jaxrel.run_study(**PLAN | plan, out=tmp_path, scheduler=cluster.scheduler_address)
+    assert len(killed) == 42
+    assert_same(study, run(**plan))
+
+
+def test_a_grid_compiles_once(monkeypatch):
+    run(runs=1)
+    monkeypatch.setattr(driver, "open_search", None)
+    assert (
+        len(
+            run(
+                runs=1, algorithms=[{"name": "de", "scale": [0.1, 0.2], "crossover": [0.3, 0.4]}]
+            ).algorithms
+        )
+        == 4
+    )
+
+
+def test_bias_diversity_and_the_report(tmp_path, command):
+    options = {"runs": 12, "iterations": 40, "population": 20, "bias": True, "diversity": True}
+    study = jaxrel.run_study(
+        "classic/f[1]", {"<s>$de": "de", "woa": "woa"}, dim=8, out=tmp_path, **options
+    )
+    assert study.bias().biased.tolist() == [False, True]
+    spread = study.history("classic/f1", "woa").diversity
+    wanted = [spread.mean(), 100 * (spread / spread.max(axis=1, keepdims=True)).mean()]
+    assert study.diversity().loc["classic/f1", "woa"].tolist()[:2] == pytest.approx(wanted)
+    status, text, _ = command("report", tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert status == 0 and "Bias check" in text
+    assert page.count("<img") == 7 and "<s>" not in page and "&lt;s&gt;$de" in page
+    assert len(pd.read_csv(tmp_path / "tables" / "summary.csv")) == 4
+    assert command("report", tmp_path / "tables")[0] == 2
