@@ -1,6 +1,7 @@
 """Fast random streams for your own algorithm: SplitMix64, used like ``jax.random``."""
 
 from jaxrel.kernels.random import (
+    as_jax_key,
     bits,
     fold_in,
     integers,
@@ -11,4 +12,14 @@ from jaxrel.kernels.random import (
     uniform,
 )
 
-__all__ = ["bits", "fold_in", "integers", "integers_except", "key", "normal", "split", "uniform"]
+__all__ = [
+    "as_jax_key",
+    "bits",
+    "fold_in",
+    "integers",
+    "integers_except",
+    "key",
+    "normal",
+    "split",
+    "uniform",
+]

@@ -1,12 +1,15 @@
 """Checks of arguments, with errors that name the argument, the value and what is allowed."""
 
+import contextlib
 import difflib
 import math
-import numbers
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from numbers import Integral, Real
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -14,20 +17,47 @@ class InputError(ValueError):
     """An argument or a model is not acceptable. The message says why, and what is."""
 
 
-def double_precision() -> None:
-    """Refuse to work if the 64-bit mode has been turned off since jaxrel was imported."""
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError(
-            "jaxrel needs JAX's 64-bit mode, which has been turned off. Leave it on, and pass "
-            "dtype='float32' for single precision"
-        )
+def is_traced(tree: Any) -> bool:
+    """Whether some number in it belongs to a caller's ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def within_transform(tree: Any) -> bool:
+    """`is_traced`, or under ``jit``, where even work on plain numbers is put off."""
+    return is_traced((tree, jax.lax.neg(np.zeros(()))))
+
+
+def is_narrow(value: Any) -> bool:
+    """Whether it is a JAX array of reals in less than double precision."""
+    real = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, np.floating)
+    return real and value.dtype != np.float64 and not is_traced(value)
+
+
+def warn_of_narrow(what: str) -> None:
+    warnings.warn(
+        f"{what} a float32 JAX constant, which holds only 7 digits although the work is in "
+        "float64. JAX makes such arrays until jaxrel is imported: import it first, or use NumPy. "
+        "If float32 is meant, convert it with .astype(float)",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+@contextlib.contextmanager
+def asserted(rule: str) -> Iterator[Any]:
+    """Yield chex, and report a failed assertion of it as a breach of ``rule``."""
+    import chex  # takes a noticeable time, and only tracing needs it
+
+    try:
+        yield chex
+    except AssertionError as error:
+        detail = str(error).partition("failed: ")[2] or str(error)
+        raise InputError(f"{rule}. {' '.join(detail.split())}") from None
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     """Return ``value`` as an int. A float such as 1e5 passes if it is whole."""
-    whole = isinstance(value, numbers.Integral) or (
-        isinstance(value, numbers.Real) and float(value).is_integer()
-    )
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     if not whole or isinstance(value, bool) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     if value > most:
@@ -53,11 +83,19 @@ def real_number(
 def real_array(name: str, value: Any) -> np.ndarray:
     """Return a float64 copy of ``value``."""
     try:
-        if np.asarray(value).dtype.kind in "iufb":
-            return np.array(value, dtype=np.float64)
+        array = np.asarray(value)
     except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} must be an array of real numbers, not {value!r}")
+        array = np.array(None)
+    if array.dtype.kind not in "iufb":
+        raise InputError(f"{name} must be an array of real numbers, not {value!r}")
+    return array.astype(np.float64)
+
+
+def numbers(name: str, value: Any) -> Any:
+    """`real_array` for numbers of a model, which may be traced."""
+    if any(map(is_narrow, jax.tree.leaves(value))):
+        warn_of_narrow(f"{name} is")
+    return jnp.asarray(value, float) if is_traced(value) else real_array(name, value)
 
 
 def flag(name: str, value: Any) -> bool:

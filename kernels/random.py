@@ -62,7 +62,7 @@ def _state(key: Any) -> Array:
 
 
 def as_jax_key(key: Array) -> Array:
-    """Return a key that ``jax.random`` accepts."""
+    """Return a key that ``jax.random`` accepts, for a distribution that is not offered here."""
     words = lax.bitcast_convert_type(_state(key), jnp.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

@@ -1,9 +1,8 @@
-"""Functions that JAX cannot trace, called on the host from inside compiled code."""
+"""Functions that JAX cannot trace. Compiled code stops where it needs one, and the host calls it."""
 
 import contextlib
 import contextvars
 import dataclasses
-import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -17,6 +16,16 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 
 _met: contextvars.ContextVar[list["BlackBox"]] = contextvars.ContextVar("black boxes met")
+_allowances: contextvars.ContextVar[dict["BlackBox", float]] = contextvars.ContextVar("calls left")
+# Once this event is set, the black boxes of this thread make no more calls.
+halt: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("halt", default=None)
+
+
+_TRACER_ERRORS = (jax.errors.UnexpectedTracerError,)
+_READS_TRACED = (
+    "reads a number of a sweep or of a JAX transform from outside. Pass it in instead, as in "
+    "lambda x: box(jnp.append(x, load))"
+)
 
 
 class BlackBoxError(RuntimeError):
@@ -45,6 +54,17 @@ class _Unpacking:
         return self.function(*parts[: self.unnamed], **named)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Callback:
+    box: "BlackBox"
+    rank: int
+    dtype: Any
+
+    def __call__(self, batch: Any) -> np.ndarray:
+        with self.box._in_use:
+            return self.box._serve(np.asarray(batch), self.rank).astype(self.dtype)
+
+
 class BlackBox:
     """The callable that `black_box` returns."""
 
@@ -55,12 +75,9 @@ class BlackBox:
         self._workers, self._pool = workers, pool
         self._shape: tuple[int, ...] | None = None
         self._name = getattr(function, "__name__", type(function).__name__)
-        self._halt: threading.Event | None = None
-        self._failure: BaseException | None = None
         self._probed: dict[bytes, np.ndarray] = {}
         self._in_use = threading.RLock()
         self._forms: dict[tuple[Any, ...], BlackBox] = {}
-        self._allowance = math.inf
 
     def __call__(self, /, *values: Any, **named: Any) -> Any:
         if named or len(values) != 1:
@@ -69,10 +86,11 @@ class BlackBox:
         if not isinstance(x, jax.core.Tracer):
             point = np.array(x, dtype=np.float64)
             return self._function(point[None])[0] if self._vectorized else self._function(point)
-        announce(self)
-        rank, dtype = x.ndim, jnp.result_type(x, 0.0)
+        if self not in _met.get([self]):
+            _met.get().append(self)
+        dtype = jnp.result_type(x, 0.0)
         return jax.pure_callback(
-            lambda batch: self._serve(np.asarray(batch), rank).astype(dtype),
+            _Callback(self, x.ndim, dtype),
             jax.ShapeDtypeStruct(self._shape or (), dtype),
             x,
             vmap_method="expand_dims",
@@ -104,18 +122,12 @@ class BlackBox:
         for row in np.flatnonzero(wanted) if self._probed else ():
             if points[row].tobytes() in self._probed:
                 values[row], wanted[row] = self._probed.pop(points[row].tobytes()), False
-        wanted &= np.cumsum(wanted) <= self._allowance
-        self._allowance -= wanted.sum()
-        try:
-            if wanted.any():
-                values[wanted] = self._evaluate(points[wanted])
-        except BaseException as error:
-            # An exception cannot cross compiled code intact, so it waits for `supervise`.
-            if self._halt is None:
-                raise
-            if not self._halt.is_set():
-                self._failure = error
-            self._halt.set()
+        self._probed = {}
+        if self in (allowances := _allowances.get({})):
+            wanted &= np.cumsum(wanted) <= allowances[self]
+            allowances[self] -= wanted.sum()
+        if wanted.any():
+            values[wanted] = self._evaluate(points[wanted])
         return values.reshape(batch.shape[:split] + values.shape[1:])
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
@@ -144,14 +156,21 @@ class BlackBox:
                 cleanup.callback(lambda: [future.cancel() for future in futures])
             answers = []
             for index, argument in enumerate(arguments):
-                if self._halt is not None and self._halt.is_set():
+                if (event := halt.get()) is not None and event.is_set():
                     raise InterruptedError
                 try:
                     answer = futures[index].result() if futures else self._function(argument.copy())
+                except _TRACER_ERRORS as error:
+                    raise InputError(f"the black box {self._name} {_READS_TRACED}") from error
                 except Exception as error:
                     raise self._blame(error, argument) from error
-                answers.append(checks.real_array(f"the result of {self._name}", answer))
+                answers.append(self._checked(answer))
             return answers
+
+    def _checked(self, answer: Any) -> np.ndarray:
+        if checks.is_traced(answer):
+            raise InputError(f"the black box {self._name} {_READS_TRACED}")
+        return checks.real_array(f"the result of {self._name}", answer)
 
     def _blame(self, error: Exception, argument: np.ndarray) -> BlackBoxError:
         """Name the point. Halving a vectorised call's batch finds the row that fails."""
@@ -220,46 +239,23 @@ def learn_shape(box: Any, first_point: Callable[[], np.ndarray]) -> None:
         box._shape, box._probed = answer.shape, {point.tobytes(): answer}
 
 
-def announce(box: BlackBox) -> None:
-    """Tell `collect` that this box is called."""
-    if box not in _met.get([box]):
-        _met.get().append(box)
-
-
 @contextlib.contextmanager
 def collect() -> Iterator[list[BlackBox]]:
     """List the black boxes that are called while a function is traced."""
     token = _met.set([])
     try:
-        yield _met.get()
+        yield (met := _met.get())
     finally:
         _met.reset(token)
+    outer = _met.get([])
+    outer += [box for box in met if box not in outer]
 
 
 @contextlib.contextmanager
 def rationed(boxes: Sequence[BlackBox], calls: float) -> Iterator[None]:
     """Make each of ``boxes`` give NaN, without calling, once it has made this many calls."""
-    for box in boxes:
-        box._allowance = calls
+    token = _allowances.set(dict.fromkeys(boxes, calls))
     try:
         yield
     finally:
-        for box in boxes:
-            box._allowance = math.inf
-
-
-@contextlib.contextmanager
-def supervise(boxes: Sequence[BlackBox], halt: threading.Event) -> Iterator[None]:
-    """Make ``boxes`` stop calling once ``halt`` is set. A failure sets it, and is raised here."""
-    with contextlib.ExitStack() as held:
-        for box in sorted(boxes, key=id):
-            held.enter_context(box._in_use)
-            box._halt, box._failure = halt, None
-        try:
-            yield
-        finally:
-            for box in boxes:
-                box._halt, box._probed = None, {}
-            for box in boxes:
-                if box._failure is not None:
-                    raise box._failure
+        _allowances.reset(token)

@@ -12,7 +12,8 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.task import Hooks, Task
 from jaxrel.problems.black_box import learn_shape
-from jaxrel.problems.tracing import as_data, trace
+from jaxrel.problems.recording import as_data
+from jaxrel.problems.tracing import trace
 
 # Moves add and scale widths, which must not overflow.
 _LARGEST_BOUND = 1e150
@@ -219,9 +220,10 @@ def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None
     called at ``first_point(lower, upper)``, to learn how many values it returns.
     """
     (lower, upper), known = legal_box(problem, dtype), vars(problem)["_traces"]
-    if np.dtype(dtype) not in known:
+    traces: Any = known.get(np.dtype(dtype))
+    if traces is None:
         dim = problem.dim
-        traces: list[Any] = [
+        traces = [
             trace("objective", problem.objective, dim, dtype, scalar=True, noisy=problem.noisy)
         ]
         for role in ("constraints", "equalities"):
@@ -231,9 +233,10 @@ def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None
             traces.append(
                 None if function is None else trace(role, function, dim, dtype, scalar=False)
             )
-        known[np.dtype(dtype)] = traces
+        if not checks.is_traced(traces):  # traced values do not outlive their transform
+            known[np.dtype(dtype)] = traces
     parts: tuple[Any, ...] = (
-        *known[np.dtype(dtype)],
+        *traces,
         np.asarray(problem.equality_tolerance, dtype),
         np.asarray(-1 if problem.maximize else 1, dtype),
         lower,
@@ -245,6 +248,6 @@ def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None
     return Task(*parts)
 
 
-def programs_of(task: Task) -> list[Any]:
+def recordings_of(task: Task) -> list[Any]:
     """What tracing told of the objective, the constraints and the equalities. None if absent."""
-    return [getattr(function, "program", None) for function in task[:3]]
+    return [getattr(function, "recording", None) for function in task[:3]]

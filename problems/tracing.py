@@ -1,28 +1,19 @@
-"""Turn a user's function into a pytree that compiled programs can take as an argument.
-
-The function is traced once. Two traces share compiled code if they come from the same function
-and hold the same constants, so a global that has changed since can never be served stale.
-"""
+"""Turn a user's function of one point into a pytree that compiled programs take as an argument."""
 
 import contextlib
 import dataclasses
-import functools
-import hashlib
-import itertools
-import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxrel.kernels import random
+from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.black_box import BlackBox, announce, collect
+from jaxrel.problems.recording import Recording, as_data, record, with_data
 
 _INDEX_CHECK = "jax_check_static_indices"
 _config_lock = threading.RLock()
@@ -34,28 +25,19 @@ _UNTRACEABLE = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    fingerprint: tuple[Any, ...]
-    call: Callable[..., Array] = dataclasses.field(compare=False)
-    differentiates: Callable[[str], bool] = dataclasses.field(compare=False)
-    size: int  # how many values it returns
-    work: int  # roughly how many numbers one call computes
-    boxes: tuple[BlackBox, ...]
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
     """A function of one point, as `Task` calls it, with its numbers as data."""
 
+    captured: list[Any]
     data: list[Any]
-    program: _Program = dataclasses.field(metadata={"static": True})
+    recording: Recording = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Array, key: Array, counts: Array) -> Array:
-        if self.program.boxes:
+        if self.recording.boxes:
             x = jnp.where(counts, x, jnp.nan)
-        return self.program.call(self.data, x, key)
+        return self.recording.call(self.captured, self.data, x, key)
 
 
 def trace(
@@ -66,65 +48,21 @@ def trace(
     *,
     scalar: bool,
     noisy: bool = False,
-    kin: Hashable = None,
 ) -> Traced:
-    """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails.
-
-    Functions of one ``kin``, such as closures of one lambda, count as the same function.
-    """
+    """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails."""
     leaves, structure = jax.tree.flatten(with_data(function))
     data = [as_data(leaf, dtype) for leaf in leaves]
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in data]
 
-    @functools.partial(jax.jit, inline=True)
     def call(data: list[Any], x: Array, key: Array) -> Array:
         arguments = (x, random.as_jax_key(key)) if noisy else (x,)
         returned = jax.tree.unflatten(structure, data)(*arguments)
         return _checked(role, returned, scalar).astype(dtype)
 
-    point, key = jax.ShapeDtypeStruct((dim,), dtype), jax.ShapeDtypeStruct((), jnp.uint64)
-    with collect() as boxes, _explained(role, dim):
-        jaxpr = call.trace(shapes, point, key).jaxpr
-    text = call.lower(shapes, point, key).as_text()
-    digest = hashlib.sha256(text.encode())
-    for constant in jaxpr.consts:
-        digest.update(_bytes_of(constant))
-    # The text does not say which host function a callback calls.
-    fingerprint = (structure if kin is None or "callback" in text else kin, digest.digest())
-    size = math.prod(jaxpr.out_avals[0].shape)
-
-    @functools.cache
-    def differentiates(mode: str) -> bool:
-        transform: Any = jax.jacfwd if mode == "forward" else jax.jacrev
-        try:
-            jax.jit(transform(call, argnums=1)).lower(shapes, point, key)
-        except Exception:  # each kind of operation without a derivative raises its own type
-            return False
-        return True
-
-    return Traced(
-        data, _Program(fingerprint, call, differentiates, size, _work(jaxpr), tuple(boxes))
-    )
-
-
-def hoisted(role: str, function: Callable[..., Any], dim: int) -> Callable[..., Any]:
-    """Turn the traced values that ``function`` has captured from a caller's transform into data."""
-    with collect() as boxes, _explained(role, dim):
-        closed = jax.make_jaxpr(lambda x: _checked(role, function(x), True))(np.zeros(dim))
-    moving = [isinstance(constant, jax.core.Tracer) for constant in closed.consts]
-    if not any(moving):
-        return function
-    still = [None if moves else c for c, moves in zip(closed.consts, moving, strict=True)]
-    jaxpr = closed.jaxpr
-
-    def replay(captured: list[Any], x: Array) -> Array:
-        for box in boxes:
-            announce(box)
-        supply = iter(captured)
-        constants = [next(supply) if constant is None else constant for constant in still]
-        return jax.core.eval_jaxpr(jaxpr, constants, x)[0]
-
-    return Partial(replay, list(itertools.compress(closed.consts, moving)))
+    with _explained(role, dim):
+        recording, captured = record(call, data, np.zeros(dim, dtype), np.uint64(0))
+    if any(map(checks.is_narrow, leaves)):
+        recording = dataclasses.replace(recording, narrow=True)
+    return Traced(captured, data, recording)
 
 
 @contextlib.contextmanager
@@ -148,40 +86,6 @@ def _checked_indices() -> Iterator[None]:
             yield
         finally:
             jax.config.update(_INDEX_CHECK, before)
-
-
-def _work(jaxpr: Any) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        inner = sum(_work(part) for part in equation.params.values() if hasattr(part, "eqns"))
-        turns = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
-        arrays = (*equation.invars, *equation.outvars)
-        sizes = [math.prod(getattr(array.aval, "shape", ())) for array in arrays]
-        # A matrix product reuses its operands from registers.
-        share = 8 if equation.primitive.name == "dot_general" else 1
-        total += inner * turns if inner else max(sizes, default=0) // share
-    return total
-
-
-def with_data(function: Callable[..., Any]) -> Partial:
-    """A `Partial` over numbers alone stays one, so that they can be passed as arguments."""
-    numeric = (int, float, np.number, np.ndarray, Array)
-    leaves = jax.tree.leaves(function)
-    if isinstance(function, Partial) and all(isinstance(leaf, numeric) for leaf in leaves):
-        return function
-    return Partial(function)
-
-
-def as_data(leaf: Any, dtype: Any) -> Any:
-    """A number as an argument of compiled code: a float takes the working precision."""
-    array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
-    return array.astype(dtype) if array.dtype.kind == "f" else array
-
-
-def _bytes_of(constant: Any) -> bytes:
-    if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
-        constant = jax.random.key_data(constant)
-    return np.asarray(constant).tobytes()
 
 
 def _checked(role: str, returned: Any, scalar: bool) -> Array:

@@ -20,7 +20,6 @@ from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import PAIRWISE_LIMIT
 from jaxrel.kernels.search.solution import RunStatus, conclude
 from jaxrel.kernels.status import labels
-from jaxrel.problems.black_box import supervise
 
 # Compiled code cannot be interrupted, so it is run in slices of about this length.
 _SLICE_SECONDS = 0.1
@@ -51,7 +50,7 @@ class Batch:
         compiling = functools.partial(compile_for, self.layout.devices)
         seed, numbers = np.asarray(seed), np.arange(self.layout.width)
         plain = Algorithm(round_integers=algorithm.round_integers)
-        bare = dataclasses.replace(plan, algorithm=plain)
+        bare = dataclasses.replace(plan, algorithm=plain, revision=None)
         self._populate = compiling(loop.populate, bare, seed, numbers, numbers > 0, use="brief")
         state, self._initialise = self._populate.output, None
         if type(algorithm).init is not Algorithm.init:
@@ -76,7 +75,7 @@ class Batch:
         compiled = time.perf_counter()
         title = f"{self.count} runs of {algorithm.name or type(algorithm).__name__}"
         with progress_bar(title, progress) as show:
-            runner = HostRunner(tick=lambda: show(shares.mean()))
+            runner = HostRunner(bool(self.setup.boxes), lambda: show(shares.mean()))
             columns = self.compute(runner, range(self.count), self.layout.lanes, shares)
         return columns, {
             "device": self.layout.describe(),
@@ -101,14 +100,12 @@ class Batch:
             wanted = (places >= 0) & (places < len(numbers))
             state = self._begin(device, numbers.start + places, wanted)
             while (np.asarray(state.run.ending) == RunStatus.RUNNING).any():
-                if runner.halt.is_set():
-                    raise InterruptedError
+                runner.pause()
                 state, spent = self._slice(device, state)
                 shares[places[wanted]] = spent[wanted]
             return self._columns(device, state)
 
-        with supervise(self.setup.boxes, runner.halt):
-            table = runner.gather(work, skipped + len(numbers), self.layout._replace(lanes=lanes))
+        table = runner.gather(work, skipped + len(numbers), self.layout._replace(lanes=lanes))
         return take(table, slice(skipped, None))
 
     def _begin(self, device: Any, numbers: np.ndarray, wanted: np.ndarray) -> loop.State:

@@ -6,13 +6,15 @@ from typing import Any
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.batch import Batch
-from jaxrel._optimize.planning import prepare
+from jaxrel._optimize.planning import prepare, refuse_transform
 from jaxrel._optimize.runs import Runs, as_runs
 from jaxrel.kernels import checks, random
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.problems.problem import Problem
 
 
+@entry_point
 def optimize(
     problem: Problem | str,
     algorithm: Algorithm | str = "auto",
@@ -72,7 +74,8 @@ def optimize(
         0.931682388
     """
     began = time.perf_counter()
-    checks.double_precision()
+    numbers = (runs, population, iterations, evaluations, seed, start, target, stall, penalty)
+    refuse_transform("optimize", numbers, stall_tolerance)
     runs, key = checks.whole_number("runs", runs), random.key(seed)
     setup = prepare(
         problem,
@@ -91,4 +94,5 @@ def optimize(
         history=history,
         diversity=diversity,
     )
+    refuse_transform("optimize", setup.plan)
     return as_runs(setup, *Batch(setup, key, runs).complete(progress, began))

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel import algorithms, problems
 from jaxrel._runtime.machine import require_memory
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.search import driver
+from jaxrel.kernels.search import driver, loop
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.descent import Descent
 from jaxrel.kernels.search.history import slots_for
@@ -19,9 +20,9 @@ from jaxrel.kernels.search.integer_moves import IntegerMoves
 from jaxrel.kernels.search.polish import Polisher
 from jaxrel.kernels.search.solution import Goal
 from jaxrel.kernels.search.task import Task
-from jaxrel.problems.problem import Problem, as_task, hooks_of, programs_of
+from jaxrel.problems.problem import Problem, as_task, hooks_of, recordings_of
+from jaxrel.problems.recording import as_data, record
 from jaxrel.problems.structural.limit_state import LimitState
-from jaxrel.problems.tracing import as_data
 
 # The gradient polish works on a square table with a row per constraint and two per variable.
 _LARGEST_POLISH = 600
@@ -137,9 +138,9 @@ def prepare(
         return np.where(problem.integer, np.round(point), point).astype(np.float64)
 
     task = as_task(problem, real, first_point)
-    programs = list(filter(None, programs_of(task)))
-    boxes = tuple(dict.fromkeys(box for program in programs for box in program.boxes))
-    goal = Goal(sign, limits[2], *(p.size if p else 0 for p in programs_of(task)[1:]))
+    recordings = list(filter(None, recordings_of(task)))
+    boxes = tuple(dict.fromkeys(box for recording in recordings for box in recording.boxes))
+    goal = Goal(sign, limits[2], *(p.size if p else 0 for p in recordings_of(task)[1:]))
     names, count = problem.constraint_names, goal.inequalities + goal.equalities
     if names is not None and len(names) != count:
         raise InputError(f"constraint_names has {len(names)} names for {count} constraints")
@@ -155,9 +156,40 @@ def prepare(
         logs_diversity=diversity,
         logs_points=checked,
     )
+    if not type(algorithm).__module__.startswith("jaxrel."):
+        plan = dataclasses.replace(plan, revision=_revision(plan))
+    if real == np.float64 and any(recording.narrow for recording in recordings):
+        checks.warn_of_narrow(f"a function of {problem.name or 'the problem'} reads")
     exact = as_task(problem, np.float64) if checked else None
-    work = sum(program.work for program in programs)
+    work = sum(recording.work for recording in recordings)
     return Setup(problem, algorithm, population, description, plan, goal, exact, boxes, work)
+
+
+def _stand_in(x: Any, key: Any, counts: Any) -> Any:
+    return x[0]
+
+
+def _revision(plan: driver.Plan) -> Any:
+    """What a user's own algorithm computes now. Its class stays the same when a helper changes."""
+    task = plan.task._replace(objective=Partial(_stand_in), constraints=None, equalities=None)
+
+    def first_step(plan: driver.Plan, seed: Any) -> Any:
+        state = loop.populate(plan, seed, seed, seed > 0)
+        return jax.tree.leaves(
+            loop.step(plan, state._replace(run=loop.initialise(plan, state.run)))
+        )
+
+    bare = dataclasses.replace(plan, task=task, polisher=None)
+    return record(first_step, bare, np.uint64(0))[0].fingerprint
+
+
+def refuse_transform(name: str, *numbers: Any) -> None:
+    """Refuse a call from inside ``jit``, ``vmap`` or ``grad``, for work that the host drives."""
+    if checks.within_transform(numbers):
+        raise InputError(
+            f"{name} cannot run inside jit, vmap or grad. Use jaxrel.solver, which is a pure "
+            "function, or jaxrel.sweep for many cases of one problem"
+        )
 
 
 def _polisher(problem: Problem, task: Task, goal: Goal) -> tuple[Polisher | None, str]:
@@ -170,7 +202,7 @@ def _polisher(problem: Problem, task: Task, goal: Goal) -> tuple[Polisher | None
     if 2 * len(free) + goal.inequalities + 2 * goal.equalities > _LARGEST_POLISH:
         return None, "none, as there are too many variables and constraints"
     for mode in ("reverse", "forward"):
-        if all(program.differentiates(mode) for program in filter(None, programs_of(task))):
+        if all(recording.differentiates(mode) for recording in filter(None, recordings_of(task))):
             descent = Descent(free, bool(problem.integer.any()), mode)
             return descent, descent.description
     return None, "none, as JAX cannot differentiate the functions"

@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+from jaxrel.kernels.jax_config import ordinary
+
 _AHEAD = 3
 
 
@@ -12,7 +14,7 @@ class Ahead:
     """Calls ``prepare(name)`` in one thread, in order. ``uses`` says how often each is taken."""
 
     def __init__(self, prepare: Callable[[Any], Any], uses: Mapping[Any, int]) -> None:
-        self._prepare, self._left, self._order = prepare, dict(uses), list(uses)
+        self._prepare, self._left, self._order = ordinary()(prepare), dict(uses), list(uses)
         self._places = {name: place for place, name in enumerate(uses)}
         self._futures: dict[Hashable, Future[Any]] = {}
         self._turn, self._thread = threading.Lock(), ThreadPoolExecutor(1, "jaxrel-trace")

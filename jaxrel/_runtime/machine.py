@@ -1,8 +1,11 @@
 """The cores, the memory and the devices that this process may use."""
 
 import contextlib
+import functools
 import math
 import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,26 +13,63 @@ import jax
 from jaxrel.kernels.checks import InputError
 
 
+def _control_groups(root: Path, controller: str) -> Iterator[Path]:
+    """This process's control group and those above it, in either version of Linux's layout."""
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                # A container sees its own group as the top, whatever the path says.
+                group, top = Path(path.lstrip("/")), root / "sys/fs/cgroup"
+                mounts = dict.fromkeys((controllers, controller) if controllers else ("",))
+                yield from (
+                    top / mount / part for mount in mounts for part in (group, *group.parents)
+                )
+
+
+def _limit(group: Path, *files: str) -> float:
+    """The number in these files, or the ratio of two. "max" and -1 mean that there is no limit."""
+    try:
+        amount, *period = (
+            float(word) for name in files for word in (group / name).read_text().split()
+        )
+    except (OSError, ValueError):
+        return math.inf
+    return amount / math.prod(period) if amount > 0 else math.inf
+
+
+@functools.cache
+def quotas(root: Path = Path("/")) -> tuple[float, float]:
+    """The cores and the bytes that a container or a batch job allows."""
+    cpu = [("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    memory = [("memory.max",), ("memory.high",), ("memory.limit_in_bytes",)]
+
+    def least(controller: str, sources: list[Any]) -> float:
+        groups = _control_groups(root, controller)
+        return min([math.inf, *(_limit(group, *files) for group in groups for files in sources)])
+
+    return least("cpu", cpu), least("memory", memory)
+
+
 def cores() -> int:
     """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(present or 1, quotas()[0]))
 
 
 def host_memory() -> float:
-    """The machine's memory in bytes, or infinity where it cannot be read."""
+    """The bytes that this process may use, or infinity where that cannot be read."""
     with contextlib.suppress(AttributeError, OSError, ValueError):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return math.inf
+        return min(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), quotas()[1])
+    return quotas()[1]
 
 
 def require_memory(size: float, cause: str) -> None:
-    """Refuse work that needs more bytes than the machine has."""
+    """Refuse work that needs more bytes than there are."""
     if size > host_memory():
         raise InputError(
-            f"{cause} would need about {size / 1e9:,.0f} GB, "
-            f"and this machine has {host_memory() / 1e9:,.0f} GB"
+            f"{cause} would need about {size / 1e9:,.1f} GB, "
+            f"and this process may use {host_memory() / 1e9:,.1f} GB"
         )
 
 

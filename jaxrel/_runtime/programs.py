@@ -11,7 +11,8 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxrel._runtime.machine import cores
+from jaxrel._runtime import disk_cache, parts, waits
+from jaxrel._runtime.machine import chosen_devices, cores
 
 # The lanes already fill the cores, so XLA's own threading would only add hand-overs. Keeping
 # barriers lets `vecmath.once` work, but one inside a hoisted loop aborts the compiler. At our sizes
@@ -32,7 +33,8 @@ _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
 
 
-def _compile(lowered: Any, device: Any, use: Use) -> Any:
+def _compile(lowered: Any, device: Any, use: Use, required: dict[str, Any]) -> Any:
+    disk_cache.repair()
     # Each split of a program has a fixed cost, and two programs usually compile at once.
     base = {"xla_cpu_parallel_codegen_split_count": min(max(cores() // 2, 1), 16)}
     base |= _CPU_OPTIONS if use != "brief" else {"xla_backend_optimization_level": 1} | _CPU_OPTIONS
@@ -40,8 +42,8 @@ def _compile(lowered: Any, device: Any, use: Use) -> Any:
     choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" else ()
     for options in choices[use == "hot" :]:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(options)
-    return lowered.compile()
+            return lowered.compile(options | required)
+    return lowered.compile(required)
 
 
 def _shaped(leaf: Any) -> Any:
@@ -63,26 +65,60 @@ class Program(NamedTuple):
             self.on(device)
 
 
+def _start(
+    function: Callable[..., Any], structure: Any, forms: Any, device: Any, use: Use
+) -> tuple[Any, Future[Any]]:
+    """Trace and lower here, and compile in the background."""
+    place = jax.sharding.make_single_device_sharding(device)
+    shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
+    arguments = jax.tree.unflatten(structure, shapes)
+    # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
+    traced = jax.jit(functools.partial(function), keep_unused=True).trace(*arguments)
+    jaxpr, output, required = traced.jaxpr, traced.out_info, {}
+    if device.platform == "cpu" and (jaxpr := waits.one_at_a_time(jaxpr)) is not traced.jaxpr:
+        required = waits.SERIAL_FFT
+    background = ThreadPoolExecutor(1, "jaxrel-compile")
+
+    def compiled(routine: parts.Routine, avals: list[Any]) -> parts.Routine:
+        shapes = [
+            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type, sharding=place)
+            for a in avals
+        ]
+        lowered = jax.jit(routine, out_shardings=place).lower(*shapes)
+        future = background.submit(_compile, lowered, device, use, required)
+        return lambda *leaves: future.result()(*leaves)
+
+    def joined(*arguments: Any) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(output), routine(*jax.tree.leaves(arguments)))
+
+    try:
+        if jaxpr is traced.jaxpr and not parts.calls_python(jaxpr):
+            return output, background.submit(_compile, traced.lower(), device, use, required)
+        routine = parts.cut(jaxpr, compiled)
+        return output, background.submit(lambda: joined)
+    finally:
+        background.shutdown(wait=False)
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Compile a brief function if need be, and call it on the first device."""
+    device = chosen_devices()[0]
+    return compile_for([device], function, *arguments, use="brief").on(device)(*arguments)
+
+
 def compile_for(
     devices: Sequence[Any], function: Callable[..., Any], *arguments: Any, use: Use = "usual"
 ) -> Program:
     """Start compiling ``function`` for arguments shaped like these, unless that is already done."""
     leaves, structure = jax.tree.flatten(arguments)
     forms = tuple((array.shape, array.dtype) for array in map(_shaped, leaves))
-    # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
-    passing, futures = functools.partial(function), {}
+    futures = {}
     for device in devices:
         key = (function, structure, forms, device, use)
         with _programs_lock:
             known = _programs.pop(key, None)
         if known is None or (known[1].done() and known[1].exception()):
-            place = jax.sharding.make_single_device_sharding(device)
-            shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
-            arguments = jax.tree.unflatten(structure, shapes)
-            traced = jax.jit(passing, keep_unused=True).trace(*arguments)
-            background = ThreadPoolExecutor(1, "jaxrel-compile")
-            known = traced.out_info, background.submit(_compile, traced.lower(), device, use)
-            background.shutdown(wait=False)
+            known = _start(function, structure, forms, device, use)
         with _programs_lock:
             _programs[key] = known
             while len(_programs) > _PROGRAMS_KEPT:

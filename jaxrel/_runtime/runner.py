@@ -5,6 +5,7 @@ them. On the host each stage is compiled only when some row needs it. Inside ``j
 ``grad`` the same code becomes one program.
 """
 
+import contextvars
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -19,7 +20,9 @@ from jax import Array, lax
 from jaxrel._runtime.layout import Layout, lay_out
 from jaxrel._runtime.machine import cores
 from jaxrel._runtime.programs import Use, compile_for
+from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.lockstep import any_in_batch, select
+from jaxrel.problems.black_box import halt as boxes_halt
 
 # Called as stage(*options, shared, row, active). A row that is not active only fills a group.
 Stage = Callable[..., Any]
@@ -69,26 +72,36 @@ class HostRunner:
         halt: threading.Event | None = None,
     ) -> None:
         self.serial, self.tick, self.halt = serial, tick, halt or threading.Event()
+        self._caller = threading.current_thread()
+
+    def pause(self) -> None:
+        """Stop if the work is halted. Long work calls this every fraction of a second."""
+        if self.halt.is_set():
+            raise InterruptedError
+        if self.tick is not None and threading.current_thread() is self._caller:
+            self.tick()
 
     def spread(self, work: Callable[[Any, int], None], count: int, layout: Layout) -> None:
         """Call ``work(device, first)`` for the first row of each group.
 
-        An error or Ctrl-C sets ``halt``, so ``work`` should look at it every fraction of a second.
-        ``tick`` is called about ten times a second from the caller's thread.
+        An error or Ctrl-C sets ``halt``. ``tick`` is called about ten times a second, from the
+        caller's thread. Serial work runs on that thread too, as some simulators are tied to it.
         """
         firsts, turn = iter(range(0, count, layout.width)), threading.Lock()
 
+        @ordinary()
         def lane(device: Any) -> None:
-            while not self.halt.is_set():
+            boxes_halt.set(self.halt)
+            while True:
+                self.pause()
                 with turn:
                     first = next(firsts, None)
                 if first is None:
                     return
                 work(device, first)
-            raise InterruptedError
 
-        if len(layout.lanes) == 1 and self.tick is None:
-            return lane(layout.lanes[0])
+        if len(layout.lanes) == 1 and (self.serial or self.tick is None):
+            return contextvars.copy_context().run(lane, layout.lanes[0])
         with ThreadPoolExecutor(len(layout.lanes), "jaxrel-lane") as pool:
             try:
                 pending = {pool.submit(lane, device) for device in layout.lanes}
@@ -96,8 +109,7 @@ class HostRunner:
                     finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
                     for future in finished:
                         future.result()
-                    if self.tick is not None:
-                        self.tick()
+                    self.pause()
             except BaseException:
                 self.halt.set()
                 raise

@@ -1,6 +1,5 @@
 """`form`, the first-order reliability method."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -18,19 +17,18 @@ from jaxrel._runtime.runner import HostRunner, Runner, TraceRunner, take
 from jaxrel._structural.form_result import Answer, FormResult, Labels
 from jaxrel._structural.search import Case, Method, search, search_in_trace
 from jaxrel.kernels import checks, random
-from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.checks import InputError, is_traced
+from jaxrel.kernels.jax_config import entry_point, ordinary
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.structural import hlrf, sensitivity, tails
 from jaxrel.kernels.structural.found import FormStatus
 from jaxrel.kernels.structural.metaheuristic import PenaltyMethod
 from jaxrel.kernels.structural.sensitivity import Anchor
 from jaxrel.kernels.structural.surface import Bound, Model, Space, length
-from jaxrel.problems.black_box import supervise
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.structural.limit_state import (
     LimitState,
     bound_of,
-    is_traced,
     model_of,
     numbers_of,
 )
@@ -51,6 +49,7 @@ class _OptimiserOptions(NamedTuple):
     polish: bool = True
 
 
+@entry_point
 def form(
     model: LimitState | str,
     method: str | Algorithm = "auto",
@@ -136,7 +135,6 @@ def form(
 
 
 def as_limit_state(model: Any) -> LimitState:
-    checks.double_precision()
     state = problems.get(model) if isinstance(model, str) else model
     if not isinstance(state, LimitState):
         raise InputError(
@@ -152,16 +150,12 @@ def seed_key(seed: Any) -> Any:
 
 def within_transform(state: LimitState, key: Any = None) -> bool:
     """Whether the call comes from inside ``jit``, ``vmap`` or ``grad``."""
-    return is_traced((bound_of(state), model_of(state), key, lax.neg(np.zeros(()))))
+    return checks.within_transform((bound_of(state), model_of(state), key))
 
 
-@contextlib.contextmanager
-def host_runner(model: Model) -> Iterator[HostRunner]:
-    """A runner that stops, and raises the cause, when a black box fails."""
-    boxes = model.g.program.boxes  # type: ignore[attr-defined]
-    runner = HostRunner(serial=bool(boxes))
-    with supervise(boxes, runner.halt):
-        yield runner
+def host_runner(model: Model) -> HostRunner:
+    """A black box is called from one lane."""
+    return HostRunner(serial=bool(model.g.recording.boxes))  # type: ignore[attr-defined]
 
 
 def _method_name(method: Any) -> str:
@@ -265,8 +259,8 @@ def described(runner: Runner, space: Space, bound: Bound, case: Case, anchor: An
 
 def _on_host(state: LimitState, model: Model, method: Method, runs: int) -> Iterator[Any]:
     bound = bound_of(state)
-    with host_runner(model) as runner:
-        cases = search_on_host(runner, model, method, bound, runs)
+    runner = host_runner(model)
+    cases = search_on_host(runner, model, method, bound, runs)
     for case in cases:
         anchor = anchor_of(np, case)
         yield (
@@ -295,9 +289,10 @@ def _slopes(model: Model, row: tuple[Array, Anchor], active: Array) -> Array:
     return sensitivity.gradient(model, row[0], row[1]._replace(smooth=row[1].smooth & active))[0]
 
 
+@ordinary()
 def _sensitivities(state: LimitState, anchor: Anchor, runs: int, shape: tuple[int, ...]) -> Any:
     model, rows = model_of(state), (_repeated(numbers_of(state), runs), anchor)
     if is_traced((model, rows)):
         return TraceRunner().each(_slopes, model, rows).reshape(*shape, -1)
-    with host_runner(model) as runner:
-        return runner.each(_slopes, model, rows, width=64).reshape(*shape, -1)
+    runner = host_runner(model)
+    return runner.each(_slopes, model, rows, width=64).reshape(*shape, -1)

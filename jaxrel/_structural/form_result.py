@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jaxrel._results import Named, explained, plain, summarised
-from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.checks import InputError, is_traced
 from jaxrel.kernels.status import labels
 from jaxrel.kernels.structural.found import FormStatus
 from jaxrel.problems.structural.distributions import Variable
-from jaxrel.problems.structural.limit_state import LimitState, is_traced, number_labels, point_names
+from jaxrel.problems.structural.limit_state import LimitState, number_labels, point_names
 
 _LOCAL = "The search converged. This method may miss a nearer design point; 'auto' looks for one."
 

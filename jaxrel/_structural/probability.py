@@ -17,6 +17,7 @@ from jaxrel._structural.search import Method, at_places, search
 from jaxrel._structural.tally import Estimate
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.status import Status, first_that_holds, labels
 from jaxrel.kernels.structural import intervals
 from jaxrel.kernels.structural.found import Found
@@ -99,7 +100,7 @@ class _Entry:
     stream: int
 
     def _rationed(self, allowance: int, work: Any) -> Any:
-        boxes = self.model.g.program.boxes  # type: ignore[attr-defined]
+        boxes = self.model.g.recording.boxes  # type: ignore[attr-defined]
         with rationed(boxes, allowance):
             answer, calls = work()
         self.left -= min(int(calls), allowance) if boxes else int(calls)
@@ -189,6 +190,7 @@ def _status(estimate: Estimate, cov: float) -> Any:
     return first_that_holds(conditions, SamplingStatus.BUDGET, np)
 
 
+@entry_point
 def failure_probability(
     model: LimitState | str,
     method: str = "auto",
@@ -238,16 +240,16 @@ def failure_probability(
         compiled = dataclasses.replace(compiled, frugal=True)
 
     bound, rows = bound_of(state), []
-    with host_runner(compiled) as runner:
-        for row in range(len(bound.place)):
-            one = take(bound, slice(row, row + 1))
-            entry = _Entry(runner, compiled, single, one, key, cap, row << 10)
-            places = entry.extremes(target) if state.interval_names else [one.place[0]]
-            estimates = [
-                entry.sample(method, place, target, max(entry.left, 0) * share // 3)
-                for place, share in zip(places, (2, 3)[-len(places) :], strict=True)
-            ]
-            rows.append((estimates, places, cap - entry.left))
+    runner = host_runner(compiled)
+    for row in range(len(bound.place)):
+        one = take(bound, slice(row, row + 1))
+        entry = _Entry(runner, compiled, single, one, key, cap, row << 10)
+        places = entry.extremes(target) if state.interval_names else [one.place[0]]
+        estimates = [
+            entry.sample(method, place, target, max(entry.left, 0) * share // 3)
+            for place, share in zip(places, (2, 3)[-len(places) :], strict=True)
+        ]
+        rows.append((estimates, places, cap - entry.left))
     assumes = compiled.frugal and state.interval_names
     caveat = " ".join(filter(None, [_AT_FORMS_PLACES if assumes else "", state.caveat]))
     results = [_result(state, rows, side, target, caveat) for side in range(len(rows[0][0]))]

@@ -1,6 +1,7 @@
 """Put the kernels' stages together into a search for design points, a row per entry."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._runtime.runner import Runner, TraceRunner, take
+from jaxrel._runtime.waits import without_waits
 from jaxrel.kernels import random
 from jaxrel.kernels.structural import derivative_free, hlrf, intervals, metaheuristic, multistart
 from jaxrel.kernels.structural.found import FormStatus, Found, no_points
@@ -160,4 +162,4 @@ def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int
 
 @jax.jit(static_argnums=3)
 def search_in_trace(model: Model, method: Method, bound: Bound, runs: int) -> list[Case]:
-    return search(TraceRunner(), model, method, bound, runs)
+    return without_waits(functools.partial(search, TraceRunner(), runs=runs))(model, method, bound)

@@ -13,6 +13,7 @@ from jaxrel._structural.form import as_limit_state, form, host_runner, within_tr
 from jaxrel._structural.form_result import FormResult, caveat_of, search_of
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.status import Status, first_that_holds, labels
 from jaxrel.kernels.structural import curvature
 from jaxrel.kernels.structural.surface import Model, Surface
@@ -103,6 +104,7 @@ def _fit(model: Model, row: tuple[Any, ...], active: Array) -> curvature.Parabol
     return curvature.fit(Surface(model, row[0]), row[1], row[2], active)
 
 
+@entry_point
 def sorm(
     model: LimitState | str, method: str = "hohenbichler", *, search: Any = "auto", seed: Any = 0
 ) -> SormResult:
@@ -137,8 +139,8 @@ def sorm(
     entries, slots = matter.shape
     bound = take(bound_of(state)._replace(place=case.place), np.arange(entries).repeat(slots))
     rows = (bound, *(part.reshape(-1, state.dim) for part in (points.u, points.outward)))
-    with host_runner(model_of(state)) as runner:
-        fits = runner.each(_fit, model_of(state), rows, (matter & points.smooth).ravel())
+    runner = host_runner(model_of(state))
+    fits = runner.each(_fit, model_of(state), rows, (matter & points.smooth).ravel())
     curvatures = fits.curvatures.reshape(entries, slots, state.dim - 1)
     curvatures = np.where((matter & points.smooth)[..., None], curvatures, np.nan)
     with np.errstate(all="ignore"):

@@ -15,6 +15,7 @@ from jaxrel._study.cells import Cell, compute, explained
 from jaxrel._study.folder import Piece
 from jaxrel._study.schedule import Schedule
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import ordinary
 
 _BATCHES_KEPT = 8
 _CONNECT_SECONDS = 15
@@ -42,6 +43,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
+@ordinary()
 def _on_worker(token: str, packed: bytes, numbers: range) -> Piece | str:
     import cloudpickle
 

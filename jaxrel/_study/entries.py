@@ -16,14 +16,15 @@ import jax
 import numpy as np
 
 from jaxrel import algorithms, problems
-from jaxrel._optimize.planning import as_algorithm, as_problem
+from jaxrel._optimize.planning import as_algorithm, as_problem, refuse_transform
+from jaxrel._runtime import programs
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.task import Task
 from jaxrel.problems.black_box import BlackBox, unwrapped
 from jaxrel.problems.catalog import options_of
-from jaxrel.problems.problem import Problem, as_task, programs_of
+from jaxrel.problems.problem import Problem, as_task, recordings_of
 
 # What an algorithm may have of its own, in place of the study's.
 OVERRIDES = ("population", "iterations", "evaluations", "stall", "penalty")
@@ -75,7 +76,6 @@ def _code_digest(thing: Any) -> str | None:
         return digest("".join(source.split()))
 
 
-@jax.jit
 def _probe(task: Task, shares: jax.Array) -> jax.Array:
     points = task.snap(task.lower + shares * (task.upper - task.lower))
     found = task.measure_rows(points, random.key(0), jax.numpy.ones(len(points), bool))
@@ -87,12 +87,14 @@ def _behaviour(problem: Problem) -> dict[str, Any]:
     functions = [f for f in (problem.objective, problem.constraints, problem.equalities) if f]
     boxed = any(isinstance(function, BlackBox) for function in functions)
     try:
-        if boxed or any(p.boxes for p in programs_of(as_task(problem, np.float64)) if p):
-            return {"code": [_code_digest(function) for function in functions]}
-        shares = np.modf(np.arange(1, 1 + _PROBES * problem.dim) ** 2 * (5**0.5 - 1) / 2)[0]
-        values = np.asarray(_probe(as_task(problem, np.float64), shares.reshape(_PROBES, -1)))
+        task = None if boxed else as_task(problem, np.float64)
     except InputError:  # its cells will fail, and say why
         return {}
+    refuse_transform("run_study", task)
+    if task is None or any(recording.boxes for recording in filter(None, recordings_of(task))):
+        return {"code": [_code_digest(function) for function in functions]}
+    shares = np.modf(np.arange(1, 1 + _PROBES * problem.dim) ** 2 * (5**0.5 - 1) / 2)[0]
+    values = np.asarray(programs.call(_probe, task, shares.reshape(_PROBES, -1)))
     return {"probes": np.where(np.isfinite(values), values, None).tolist()}  # type: ignore[call-overload]
 
 
@@ -184,6 +186,7 @@ def _parameters(algorithm: Algorithm) -> dict[str, Any]:
 def _algorithm_entry(
     label: str | None, algorithm: Algorithm, overrides: dict[str, Any], named: Any
 ) -> AlgorithmEntry:
+    refuse_transform("run_study", algorithm)
     kind, parameters = type(algorithm), _parameters(algorithm)
     built_in = getattr(algorithms, kind.__name__, None) is kind
     defaults = {f.name: _plain(f.default) for f in dataclasses.fields(kind)}

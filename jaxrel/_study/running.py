@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxrel._optimize.planning import precision
+from jaxrel._optimize.planning import precision, refuse_transform
 from jaxrel._runtime.machine import on_cpu, require_memory
 from jaxrel._runtime.progress import progress_bar
 from jaxrel._study import cluster, entries, local
@@ -19,8 +19,10 @@ from jaxrel._study.schedule import Schedule
 from jaxrel._study.study import Study
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 
 
+@entry_point
 def run_study(
     problems: Any,
     algorithms: Any,
@@ -73,7 +75,7 @@ def run_study(
         >>> study.table.shape[0], study.summary().evaluations.tolist()
         (4, [2000.0])
     """
-    checks.double_precision()
+    refuse_transform("run_study", seed, runs, evaluations, iterations, population)
     if scheduler is not None and client is not None:
         raise InputError("run_study takes a scheduler or a client, not both")
     budget = {"evaluations": evaluations, "iterations": iterations, "population": population}
@@ -109,7 +111,7 @@ def run_study(
     if schedule.failures:
         problem, algorithm, reason = study.failures.iloc[0]
         message = f"{len(schedule.failures)} of {len(cells)} cells failed, first {algorithm} on {problem}: {reason}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return study
 
 

@@ -14,6 +14,7 @@ from jaxrel._systems.choices import Choices, Designs, Question, joined
 from jaxrel._systems.search import MOST_FREE, DesignSearch, run_together
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.status import Status, labels
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.upgrade import Upgrade
@@ -83,7 +84,6 @@ class Allocation:
 
 
 def as_allocation_problem(problem: Any) -> Redundancy | Improvement:
-    checks.double_precision()
     found = problems.get(problem) if isinstance(problem, str) else problem
     if not isinstance(found, Redundancy | Improvement):
         raise InputError(
@@ -93,6 +93,7 @@ def as_allocation_problem(problem: Any) -> Redundancy | Improvement:
     return found
 
 
+@entry_point
 def allocate(
     problem: Redundancy | Improvement | str,
     *,
@@ -123,6 +124,10 @@ def allocate(
         (0.945613357458, 'proven', {'cost': 8.0, 'weight': 0.0})
     """
     problem = as_allocation_problem(problem)
+    if checks.within_transform((budget, target, seed)):
+        raise InputError(
+            "allocate cannot run inside jit, vmap or grad. Give it an array of budgets"
+        )
     if budget is not None and target is not None:
         raise InputError("allocate takes a budget or a target, not both")
     choices = Choices(problem)

@@ -1,5 +1,6 @@
 """What can be chosen for each subsystem and what it uses, as tables on the host."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.problem import hooks_of
+from jaxrel.problems.recording import frozen
 from jaxrel.problems.systems.diagram import decomposition_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy, Resources, resources_of
@@ -86,7 +88,9 @@ class Choices:
         else:
             low, high = np.array(list(problem.reliability.values())).T
             copies = np.array(list(problem.copies.values()))
-            self.resources, self.limits = resources_of(problem), problem.limits
+            stated, self.limits = resources_of(problem), problem.limits
+            usage = frozen("usage", stated.usage, low, low)
+            self.resources = dataclasses.replace(stated, usage=usage)
         self.fewest, self.most = copies.T
         self.size, self.free = len(low), np.flatnonzero(low < high)
         counts = np.arange((self.most - self.fewest).max() + 1)

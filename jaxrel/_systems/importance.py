@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.systems.costs import priced
@@ -53,6 +54,7 @@ def _conditioned(circuit: Circuit, works: Array, fails: Array) -> tuple[Array, A
 _marginal_cost = jax.jit(Upgrade.marginal_cost)
 
 
+@entry_point
 def importance(
     system: Diagram | Improvement,
     reliability: Any = None,

@@ -10,6 +10,7 @@ from jaxrel._runtime.runner import take
 from jaxrel._structural.form import as_limit_state, form, host_runner
 from jaxrel._structural.form_result import FormResult, caveat_of
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.structural.surface import Model, Surface
 from jaxrel.plots._canvas import COLOURS, canvas, finish, ranked_bars, style, text
 from jaxrel.problems.structural.limit_state import LimitState, bound_of, model_of
@@ -61,6 +62,7 @@ def _row_of_values(model: Model, row: tuple[Any, Any], active: jax.Array) -> jax
     return Surface(model, row[0]).columns(row[1], active)
 
 
+@entry_point
 def limit_state(
     model: LimitState | str, results: FormResult | Sequence[FormResult] = (), ax: Any = None
 ) -> Any:
@@ -78,9 +80,9 @@ def limit_state(
     reach, size = max(1.6 * distance, distance + 1.5), 40 if compiled.frugal else 301
     axis = np.linspace(-reach, reach, size)
     grid = np.stack(np.meshgrid(axis, axis), axis=1)
-    with host_runner(compiled) as runner:
-        rows = (take(bound_of(fixed), np.zeros(size, int)), grid)
-        values = np.ma.masked_invalid(runner.each(_row_of_values, compiled, rows))
+    runner = host_runner(compiled)
+    rows = (take(bound_of(fixed), np.zeros(size, int)), grid)
+    values = np.ma.masked_invalid(runner.each(_row_of_values, compiled, rows))
 
     ax = canvas(ax, 7.2, 5.2)
     if (values <= 0).any():

@@ -3,8 +3,10 @@
 A run has up to two stages: the algorithm's own, then a polish of its best point.
 """
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.kernels import random
+from jaxrel.kernels import checks, jax_config, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any
 from jaxrel.kernels.search.contract import Algorithm
@@ -46,7 +48,8 @@ class Plan:
     """All that the runs of a batch share.
 
     ``given`` has the shape of the first population, with NaN for the coordinates to be drawn
-    between ``start_lower`` and ``start_upper``.
+    between ``start_lower`` and ``start_upper``. ``revision`` tells apart the forms that a user's
+    own algorithm has had.
     """
 
     algorithm: Algorithm
@@ -59,6 +62,7 @@ class Plan:
     history_slots: int = dataclasses.field(metadata={"static": True})
     logs_diversity: bool = dataclasses.field(metadata={"static": True})
     logs_points: bool = dataclasses.field(metadata={"static": True})
+    revision: Hashable = dataclasses.field(default=None, metadata={"static": True})
 
 
 class RunState(NamedTuple):
@@ -179,7 +183,8 @@ def initial_state(plan: Plan, run: RunState) -> Any:
     before = run._replace(ledger=run.ledger._replace(evaluations=0 * run.ledger.evaluations))
     search = open_search(plan, before, run.ledger.evaluations > 0)
     search = dataclasses.replace(search, _ledger=run.ledger)
-    return _strongly_typed(plan.algorithm.init(random.split(run.key, 4)[2], run.state, search))
+    with _inside(plan, plan.algorithm):
+        return _strongly_typed(plan.algorithm.init(random.split(run.key, 4)[2], run.state, search))
 
 
 def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
@@ -210,16 +215,30 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
     return _settle(plan, run._replace(state=state, polish=polish, ledger=ledger_of(search)))
 
 
-def _step(mover: Any, key: Array, state: Any, search: Search) -> tuple[Any, Ledger]:
+@contextlib.contextmanager
+def _inside(plan: Plan, mover: Any) -> Iterator[None]:
+    """Trace an algorithm's own code as it is now, and explain the commonest mistake in it."""
+    try:
+        with jax_config.edition(plan.revision) if plan.revision else contextlib.nullcontext():
+            yield
+    except (TypeError, ValueError) as error:
+        if "PRNG key" not in str(error):
+            raise
+        raise InputError(
+            f"{type(mover).__name__} gave its key to jax.random. Draw with jaxrel.random, which "
+            "is faster, or convert the key first: jaxrel.random.as_jax_key(key)"
+        ) from error
+
+
+def _step(plan: Plan, mover: Any, key: Array, state: Any, search: Search) -> tuple[Any, Ledger]:
     """Call an algorithm's or a polisher's step, and hold it to the contract."""
-    outcome, name = mover.step(key, state, search), type(mover).__name__
+    with _inside(plan, mover):
+        outcome, name = mover.step(key, state, search), type(mover).__name__
     if not (isinstance(outcome, tuple) and len(outcome) == 2 and isinstance(outcome[1], Search)):
         raise InputError(f"{name}.step must return the pair (state, search)")
-    before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, outcome[0]))
-    if before != after:
-        raise InputError(f"{name}.step must keep its state's shapes: {before} became {after}")
-    state = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, outcome[0])
-    return state, ledger_of(outcome[1])
+    with checks.asserted(f"{name}.step must keep its state's structure and shapes") as chex:
+        chex.assert_trees_all_equal_shapes(state, after := _strongly_typed(outcome[0]))
+    return jax.tree.map(lambda old, new: new.astype(old.dtype), state, after), ledger_of(outcome[1])
 
 
 def iterate(plan: Plan, run: RunState) -> RunState:
@@ -228,12 +247,14 @@ def iterate(plan: Plan, run: RunState) -> RunState:
     running, searching = run.running, run.running & (run.verdict == RunStatus.RUNNING)
 
     def search() -> RunState:
-        state, ledger = _step(plan.algorithm, key, run.state, open_search(plan, run, searching))
+        state, ledger = _step(
+            plan, plan.algorithm, key, run.state, open_search(plan, run, searching)
+        )
         return run._replace(state=state, ledger=ledger)
 
     def polish(run: RunState) -> tuple[Any, Ledger]:
         active = running & ~searching
-        after = _step(plan.polisher, key, run.polish, open_search(plan, run, active))
+        after = _step(plan, plan.polisher, key, run.polish, open_search(plan, run, active))
         return jax.tree.map(functools.partial(jnp.where, active), after, (run.polish, run.ledger))
 
     if plan.polisher is None:

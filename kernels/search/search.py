@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.kernels import random, vecmath
-from jaxrel.kernels.checks import InputError
+from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.task import Measured, Task
 
@@ -96,12 +95,15 @@ class Search:
         ``probe`` is counted but cannot become `best`. A NaN coordinate ends the run with the
         status "breakdown".
         """
-        task = self._task
-        if jnp.ndim(points) != 2 or points.shape[1:] != task.lower.shape:
-            raise InputError(
-                f"search.evaluate takes points of shape (rows, {len(task.lower)}), "
-                f"not {jnp.shape(points)}"
-            )
+        dim = len(self.lower)
+        with checks.asserted(f"search.evaluate takes points of shape (rows, {dim})") as chex:
+            chex.assert_shape(points, (None, dim))
+        if where is not None:
+            with checks.asserted(
+                "search.evaluate takes a where with an entry for each row"
+            ) as chex:
+                chex.assert_is_broadcastable(jnp.shape(where), points.shape[:1])
+            where = jnp.broadcast_to(where, len(points)).astype(bool)
         inside = self._clip(points)
         found, search = self._measure(inside, where, probe=probe)
         members = self._ranked(found.members)

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import ordinary
 from jaxrel.problems.catalog import cec2005, cec2017, classic, design, rrap, structural, vehicle
 from jaxrel.problems.shifting import shifted
 
@@ -26,6 +27,7 @@ def options_of(name: str) -> list[str]:
     return list(inspect.signature(_BUILDERS[name]).parameters)
 
 
+@ordinary()
 def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any) -> Any:
     """Return the catalogue problem ``name``. Letter case and hyphens do not matter.
 

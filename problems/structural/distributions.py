@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.structural import marginals, nataf
 
 
@@ -30,11 +31,9 @@ _UNBOUNDED = (("lower", -math.inf), ("upper", math.inf))
 
 def numbers(name: str, value: Any) -> Any:
     """``value`` as a float64 array, which may be traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return jnp.asarray(value, float)
     if isinstance(value, bool):
         raise InputError(f"{name} must be a number, not {value!r}")
-    return checks.real_array(name, value)
+    return checks.numbers(name, value)
 
 
 def require(holds: Any, complaint: str, *values: Any) -> Any:
@@ -68,6 +67,7 @@ class Variable:
     _forms: ClassVar[tuple[Form, ...]]
     _open_ended: ClassVar[bool] = False
 
+    @ordinary()
     def __init__(self, *values: Any, **named: Any) -> None:
         kind, usual = type(self).__name__, self._forms[0].names
         if len(values) > len(usual) or set(usual[: len(values)]) & set(named):
@@ -170,6 +170,7 @@ class Distribution(Variable):
 
     _transform: ClassVar[Any]
 
+    @ordinary()
     def from_normal(self, z: Any) -> Array:
         """The value with the same probability below it as the standard normal ``z``."""
         return _transformed(
@@ -177,11 +178,13 @@ class Distribution(Variable):
         )
 
     @property
+    @ordinary()
     def native(self) -> dict[str, Any]:
         """The native parameters."""
         values = self._form.to_native(*jnp.broadcast_arrays(*self._values))
         return dict(zip(self._forms[-1].names, values, strict=True))
 
+    @ordinary()
     def _moment(self, function: Callable[[Array], Array]) -> Array:
         x = self.from_normal(nataf.NODES.reshape(-1, *[1] * len(self._shape)))
         return jnp.tensordot(nataf.WEIGHTS, function(x), 1)
@@ -192,6 +195,7 @@ class Distribution(Variable):
         return self._given["mean"][()] if "mean" in self._given else self._moment(lambda x: x)
 
     @property
+    @ordinary()
     def std(self) -> Any:
         """The standard deviation, as given or by quadrature."""
         if "std" in self._given:
@@ -331,6 +335,7 @@ class TruncatedNormal(Distribution):
         Form(("loc", "scale", "lower", "upper"), defaults=_UNBOUNDED),
     )
 
+    @ordinary()
     def __init__(self, *values: Any, **named: Any) -> None:
         super().__init__(*values, **named)
         if "std" in self._given:

@@ -14,13 +14,15 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrel.kernels import checks
-from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.checks import InputError, is_traced
+from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.structural.surface import Bound, Family, Model, Space
 from jaxrel.problems.black_box import unwrapped
+from jaxrel.problems.recording import with_data
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural import distributions
 from jaxrel.problems.structural.distributions import Distribution, Interval, Variable, statement_of
-from jaxrel.problems.tracing import hoisted, trace, with_data
+from jaxrel.problems.tracing import trace
 
 # Forward mode costs a pass per variable, but a NaN in the unused branch of a `where` spares it.
 _FORWARD_LIMIT = 24
@@ -61,6 +63,7 @@ class LimitState:
     source: str
     caveat: str
 
+    @ordinary()
     def __init__(
         self,
         g: Callable[..., Any],
@@ -125,6 +128,7 @@ class LimitState:
         return distributions.broadcast_shape(shapes)
 
     @property
+    @ordinary()
     def normal_correlation(self) -> Any:
         """The correlation matrix in normal space that gives the Pearson one."""
         factor = bound_of(self).factor
@@ -132,6 +136,7 @@ class LimitState:
             return np.eye(self.dim)
         return (factor @ factor.swapaxes(1, 2)).reshape(*self.shape, self.dim, self.dim)
 
+    @ordinary()
     def in_normal_space(self, u: Any) -> Any:
         """G(u): g at the point u of standard normal space. It can be traced.
 
@@ -218,10 +223,6 @@ def _kept(build: Callable[..., Any]) -> Callable[..., Any]:
     return fetch
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 @_kept
 def space_of(state: LimitState) -> Space:
     place = {name: index for index, name in enumerate(state.random_names)}
@@ -278,7 +279,7 @@ def _bind_rows(space: Space, numbers: Array) -> Bound:
 def bound_of(state: LimitState) -> Bound:
     """The numbers made ready for use, a row for each entry."""
     numbers, space = numbers_of(state), space_of(state)
-    if is_traced((numbers, jnp.zeros(()) + 0)):
+    if checks.within_transform(numbers):
         return _bind_rows(space, numbers)
     # Pieces of few sizes bound both the memory and the compiling.
     size = 1 if len(numbers) == 1 else 64 if space.correlated else 4096
@@ -304,19 +305,21 @@ class _ByName:
 
 
 @functools.lru_cache(maxsize=256)
-def _derivative(program: Any, dim: int) -> str:
+def _derivative(recording: Any, dim: int) -> str:
     modes = ("forward", "reverse") if dim <= _FORWARD_LIMIT else ("reverse", "forward")
-    usable = (mode for mode in modes if not program.boxes and program.differentiates(mode))
+    usable = (mode for mode in modes if not recording.boxes and recording.differentiates(mode))
     return next(usable, "differences")
 
 
 @_kept
 def model_of(state: LimitState, dtype: Any = np.float64) -> Model:
     """What the kernels may know of a limit state, apart from its numbers."""
-    names, inner = point_names(state), getattr(state.g, "func", state.g)
-    function = hoisted("limit state", Partial(_ByName(names), with_data(state.g)), len(names))
-    kin = getattr(inner, "__code__", None)
-    g = trace("limit state", function, len(names), dtype, scalar=True, kin=kin)
-    derivative = _derivative(g.program, len(names))
+    names = point_names(state)
+    g = trace(
+        "limit state", Partial(_ByName(names), with_data(state.g)), len(names), dtype, scalar=True
+    )
+    if g.recording.narrow and dtype == np.float64:
+        checks.warn_of_narrow("the limit state reads")
+    derivative = _derivative(g.recording, len(names))
     step: Any = np.float64(state.step)
-    return Model(g, space_of(state), step, derivative, bool(g.program.boxes))
+    return Model(g, space_of(state), step, derivative, bool(g.recording.boxes))

@@ -15,9 +15,9 @@ from jax.tree_util import Partial
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.recording import frozen
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
 from jaxrel.problems.systems.values import one_each, probabilities, require
-from jaxrel.problems.tracing import with_data
 
 _POSITIVE = (lambda value: value > 0, "above 0")
 _PROBABILITY = (lambda value: (value >= 0) & (value <= 1), "between 0 and 1")
@@ -94,10 +94,11 @@ def _own_price(
     """Hold a user's cost to what the searches rely on: elementwise, and never falling."""
     if not callable(cost):
         raise InputError(f"cost must be a jaxrel.PowerCost or its kin, or a function, not {cost!r}")
-    price, grid = with_data(cost), r + (r_max - r) * np.linspace(0, 1, 257)[:-1, None]
+    grid = r + (r_max - r) * np.linspace(0, 1, 257)[:-1, None]
     # Each component takes the same values in an order of its own.
     order = np.random.default_rng(0).permuted(np.indices(grid.shape)[0], axis=0)
     try:
+        price = frozen("cost", cost, r)
         both = np.vstack([grid, np.take_along_axis(grid, order, 0)])
         table = np.asarray(jax.jit(jax.vmap(lambda p: jnp.asarray(price(p), float)))(both))
     except Exception as error:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.problems.systems import cut_sets, decomposition, wiring
 from jaxrel.problems.systems.decomposition import Gate
@@ -91,8 +92,8 @@ class Diagram:
         """
         return self._evaluate("unreliability", unreliabilities)
 
+    @entry_point
     def _evaluate(self, what: str, values: Any) -> Any:
-        checks.double_precision()
         table = probabilities(what, by_component(what, values, self.components), self.components)
         answer = _evaluate(self._decomposed.circuit, table, what == "reliability")
         if isinstance(answer, jax.core.Tracer):
@@ -160,7 +161,6 @@ def decomposition_of(diagram: Diagram) -> decomposition.Decomposition:
 
 
 def as_diagram(diagram: Any) -> Diagram:
-    checks.double_precision()
     if not isinstance(diagram, Diagram):
         raise InputError(
             f"the diagram must come from series, parallel, k_out_of_n or network, not {diagram!r}"

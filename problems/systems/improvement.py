@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.task import Hooks
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.problem import Problem, attach
@@ -48,6 +49,7 @@ class Improvement(Problem):
     r_max: dict[str, float]
     present_cost: float
 
+    @entry_point
     def __init__(
         self,
         diagram: Diagram,

@@ -12,12 +12,13 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import checks, vecmath
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.refine import subsystems
 from jaxrel.problems.problem import Problem
+from jaxrel.problems.recording import with_data
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.values import by_component, entries, probabilities, require
-from jaxrel.problems.tracing import with_data
 
 MOST_COPIES = 1000
 
@@ -95,6 +96,7 @@ class Redundancy(Problem):
     usage: Callable[..., Any]
     limits: dict[str, float]
 
+    @entry_point
     def __init__(
         self,
         diagram: Diagram,
