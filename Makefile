@@ -31,6 +31,7 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready
 	$(BIN)/python bench/structural.py
 	$(BIN)/python bench/studies.py
 	$(BIN)/python bench/sweep.py
+	$(BIN)/python bench/cases.py
 	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python
 
 $(BIN)/python:

@@ -1,5 +1,6 @@
 """Write api.md from the docstrings: python docs/build_api.py"""
 
+import enum
 import functools
 import importlib
 import inspect
@@ -11,6 +12,7 @@ from jaxrel.algorithms import Algorithm
 
 MODULES = ["jaxrel", "jaxrel.problems", "jaxrel.algorithms", "jaxrel.plots", "jaxrel.random"]
 NOT_BUILT_BY_USERS = ("Result", "Error", "Allocation", "Diagram", "History", "Run", "Runs")
+NOT_BUILT_BY_USERS += ("RunStatus", "Solution", "Solver", "Sweep")
 OPENING = """# API reference
 
 This is the whole public interface, built from the docstrings by `python docs/build_api.py`.
@@ -57,6 +59,8 @@ def members(kind, owners):
     for name, member in inspect.getmembers_static(kind):
         is_property = isinstance(member, property | functools.cached_property)
         if name.startswith("_") or not (is_property or inspect.isfunction(member)):
+            continue
+        if issubclass(kind, enum.Enum) and name != "label":  # Python's own differ by version
             continue
         if issubclass(kind, Algorithm) and kind is not Algorithm:
             continue

@@ -9,8 +9,11 @@ import jax as _jax
 
 from jaxrel import algorithms, plots, problems, random
 from jaxrel._files import load_model
+from jaxrel._optimize.ask_tell import AskTell
 from jaxrel._optimize.optimize import optimize
 from jaxrel._optimize.runs import History, Run, Runs
+from jaxrel._optimize.solver import Solver, solver
+from jaxrel._optimize.sweep import Sweep, sweep
 from jaxrel._structural.form import form
 from jaxrel._structural.form_result import DesignPoint, FormResult
 from jaxrel._structural.probability import ProbabilityResult, failure_probability
@@ -22,6 +25,7 @@ from jaxrel._systems.importance import importance
 from jaxrel._systems.model import SystemModel
 from jaxrel._version import VERSION as _VERSION
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.search.solution import RunStatus, Solution
 from jaxrel.problems.black_box import BlackBoxError, black_box
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.structural.distributions import (
@@ -48,6 +52,7 @@ _jax.config.update("jax_enable_x64", True)
 __version__ = _VERSION
 __all__ = [
     "Allocation",
+    "AskTell",
     "Beta",
     "BlackBoxError",
     "DesignPoint",
@@ -70,9 +75,13 @@ __all__ = [
     "Problem",
     "Redundancy",
     "Run",
+    "RunStatus",
     "Runs",
+    "Solution",
+    "Solver",
     "SormResult",
     "Study",
+    "Sweep",
     "SystemModel",
     "TrigonometricCost",
     "TruncatedNormal",
@@ -95,5 +104,7 @@ __all__ = [
     "random",
     "run_study",
     "series",
+    "solver",
     "sorm",
+    "sweep",
 ]

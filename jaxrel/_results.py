@@ -1,12 +1,10 @@
 """What results share: values by the user's own names, and the text of statuses."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-
-from jaxrel.kernels.status import Status, message
 
 
 def plain(value: Any) -> Any:
@@ -40,16 +38,6 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def explained(kind: type[Status], status: Any, caveat: str) -> str:
-    """The sentence of a status. For an array, that of each status in it, with its count."""
-    if np.ndim(status):
-        counts = zip(*np.unique(status, return_counts=True), strict=True)
-        text = "\n".join(f"{count} of {np.size(status)}: {message(kind, s)}" for s, count in counts)
-    else:
-        text = message(kind, status)
-    return f"{text}\n{caveat}" if caveat else text
-
-
 def summarised(
     title: str, status: Any, caveat: str, figures: dict[str, Any], digits: int = 6
 ) -> str:
@@ -62,3 +50,8 @@ def summarised(
             [*(f"{name} {value:.{digits}g}" for name, value in figures.items()), status]
         )
     return f"<{title}: {text}{'. ' + caveat if caveat else ''}>"
+
+
+def apart(columns: Mapping[str, Any], taken: Container[str], prefix: str) -> dict[str, Any]:
+    """A user's columns, with a prefix on each name that a column of results has too."""
+    return {prefix * (name in taken) + name: column for name, column in columns.items()}

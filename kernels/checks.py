@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -25,6 +25,14 @@ def is_traced(tree: Any) -> bool:
 def within_transform(tree: Any) -> bool:
     """`is_traced`, or under ``jit``, where even work on plain numbers is put off."""
     return is_traced((tree, jax.lax.neg(np.zeros(()))))
+
+
+def refuse_traced(name: str, value: Any) -> None:
+    if is_traced(value):
+        raise InputError(
+            f"{name} shapes the compiled program, so it cannot be traced or vary by case. "
+            "Give it as plain Python or NumPy values"
+        )
 
 
 def is_narrow(value: Any) -> bool:
@@ -57,6 +65,7 @@ def asserted(rule: str) -> Iterator[Any]:
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     """Return ``value`` as an int. A float such as 1e5 passes if it is whole."""
+    refuse_traced(name, value)
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     if not whole or isinstance(value, bool) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -100,6 +109,7 @@ def numbers(name: str, value: Any) -> Any:
 
 def flag(name: str, value: Any) -> bool:
     """Return ``value`` as a bool; the text "false" must not count as true."""
+    refuse_traced(name, value)
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
@@ -125,3 +135,52 @@ def choose(kind: str, name: Any, known: Iterable[str]) -> str:
     else:
         message += " `jaxrel list` shows the choices."
     raise InputError(message)
+
+
+class Conditions:
+    """Checks of numbers that may be traced. A fault in one of those cannot be raised.
+
+    It makes ``hold`` false instead, which ends the run with a status. That is None until then.
+    """
+
+    def __init__(self, hold: Any = None) -> None:
+        self.hold = hold
+
+    def refuse(self, faults: Any, complaint: Callable[..., str] = str) -> None:
+        """Refuse the first entry where ``faults`` is true, with ``complaint(*its index)``."""
+        if is_traced(faults):
+            self.hold = ~jnp.any(faults) if self.hold is None else self.hold & ~jnp.any(faults)
+            return
+        for index in np.argwhere(faults):
+            raise InputError(complaint(*index))
+
+    def real_number(
+        self,
+        name: str,
+        value: Any,
+        least: float = -math.inf,
+        most: float = math.inf,
+        *,
+        strict: bool = False,
+    ) -> Any:
+        if not is_traced(value):
+            return real_number(name, value, least, most, strict=strict)
+        if (number := jnp.asarray(value, float)).ndim:
+            raise InputError(f"{name} must be one number, not an array of shape {number.shape}")
+        inside = (
+            (least < number) & (number < most) if strict else (least <= number) & (number <= most)
+        )
+        self.refuse(~(inside & jnp.isfinite(number)))
+        return number
+
+    def whole_number(self, name: str, value: Any, least: int) -> Any:
+        if not is_traced(value):
+            return np.int64(whole_number(name, value, least))
+        number = self.real_number(name, value, least, 2**62)
+        self.refuse(number % 1 != 0)
+        return number.astype(jnp.int64)
+
+
+def arrays_for(*values: Any) -> Any:
+    """NumPy, or ``jax.numpy`` if some of these numbers are traced."""
+    return jnp if is_traced(values) else np

@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.kernels.checks import InputError, is_traced
+
 
 class Status(enum.IntEnum):
     """Each member is declared by its message. The codes count from 0, in that order."""
@@ -26,11 +28,20 @@ class Status(enum.IntEnum):
 
 def labels(kind: type[Status], codes: Any) -> Any:
     """The label of each code."""
+    if is_traced(codes):
+        raise InputError("a status's label is text, which cannot be traced: read it outside jit")
     return np.array([member.label for member in kind])[np.asarray(codes)]
 
 
-def message(kind: type[Status], label: str) -> str:
-    return next(member.message for member in kind if member.label == label)
+def explained(kind: type[Status], status: Any, caveat: str = "") -> str:
+    """The message of a label. For an array, that of each label in it, with its count."""
+    messages = {member.label: member.message for member in kind}
+    if np.ndim(status):
+        counts = zip(*np.unique(status, return_counts=True), strict=True)
+        text = "\n".join(f"{count} of {np.size(status)}: {messages[s]}" for s, count in counts)
+    else:
+        text = messages[status]
+    return f"{text}\n{caveat}" if caveat else text
 
 
 def first_that_holds(conditions: Mapping[Any, Any], otherwise: Any, xp: Any = jnp) -> Any:

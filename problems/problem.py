@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
-from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.checks import Conditions, InputError
+from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.search.task import Hooks, Task
 from jaxrel.problems.black_box import learn_shape
 from jaxrel.problems.recording import as_data
@@ -26,7 +27,8 @@ class Problem:
     Each function takes one point, shape (dim,), and is written with ``jax.numpy`` or wrapped in
     `black_box`. The numbers that it reads from outside are captured when the problem is first
     solved: after changing one, state the problem again. To change numbers without recompiling,
-    bind them with ``jax.tree_util.Partial(function, numbers)``.
+    bind them with ``jax.tree_util.Partial(function, numbers)``. For `solver` and `sweep`, its
+    functions and its bounds may hold traced numbers.
 
     Args:
         objective: Returns one number. A value that is not finite counts as a failed evaluation.
@@ -71,6 +73,7 @@ class Problem:
     best_known: float | None
     source: str
 
+    @ordinary()
     def __init__(
         self,
         objective: Callable[..., Any],
@@ -95,7 +98,8 @@ class Problem:
         for role, function in functions.items():
             if not callable(function) and (function is not None or role == "objective"):
                 raise InputError(f"{role} must be one function of a point, not {function!r}")
-        low, high = _box(lower, upper)
+        conditions = Conditions()
+        low, high = _box(lower, upper, conditions)
         names = tuple(variable_names or (f"x[{index}]" for index in range(len(low))))
         if len(names) != len(low):
             raise InputError(f"variable_names has {len(names)} names for {len(low)} variables")
@@ -103,19 +107,22 @@ class Problem:
             functions,
             lower=low,
             upper=high,
-            integer=_integer_mask(integer, low, high),
+            integer=_integer_mask(integer, low, high, conditions),
             maximize=checks.flag("maximize", maximize),
-            equality_tolerance=checks.real_number("equality_tolerance", equality_tolerance, 0),
+            equality_tolerance=conditions.real_number("equality_tolerance", equality_tolerance, 0),
             noisy=checks.flag("noisy", noisy),
-            start_box=None if start_box is None else _inner_box(start_box, low, high),
+            start_box=None if start_box is None else _inner_box(start_box, low, high, conditions),
             centred=checks.flag("centred", centred),
             name=name,
             variable_names=names,
             constraint_names=None if constraint_names is None else tuple(constraint_names),
-            best_known=None if best_known is None else checks.real_number("best_known", best_known),
+            best_known=None
+            if best_known is None
+            else conditions.real_number("best_known", best_known),
             source=source,
             _traces={},
             _hooks=Hooks(),
+            _valid=conditions.hold,
         )
 
     @property
@@ -132,81 +139,94 @@ class Problem:
         return {**vars(self), "_traces": {}}
 
 
-def _box(lower: Any, upper: Any, prefix: str = "") -> tuple[np.ndarray, np.ndarray]:
+def _spread(side: Any, shape: tuple[int, ...]) -> Any:
+    """One bound for each variable. It cannot be written to."""
+    return checks.arrays_for(side).broadcast_to(side, shape)
+
+
+def _box(lower: Any, upper: Any, conditions: Conditions, prefix: str = "") -> tuple[Any, Any]:
     bounds = {"lower": lower, "upper": upper}
-    low, high = (checks.real_array(prefix + name, value) for name, value in bounds.items())
+    low, high = (checks.numbers(prefix + name, value) for name, value in bounds.items())
     if max(low.ndim, high.ndim) > 1 or (low.ndim == high.ndim and low.shape != high.shape):
         raise InputError(
             f"{prefix}lower and upper must be flat and equally long, "
             f"not of shapes {low.shape} and {high.shape}"
         )
-    low, high = (np.array(side, ndmin=1) for side in np.broadcast_arrays(low, high))
+    shape = np.broadcast_shapes(low.shape, high.shape) or (1,)
+    low, high = (_spread(side, shape) for side in (low, high))
     if not len(low):
         raise InputError(f"{prefix}lower and upper are empty: there must be at least one variable")
     for name, side in zip(bounds, (low, high), strict=True):
-        for index in np.flatnonzero(~(np.abs(side) <= _LARGEST_BOUND)):
-            raise InputError(
-                f"{prefix}{name}[{index}] is {side[index]}: bounds must be finite, and within "
-                f"±{_LARGEST_BOUND:g}, because the search starts from the whole box"
-            )
-        side.flags.writeable = False
-    for index in np.flatnonzero(low > high):
-        raise InputError(
-            f"{prefix}lower[{index}] = {low[index]} is above upper[{index}] = {high[index]}"
+        conditions.refuse(
+            ~(abs(side) <= _LARGEST_BOUND),
+            lambda k, name=name, side=side: (
+                f"{prefix}{name}[{k}] is {side[k]}: bounds must be "
+                f"finite, and within ±{_LARGEST_BOUND:g}, because the search starts from the whole box"
+            ),
         )
+    conditions.refuse(
+        low > high, lambda k: f"{prefix}lower[{k}] = {low[k]} is above upper[{k}] = {high[k]}"
+    )
     return low, high
 
 
-def _inner_box(box: Any, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _inner_box(box: Any, lower: Any, upper: Any, conditions: Conditions) -> tuple[Any, Any]:
     if not isinstance(box, tuple | list) or len(box) != 2:
         raise InputError(f"start_box must be a pair (lower, upper), not {box!r}")
-    low, high = _box(box[0], box[1], "start_box's ")
-    if len(low) not in (1, len(lower)) or (low < lower).any() or (high > upper).any():
-        raise InputError("start_box must have an entry per variable and lie inside the bounds")
-    return np.broadcast_to(low, lower.shape), np.broadcast_to(high, lower.shape)
+    low, high = _box(box[0], box[1], conditions, "start_box's ")
+    conditions.refuse(
+        len(low) not in (1, len(lower)) or (low < lower) | (high > upper),
+        lambda *_: "start_box must have an entry per variable and lie inside the bounds",
+    )
+    return _spread(low, lower.shape), _spread(high, lower.shape)
 
 
-def _integer_mask(integer: Any, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    mask = np.asarray(False if integer is None else integer)
+def _integer_mask(integer: Any, lower: Any, upper: Any, conditions: Conditions) -> np.ndarray:
+    checks.refuse_traced("integer", integer)
+    mask, xp = np.asarray(False if integer is None else integer), checks.arrays_for(lower, upper)
     if mask.dtype != bool or mask.shape not in ((), lower.shape):
         raise InputError(
             f"integer must hold one True or False for each of the {len(lower)} variables, "
             f"not {integer!r}"
         )
     mask = np.broadcast_to(mask.copy(), lower.shape)
-    for index in np.flatnonzero(mask & (np.ceil(lower) > np.floor(upper))):
-        raise InputError(
-            f"variable {index} is an integer, but there is none "
-            f"between {lower[index]} and {upper[index]}"
-        )
+    conditions.refuse(
+        mask & (xp.ceil(lower) > xp.floor(upper)),
+        lambda k: (
+            f"variable {k} is an integer, but there is none between {lower[k]} and {upper[k]}"
+        ),
+    )
     return mask
 
 
-def legal_box(problem: Problem, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def _legal_box(problem: Problem, dtype: Any, conditions: Conditions) -> tuple[Any, Any]:
     """The bounds moved inward to whole numbers where needed, and to numbers that dtype holds."""
-    lower = np.where(problem.integer, np.ceil(problem.lower), problem.lower)
-    upper = np.where(problem.integer, np.floor(problem.upper), problem.upper)
+    xp = checks.arrays_for(problem.lower, problem.upper)
+    lower = xp.where(problem.integer, xp.ceil(problem.lower), problem.lower)
+    upper = xp.where(problem.integer, xp.floor(problem.upper), problem.upper)
     if dtype == np.float64:
         return lower, upper
-    size, limits = np.maximum(np.abs(lower), np.abs(upper)), np.finfo(dtype)
-    resolution = np.maximum(size * float(limits.eps), float(limits.tiny))
-    coarse = np.where(problem.integer, resolution > 1, upper - lower < 100 * resolution)
-    exact = (lower == upper) & (lower == np.clip(lower, limits.min, limits.max).astype(dtype))
-    for index in np.flatnonzero((coarse & ~exact) | (size > float(limits.max) ** 0.5)):
-        raise InputError(
-            f"{np.dtype(dtype)} cannot resolve variable {index}, which runs from {lower[index]} "
-            f"to {upper[index]}: use float64, or rescale the variable"
-        )
+    size, limits = xp.maximum(abs(lower), abs(upper)), np.finfo(dtype)
+    resolution = xp.maximum(size * float(limits.eps), float(limits.tiny))
+    coarse = xp.where(problem.integer, resolution > 1, upper - lower < 100 * resolution)
+    exact = (lower == upper) & (lower == xp.clip(lower, limits.min, limits.max).astype(dtype))
+    conditions.refuse(
+        (coarse & ~exact) | (size > float(limits.max) ** 0.5),
+        lambda k: (
+            f"{np.dtype(dtype)} cannot resolve variable {k}, which runs from {lower[k]} "
+            f"to {upper[k]}: use float64, or rescale the variable"
+        ),
+    )
     low, high = lower.astype(dtype), upper.astype(dtype)
     return (
-        np.where(low < lower, np.nextafter(low, high), low),
-        np.where(high > upper, np.nextafter(high, low), high),
+        xp.where(low < lower, xp.nextafter(low, high), low),
+        xp.where(high > upper, xp.nextafter(high, low), high),
     )
 
 
-def attach(problem: Problem, hooks: Hooks) -> None:
-    """Let a kind of problem declare what it offers beyond its functions."""
-    vars(problem)["_hooks"] = hooks
+def attach(problem: Problem, hooks: Hooks, conditions: Conditions) -> None:
+    """Let a kind of problem declare what it offers beyond its functions, and what it requires."""
+    vars(problem).update(_hooks=hooks, _valid=conditions.hold)
 
 
 def hooks_of(problem: Problem) -> Hooks:
@@ -219,7 +239,8 @@ def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None
     The functions are traced once per precision. A black box that serves as constraints is first
     called at ``first_point(lower, upper)``, to learn how many values it returns.
     """
-    (lower, upper), known = legal_box(problem, dtype), vars(problem)["_traces"]
+    conditions = Conditions(vars(problem)["_valid"])
+    (lower, upper), known = _legal_box(problem, dtype, conditions), vars(problem)["_traces"]
     traces: Any = known.get(np.dtype(dtype))
     if traces is None:
         dim = problem.dim
@@ -237,13 +258,14 @@ def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None
             known[np.dtype(dtype)] = traces
     parts: tuple[Any, ...] = (
         *traces,
-        np.asarray(problem.equality_tolerance, dtype),
+        as_data(problem.equality_tolerance, dtype),
         np.asarray(-1 if problem.maximize else 1, dtype),
         lower,
         upper,
         problem.integer if problem.integer.any() else None,
         None,
         jax.tree.map(lambda number: as_data(number, dtype), hooks_of(problem)),
+        conditions.hold,
     )
     return Task(*parts)
 

@@ -37,6 +37,7 @@ class Recording:
     size: int = dataclasses.field(compare=False)  # how many values it returns
     work: int = dataclasses.field(compare=False)  # roughly how many numbers one call computes
     boxes: tuple[BlackBox, ...] = dataclasses.field(compare=False)
+    primitives: frozenset[str] = dataclasses.field(compare=False)
     narrow: bool = dataclasses.field(compare=False)  # whether it read a float32 JAX constant
 
 
@@ -79,6 +80,7 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, lis
         sum(math.prod(aval.shape) for aval in closed.out_avals),
         _work(closed),
         tuple(boxes),
+        frozenset(equation.primitive.name for equation in equations),
         narrow,
     )
     return recording, captured

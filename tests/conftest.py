@@ -3,6 +3,7 @@ import gc
 import json
 import sys
 
+import jax
 import pytest
 import quick
 
@@ -37,3 +38,19 @@ def quick_compile(monkeypatch):
     """Compile without optimisation, for a test that computes little."""
     monkeypatch.setattr(programs, "_CPU_OPTIONS", programs._CPU_OPTIONS | quick.OPTIONS)
     monkeypatch.setattr(programs, "_programs", _quick_programs)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows with each program that is compiled."""
+    seen = []
+
+    def listen(event, *_, **about):
+        if event.endswith("backend_compile_duration"):
+            seen.append(about)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert seen.pop()
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -87,6 +87,26 @@ def build(source: Source, keys: ProblemKeys) -> Problem:
     )
 
 
+def constants_of(problem: Problem) -> dict[str, float]:
+    if not isinstance(problem.objective, _OfPoint):
+        raise InputError(
+            "--sweep needs a TOML file with an objective, and cannot go with --shift. For a "
+            "system, `jaxrel system` takes several budgets"
+        )
+    return dict(problem.objective.constants)
+
+
+def with_constants(problem: Problem, changes: dict[str, Any], lower: Any, upper: Any) -> Problem:
+    """The problem with other constants and bounds, which may be traced."""
+    constants = tuple((constants_of(problem) | changes).items())
+    changed: dict[str, Any] = {
+        role: dataclasses.replace(function, constants=constants)
+        for role in ("objective", "constraints", "equalities")
+        if isinstance(function := getattr(problem, role), _OfPoint)
+    }
+    return dataclasses.replace(problem, **changed, lower=lower, upper=upper, best_known=None)
+
+
 def _check_bounds(variable: _Bounds) -> None:
     lower, upper = variable.lower, variable.upper
     if lower > upper:

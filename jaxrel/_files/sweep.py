@@ -1,8 +1,10 @@
-"""A table whose rows each set some of a limit state's numbers."""
+"""A table whose rows each set some of a model's numbers."""
 
 import dataclasses
+import functools
 import itertools
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +13,22 @@ import numpy as np
 from jaxrel._files import cells
 from jaxrel._files.grids import Row
 from jaxrel._files.limit_state import PARAMETERS, stated_cov, std_from
+from jaxrel._files.problem import constants_of, with_constants
 from jaxrel._files.table import InputTable, loose, read_table
 from jaxrel._files.text import at, listed, shown
+from jaxrel._optimize.cases import ALGORITHM, Family, case_at
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.problems.problem import Problem
 from jaxrel.problems.structural.distributions import EntryError, Variable, statement_of
 from jaxrel.problems.structural.limit_state import LimitState
 
 
 @dataclasses.dataclass(frozen=True)
 class SweepTable:
-    """A limit state with an entry for each sound row, and the fault of each other row."""
+    """A model with a case for each sound row, and the fault of each other row."""
 
-    state: LimitState
+    model: Any
     lines: list[int]
     numbers: dict[str, np.ndarray]
     labels: dict[str, list[str]]
@@ -31,10 +37,28 @@ class SweepTable:
 
 
 def read_sweep(path: Path, state: LimitState) -> SweepTable:
-    targets = _targets(state)
+    return _read(path, _targets(state), state.variables, functools.partial(_batch, state))
+
+
+def read_cases(path: Path, problem: Problem, algorithm: Algorithm) -> SweepTable:
+    """Its model is the function and the columns that `sweep` takes."""
+    names = [*constants_of(problem), *problem.variable_names]
+    targets = {name: (name, "value") for name in constants_of(problem)}
+    for name, side in itertools.product(problem.variable_names, ("lower", "upper")):
+        targets[f"{name}.{side}"] = name, side
+    for field in dataclasses.fields(algorithm):
+        if field.metadata.get("static") is False:
+            targets[ALGORITHM + field.name] = ALGORITHM, field.name
+    batch = functools.partial(_cases, problem, algorithm)
+    return _read(path, targets, [*names, "algorithm"], batch)
+
+
+def _read(
+    path: Path, targets: dict[str, tuple[Any, str]], names: Iterable[str], build: Callable[..., Any]
+) -> SweepTable:
     with at(path):
         table = read_table(path, targets)
-        _refuse_unread(table, state, list(targets))
+        _refuse_unread(table, names, list(targets))
         _refuse_doubled([targets[column] for column in table.columns])
         numbers, faults = _numbers(table)
         sound = np.ones(len(table.rows), bool)
@@ -43,7 +67,7 @@ def read_sweep(path: Path, state: LimitState) -> SweepTable:
         while sound.any():
             rows = np.flatnonzero(sound)
             columns = {targets[name]: column[rows] for name, column in numbers.items()}
-            batch, broken = _batch(state, columns, len(rows))
+            batch, broken = build(columns, len(rows))
             if batch is not None:
                 lines = [row.line for row in table.rows]
                 return SweepTable(batch, lines, numbers, _labels(table), faults, sound)
@@ -67,9 +91,9 @@ def _targets(state: LimitState) -> dict[str, tuple[Any, str]]:
     return targets
 
 
-def _refuse_unread(table: InputTable, state: LimitState, known: list[str]) -> None:
+def _refuse_unread(table: InputTable, variables: Iterable[str], known: list[str]) -> None:
     """A column of numbers that speaks of a variable or a parameter is not a mere label."""
-    names, parameters = set(map(loose, state.variables)), {*PARAMETERS, "correlation"} - {"a", "b"}
+    names, parameters = set(map(loose, variables)), {*PARAMETERS, "correlation"} - {"a", "b"}
     for place, heading in table.others.items():
         words = [loose(word) for word in re.split(r"[\s.()\[\]]+", heading) if word]
         parts = set(re.split(r"[\W_]+", heading.casefold()))
@@ -155,3 +179,32 @@ def _changed(state: LimitState, name: str, given: dict[str, Any]) -> Any:
         mean = given.get("mean", variable.mean)
         given["std"] = std_from(*np.broadcast_arrays(cov, mean))
     return variable.replace(**given)
+
+
+def _cases(
+    problem: Problem, algorithm: Algorithm, columns: dict[tuple[Any, str], np.ndarray], size: int
+) -> tuple[Any, dict[int, str]]:
+    """The arguments of `sweep` for all rows, or else the faults of those that are not acceptable."""
+
+    def stated(**case: Any) -> Problem:
+        sides = {"lower": list(problem.lower), "upper": list(problem.upper)}
+        for column, value in case.items():
+            name, _, side = column.partition(".")
+            if side:
+                sides[side][problem.variable_names.index(name)] = value
+        return with_constants(problem, {k: v for k, v in case.items() if "." not in k}, **sides)
+
+    cases = {
+        name if part == "value" else f"{name.rstrip('.')}.{part}": column
+        for (name, part), column in columns.items()
+    }
+    family, faults = Family.of(stated, algorithm, list(cases), None), dict[int, str]()
+    # Only a bound or a parameter can be at fault, so rows that agree in those are checked once.
+    dotted = [column for name, column in cases.items() if "." in name]
+    _, firsts, kinds = np.unique([np.zeros(size), *dotted], True, True, axis=1)
+    for kind, row in enumerate(firsts):
+        try:
+            family.stated(case_at(cases, row))
+        except InputError as error:
+            faults |= dict.fromkeys(np.flatnonzero(kinds == kind).tolist(), str(error))
+    return None if faults else (stated, cases), faults

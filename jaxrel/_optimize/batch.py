@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxrel.kernels.search import driver, history, loop
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import PAIRWISE_LIMIT
 from jaxrel.kernels.search.solution import RunStatus, conclude
+from jaxrel.kernels.search.task import Task
 from jaxrel.kernels.status import labels
 
 # Compiled code cannot be interrupted, so it is run in slices of about this length.
@@ -26,18 +27,54 @@ _SLICE_SECONDS = 0.1
 # What an algorithm itself computes per coordinate of a proposal.
 _WORK_PER_COORDINATE = 20
 
+_PLAIN = {rounds: Algorithm(round_integers=rounds) for rounds in (False, True)}
+
 Columns = dict[str, np.ndarray]
 
 
+class Inputs(NamedTuple):
+    """What one group of runs is given. ``numbers`` are those of its runs within their cases."""
+
+    device: Any
+    plan: driver.Plan
+    exact: Task | None
+    numbers: np.ndarray
+
+
+class OneCase:
+    """The inputs of runs that share their whole plan."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._placed = functools.cache(lambda d: jax.device_put((setup.plan, setup.exact), d))
+
+    def __call__(self, device: Any, rows: np.ndarray) -> Inputs:
+        plan, exact = self._placed(device)
+        return Inputs(device, plan, exact, rows)
+
+
+def _bare(plan: driver.Plan) -> driver.Plan:
+    """The plan without its algorithm, so that all algorithms share their first population's code."""
+    plain = _PLAIN[plan.algorithm.round_integers]
+    return dataclasses.replace(plan, algorithm=plain, revision=None)
+
+
 class Batch:
-    """A setup laid out for ``count`` runs. Making one starts its compilation."""
+    """A setup laid out for ``count`` runs. Making one starts its compilation.
+
+    ``inputs(device, rows)`` gives the plans of these rows of the batch, if they are not all alike.
+    """
 
     def __init__(
-        self, setup: Setup, seed: Any, count: int, devices: Sequence[Any] | None = None
+        self,
+        setup: Setup,
+        seed: Any,
+        count: int,
+        devices: Sequence[Any] | None = None,
+        inputs: Callable[[Any, np.ndarray], Inputs] | None = None,
     ) -> None:
         plan, algorithm, (rows, dim) = setup.plan, setup.algorithm, setup.plan.given.shape
-        self.setup, self.count, self._steps = setup, count, 1
-        self._length = plan.history_slots + 1
+        self.setup, self.count, self.inputs = setup, count, inputs or OneCase(setup)
+        self._seed, self._steps, self._length = np.asarray(seed), 1, plan.history_slots + 1
         if plan.limits.evaluations == driver.UNLIMITED:
             self._length = min(self._length, int(plan.limits.iterations) + 1)
 
@@ -48,21 +85,15 @@ class Batch:
             count, work, size, serial=bool(setup.boxes), few_points=rows < 64, devices=devices
         )
         compiling = functools.partial(compile_for, self.layout.devices)
-        seed, numbers = np.asarray(seed), np.arange(self.layout.width)
-        plain = Algorithm(round_integers=algorithm.round_integers)
-        bare = dataclasses.replace(plan, algorithm=plain, revision=None)
-        self._populate = compiling(loop.populate, bare, seed, numbers, numbers > 0, use="brief")
+        _, plan, exact, numbers = self.inputs(self.layout.lanes[0], np.arange(self.layout.width))
+        first = (_bare(plan), self._seed, numbers, numbers > 0)
+        self._populate = compiling(loop.populate, *first, use="brief")
         state, self._initialise = self._populate.output, None
         if type(algorithm).init is not Algorithm.init:
             self._initialise = compiling(loop.initialise, plan, state.run, use="brief")
             state = state._replace(run=self._initialise.output)
         self._advance = compiling(loop.advance, plan, state, np.int64(1))
-        exact = setup.exact
         self._remeasure = exact and compiling(loop.remeasure, exact, state.ring, state.last)
-        self._inputs = {
-            device: jax.device_put((plan, bare, exact, seed), device)
-            for device in self.layout.devices
-        }
 
     def complete(self, progress: bool | None, began: float) -> tuple[Columns, dict[str, Any]]:
         """Make all the runs, on every lane. Also say where, and how long it took since ``began``."""
@@ -84,7 +115,7 @@ class Batch:
         }
 
     def _require_memory(self, count: int) -> None:
-        goal, dim = self.setup.goal, self.setup.problem.dim
+        goal, dim = self.setup.goal, self.setup.plan.given.shape[1]
         each = 5 * self._length + dim + goal.inequalities + goal.equalities + 16
         require_memory(8.0 * count * each, f"the results of {count:,} runs")
 
@@ -98,37 +129,41 @@ class Batch:
         def work(device: Any, first: int) -> Columns:
             places = first - skipped + np.arange(width)
             wanted = (places >= 0) & (places < len(numbers))
-            state = self._begin(device, numbers.start + places, wanted)
+            inputs = self.inputs(device, numbers.start + places)
+            state = self.begin(inputs, wanted)
             while (np.asarray(state.run.ending) == RunStatus.RUNNING).any():
                 runner.pause()
-                state, spent = self._slice(device, state)
+                state, spent = self._slice(inputs, state)
                 shares[places[wanted]] = spent[wanted]
-            return self._columns(device, state)
+            return self.columns(inputs, state)
 
         table = runner.gather(work, skipped + len(numbers), self.layout._replace(lanes=lanes))
         return take(table, slice(skipped, None))
 
-    def _begin(self, device: Any, numbers: np.ndarray, wanted: np.ndarray) -> loop.State:
-        plan, bare, _, seed = self._inputs[device]
-        state = self._populate.on(device)(bare, seed, numbers, wanted)
+    def begin(self, inputs: Inputs, wanted: np.ndarray) -> loop.State:
+        device, plan, _, numbers = inputs
+        state = self._populate.on(device)(_bare(plan), self._seed, numbers, wanted)
         if self._initialise:
             return state._replace(run=self._initialise.on(device)(plan, state.run))
         return state
 
-    def _slice(self, device: Any, state: loop.State) -> tuple[loop.State, np.ndarray]:
+    def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
+        return self._advance.on(inputs.device)(inputs.plan, state, np.int64(steps))
+
+    def _slice(self, inputs: Inputs, state: loop.State) -> tuple[loop.State, np.ndarray]:
         """Advance for about one slice of time. The results do not depend on where slices end."""
-        advance, plan = self._advance.on(device), self._inputs[device][0]
         clock, began = int(np.asarray(state.clock)), time.perf_counter()
-        state, spent = advance(plan, state, np.int64(self._steps))
+        state, spent = self.advance(inputs, state, self._steps)
         spent, steps = np.asarray(spent), int(np.asarray(state.clock)) - clock
         self._steps = int(max(1, steps * _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)))
         return state, spent
 
-    def _columns(self, device: Any, state: loop.State) -> Columns:
+    def columns(self, inputs: Inputs, state: loop.State) -> Columns:
+        """The results of a group, as they stand."""
         run = jax.tree.map(np.asarray, state.run._replace(state=None, polish=None))
         best = run.ledger.record, run.ledger.residuals
         if self._remeasure:
-            best = self._remeasure.on(device)(self._inputs[device][2], state.ring, state.last)
+            best = self._remeasure.on(inputs.device)(inputs.exact, state.ring, state.last)
         record, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)
         columns = conclude(np, run, record, residuals, self.setup.goal)
         columns["status"] = labels(RunStatus, columns["status"])

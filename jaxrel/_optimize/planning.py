@@ -13,7 +13,7 @@ from jaxrel._runtime.machine import require_memory
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search import driver, loop
-from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.contract import Algorithm, check_traced_parameters
 from jaxrel.kernels.search.descent import Descent
 from jaxrel.kernels.search.history import slots_for
 from jaxrel.kernels.search.integer_moves import IntegerMoves
@@ -74,8 +74,13 @@ def _population(
 ) -> int:
     """The population asked for, or else the algorithm's own."""
     if population is None:
-        budget = algorithm.default_budget(problem.dim).evaluations
-        budget = int(_limit("evaluations", budget if evaluations is None else evaluations, 1))
+        checks.refuse_traced("with no population given, evaluations", evaluations)
+        budget = (
+            algorithm.default_budget(problem.dim).evaluations
+            if evaluations is None
+            else evaluations
+        )
+        budget = driver.UNLIMITED if budget is None else checks.whole_number("evaluations", budget)
         population = max(algorithm.population_within(problem.dim, budget), algorithm.min_population)
     label = f"the population of {type(algorithm).__name__}"
     population = checks.whole_number(label, population, algorithm.min_population, 2**28)
@@ -113,34 +118,47 @@ def prepare(
     if iterations is None and evaluations is None:
         iterations, evaluations, usual_stall = algorithm.default_budget(problem.dim)
         stall = usual_stall if stall is None else stall
-    sign = -1 if problem.maximize else 1
-    limits: tuple[Any, ...] = (
-        _limit("iterations", iterations, 0),
-        _limit("evaluations", evaluations, 1),
-        np.float64(-np.inf if target is None else sign * checks.real_number("target", target)),
-        _limit("stall", stall, 1),
-        np.float64(checks.real_number("stall_tolerance", stall_tolerance, 0)),
+    sign, conditions = -1 if problem.maximize else 1, checks.Conditions()
+
+    def limit(name: str, value: Any, least: int) -> Any:
+        return conditions.whole_number(name, driver.UNLIMITED if value is None else value, least)
+
+    target = -np.inf if target is None else sign * conditions.real_number("target", target)
+    limits = driver.Limits(
+        limit("iterations", iterations, 0),
+        limit("evaluations", evaluations, 1),
+        as_data(target, np.float64),
+        limit("stall", stall, 1),
+        as_data(conditions.real_number("stall_tolerance", stall_tolerance, 0), np.float64),
     )
-    if limits[1] < rows:
-        raise InputError(
+    conditions.refuse(
+        limits.evaluations < rows,
+        lambda: (
             f"evaluations is {evaluations}, too few for the first population of {rows}: "
             "raise it, or ask for a smaller population"
-        )
+        ),
+    )
     if penalty is not None:
-        penalty = checks.real_number("penalty", penalty, 0, float(np.finfo(real).max), strict=True)
+        largest = float(np.finfo(real).max)
+        penalty = as_data(conditions.real_number("penalty", penalty, 0, largest, strict=True), real)
+    check_traced_parameters(algorithm, conditions)
     slots = slots_for(checks.whole_number("history", history, 2, 2**24))
     diversity = checks.flag("diversity", diversity)
-    given = _given(problem, start, rows)
+    given = _given(problem, start, rows, conditions)
 
     def first_point(lower: Any, upper: Any) -> np.ndarray:
         beginning = _beginning(problem, given, lower, upper)
-        point = jax.jit(driver.first_population)(random.fold_in(key, 0), *beginning)[0]
-        return np.where(problem.integer, np.round(point), point).astype(np.float64)
+        if checks.is_traced(beginning):
+            raise InputError("say how many values the black box returns: black_box(..., size=)")
+        with jax.ensure_compile_time_eval():
+            return first_points(key, beginning, problem.integer)[0]
 
     task = as_task(problem, real, first_point)
+    if task.valid is not None:
+        conditions.refuse(~task.valid)
     recordings = list(filter(None, recordings_of(task)))
     boxes = tuple(dict.fromkeys(box for recording in recordings for box in recording.boxes))
-    goal = Goal(sign, limits[2], *(p.size if p else 0 for p in recordings_of(task)[1:]))
+    goal = Goal(sign, limits.target, *(p.size if p else 0 for p in recordings_of(task)[1:]))
     names, count = problem.constraint_names, goal.inequalities + goal.equalities
     if names is not None and len(names) != count:
         raise InputError(f"constraint_names has {len(names)} names for {count} constraints")
@@ -148,8 +166,8 @@ def prepare(
     checked = real != np.float64 and not (boxes or problem.noisy)
     plan = driver.Plan(
         jax.tree.map(lambda number: as_data(number, real), algorithm),
-        task if penalty is None else task._replace(penalty=as_data(penalty, real)),
-        driver.Limits(*limits),
+        task._replace(penalty=penalty, valid=conditions.hold),
+        limits,
         *_beginning(problem, given, task.lower, task.upper),
         polisher=polisher,
         history_slots=slots,
@@ -216,34 +234,41 @@ def precision(dtype: Any) -> np.dtype:
     raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}")
 
 
-def _limit(name: str, value: Any, least: int) -> np.int64:
-    return np.int64(driver.UNLIMITED if value is None else checks.whole_number(name, value, least))
-
-
-def _given(problem: Problem, start: Any, population: int) -> np.ndarray:
+def _given(problem: Problem, start: Any, population: int, conditions: checks.Conditions) -> Any:
     """The first population, with NaN in the rows that are to be drawn."""
-    given = np.full((population, problem.dim), np.nan)
-    if start is not None:
-        points = np.atleast_2d(checks.real_array("start", start))
-        if points.shape[1:] != (problem.dim,) or len(points) > population:
-            raise InputError(
-                f"start must be a point of {problem.dim} numbers, or up to {population} such "
-                f"rows, not shape {np.shape(start)}"
-            )
-        faults = {
-            "is outside its bounds": ~((problem.lower <= points) & (points <= problem.upper)),
-            "must be a whole number": problem.integer & (points != np.round(points)),
-        }
-        for fault, where in faults.items():
-            for row, column in np.argwhere(where):
-                name = problem.variable_names[column]
-                raise InputError(f"start has {name} = {points[row, column]}, which {fault}")
-        given[: len(points)] = points
-    return given
+    if start is None:
+        return np.full((population, problem.dim), np.nan)
+    xp = checks.arrays_for(start)
+    points = xp.atleast_2d(checks.numbers("start", start))
+    if points.shape[1:] != (problem.dim,) or len(points) > population:
+        raise InputError(
+            f"start must be a point of {problem.dim} numbers, or up to {population} such "
+            f"rows, not shape {jax.numpy.asarray(start).shape}"
+        )
+
+    def entry(row: int, column: int) -> str:
+        return f"start has {problem.variable_names[column]} = {points[row, column]}, which"
+
+    inside = (problem.lower <= points) & (points <= problem.upper)
+    conditions.refuse(~inside, lambda *at: f"{entry(*at)} is outside its bounds")
+    fractional = problem.integer & (points != xp.round(points))
+    conditions.refuse(fractional, lambda *at: f"{entry(*at)} must be a whole number")
+    return xp.concatenate([points, np.full((population - len(points), problem.dim), np.nan)])
 
 
 def _beginning(problem: Problem, given: Any, lower: Any, upper: Any) -> tuple[Any, Any, Any]:
     """The given rows, and the box that the others are drawn from, within the legal bounds."""
-    parts = (given, *(problem.start_box or (lower, upper)))
-    given, low, high = (np.clip(part.astype(lower.dtype), lower, upper) for part in parts)
-    return given, low, high
+
+    def legal(part: Any) -> Any:
+        if not checks.is_traced(part) and np.isnan(part).all():  # the same for any bounds
+            return part.astype(lower.dtype)
+        return checks.arrays_for(part, lower).clip(part.astype(lower.dtype), lower, upper)
+
+    low, high = map(legal, problem.start_box) if problem.start_box else (lower, upper)
+    return legal(given), low, high
+
+
+def first_points(key: Any, beginning: tuple[Any, ...], integer: np.ndarray) -> np.ndarray:
+    """The points that run 0 evaluates first."""
+    points = jax.jit(driver.first_population)(random.fold_in(key, 0), *beginning)
+    return np.where(integer, jax.lax.round(points), points).astype(np.float64)

@@ -1,16 +1,21 @@
 """The result of `optimize`."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxrel._optimize.planning import Setup
+from jaxrel._results import apart, plain
 from jaxrel.kernels import checks
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.solution import RunStatus
-from jaxrel.kernels.status import message
+from jaxrel.kernels.status import explained
 from jaxrel.problems.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +67,7 @@ class Run:
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        return message(RunStatus, self.status)
+        return explained(RunStatus, self.status)
 
     def __float__(self) -> float:
         return self.value
@@ -128,9 +133,7 @@ class Runs:
         return len(self.value)
 
     def __getitem__(self, index: int) -> Run:
-        index = range(len(self))[index]
-        row = {f.name: getattr(self, f.name)[index] for f in dataclasses.fields(Run)[1:]}
-        return Run(index, **{name: v if np.ndim(v) else v.item() for name, v in row.items()})
+        return run_at(vars(self), range(len(self))[index])
 
     @property
     def best(self) -> Run:
@@ -148,6 +151,14 @@ class Runs:
         problem = self.problem
         return summarise(self, problem.maximize, problem.best_known, tolerance)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each run: run, value, feasible, violation, evaluations, status, each variable."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {"run": range(len(self))} | flat_columns(self, self.problem.variable_names)
+        )
+
     def __repr__(self) -> str:
         best = self.best
         return (
@@ -156,12 +167,29 @@ class Runs:
         )
 
 
-def as_runs(setup: Setup, columns: dict[str, Any], about: dict[str, Any]) -> Runs:
-    """The result of a `Batch`."""
+def flat_columns(runs: Any, variables: Sequence[str]) -> dict[str, np.ndarray]:
+    """The main figures and the design, with one entry for each run of any leading axes."""
+    fields = ("value", "feasible", "violation", "evaluations", "status")
+    columns = {name: np.ravel(getattr(runs, name)) for name in fields}
+    design = dict(zip(variables, runs.x.reshape(-1, len(variables)).T, strict=True))
+    return columns | apart(design, {"run", *columns}, "x.")
+
+
+def run_at(columns: Mapping[str, Any], index: int) -> Run:
+    row = {field.name: columns[field.name][index] for field in dataclasses.fields(Run)[1:]}
+    return Run(index, **{name: plain(value) for name, value in row.items()})
+
+
+def results(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """The columns of a `Batch`, as the fields of a result."""
     logged = {f.name: columns.get(f"history_{f.name}") for f in dataclasses.fields(History)}
+    fields = {field.name: columns[field.name] for field in dataclasses.fields(Run)[1:]}
+    return fields | {"history": History(**logged)}  # type: ignore[arg-type]
+
+
+def as_runs(setup: Setup, columns: dict[str, Any], about: dict[str, Any]) -> Runs:
     return Runs(
-        **{field.name: columns[field.name] for field in dataclasses.fields(Run)[1:]},
-        history=History(**logged),  # type: ignore[arg-type]
+        **results(columns),
         problem=setup.problem,
         algorithm=setup.algorithm,
         population=setup.population,

@@ -43,7 +43,8 @@ def _variables(atoms: Any) -> list[Any]:
 
 def cut(jaxpr: Any, compiler: Compiler) -> Routine:
     """The routine that computes ``jaxpr``. What its outputs do not need is left out."""
-    constants = dict(zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True))
+    copies = (np.array(c) if isinstance(c, np.ndarray) else c for c in getattr(jaxpr, "consts", ()))
+    constants = dict(zip(jaxpr.constvars, copies, strict=True))
     needed, steps, pending = set(_variables(jaxpr.outvars)), [], list(jaxpr.eqns)
 
     def matters(equation: Any) -> bool:
@@ -67,9 +68,7 @@ def cut(jaxpr: Any, compiler: Compiler) -> Routine:
         values = constants | dict(zip(jaxpr.invars, arguments, strict=True))
 
         def read(atom: Any) -> Any:
-            return (
-                np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
-            )
+            return np.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
 
         for step, inputs, outputs in reversed(steps):
             values.update(zip(outputs, step(*map(read, inputs)), strict=True))

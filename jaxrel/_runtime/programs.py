@@ -74,9 +74,8 @@ def _start(
     arguments = jax.tree.unflatten(structure, shapes)
     # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
     traced = jax.jit(functools.partial(function), keep_unused=True).trace(*arguments)
-    jaxpr, output, required = traced.jaxpr, traced.out_info, {}
-    if device.platform == "cpu" and (jaxpr := waits.one_at_a_time(jaxpr)) is not traced.jaxpr:
-        required = waits.SERIAL_FFT
+    output, on_cpu = traced.out_info, device.platform == "cpu"
+    jaxpr, required = waits.for_the_cpu(traced.jaxpr) if on_cpu else (traced.jaxpr, {})
     background = ThreadPoolExecutor(1, "jaxrel-compile")
 
     def compiled(routine: parts.Routine, avals: list[Any]) -> parts.Routine:

@@ -2,62 +2,94 @@
 
 XLA runs the operations of all programs on one pool, with a thread for each core. A LAPACK call on
 several matrices, and a large FFT, queue their work on that same pool and block until it is done. So
-once every thread is in such a call, nothing is left to do the work. Given one matrix or one
-transform, they work in place. The lanes fill the cores anyway. `parts` deals with Python callbacks,
-which hold a thread too.
+once every thread is in such a call, nothing is left to do the work. A call that is small, or has one
+matrix, works in place, so batches are cut down to that. The lanes fill the cores anyway. `parts`
+deals with Python callbacks, which hold a thread too.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.custom_batching import sequential_vmap
+import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
 from jaxrel._runtime.machine import on_cpu
 from jaxrel.kernels import jaxprs
 
-# The last axes of each operation's first operand that make up one matrix.
-_RANKS = {
-    **dict.fromkeys(("cholesky", "lu", "triangular_solve", "eig", "eigh", "svd", "schur"), 2),
-    **dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 2),
-    **{"hessenberg": 2, "tridiagonal": 2, "tridiagonal_solve": 1, "fft": None},
+# For each operation, the axes of its first operand's matrix, and a generous bound on its flops
+# over n³. jaxlib 0.10 spreads a batch that it reckons at this many flops, three times if complex.
+_LAPACK = {
+    **dict.fromkeys(("cholesky", "lu", "triangular_solve"), (2, 1.5)),
+    **dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), (2, 25)),
+    **dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), (2, 25)),
+    "tridiagonal_solve": (1, 25),
 }
-# A transform over several axes spreads even alone, unless the program is compiled with this.
-SERIAL_FFT = {"xla_cpu_multi_thread_eigen": False}
+_SPREAD_FLOPS = 200_000
 
 
-def _in_turn(equation: Any) -> Any:
-    """The equation as a loop over its batch, which stays a loop under a later ``vmap``."""
-    rank = _RANKS[equation.primitive.name] or len(equation.params["fft_lengths"])
-    batch = equation.invars[0].aval.shape[:-rank]
-    one = sequential_vmap(functools.partial(equation.primitive.bind, **equation.params))
+def _in_pieces(equation: Any) -> Any:
+    """The equation as a loop over small pieces of its batch, which a later ``vmap`` keeps small."""
+    avals, name = [atom.aval for atom in equation.invars], equation.primitive.name
+    rank, weight = _LAPACK.get(name) or (len(equation.params["fft_lengths"]), math.inf)
+    n = max([1, *(size for aval in avals for size in aval.shape[avals[0].ndim - rank :])])
+    piece = max(int(_SPREAD_FLOPS / (weight * n**3 * (3 if avals[0].dtype.kind == "c" else 1))), 1)
 
-    @jax.jit
-    def in_turn(*operands: Any) -> Any:
-        if not batch:
-            return one(*operands)
-        rows = [array.reshape(math.prod(batch), *array.shape[len(batch) :]) for array in operands]
-        return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), jax.vmap(one)(*rows))
+    def bind(operands: Any) -> Any:
+        return equation.primitive.bind(*operands, **equation.params)
 
-    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
-    (call,) = jax.make_jaxpr(in_turn)(*shapes).eqns
+    @custom_vmap
+    def in_pieces(*operands: Any) -> Any:
+        batch = operands[0].shape[: operands[0].ndim - rank]
+        if (count := math.prod(batch)) <= piece:
+            return bind(operands)
+        # Equal pieces need one copy of the code. The last one repeats some rows.
+        turns = -(-count // piece)
+        places = np.resize(np.arange(count), (turns, -(-count // turns)))
+        rows = [array.reshape(count, *array.shape[len(batch) :]) for array in operands]
+        even = places.size == count
+        pieces = [r.reshape(*places.shape, *r.shape[1:]) if even else r[places] for r in rows]
+
+        def joined(output: Any) -> Any:
+            core = output.shape[2:]
+            return output.reshape(places.size, *core)[:count].reshape(*batch, *core)
+
+        return jax.tree.map(joined, jax.lax.map(bind, pieces))
+
+    @in_pieces.def_vmap
+    def _(size: int, batched: list[bool], *operands: Any) -> Any:
+        whole = [
+            a if b else jax.lax.broadcast(a, (size,))
+            for a, b in zip(operands, batched, strict=True)
+        ]
+        outputs = in_pieces(*whole)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+    (call,) = jax.make_jaxpr(jax.jit(lambda *operands: in_pieces(*operands)))(*shapes).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def one_at_a_time(jaxpr: Any) -> Any:
-    """The same jaxpr, if it has no such operation, or else a copy that never waits."""
-    return jaxprs.rewritten(jaxpr, _RANKS, _in_turn)
+def for_the_cpu(jaxpr: Any) -> tuple[Any, dict[str, Any]]:
+    """The jaxpr, or a copy of it if it could wait, and the compiler's options that it needs."""
+    has_fft = any(equation.primitive.name == "fft" for equation in jaxprs.equations(jaxpr))
+    options = {"xla_cpu_multi_thread_eigen": False} if has_fft else {}
+    return jaxprs.rewritten(jaxpr, _LAPACK, _in_pieces), options
 
 
 def without_waits(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function`` for a program that the caller compiles, and may batch further."""
+    """``function`` for a program that the caller compiles, and may batch further.
+
+    No option can be set there, so FFTs go one at a time. A large one over several axes still spreads.
+    """
 
     def rewritten(*arguments: Any) -> Any:
         closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = jaxpr_as_fun(one_at_a_time(closed))(*jax.tree.leaves(arguments))
+        outputs = jaxpr_as_fun(jaxprs.rewritten(closed, {*_LAPACK, "fft"}, _in_pieces))(
+            *jax.tree.leaves(arguments)
+        )
         return jax.tree.unflatten(jax.tree.structure(output), outputs)
 
     return rewritten if on_cpu() else function

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrel._results import Named, explained, plain, summarised
+from jaxrel._results import Named, plain, summarised
 from jaxrel.kernels.checks import InputError, is_traced
-from jaxrel.kernels.status import labels
+from jaxrel.kernels.status import explained, labels
 from jaxrel.kernels.structural.found import FormStatus
 from jaxrel.problems.structural.distributions import Variable
 from jaxrel.problems.structural.limit_state import LimitState, number_labels, point_names

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxrel._optimize.planning import precision
-from jaxrel._results import Named, explained, plain, summarised
+from jaxrel._results import Named, plain, summarised
 from jaxrel._runtime.runner import HostRunner, take
 from jaxrel._structural.form import as_limit_state, host_runner, seed_key, within_transform
 from jaxrel._structural.sampler import Sampler, estimate_by, is_done
@@ -18,7 +18,7 @@ from jaxrel._structural.tally import Estimate
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
-from jaxrel.kernels.status import Status, first_that_holds, labels
+from jaxrel.kernels.status import Status, explained, first_that_holds, labels
 from jaxrel.kernels.structural import intervals
 from jaxrel.kernels.structural.found import Found
 from jaxrel.kernels.structural.surface import Bound, Model

@@ -7,14 +7,14 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrel._results import explained, plain, summarised
+from jaxrel._results import plain, summarised
 from jaxrel._runtime.runner import take
 from jaxrel._structural.form import as_limit_state, form, host_runner, within_transform
 from jaxrel._structural.form_result import FormResult, caveat_of, search_of
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
-from jaxrel.kernels.status import Status, first_that_holds, labels
+from jaxrel.kernels.status import Status, explained, first_that_holds, labels
 from jaxrel.kernels.structural import curvature
 from jaxrel.kernels.structural.surface import Model, Surface
 from jaxrel.problems.structural.limit_state import LimitState, bound_of, model_of

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrel import problems
-from jaxrel._results import Named, explained, plain, summarised
+from jaxrel._results import Named, plain, summarised
 from jaxrel._systems.choices import Choices, Designs, Question, joined
 from jaxrel._systems.search import MOST_FREE, DesignSearch, run_together
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
-from jaxrel.kernels.status import Status, labels
+from jaxrel.kernels.status import Status, explained, labels
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.problem import hooks_of
@@ -124,7 +124,7 @@ def allocate(
         (0.945613357458, 'proven', {'cost': 8.0, 'weight': 0.0})
     """
     problem = as_allocation_problem(problem)
-    if checks.within_transform((budget, target, seed)):
+    if checks.within_transform((budget, target, seed, problem.constraints)):
         raise InputError(
             "allocate cannot run inside jit, vmap or grad. Give it an array of budgets"
         )

@@ -7,7 +7,7 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -105,11 +105,6 @@ def _plain(value: Any) -> Any:
 def print_json(fields: dict[str, Any]) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
     print(json.dumps(_plain(fields), allow_nan=False))
-
-
-def apart(columns: Mapping[str, Any], taken: Container[str], prefix: str) -> dict[str, Any]:
-    """A user's columns, with a prefix on each name that a column of results has too."""
-    return {prefix * (name in taken) + name: column for name, column in columns.items()}
 
 
 def write_csv(path: Path, columns: Mapping[str, Any]) -> None:

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import jaxrel
@@ -21,7 +22,7 @@ from jaxrel.cli._output import (
     save,
     write_csv,
 )
-from jaxrel.cli._sweep import report_sweep, result_columns
+from jaxrel.cli._sweep import refuse_overwriting, report_sweep
 from jaxrel.kernels import checks
 from jaxrel.kernels.structural import hlrf
 
@@ -54,7 +55,7 @@ def reliability(
     """Find the reliability index by FORM, and check its probability by sampling."""
     state = as_limit_state(_files.load(model, "limit state") if _files.is_file(model) else model)
     cases = None if sweep is None else _read_sweep(sweep, state, plots, csv)
-    state = state if cases is None else cases.state
+    state = state if cases is None else cases.model
     if sampling is None:
         sampling = "auto" if cases is None else "none"
     method = checks.choose("method", method, (*hlrf.METHODS, *jaxrel.algorithms.names(), *METHODS))
@@ -67,7 +68,10 @@ def reliability(
     first = jaxrel.form(state, method, seed=seed, path=plots is not None)
     second = jaxrel.sorm(state, search=method, seed=seed) if sorm else None
     if cases is not None:
-        report_sweep(cases, result_columns(first, second, sampled), as_json, csv)
+        about = {"model": state.name, "caveat": state.caveat}
+        report_sweep(cases, about, _columns(first, second, sampled), as_json, csv)
+        if sampled is None and not as_json:
+            print_text("pf is FORM's approximation. --sampling auto checks each row.")
         raise typer.Exit(0 if first.converged.any() else 1)
     verdict = None if sampled is None else _verdict(first, sampled)
     if as_json:
@@ -81,11 +85,25 @@ def reliability(
         if verdict:
             print_text(f"\n{verdict}")
     if csv is not None:
-        write_csv(csv, result_columns(first, second, sampled))
+        write_csv(csv, _columns(first, second, sampled))
     if plots is not None:
         _draw(state, first, plots)
     if not first.converged:
         raise typer.Exit(1)
+
+
+def _columns(first: jaxrel.FormResult, second: Any, sampled: Any) -> dict[str, Any]:
+    """The results as flat columns, with a row for each entry."""
+    columns = {name: getattr(first, name) for name in ("beta", "pf", "status", "converged")}
+    if first.best_case is not None:
+        columns["best_case.beta"] = first.best_case.beta
+    if second is not None:
+        columns |= {f"sorm.{name}": getattr(second, name) for name in ("pf", "status")}
+    if sampled is not None:
+        columns |= {f"sampled.{name}": getattr(sampled, name) for name in ("pf", "cov", "status")}
+    for field in ("design_point", "importance"):
+        columns |= {f"{field}.{name}": value for name, value in getattr(first, field).items()}
+    return {name: np.atleast_1d(column) for name, column in columns.items()}
 
 
 def _read_sweep(path: Path, state: jaxrel.LimitState, plots: Path | None, csv: Path | None) -> Any:
@@ -93,8 +111,7 @@ def _read_sweep(path: Path, state: jaxrel.LimitState, plots: Path | None, csv: P
 
     if plots is not None:
         raise jaxrel.InputError("--plots draws one case, so it cannot go with --sweep")
-    if csv is not None and csv.resolve() == path.resolve():
-        raise jaxrel.InputError(f"--csv would overwrite the sweep's own table, {path}")
+    refuse_overwriting(path, csv)
     return read_sweep(path, state)
 
 

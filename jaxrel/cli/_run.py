@@ -2,16 +2,18 @@
 
 import collections
 import dataclasses
+from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import jaxrel
 from jaxrel import _files
+from jaxrel._optimize.runs import flat_columns
 from jaxrel.cli._output import (
     CsvOption,
     JsonFlag,
-    apart,
     cell,
     option,
     print_json,
@@ -19,8 +21,11 @@ from jaxrel.cli._output import (
     print_text,
     write_csv,
 )
+from jaxrel.cli._sweep import refuse_overwriting, report_sweep
 
 _TOLERANCE = 1e-8
+# In a sweep, a run agrees with the best of its row if it is this near, relatively above 1.
+_AGREEMENT = 1e-6
 
 
 def run(
@@ -43,29 +48,26 @@ def run(
     dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
     csv: CsvOption = None,
     as_json: JsonFlag = False,
+    sweep: Annotated[Path | None, option("A table with a row of constants for each case.")] = None,
 ) -> None:
     """Optimise a problem many times and summarise the runs."""
-    result = jaxrel.optimize(
-        _problem(problem, dim, shift),
-        jaxrel.algorithms.get(algorithm, **dict(map(_setting, settings or []))),
-        runs=runs,
-        population=population,
-        iterations=iterations,
-        evaluations=evaluations,
-        seed=seed,
-        target=target,
-        stall=stall,
-        penalty=penalty,
-        polish=polish,
-        dtype=dtype,
-        history=2,
-    )
+    stated = _problem(problem, dim, shift)
+    method = jaxrel.algorithms.get(algorithm, **dict(map(_setting, settings or [])))
+    options: dict[str, Any] = {
+        **{"runs": runs, "population": population, "iterations": iterations, "seed": seed},
+        **{"evaluations": evaluations, "target": target, "stall": stall, "penalty": penalty},
+        **{"polish": polish, "dtype": dtype, "history": 2},
+    }
+    if sweep is not None:
+        _sweep(sweep, stated, method, options, as_json, csv)
+        return
+    result = jaxrel.optimize(stated, method, **options)
     if as_json:
         print_json(_fields(result, seed))
     else:
         _report(result, seed)
     if csv is not None:
-        write_csv(csv, _columns(result))
+        write_csv(csv, {"run": range(len(result))} | flat_columns(result, stated.variable_names))
     if not result.feasible.any():
         raise typer.Exit(1)
 
@@ -79,11 +81,45 @@ def _problem(name: str, dim: int | None, shift: int | None) -> jaxrel.Problem:
     return problem if shift is None else jaxrel.problems.shifted(problem, shift)
 
 
-def _columns(result: jaxrel.Runs) -> dict[str, Any]:
-    fields = ("value", "feasible", "violation", "evaluations", "status")
-    columns = {"run": range(len(result)), **{name: getattr(result, name) for name in fields}}
-    design = dict(zip(result.problem.variable_names, result.x.T, strict=True))
-    return columns | apart(design, columns, "x.")
+def _sweep(
+    path: Path,
+    problem: jaxrel.Problem,
+    algorithm: Any,
+    options: dict[str, Any],
+    as_json: bool,
+    csv: Path | None,
+) -> None:
+    from jaxrel._files.sweep import read_cases
+
+    refuse_overwriting(path, csv)
+    table = read_cases(path, problem, algorithm)
+    stated, given = table.model
+    cases: Any = jaxrel.sweep(stated, given, algorithm, **options)
+    best, runs = cases.best, options["runs"]
+    columns = {name: getattr(best, name) for name in ("value", "status", "feasible", "violation")}
+    columns["evaluations"] = cases.evaluations.sum(axis=1)
+    if runs > 1:
+        near = abs(cases.value - best.value[:, None]) <= _AGREEMENT * np.maximum(
+            abs(best.value[:, None]), 1
+        )
+        columns["agreeing_runs"] = (near & cases.feasible).sum(axis=1)
+    columns |= {
+        f"x.{name}": column for name, column in zip(cases.variable_names, best.x.T, strict=True)
+    }
+    limits = problem.constraint_names or [f"g[{k}]" for k in range(best.slack.shape[1])]
+    columns |= {f"slack.{name}": column for name, column in zip(limits, best.slack.T, strict=True)}
+    about = {
+        "model": problem.name,
+        "algorithm": algorithm.name,
+        "runs": runs,
+        "seed": options["seed"],
+    }
+    report_sweep(table, about, columns, as_json, csv)
+    if not as_json:
+        print_text(f"Each row is the best of {runs} run{'s' * (runs > 1)} of {algorithm.name}.")
+        print_text(best.message)
+    if not best.feasible.any():
+        raise typer.Exit(1)
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -1,4 +1,4 @@
-"""``jaxrel reliability --sweep``."""
+"""The report of ``--sweep``, for ``jaxrel reliability`` and ``jaxrel run``."""
 
 import collections
 from pathlib import Path
@@ -6,44 +6,40 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import jaxrel
-from jaxrel.cli._output import apart, cell, print_json, print_table, print_text, write_csv
+from jaxrel._results import apart
+from jaxrel.cli._output import cell, print_json, print_table, print_text, write_csv
+from jaxrel.kernels.checks import InputError
 
 if TYPE_CHECKING:
     from jaxrel._files.sweep import SweepTable
 
-_ROWS_SHOWN, _INPUTS_SHOWN, _FAULTS_SHOWN = 30, 6, 5
+_ROWS_SHOWN, _INPUTS_SHOWN, _COLUMNS_SHOWN, _FAULTS_SHOWN = 30, 6, 16, 5
 
 
-def result_columns(first: jaxrel.FormResult, second: Any, sampled: Any) -> dict[str, Any]:
-    """The results as flat columns, with a row for each entry."""
-    columns = {name: getattr(first, name) for name in ("beta", "pf", "status", "converged")}
-    if first.best_case is not None:
-        columns["best_case.beta"] = first.best_case.beta
-    if second is not None:
-        columns |= {f"sorm.{name}": getattr(second, name) for name in ("pf", "status")}
-    if sampled is not None:
-        columns |= {f"sampled.{name}": getattr(sampled, name) for name in ("pf", "cov", "status")}
-    for field in ("design_point", "importance"):
-        columns |= {f"{field}.{name}": value for name, value in getattr(first, field).items()}
-    return {name: np.atleast_1d(column) for name, column in columns.items()}
+def refuse_overwriting(table: Path, csv: Path | None) -> None:
+    if csv is not None and csv.resolve() == table.resolve():
+        raise InputError(f"--csv would overwrite the sweep's own table, {table}")
 
 
 def report_sweep(
-    sweep: "SweepTable", solved: dict[str, Any], as_json: bool, csv: Path | None
+    sweep: "SweepTable",
+    about: dict[str, Any],
+    solved: dict[str, Any],
+    as_json: bool,
+    csv: Path | None,
 ) -> None:
+    """``about`` names the model, and may hold a caveat."""
     results = {name: _spread(column, sweep.sound) for name, column in solved.items()}
     faults = [sweep.faults.get(index, "") for index in range(len(sweep.lines))]
     inputs = {**sweep.labels, **sweep.numbers}
     if as_json:
-        about = {"model": sweep.state.name, "caveat": sweep.state.caveat}
         nested: dict[str, Any] = {}
         for name, column in results.items():
             group, dot, key = name.partition(".")
             (nested.setdefault(group, {}) if dot else nested)[key or name] = column
         print_json({**about, "row": sweep.lines, "inputs": inputs, **nested, "error": faults})
     else:
-        _print(sweep, results)
+        _print(sweep, about, results)
     if csv is not None:
         given = apart(inputs, {"row", "error", *results}, "input.")
         write_csv(csv, {"row": sweep.lines, **given, **results, "error": faults})
@@ -51,24 +47,25 @@ def report_sweep(
 
 def _spread(column: np.ndarray, sound: np.ndarray) -> np.ndarray:
     """Put the results among the rows that were not solved."""
-    blank: Any = {"f": np.nan, "b": False}.get(column.dtype.kind, "invalid")
+    blank: Any = {"f": np.nan, "b": False, "i": 0}.get(column.dtype.kind, "invalid")
     whole = np.full(len(sound), blank, object if blank == "invalid" else column.dtype)
     whole[sound] = column
     return whole
 
 
-def _print(sweep: "SweepTable", results: dict[str, Any]) -> None:
+def _print(sweep: "SweepTable", about: dict[str, Any], results: dict[str, Any]) -> None:
     count = len(sweep.lines)
     print_text(
-        f"{sweep.state.name}: {count:,} row{'s' * (count > 1)}, which set {', '.join(sweep.numbers)}"
+        f"{about['model']}: {count:,} row{'s' * (count > 1)}, which set {', '.join(sweep.numbers)}"
     )
-    for line in (sweep.labels and f"Not read: {', '.join(sweep.labels)}", sweep.state.caveat):
+    for line in (sweep.labels and f"Not read: {', '.join(sweep.labels)}", about.get("caveat")):
         if line:
             print_text(line)
     inputs = [*list(sweep.labels.items())[:1], *sweep.numbers.items()][:_INPUTS_SHOWN]
-    hidden = ("converged", "design_point.", "importance.")
+    hidden = ("converged", "design_point.", "importance.", "violation", "evaluations", "slack.")
     columns: list[tuple[str, Any]] = [("row", sweep.lines), *inputs]
     columns += [(name, column) for name, column in results.items() if not name.startswith(hidden)]
+    columns = columns[:_COLUMNS_SHOWN]
     rows = [
         [
             cell(column[index], 4 if name.endswith(("pf", ".cov")) else 7)[:30]
@@ -83,5 +80,3 @@ def _print(sweep: "SweepTable", results: dict[str, Any]) -> None:
     print_text("\n" + ", ".join(f"{status}: {times:,}" for status, times in statuses.items()))
     for index in sorted(sweep.faults)[:_FAULTS_SHOWN]:
         print_text(f"Row {sweep.lines[index]}: {sweep.faults[index]}")
-    if "sampled.pf" not in results:
-        print_text("pf is FORM's approximation. --sampling auto checks each row.")

@@ -102,7 +102,9 @@ class Algorithm(_Record):
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "check" in field.metadata and not isinstance(value, jax.core.Tracer):
+            if field.metadata.get("static"):
+                checks.refuse_traced(field.name, value)
+            if "check" in field.metadata and not checks.is_traced(value):
                 vars(self)[field.name] = field.metadata["check"](field.name, value)
 
     def default_population(self, dim: int) -> int:
@@ -139,3 +141,11 @@ class Algorithm(_Record):
     def positions(self, state: Any) -> Array:
         """The population, for measuring its diversity. A row of NaN is left out."""
         return (state if isinstance(state, Members) else state.members).x
+
+
+def check_traced_parameters(algorithm: Algorithm, conditions: checks.Conditions) -> None:
+    """Hold to their limits the parameters that could not be checked when they were given."""
+    for field in dataclasses.fields(algorithm):
+        value = getattr(algorithm, field.name)
+        if "check" in field.metadata and checks.is_traced(value):
+            conditions.real_number(field.name, value, **field.metadata["check"].keywords)

@@ -193,6 +193,8 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
     if (place := task.hooks.place) is not None:
         placed = jax.vmap(place, (None, 0, None))(task.hooks.domain, points, task.upper)
         points = jnp.where(jnp.isnan(plan.given), placed, points)
+    if task.valid is not None:
+        wanted &= task.valid
     worst, zero = jnp.full((), jnp.inf, points.dtype), jnp.zeros((), jnp.int64)
     nothing = Members(task.snap(points[0]), worst, worst)
     residuals = jax.eval_shape(task.measure, points[0], key, wanted)[1]
@@ -201,7 +203,7 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
         key=key,
         state=None,
         ledger=Ledger(nothing, nothing, unknown, zero, zero, jnp.zeros((), bool)),
-        ending=jnp.where(wanted, zero, int(RunStatus.BUDGET)),
+        ending=jnp.where(wanted, zero, int(RunStatus.INVALID)),
         iterations=zero,
         improved_at=zero,
         mark=jnp.stack([worst, worst]),

@@ -28,10 +28,24 @@ class State(NamedTuple):
     last: Array
 
 
+class PerRun(NamedTuple):
+    """Stands in a plan for a number that differs among the runs of a group, along its first axis."""
+
+    values: Any
+
+
 def _each(function: Callable[..., Any], plan: Any, *rows: Any) -> Any:
     """Apply ``function(plan, *rows)`` to a single run, or to each run of a group."""
-    single = jnp.ndim(jax.tree.leaves(rows)[0]) == 0  # the first leaf is a run's key
-    return function(plan, *rows) if single else jax.vmap(functools.partial(function, plan))(*rows)
+    if jnp.ndim(jax.tree.leaves(rows)[0]) == 0:  # the first leaf is a run's key
+        return function(plan, *rows)
+    leaves, structure = jax.tree.flatten(plan, lambda leaf: isinstance(leaf, PerRun))
+
+    def one(own: dict[int, Array], *rows: Any) -> Any:
+        numbers = [own.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, numbers), *rows)
+
+    own = {place: leaf.values for place, leaf in enumerate(leaves) if isinstance(leaf, PerRun)}
+    return jax.vmap(one)(own, *rows)
 
 
 def _entry(plan: Plan, run: RunState) -> Array:

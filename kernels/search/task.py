@@ -42,6 +42,7 @@ class Task(NamedTuple):
     integer: Any  # a mask, or None
     penalty: Array | None
     hooks: Hooks
+    valid: Any  # whether the traced numbers of the problem and of the run are acceptable
 
     def snap(self, x: Array) -> Array:
         """Round the integer coordinates, halves away from zero as in the papers' MATLAB.

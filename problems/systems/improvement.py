@@ -13,6 +13,7 @@ from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.task import Hooks
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.problem import Problem, attach
+from jaxrel.problems.recording import as_data
 from jaxrel.problems.systems.costs import priced
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
 from jaxrel.problems.systems.values import one_each, probabilities, require
@@ -63,17 +64,18 @@ class Improvement(Problem):
         best_known: float | None = None,
         source: str = "",
     ) -> None:
-        names = as_diagram(diagram).components
+        names, conditions = as_diagram(diagram).components, checks.Conditions()
         r = probabilities("reliability", one_each("reliability", reliability, names), names)
-        upgrade: Any = priced(diagram, r, cost, r_max)
-        present = np.asarray(_cost(upgrade, r))
+        with jax.ensure_compile_time_eval():  # only the budget may be traced
+            upgrade: Any = priced(diagram, r, cost, r_max)
+            present = np.asarray(_cost(upgrade, r))
         require(np.isfinite(present), "reliability", r, names, "one whose cost is finite")
         if (budget is None) == (fraction is None):
             raise InputError("Improvement takes either a budget, or a fraction of the present cost")
         if budget is None:
-            budget = checks.real_number("fraction", fraction, 0) * float(present.sum())
-        budget = checks.real_number("budget", budget, 0)
-        upgrade = dataclasses.replace(upgrade, budget=np.float64(budget))
+            budget = conditions.real_number("fraction", fraction, 0) * float(present.sum())
+        budget = conditions.real_number("budget", budget, 0)
+        upgrade = dataclasses.replace(upgrade, budget=as_data(budget, np.float64))
         super().__init__(
             Partial(Upgrade.reliability, upgrade),
             np.zeros(len(r)),
@@ -94,4 +96,4 @@ class Improvement(Problem):
             r_max=dict(zip(names, upgrade.r_max.tolist(), strict=True)),
             present_cost=float(present.sum()),
         )
-        attach(self, Hooks(upgrade, Partial(Upgrade.shared_out)))
+        attach(self, Hooks(upgrade, Partial(Upgrade.shared_out)), conditions)

@@ -123,7 +123,11 @@ class Redundancy(Problem):
         resources = Resources(
             with_data(usage), tuple(limits), tuple(k in multiplied for k in limits)
         )
-        numbers: tuple[Any, ...] = (r[:, 0], np.array(list(limits.values())), tuple(free.tolist()))
+        numbers: tuple[Any, ...] = (
+            r[:, 0],
+            checks.arrays_for(limits).array(list(limits.values())),
+            tuple(free.tolist()),
+        )
         functions = _Functions(decomposition_of(diagram).circuit, resources, *numbers)
         super().__init__(
             Partial(_Functions.reliability, functions),
@@ -178,10 +182,13 @@ def _ranges(what: str, given: Any, names: Sequence[str]) -> np.ndarray:
 def _checked_limits(limits: Any) -> dict[str, float]:
     if not isinstance(limits, Mapping) or not limits:
         raise InputError(f"limits must be a dict such as {{'cost': 175}}, not {limits!r}")
-    return {
-        key: np.inf if np.all(limit == np.inf) else checks.real_number(f"the limit of {key}", limit)
-        for key, limit in limits.items()
-    }
+
+    def checked(key: str, limit: Any) -> Any:
+        if not checks.is_traced(limit) and np.all(limit == np.inf):
+            return np.inf
+        return checks.Conditions().real_number(f"the limit of {key}", limit)
+
+    return {key: checked(key, limit) for key, limit in limits.items()}
 
 
 def _check_usage(usage: Any, limits: dict[str, float], count: int) -> None:

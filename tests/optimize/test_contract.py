@@ -1,4 +1,4 @@
-"""What every algorithm promises. One that joins the registry is tested here unasked."""
+"""What every algorithm promises, by public names alone. One that joins the registry is tested here unasked."""
 
 import dataclasses
 import functools
@@ -15,9 +15,6 @@ from bowl import POPULATION, assert_honest, bowl, solve
 from places import SUPPORT
 
 import jaxrel
-from jaxrel._optimize.planning import prepare
-from jaxrel.kernels import random
-from jaxrel.kernels.search import driver
 
 # One that reads costs meets the same contract in test_improvement.py.
 NAMES = [name for name in jaxrel.algorithms.names() if name != "ciaoa"]
@@ -32,7 +29,7 @@ def nudged(algorithm):
 
 
 @every_algorithm
-def test_batches(name, monkeypatch):
+def test_batches(name, compilations):
     """These share one compiled program, which is most of their cost."""
     algorithm = jaxrel.algorithms.get(name)
     many = solve(bowl(), algorithm, runs=100, evaluations=300, seed=11)
@@ -40,10 +37,7 @@ def test_batches(name, monkeypatch):
     assert (many.evaluations <= 300).all()
     assert len(set(many.history.value[:, 0])) == 100
 
-    check_plain_jit_and_vmap_and_export(algorithm)
-
-    never = chex.assert_max_traces(lambda *_: None, n=0)
-    monkeypatch.setattr(driver, "open_search", never)
+    compilations.clear()
     few = solve(bowl(), algorithm, runs=10, evaluations=300, seed=11)
     for field in ("x", "value", "evaluations", "history"):
         np.testing.assert_array_equal(getattr(few, field), getattr(many, field)[:10])
@@ -52,27 +46,61 @@ def test_batches(name, monkeypatch):
 
     check_awkward_objectives(algorithm)
     check_textbook_examples(algorithm)
+    assert not compilations
 
 
-def check_plain_jit_and_vmap_and_export(algorithm):
-    problem = bowl(least_sum=1.2)
-    plan = prepare(problem, algorithm, population=POPULATION, iterations=3).plan
+@pytest.mark.parametrize("name", quick.sample(jaxrel.algorithms.names(), "hssatlbo", "pso"))
+def test_scan_run_and_optimize_agree(name):
+    problem = "vehicle/power" if name == "ciaoa" else bowl(least_sum=1.2)
+    options = {"population": POPULATION, "iterations": 7}
+    solver = jaxrel.solver(problem, name, **options)
 
-    @jax.vmap
-    def records(key):
-        run = driver.start(plan, key, True)
-        step = functools.partial(driver.iterate, plan)
-        return jax.lax.while_loop(lambda run: run.ending == 0, step, run).ledger
+    @jax.jit
+    def scanned(key):
+        return jax.lax.scan(lambda s, _: (solver.step(s),) * 2, solver.init(key), length=9)
 
-    keys = random.fold_in(random.key(0), np.array([2, 0, 2]))
-    exported = jax.export.export(jax.jit(records), platforms=["cuda"])(keys)
-    assert "callback" not in exported.mlir_module()
+    last, states = scanned(5)
+    assert solver.done(states).tolist() == [False] * 6 + [True] * 3
+    for leaf in jax.tree.leaves(states):
+        np.testing.assert_array_equal(leaf[6], leaf[8])
+    chex.assert_trees_all_equal(solver.result(last), best := solver.run(5))
 
-    # The driver compiles with options of its own, which must not change the answer.
-    ledger = quick.jit(records)(keys)
-    runs = solve(problem, algorithm, runs=3, iterations=3, evaluations=None)
-    np.testing.assert_allclose(ledger.record.cost, runs.value[[2, 0, 2]], rtol=1e-9)
-    np.testing.assert_array_equal(ledger.record.x[0], ledger.record.x[2])
+    # Other batch layouts, and the runtime's own options of the compiler, may round differently.
+    runs = jaxrel.optimize(problem, name, runs=3, seed=5, **options)
+    batched = jax.vmap(functools.partial(solver.run, 5))
+    several = quick.jit(batched)(numbers := np.array([0, 2, 0]))
+    for field in ("x", "value", "slack", "evaluations", "iterations"):
+        expected = getattr(runs, field)[numbers]
+        np.testing.assert_allclose(getattr(several, field), expected, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(getattr(best, field), expected[0], rtol=1e-9, atol=1e-9)
+    assert several.label.tolist() == runs.status[numbers].tolist()
+    assert (
+        "callback"
+        not in jax.export.export(jax.jit(batched), platforms=["cuda"])(numbers).mlir_module()
+    )
+
+
+@pytest.mark.parametrize("name", quick.sample(NAMES, "auto", "coa"))
+def test_ask_and_tell_is_optimize(name, quick_compile):
+    seen, asked, integer = [], [], [False, False, True]
+
+    def objective(x):
+        return np.where(x[:, 0] < -3, np.nan, ((x - [1.5, -0.5, 3.4]) ** 2).sum(axis=1))
+
+    def limit(x):
+        return 1.2 - x[:, 0] - x[:, 1]
+
+    options = {"population": POPULATION, "evaluations": 150, "seed": 5}
+    search = jaxrel.AskTell([-5, -5, 1], [5, 5, 6], name, integer=integer, **options)
+    while not search.done:
+        asked.append(points := search.ask())
+        search.tell(objective(points), limit(points))
+    noting = jaxrel.black_box(lambda x: seen.append(x) or objective(x), vectorized=True)
+    limits = jaxrel.black_box(limit, vectorized=True)
+    problem = jaxrel.Problem(noting, [-5, -5, 1], [5, 5, 6], limits, integer)
+    run = jaxrel.optimize(problem, name, **options)[0]
+    chex.assert_trees_all_equal(asked, seen)
+    np.testing.assert_equal(vars(search.best), vars(run))
 
 
 def check_awkward_objectives(algorithm):

@@ -9,6 +9,7 @@ import runpy
 import shlex
 import shutil
 
+import numpy as np
 import pytest
 from places import ROOT
 
@@ -50,6 +51,40 @@ def test_own_algorithm():
     path = ROOT / "examples" / "own_algorithm.py"
     assert runpy.run_path(str(path))["medians"]["drift"] < 1e-6
     assert path.read_text() in (ROOT / "docs" / "own-algorithm.md").read_text(encoding="utf-8")
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.thorough
+def test_own_loop():
+    found = example("own_loop")
+    assert found["stopped"].value == pytest.approx(6) and found["stopped"].iterations < 1000
+    assert found["best"].value.tolist() == pytest.approx([1.5, 6, 24], rel=1e-5)
+
+
+@pytest.mark.thorough
+def test_limit_curve(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = example("limit_curve")
+    sheets = found["sheets"]
+    radius = np.minimum(np.sqrt(sheets / (6 * np.pi)), 5)
+    height = np.minimum(sheets / (2 * np.pi * radius) - radius, 30)
+    assert found["cases"].best.value == pytest.approx(np.pi * radius**2 * height, rel=1e-9)
+    assert (tmp_path / "limit_curve.png").exists()
+
+
+@pytest.mark.thorough
+def test_tuning():
+    found = example("tuning")
+    assert found["tuned"] < found["usual"] / 2
+
+
+def test_ask_and_tell(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    best = example("ask_and_tell")["search"].best
+    assert best.x == pytest.approx([150, 6], abs=0.5) and best.feasible
 
 
 def test_the_api_reference_is_current():

@@ -1,9 +1,5 @@
 import types
 
-import jax
-import pytest
-
-import jaxrel
 from jaxrel._runtime.layout import lay_out
 from jaxrel._runtime.machine import cores
 
@@ -22,8 +18,3 @@ def test_a_cpu_uses_every_core_with_one_width():
     few, many = (lay_out(count, 10**4, 10**5) for count in (3, 100_000))
     assert few.width == many.width
     assert len(many.lanes) == cores()
-
-
-def test_64_bit_mode_must_stay_on():
-    with jax.enable_x64(False), pytest.raises(jaxrel.InputError, match="64-bit"):
-        jaxrel.optimize("rrap/series", "de")

@@ -1,0 +1,177 @@
+"""`solver`: one run as pure functions, for the caller's own ``jit``, ``vmap`` and loops."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
+
+from jaxrel._optimize.planning import Setup, precision, prepare
+from jaxrel._runtime import programs
+from jaxrel._runtime.waits import without_waits
+from jaxrel.kernels import checks, random
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_config import entry_point
+from jaxrel.kernels.lockstep import any_in_batch, select
+from jaxrel.kernels.search import driver, loop
+from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.driver import Plan
+from jaxrel.kernels.search.solution import Solution, conclude
+from jaxrel.problems.problem import Problem, recordings_of
+
+# What only the runtime can run with no risk of waiting for ever.
+_NEED_THE_HOST = {"pure_callback", "io_callback", "fft"}
+
+
+def _init(plan: Plan, seed: Array, number: Array) -> loop.State:
+    state = loop.populate(plan, seed, number, jnp.ones((), bool))
+    # Else a caller's jit would fold the budget into the steps, which then round differently.
+    return jax.lax.optimization_barrier(state._replace(run=loop.initialise(plan, state.run)))
+
+
+def _step(plan: Plan, state: loop.State) -> loop.State:
+    after, running = loop.step(plan, state), state.run.running
+    return after._replace(run=select(running, after.run, state.run), clock=state.clock + running)
+
+
+def _finish(plan: Plan, state: loop.State) -> loop.State:
+    step = functools.partial(_step, plan)
+    return jax.lax.while_loop(lambda state: any_in_batch(state.run.running), step, state)
+
+
+class Solver:
+    """What `solver` returns. Each method is pure, and works under ``jit``, ``vmap`` and ``scan``.
+
+    A state is a pytree of arrays with fixed shapes. Read it through these methods.
+
+    Attributes:
+        problem: The problem.
+        algorithm: The algorithm, with its parameters.
+        population: The size of the first population.
+        polish: Which polish is used, or why none is.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self.problem, self.algorithm = setup.problem, setup.algorithm
+        self.population, self.polish = setup.population, setup.polish
+        self._setup, self._jitted = setup, dict[Any, Any]()
+        used = (recording.primitives for recording in filter(None, recordings_of(setup.plan.task)))
+        self._needs_host = any(_NEED_THE_HOST & primitives for primitives in used)
+
+    def _call(self, function: Callable[..., Any], plan: Any, *arguments: Any) -> Any:
+        if self._needs_host and not checks.within_transform((plan, arguments)):
+            return programs.call(function, plan, *arguments)
+        # The plan is a constant here, as it is in a caller's own jit, so both round alike.
+        if function not in self._jitted:
+            self._jitted[function] = jax.jit(without_waits(functools.partial(function, plan)))
+        return self._jitted[function](*arguments)
+
+    def _checked(self, state: Any) -> loop.State:
+        if not isinstance(state, loop.State):
+            raise InputError(f"the state must come from init or step, not {type(state).__name__}")
+        rule = "the state must be one run of this solver: for a batch of them, use jax.vmap"
+        with checks.asserted(rule) as chex:
+            chex.assert_shape(state.run.ledger.record.x, (self.problem.dim,))
+        return state
+
+    @entry_point
+    def init(self, key: Any, run: Any = 0) -> Any:
+        """Evaluate the first population, and return the state.
+
+        ``key`` is a whole number or a JAX key. This is run number ``run`` of `optimize` with that
+        seed.
+        """
+        number = checks.Conditions().whole_number("run", run, 0)
+        return self._call(_init, self._setup.plan, random.key(key), number)
+
+    @entry_point
+    def step(self, state: Any) -> Any:
+        """Do one iteration, of the algorithm or of the polish. A run that has ended stays as it is."""
+        return self._call(_step, self._setup.plan, self._checked(state))
+
+    def done(self, state: Any) -> Array:
+        """Whether the run has ended. For a batch of states, whether each has."""
+        return ~state.run.running
+
+    @entry_point
+    def result(self, state: Any) -> Solution:
+        """The best point so far, with its figures and the run's status."""
+        run, exact = self._checked(state).run, self._setup.exact
+        best = run.ledger.record, run.ledger.residuals
+        if exact is not None:
+            last = jnp.asarray(state.last).at[-self.problem.dim :].set(run.ledger.record.x)
+            best = self._call(loop.remeasure, exact, state.ring, last)
+        return _solution(run._replace(state=None, polish=None), best, self._setup.goal)
+
+    @entry_point
+    def positions(self, state: Any) -> Array:
+        """The population, shape (rows, dim). A row that the algorithm has dropped is NaN."""
+        return self.algorithm.positions(self._checked(state).run.state)
+
+    @entry_point
+    def run(self, key: Any, run: Any = 0) -> Solution:
+        """`init`, then `step` until the run is `done`, then `result`."""
+        return self.result(self._call(_finish, self._setup.plan, self.init(key, run)))
+
+    def __repr__(self) -> str:
+        return f"<Solver: {type(self.algorithm).__name__} on {self.problem!r}>"
+
+
+@jax.jit
+def _solution(run: driver.RunState, best: Any, goal: Any) -> Solution:
+    record, residuals = jax.tree.map(lambda leaf: leaf.astype(float), best)
+    return Solution(**conclude(jnp, run, record, residuals, goal))
+
+
+@entry_point
+def solver(
+    problem: Problem | str,
+    algorithm: Algorithm | str = "auto",
+    *,
+    population: int | None = None,
+    iterations: int | None = None,
+    evaluations: int | None = None,
+    start: ArrayLike | None = None,
+    target: float | None = None,
+    stall: int | None = None,
+    stall_tolerance: float = 0.0,
+    penalty: float | None = None,
+    polish: bool | None = None,
+    dtype: DTypeLike = "float64",
+) -> Solver:
+    """Return one run of `optimize` as pure functions. The arguments are those of `optimize`.
+
+    It can be built inside ``jit`` and ``vmap``. The problem's functions and bounds, the algorithm's
+    parameters and the numeric options other than ``population`` may then hold traced numbers. If
+    one of those is not acceptable, the run ends at once with the status "invalid".
+
+    Example:
+        >>> import jax, jaxrel
+        >>> def lowest(shift):
+        ...     problem = jaxrel.Problem(lambda x: (x[0] - shift) ** 2, [-5], [5])
+        ...     return jaxrel.solver(problem, "de", iterations=60).run(0).x[0]
+        >>> [round(x, 4) for x in jax.vmap(lowest)(jax.numpy.array([1.0, 2.5])).tolist()]
+        [1.0, 2.5]
+    """
+    setup = prepare(
+        problem,
+        algorithm,
+        population=population,
+        iterations=iterations,
+        evaluations=evaluations,
+        key=random.hashed(0),
+        start=start,
+        target=target,
+        stall=stall,
+        stall_tolerance=stall_tolerance,
+        penalty=penalty,
+        polish=polish,
+        dtype=dtype,
+        # The points of a float32 history are checked in float64. Otherwise none is needed.
+        history=2 if precision(dtype) == np.float64 else 512,
+    )
+    return Solver(setup)

@@ -1,0 +1,104 @@
+"""Compiled code is never stale, and what a function captures is what it had when first solved."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrel
+from jaxrel.algorithms import Algorithm
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def lowest(objective, population=20):
+    problem = jaxrel.Problem(objective, [-10] * 3, 10) if callable(objective) else objective
+    return jaxrel.optimize(problem, "de", population=population, iterations=250).best.x
+
+
+@pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_an_array_that_is_overwritten_and_restored(wrapped):
+    table, offset = np.array([1.0, 2, 3]), np.array(0.0)
+    objective = wrapped(lambda x: ((x - table - offset) ** 2).sum())
+    problem = jaxrel.Problem(objective, [-10] * 3, 10)
+    assert lowest(problem) == pytest.approx([1, 2, 3], abs=1e-4)
+    table[:], offset[...] = (7, 8, 9), 0.5
+    assert lowest(problem, 21) == pytest.approx([1, 2, 3], abs=1e-4)
+    assert lowest(objective, 21) == pytest.approx([7.5, 8.5, 9.5], abs=1e-4)
+    table[:], offset[...] = (1, 2, 3), 0
+    assert lowest(objective, 21) == pytest.approx([1, 2, 3], abs=1e-4)
+
+
+def test_a_number_read_under_the_users_own_jit_or_loop():
+    centre = [1.0]
+
+    def body(index, pair):
+        return pair[0] + (pair[1][index] - centre[0]) ** 2, pair[1]
+
+    jitted = jax.jit(lambda x: ((x - centre[0]) ** 2).sum())
+    for objective in (jitted, lambda x: jax.lax.fori_loop(0, 3, body, (0.0, x))[0]):
+        for centre[0] in (1.0, -4.0):
+            assert lowest(objective) == pytest.approx(centre * 3, abs=1e-4)
+
+
+def test_limit_states_costs_and_usage_too():
+    level = np.array([3.0])
+    g, usage = jax.jit(lambda a: level[0] - a), lambda r, n: {"cost": level * n}
+
+    def cost(p):
+        return level * p
+
+    for level[0] in (3.0, 2.0):
+        beta = jaxrel.form(jaxrel.LimitState(g, {"a": jaxrel.Normal(0, 1)}), "hlrf").beta
+        assert beta == pytest.approx(level[0])
+        spares = jaxrel.Redundancy(jaxrel.series("a"), {"a": 0.5}, (1, 9), usage, {"cost": 12})
+        assert jaxrel.allocate(spares).copies["a"] == 12 / level[0]
+        assert jaxrel.Improvement(jaxrel.series("a"), 0.5, cost, 0.1).present_cost == level[0] / 2
+
+
+def test_functions_that_differ_only_in_their_derivatives_do_not_share_code():
+    def with_slope(slope):
+        @jax.custom_jvp
+        def same(a):
+            return a
+
+        same.defjvps(lambda da, *_: slope * da)
+        return jaxrel.LimitState(
+            lambda a, b: 3 - same(a) - b, dict.fromkeys("ab", jaxrel.Normal(0, 1))
+        )
+
+    alphas = [jaxrel.form(with_slope(slope), "hlrf").alpha for slope in (1.0, 0.0)]
+    assert [alpha["a"] for alpha in alphas] == pytest.approx([0.5**0.5, 0])
+
+
+@pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_helper_of_an_algorithm_that_is_redefined(wrapped):
+    notebook = {}
+    helper = wrapped(lambda x: 0 * x + notebook["goal"])
+
+    class Jump(Algorithm):
+        def step(self, key, state, search):
+            return search.evaluate(helper(state.x))
+
+    problem = jaxrel.Problem(lambda x: x[0], [0], 9, start_box=(8, 9))
+    for notebook["goal"] in (1.0, 2.0, 1.0):
+        assert jaxrel.optimize(problem, Jump(), iterations=1).best.value == notebook["goal"]
+        assert jaxrel.solver(problem, Jump(), iterations=1).run(0).value == notebook["goal"]
+
+
+def test_a_float32_constant_is_named():
+    with jax.enable_x64(False):
+        early = jnp.asarray(1234567.89)
+    normal, inner = {"a": jaxrel.Normal(0, 1)}, jax.jit(lambda x: x[0] * early)
+    uses = [
+        lambda: jaxrel.solver(jaxrel.Problem(lambda x: x[0] * early, [0], 1)),
+        lambda: jaxrel.solver(jaxrel.Problem(jnp.sum, [0], 1, inner)),
+        lambda: jaxrel.solver(jaxrel.Problem(jax.tree_util.Partial(jnp.add, early), [0], 1)),
+        lambda: jaxrel.Problem(jnp.sum, [0], early),
+        lambda: jaxrel.Normal(early, 1),
+        lambda: jaxrel.form(jaxrel.LimitState(lambda a: early - a, normal), "hlrf"),
+    ]
+    for use in uses:
+        with pytest.warns(RuntimeWarning, match="float32 JAX constant"):
+            use()
+    jaxrel.solver(jaxrel.Problem(lambda x: x[0] * early, [0], 1), dtype="float32")

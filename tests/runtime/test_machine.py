@@ -1,0 +1,55 @@
+import math
+
+import pytest
+
+import jaxrel
+from jaxrel._runtime import machine
+from jaxrel._runtime.layout import lay_out
+
+SYSTEMS = {
+    "a container, version 2": ("0::/", {"cpu.max": "150000 100000", "memory.max": "2000000000"}),
+    "a batch job, limited above its step": (
+        "0::/slurm/job_7/step_0",
+        {
+            "slurm/job_7/step_0/cpu.max": "max 100000",
+            "slurm/job_7/step_0/memory.max": "max",
+            "slurm/job_7/cpu.max": "150000 100000",
+            "slurm/job_7/memory.max": "2000000000",
+            "slurm/memory.max": "9000000000",
+        },
+    ),
+    "a container that sees the host's path, version 1": (
+        "4:memory:/docker/abc\n2:cpu,cpuacct:/docker/abc\n1:name=systemd:/",
+        {
+            "cpu,cpuacct/cpu.cfs_quota_us": "150000",
+            "cpu,cpuacct/cpu.cfs_period_us": "100000",
+            "memory/memory.limit_in_bytes": "2000000000",
+        },
+    ),
+}
+
+
+def quotas(root, groups, files):
+    for name, text in {"../../../proc/self/cgroup": groups, **files}.items():
+        path = (root / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    return machine.quotas(root)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_control_groups(system, tmp_path):
+    assert quotas(tmp_path, *SYSTEMS[system]) == (1.5, 2e9)
+
+
+def test_no_limit(tmp_path):
+    assert machine.quotas(tmp_path / "not Linux") == (math.inf, math.inf)
+    files = {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}
+    assert quotas(tmp_path, "2:cpu:/", files) == (math.inf, math.inf)
+
+
+def test_the_limits_count(monkeypatch):
+    monkeypatch.setattr(machine, "quotas", lambda: (0.5, 2e8))
+    assert len(lay_out(1000, 10**4, 10**5).lanes) == 1
+    with pytest.raises(jaxrel.InputError, match=r"may use 0\.2 GB"):
+        jaxrel.optimize("rrap/series", "de", runs=10**5)
