@@ -44,7 +44,9 @@ class Recording:
 def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, list[Any]]:
     """Trace ``function`` at arguments like these. Also return the traced values that it captured."""
     shapes = jax.tree.map(_shape_of, examples)
-    with collect() as boxes, jax_config.edition(next(_editions)):
+    # By default a GPU would round the factors of a float32 product to about three digits.
+    precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+    with collect() as boxes, jax_config.edition(next(_editions)), precision:
         closed, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
     levels = jaxprs.levels(closed)
     narrow = any(checks.is_narrow(c) for level in levels for c in getattr(level, "consts", ()))

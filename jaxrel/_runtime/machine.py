@@ -81,3 +81,8 @@ def chosen_devices() -> list[Any]:
 
 def on_cpu() -> bool:
     return chosen_devices()[0].platform == "cpu"
+
+
+def share_the_gpu() -> None:
+    """Have JAX take a card's memory as it is needed. It reads this when it first uses a device."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from jaxrel._optimize.batch import Batch
+from jaxrel._runtime.machine import share_the_gpu
 from jaxrel._study.cells import Cell, compute, explained
 from jaxrel._study.folder import Piece
 from jaxrel._study.schedule import Schedule
@@ -47,6 +48,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
 def _on_worker(token: str, packed: bytes, numbers: range) -> Piece | str:
     import cloudpickle
 
+    share_the_gpu()
     try:
         device = jax.local_devices()[0]
         key = (token, len(numbers) if device.platform != "cpu" else 0)
@@ -62,19 +64,27 @@ def _on_worker(token: str, packed: bytes, numbers: range) -> Piece | str:
         return explained(error)
 
 
+def has_gpus(client: Any) -> bool:
+    """Whether some worker declares the resource GPU."""
+    workers = client.sync(client.scheduler.identity)["workers"].values()
+    return any("GPU" in worker.get("resources", {}) for worker in workers)
+
+
 def _packed(cell: Cell) -> tuple[str, bytes]:
     import cloudpickle
 
     return uuid.uuid4().hex, cloudpickle.dumps(cell)
 
 
-def work_through(schedule: Schedule, tick: Callable[[], None], client: Any) -> None:
+def work_through(schedule: Schedule, tick: Callable[[], None], client: Any, on_gpus: bool) -> None:
     from distributed import KilledWorker
 
     waiting = collections.deque(range(len(schedule.tasks)))
     flying: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     packed: dict[str, tuple[str, bytes]] = {}
+
+    resources = {"GPU": 1} if on_gpus else None
 
     def send(index: int) -> None:
         cell, numbers = schedule.tasks[index]
@@ -85,7 +95,9 @@ def work_through(schedule: Schedule, tick: Callable[[], None], client: Any) -> N
         except Exception as error:  # each kind of object that cannot travel raises its own type
             schedule.settle(index, f"it cannot be sent to a worker: {explained(error)}")
             return
-        future = client.submit(_on_worker, *packed[cell.id], numbers, pure=False)
+        future = client.submit(
+            _on_worker, *packed[cell.id], numbers, pure=False, resources=resources
+        )
         flying[future] = index
         future.add_done_callback(finished.put)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxrel._optimize.planning import precision, refuse_transform
-from jaxrel._runtime.machine import on_cpu, require_memory
+from jaxrel._runtime.machine import on_cpu, require_memory, share_the_gpu
 from jaxrel._runtime.progress import progress_bar
 from jaxrel._study import cluster, entries, local
 from jaxrel._study import manifest as manifests
@@ -75,6 +75,8 @@ def run_study(
         >>> study.table.shape[0], study.summary().evaluations.tolist()
         (4, [2000.0])
     """
+    if scheduler is not None or client is not None:
+        share_the_gpu()
     refuse_transform("run_study", seed, runs, evaluations, iterations, population)
     if scheduler is not None and client is not None:
         raise InputError("run_study takes a scheduler or a client, not both")
@@ -101,12 +103,13 @@ def run_study(
             for task, p in zip(tasks, plan["problems"], strict=True)
             for method, a in zip(methods, plan["algorithms"], strict=True)
         ]
-        schedule = Schedule(cells, runs, _piece_size(runs, client), folder)
+        on_gpus = not on_cpu() if client is None else cluster.has_gpus(client)
+        schedule = Schedule(cells, runs, _piece_size(runs, on_gpus), folder)
         with progress_bar(f"{len(cells)} cells of {runs} runs", progress) as show:
             if schedule.tasks and client is None:
                 local.work_through(schedule, lambda: show(schedule.share_done()))
             elif schedule.tasks:
-                cluster.work_through(schedule, lambda: show(schedule.share_done()), client)
+                cluster.work_through(schedule, lambda: show(schedule.share_done()), client, on_gpus)
     study = assembled(Study, plan, schedule.pieces, schedule.failures, folder)
     if schedule.failures:
         problem, algorithm, reason = study.failures.iloc[0]
@@ -115,11 +118,6 @@ def run_study(
     return study
 
 
-def _piece_size(runs: int, client: Any) -> int:
+def _piece_size(runs: int, on_gpus: bool) -> int:
     """Small pieces share out well and lose little when killed. A GPU needs wide ones."""
-    if client is None:
-        accelerated = not on_cpu()
-    else:
-        workers = client.scheduler_info()["workers"].values()
-        accelerated = any("GPU" in worker.get("resources", {}) for worker in workers)
-    return 4096 if accelerated else 16 * int(np.clip(runs // 256, 1, 16))
+    return 4096 if on_gpus else 16 * int(np.clip(runs // 256, 1, 16))

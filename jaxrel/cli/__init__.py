@@ -9,7 +9,7 @@ import typer
 
 import jaxrel
 from jaxrel._runtime import disk_cache
-from jaxrel.cli import _list, _reliability, _reproduce, _run, _study, _system
+from jaxrel.cli import _check, _list, _reliability, _reproduce, _run, _study, _system
 from jaxrel.cli._output import plain_notes
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -19,6 +19,7 @@ _app.command("system")(_system.system)
 _app.command("study")(_study.study)
 _app.command("report")(_study.report)
 _app.command("reproduce")(_reproduce.reproduce)
+_app.command("check")(_check.check)
 _app.command("list")(_list.list_names)
 
 

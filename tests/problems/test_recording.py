@@ -102,3 +102,15 @@ def test_a_float32_constant_is_named():
         with pytest.warns(RuntimeWarning, match="float32 JAX constant"):
             use()
     jaxrel.solver(jaxrel.Problem(lambda x: x[0] * early, [0], 1), dtype="float32")
+
+
+def test_float32_products_keep_their_digits_on_a_gpu_unless_the_user_says_otherwise():
+    def precisions():
+        problem = jaxrel.Problem(lambda x: (np.ones((3, 3), np.float32) @ x).sum(), [0] * 3, 1)
+        solver = jaxrel.solver(problem, "de", dtype="float32")
+        text = jax.export.export(jax.jit(solver.init), platforms=["cuda"])(0).mlir_module()
+        return ["HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+    assert precisions() == [True]
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert precisions() == [False]

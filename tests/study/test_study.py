@@ -237,3 +237,26 @@ def test_bias_diversity_and_the_report(tmp_path, command):
     assert page.count("<img") == 7 and "<s>" not in page and "&lt;s&gt;$de" in page
     assert len(pd.read_csv(tmp_path / "tables" / "summary.csv")) == 4
     assert command("report", tmp_path / "tables")[0] == 2
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+def test_wide_pieces_go_only_to_workers_that_declare_a_gpu(monkeypatch):
+    import distributed
+
+    monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if "PREALLOC" not in k})
+    options = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "n_workers": 7}
+    with distributed.LocalCluster(
+        **options, protocol="tcp", threads_per_worker=1, silence_logs=50
+    ) as cluster:
+        cluster.worker_spec["card"] = {
+            "cls": distributed.Worker,
+            "options": {"resources": {"GPU": 1}, "host": "127.0.0.1"},
+        }
+        cluster.scale(8)
+        with cluster.get_client() as client:
+            client.wait_for_workers(8)
+            study = run(client=client)
+        done = {name: worker.state.executed_count for name, worker in cluster.workers.items()}
+    assert done.pop("card") == 4 and not any(done.values())
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    assert_same(study, run())
