@@ -35,8 +35,12 @@ def contest(algorithm, evaluations):
 
     contestants = {"runs of one case": timing.timed(runs), "cases": timing.timed(cases)}
     title = f"{algorithm}, {evaluations:,} evaluations a run"
-    alike, apart = timing.race(title, "evaluation", contestants).values()
-    timing.verdict("cases over runs", apart / alike, 1.3, at_least=False)
+    timing.race(title, "evaluation", contestants, repeats=1)
+    # The machine's speed drifts, so each ratio is of two neighbouring measurements.
+    pairs = [[run() for run in contestants.values()] for _ in range(9)]
+    ratios = [(apart[0] / apart[1]) / (alike[0] / alike[1]) for alike, apart in pairs]
+    what = f"cases over runs, median of ratios from {min(ratios):.2f} to {max(ratios):.2f}"
+    timing.verdict(what, np.median(ratios), 1.3, at_least=False)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from jaxrel.kernels.local import quadratic
 KINDS = ["rrap/bridge", "rrap/large-40", "design/welded-beam", "design/pressure-vessel-discrete"]
 
 
-@pytest.mark.parametrize("name", quick.sample(KINDS, "rrap/bridge", "design/welded-beam"))
+@pytest.mark.parametrize("name", quick.sample(KINDS, "rrap/bridge"))
 def test_auto_finds_the_optimum_and_stays_feasible_in_other_arithmetic(name):
     """``bench/quality.py`` makes 100 runs of every problem; these are the hardest of each kind."""
     runs = jaxrel.optimize(name, runs=20, evaluations=100_000)

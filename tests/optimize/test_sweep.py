@@ -21,6 +21,7 @@ def split_load(load, cap=10.0):
     )
 
 
+@pytest.mark.thorough
 def test_ten_thousand_cases_match_their_closed_form():
     loads, caps = np.random.default_rng(0).uniform([1, 0.5], [9, 7], (10_000, 2)).T
     traces = []

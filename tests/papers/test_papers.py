@@ -97,6 +97,7 @@ def test_hssatlbo(command, tmp_path, quick_compile):
     assert best["series", "slack of volume"]["ours"] == "27"
 
 
+@pytest.mark.thorough
 def test_slcoa(command, tmp_path, quick_compile):
     result = reproduce(command, "slcoa", tmp_path)
     sqp = rows(result, "reliability")["slcoa_1_1", "SQP index"]
@@ -104,6 +105,7 @@ def test_slcoa(command, tmp_path, quick_compile):
     assert all("missing" in row["verdict"] for row in result["tables"]["table 4"])
 
 
+@pytest.mark.thorough
 def test_ciaoa(command, tmp_path, quick_compile):
     result = reproduce(command, "ciaoa", tmp_path)
     assert all(row["CIAOA"] <= row["optimum"] + 1e-12 for row in result["tables"]["vehicle"])

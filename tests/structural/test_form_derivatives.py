@@ -99,6 +99,7 @@ def test_new_numbers_do_not_recompile():
     assert [jaxrel.form(state, "hlrf").beta for state in states] == pytest.approx([2, 1])
 
 
+@pytest.mark.thorough
 def test_reliability_based_design():
     example = runpy.run_path(str(ROOT / "examples" / "reliable_design.py"))
     best = example["best"]

@@ -55,7 +55,7 @@ def _covered(a, b, bend, mirror, level):
     return level - jnp.where(mirror > 0, jnp.abs(a), a) + bend * b * b
 
 
-@pytest.mark.parametrize("method", ["auto", "line"])
+@pytest.mark.parametrize("method", quick.sample(["auto", "line"], "line"))
 def test_intervals_cover_the_truth(method):
     """A smooth, a two-point and a remote case, 30 independent estimates each."""
     bend, mirror, level = np.array([[0.2, 0, 3.2], [0.1, 1, 3.5], [0.05, 0, 8]]).T[..., None]

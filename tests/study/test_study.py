@@ -170,6 +170,7 @@ def test_killed_writers_and_a_second_writer(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+@pytest.mark.thorough
 def test_a_cluster_gives_the_local_runs_though_a_worker_is_killed(tmp_path, monkeypatch):
     import distributed
 
