@@ -90,14 +90,15 @@ def real_number(
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
-    """Return a float64 copy of ``value``."""
+    """Return a float64 copy of ``value``. A masked entry becomes NaN."""
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):
         array = np.array(None)
     if array.dtype.kind not in "iufb":
         raise InputError(f"{name} must be an array of real numbers, not {value!r}")
-    return array.astype(np.float64)
+    array = array.astype(np.float64)
+    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
 
 
 def numbers(name: str, value: Any) -> Any:

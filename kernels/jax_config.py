@@ -28,6 +28,7 @@ def ordinary() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.transfer_guard("allow"),
+        _edition(None),
     ):
         yield
 

@@ -1,6 +1,7 @@
 """How an optimisation problem is stated."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxrel.kernels.checks import Conditions, InputError
 from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.search.task import Hooks, Task
 from jaxrel.problems.black_box import learn_shape
-from jaxrel.problems.recording import as_data
+from jaxrel.problems.recording import as_data, digests
 from jaxrel.problems.tracing import trace
 
 # Moves add and scale widths, which must not overflow.
@@ -233,6 +234,41 @@ def hooks_of(problem: Problem) -> Hooks:
     return vars(problem)["_hooks"]
 
 
+def _traces(problem: Problem, dtype: Any) -> list[Any]:
+    objective = trace(
+        "objective", problem.objective, problem.dim, dtype, scalar=True, noisy=problem.noisy
+    )
+    others = {"constraints": problem.constraints, "equalities": problem.equalities}
+    return [
+        objective,
+        *(
+            None if f is None else trace(role, f, problem.dim, dtype, scalar=False)
+            for role, f in others.items()
+        ),
+    ]
+
+
+def _forget_if_changed(problem: Problem) -> None:
+    """Before a second precision is traced, see that it will be of the same problem as the first."""
+
+    def content(traces: list[Any]) -> Any:
+        return [
+            (digests(t.recording), [n.tobytes() for n in t.data if isinstance(n, np.ndarray)])
+            for t in traces
+            if t
+        ]
+
+    known = vars(problem)["_traces"]
+    if any(content(traces) != content(_traces(problem, dtype)) for dtype, traces in known.items()):
+        known.clear()
+        warnings.warn(
+            "numbers that the problem's functions read have changed since it was first solved. A "
+            "new precision needs a new trace, so from now on it uses their present values",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None = None) -> Task:
     """What the driver may know of a problem. Its best known value is not part of that.
 
@@ -241,19 +277,12 @@ def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None
     """
     conditions = Conditions(vars(problem)["_valid"])
     (lower, upper), known = _legal_box(problem, dtype, conditions), vars(problem)["_traces"]
-    traces: Any = known.get(np.dtype(dtype))
+    traces = known.get(np.dtype(dtype))
     if traces is None:
-        dim = problem.dim
-        traces = [
-            trace("objective", problem.objective, dim, dtype, scalar=True, noisy=problem.noisy)
-        ]
-        for role in ("constraints", "equalities"):
-            function = getattr(problem, role)
-            if first_point is not None:
-                learn_shape(function, lambda: first_point(lower, upper))
-            traces.append(
-                None if function is None else trace(role, function, dim, dtype, scalar=False)
-            )
+        for function in (problem.constraints, problem.equalities) if first_point else ():
+            learn_shape(function, lambda: first_point(lower, upper))  # type: ignore[misc]
+        _forget_if_changed(problem)
+        traces = _traces(problem, dtype)
         if not checks.is_traced(traces):  # traced values do not outlive their transform
             known[np.dtype(dtype)] = traces
     parts: tuple[Any, ...] = (

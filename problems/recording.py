@@ -10,6 +10,7 @@ import functools
 import hashlib
 import itertools
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from jax.tree_util import Partial
 from jaxrel.kernels import checks, jax_config, jaxprs
 from jaxrel.problems.black_box import BlackBox, collect
 
-_LIBRARIES = (str(Path(jax.__file__).parent), str(Path(jaxprs.__file__).parent))
+_LIBRARIES = tuple(f"{Path(str(m.__file__)).parent}{os.sep}" for m in (jax, jaxprs))
 _editions = itertools.count()
 
 
@@ -38,6 +39,7 @@ class Recording:
     work: int = dataclasses.field(compare=False)  # roughly how many numbers one call computes
     boxes: tuple[BlackBox, ...] = dataclasses.field(compare=False)
     primitives: frozenset[str] = dataclasses.field(compare=False)
+    has_own_rules: bool = dataclasses.field(compare=False)  # a user's custom derivatives
     narrow: bool = dataclasses.field(compare=False)  # whether it read a float32 JAX constant
 
 
@@ -73,7 +75,7 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, lis
         fingerprint.append(object())
     if any(equation.primitive.name == "stop_gradient" for equation in equations):
         fingerprint.append(_digest(str(closed.jaxpr)))
-    if any(map(_has_own_derivative, equations)):
+    if has_own_rules := any(map(_has_own_derivative, equations)):
         fingerprint += [derivative("forward"), derivative("reverse")]
     recording = Recording(
         tuple(fingerprint),
@@ -83,9 +85,15 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, lis
         _work(closed),
         tuple(boxes),
         frozenset(equation.primitive.name for equation in equations),
+        has_own_rules,
         narrow,
     )
     return recording, captured
+
+
+def digests(recording: Recording) -> list[str]:
+    """The part of a fingerprint that two traces of an unchanged function always share."""
+    return [part for part in recording.fingerprint if isinstance(part, str)]
 
 
 def _replay(jaxpr: Any, still: list[Any], structure: Any) -> Any:
@@ -160,6 +168,8 @@ def with_data(function: Callable[..., Any]) -> Partial:
 
 def as_data(leaf: Any, dtype: Any) -> Any:
     """A number as an argument of compiled code: a float takes the working precision."""
+    if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+        return leaf
     array = leaf if isinstance(leaf, jax.core.Tracer) else np.array(leaf)
     return array.astype(dtype) if array.dtype.kind == "f" else array
 

@@ -15,6 +15,8 @@ from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.recording import Recording, as_data, record, with_data
 
+# Forward mode costs a pass per variable, but a NaN in the unused branch of a `where` spares it.
+FORWARD_LIMIT = 24
 _INDEX_CHECK = "jax_check_static_indices"
 _config_lock = threading.RLock()
 _UNTRACEABLE = (
@@ -28,16 +30,35 @@ _UNTRACEABLE = (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function of one point, as `Task` calls it, with its numbers as data."""
+    """A function of one point, as `Task` calls it, with its numbers as data.
+
+    JAX would call a user's own derivative rules later, when what they read may have changed or
+    gone. So a function that has some keeps its ``jacobian`` as a recording too.
+    """
 
     captured: list[Any]
     data: list[Any]
     recording: Recording = dataclasses.field(metadata={"static": True})
+    jacobian: "Traced | None" = None
 
     def __call__(self, x: Array, key: Array, counts: Array) -> Array:
         if self.recording.boxes:
             x = jnp.where(counts, x, jnp.nan)
-        return self.recording.call(self.captured, self.data, x, key)
+        return _replayed(self, x, key) if self.jacobian is None else _with_jacobian(self, x, key)
+
+
+def _replayed(function: Traced, x: Array, key: Array) -> Array:
+    return function.recording.call(function.captured, function.data, x, key)
+
+
+_with_jacobian = jax.custom_jvp(_replayed)
+
+
+@_with_jacobian.defjvp
+def _along(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    function, x, key = primals
+    slopes = _replayed(function.jacobian, x, key)
+    return _with_jacobian(function, x, key), (slopes * tangents[1]).sum(axis=-1)
 
 
 def trace(
@@ -58,10 +79,20 @@ def trace(
         returned = jax.tree.unflatten(structure, data)(*arguments)
         return _checked(role, returned, scalar).astype(dtype)
 
+    point = np.zeros(dim, dtype), np.uint64(0)
     with _explained(role, dim):
-        recording, captured = record(call, data, np.zeros(dim, dtype), np.uint64(0))
+        recording, captured = record(call, data, *point)
     if any(map(checks.is_narrow, leaves)):
         recording = dataclasses.replace(recording, narrow=True)
+    # A limit state is also differentiated in the traced numbers that it holds.
+    if recording.has_own_rules and not (
+        role == "limit state" and checks.is_traced((captured, data))
+    ):
+        for transform in (jax.jacfwd, jax.jacrev)[:: 1 if dim <= FORWARD_LIMIT else -1]:
+            with contextlib.suppress(Exception):  # each rule that is missing raises its own type
+                slopes, read = record(transform(call, argnums=1), data, *point)
+                recording = dataclasses.replace(recording, differentiates=lambda mode: True)
+                return Traced(captured, data, recording, Traced(read, data, slopes))
     return Traced(captured, data, recording)
 
 

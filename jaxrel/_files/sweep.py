@@ -198,7 +198,7 @@ def _cases(
         name if part == "value" else f"{name.rstrip('.')}.{part}": column
         for (name, part), column in columns.items()
     }
-    family, faults = Family.of(stated, algorithm, list(cases), None), dict[int, str]()
+    family, faults = Family.of(stated, algorithm, cases, None), dict[int, str]()
     # Only a bound or a parameter can be at fault, so rows that agree in those are checked once.
     dotted = [column for name, column in cases.items() if "." in name]
     _, firsts, kinds = np.unique([np.zeros(size), *dotted], True, True, axis=1)

@@ -1,5 +1,6 @@
 """The cases of a sweep: who takes which column, and one trace that serves them all."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -14,7 +15,7 @@ from jaxrel._optimize.batch import Inputs
 from jaxrel._optimize.planning import Setup, as_algorithm, as_problem, prepare, refuse_transform
 from jaxrel._runtime import programs
 from jaxrel._runtime.runner import take
-from jaxrel.kernels import checks, jax_config
+from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.loop import PerRun
@@ -25,17 +26,26 @@ ALGORITHM = "algorithm."  # begins the name of a column that sets a parameter of
 _BLOCK_NUMBERS, _BLOCK_CASES, _BLOCKS_KEPT = 2**19, 1024, 16
 
 
+def is_label(column: np.ndarray) -> bool:
+    return column.dtype.kind not in "iufb"
+
+
 def as_columns(cases: Any) -> dict[str, np.ndarray]:
-    """Copies of the columns, each with an entry per case. Whole numbers stay whole."""
+    """Copies of the columns, each with an entry per case. Whole numbers and text stay as they are."""
     if not hasattr(cases, "keys") or not len(cases.keys()):
         raise InputError(f"cases must be a dict of arrays or a DataFrame, not {cases!r:.80}")
     columns = {}
     for name in cases.keys():  # noqa: SIM118  a DataFrame has keys too
         if not isinstance(name, str):
             raise InputError(f"each column of cases needs a name in text, not {name!r}")
-        reals, given = checks.numbers(f"the column {name}", cases[name]), np.asarray(cases[name])
+        given = cases[name]
+        if all(isinstance(entry, str) for entry in np.array(given, object).ravel()):
+            columns[name] = np.array(given, str)
+            continue
+        reals, kind = checks.numbers(f"the column {name}", given), np.asarray(given).dtype.kind
+        whole = kind != "f" and not np.ma.is_masked(given)
         columns[name] = (
-            reals if given.dtype.kind == "f" else given.astype(bool if given.dtype == bool else int)
+            np.array(given, {"b": bool, "i": np.int64}.get(kind, np.uint64)) if whole else reals
         )
     lengths = {name: len(column) if column.ndim else None for name, column in columns.items()}
     counts = set(lengths.values()) - {None}
@@ -50,15 +60,22 @@ def as_columns(cases: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _taken_by(function: Callable[..., Any], names: list[str], role: str) -> list[str]:
+def _taken_by(
+    function: Callable[..., Any], columns: Mapping[str, np.ndarray], role: str
+) -> list[str]:
     """The columns that a function of the cases asks for."""
     parameters = inspect.signature(function).parameters.values()
     named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    names = [name for name, column in columns.items() if not is_label(column)]
     for parameter in named:
+        if parameter.name in columns and parameter.name not in names:
+            raise InputError(
+                f"the column {parameter.name} must be an array of real numbers, not text"
+            )
         if parameter.default is parameter.empty and parameter.name not in names:
             raise InputError(
                 f"the function that makes the {role} takes {parameter.name!r}, and the columns of "
-                f"cases are {', '.join(names)}"
+                f"numbers are {', '.join(names) or 'none'}"
             )
     if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
         return [name for name in names if not name.startswith(ALGORITHM)]
@@ -77,10 +94,14 @@ class Family:
     polish: bool | None
 
     @classmethod
-    def of(cls, problem: Any, algorithm: Any, names: list[str], polish: bool | None) -> "Family":
+    def of(
+        cls, problem: Any, algorithm: Any, columns: Mapping[str, np.ndarray], polish: bool | None
+    ) -> "Family":
+        """Columns of text only label the cases."""
+        names = [name for name, column in columns.items() if not is_label(column)]
         makes = callable(algorithm) and not isinstance(algorithm, type | Algorithm)
-        for_problem = _taken_by(problem, names, "problem") if callable(problem) else []
-        for_algorithm = _taken_by(algorithm, names, "algorithm") if makes else []
+        for_problem = _taken_by(problem, columns, "problem") if callable(problem) else []
+        for_algorithm = _taken_by(algorithm, columns, "algorithm") if makes else []
         others = [name for name in names if name not in for_problem + for_algorithm]
         problem = problem if callable(problem) else functools.partial(as_problem, problem)
         algorithm = algorithm if makes else functools.partial(as_algorithm, algorithm)
@@ -126,6 +147,59 @@ def _derived(derive: _Derivation, cases: Any) -> tuple[list[Array], Array]:
     return jax.vmap(derive)(cases)
 
 
+def _trace(
+    family: Family, options: dict[str, Any], columns: dict[str, np.ndarray]
+) -> tuple[Any, Setup, Recording]:
+    traced: list[Setup] = []
+
+    def derive(case: dict[str, Any]) -> tuple[list[Array], Any]:
+        with jax.ensure_compile_time_eval():  # what does not depend on the case stays shared
+            problem, algorithm = family.stated(case)
+        traced.append(setup := prepare(problem, algorithm, **options))
+        numbers = list(filter(checks.is_traced, jax.tree.leaves((setup.plan, setup.exact))))
+        return numbers, True if setup.plan.task.valid is None else setup.plan.task.valid
+
+    # A single number is weakly typed, so that it leaves float32 as Python's own would.
+    like = {
+        name: jax.ShapeDtypeStruct(c.shape[1:], c.dtype, weak_type=c.ndim == 1)
+        for name, c in columns.items()
+    }
+    try:
+        recording, captured = record(derive, like)
+    except (TypeError, ValueError, IndexError) as error:
+        if isinstance(error, InputError) or "trace" not in str(error).lower():
+            raise
+        raise InputError(
+            "JAX cannot trace the function that makes each case "
+            f"({str(error).partition(chr(10))[0].rstrip('.')}). Compute with jax.numpy, and "
+            "keep sizes and Python's if independent of the case"
+        ) from error
+    refuse_transform("sweep", captured)
+    return columns, traced[0], recording
+
+
+def _as_reals_if_possible(columns: dict[str, np.ndarray], trace: Callable[[Any], Any]) -> Any:
+    """Trace single whole numbers as reals, unless they must be whole, as an index must.
+
+    JAX's integers overflow and have no negative powers, where Python's become large or real.
+    """
+    reals = {
+        name: c.astype(float)
+        for name, c in columns.items()
+        if c.ndim == 1 and c.dtype != float and abs(c.astype(float)).max() < 2**53
+    }
+    if reals:
+        with contextlib.suppress(
+            Exception
+        ):  # each use that needs a whole number raises its own type
+            return trace(columns | reals)
+    found = trace(columns)
+    for name in reals if len(reals) > 1 else ():
+        with contextlib.suppress(Exception):
+            found = trace(found[0] | {name: reals[name]})
+    return found
+
+
 class Cases:
     """Traces a family once. ``setup`` is that of the first case, and a call gives a group's inputs.
 
@@ -135,38 +209,14 @@ class Cases:
     def __init__(
         self, family: Family, columns: dict[str, np.ndarray], runs: int, **options: Any
     ) -> None:
-        self._columns, self._runs, self.count = columns, runs, len(next(iter(columns.values())))
-        traced: list[Setup] = []
-
-        def derive(case: dict[str, Any]) -> tuple[list[Array], Any]:
-            # What does not depend on the case is computed at once, with JAX's usual caches.
-            with jax.ensure_compile_time_eval(), jax_config.edition(None):
-                problem, algorithm = family.stated(case)
-            traced.append(setup := prepare(problem, algorithm, **options))
-            numbers = [
-                leaf
-                for leaf in jax.tree.leaves((setup.plan, setup.exact))
-                if checks.is_traced(leaf)
-            ]
-            return numbers, True if setup.plan.task.valid is None else setup.plan.task.valid
-
-        # A single number is weakly typed, so that it behaves as Python's own would.
-        like = {
-            n: jax.ShapeDtypeStruct(c.shape[1:], c.dtype, weak_type=c.ndim == 1)
-            for n, c in columns.items()
-        }
-        try:
-            recording, captured = record(derive, like)
-        except (TypeError, ValueError, IndexError) as error:
-            if isinstance(error, InputError) or "trace" not in str(error).lower():
-                raise
-            raise InputError(
-                "JAX cannot trace the function that makes each case "
-                f"({str(error).partition(chr(10))[0].rstrip('.')}). Compute with jax.numpy, and "
-                "keep sizes and Python's if independent of the case"
-            ) from error
-        refuse_transform("sweep", captured)
-        (setup,), self._derive = traced, _Derivation(recording)
+        self._runs, self.count = runs, len(next(iter(columns.values())))
+        numeric = {name: column for name, column in columns.items() if not is_label(column)}
+        if not numeric:
+            raise InputError("cases holds only text, which sets nothing")
+        self._columns, setup, recording = _as_reals_if_possible(
+            numeric, functools.partial(_trace, family, options)
+        )
+        self._derive = _Derivation(recording)
         leaves, self._structure = jax.tree.flatten((setup.plan, setup.exact))
         self._varying = [place for place, leaf in enumerate(leaves) if checks.is_traced(leaf)]
         self._shared = [None if checks.is_traced(leaf) else leaf for leaf in leaves]
@@ -174,7 +224,7 @@ class Cases:
         self._size = int(np.clip(_BLOCK_NUMBERS // recording.size, 1, _BLOCK_CASES))
         self._block = functools.lru_cache(_BLOCKS_KEPT)(self._derive_block)
         if setup.plan.task.valid is not None:
-            self._refuse_invalid(family, options)
+            self._refuse_invalid(family, columns, options)
         plan, exact = self._joined(self._shared, take(self._block(0)[0], 0))
         self.setup = setup._replace(algorithm=plan.algorithm, plan=plan, exact=exact)
 
@@ -182,14 +232,14 @@ class Cases:
         cases = np.minimum(index * self._size + np.arange(self._size), self.count - 1)
         return jax.device_get(programs.call(_derived, self._derive, take(self._columns, cases)))
 
-    def _refuse_invalid(self, family: Family, options: dict[str, Any]) -> None:
+    def _refuse_invalid(self, family: Family, columns: Any, options: dict[str, Any]) -> None:
         """State the first case that is not acceptable with plain numbers, to learn its fault."""
         blocks = range(-(-self.count // self._size))
         valid = np.concatenate([self._block(index)[1] for index in blocks])[: self.count]
         for index in np.flatnonzero(~valid).tolist():
             others = f" ({(~valid).sum():,} of the cases are not acceptable)"
             try:
-                prepare(*family.stated(case_at(self._columns, index)), **options)
+                prepare(*family.stated(case_at(columns, index)), **options)
             except InputError as error:
                 raise InputError(
                     f"case {index}: {error}{others * int((~valid).sum() > 1)}"

@@ -43,10 +43,17 @@ def _finish(plan: Plan, state: loop.State) -> loop.State:
     return jax.lax.while_loop(lambda state: any_in_batch(state.run.running), step, state)
 
 
+def _as_state(state: Any) -> loop.State:
+    if not isinstance(state, loop.State):
+        raise InputError(f"the state must come from init or step, not {type(state).__name__}")
+    return state
+
+
 class Solver:
     """What `solver` returns. Each method is pure, and works under ``jit``, ``vmap`` and ``scan``.
 
-    A state is a pytree of arrays with fixed shapes. Read it through these methods.
+    A state is a pytree of arrays with fixed shapes. Read it through the methods of the solver that
+    made it.
 
     Attributes:
         problem: The problem.
@@ -71,11 +78,9 @@ class Solver:
         return self._jitted[function](*arguments)
 
     def _checked(self, state: Any) -> loop.State:
-        if not isinstance(state, loop.State):
-            raise InputError(f"the state must come from init or step, not {type(state).__name__}")
         rule = "the state must be one run of this solver: for a batch of them, use jax.vmap"
         with checks.asserted(rule) as chex:
-            chex.assert_shape(state.run.ledger.record.x, (self.problem.dim,))
+            chex.assert_shape(_as_state(state).run.ledger.record.x, (self.problem.dim,))
         return state
 
     @entry_point
@@ -95,7 +100,7 @@ class Solver:
 
     def done(self, state: Any) -> Array:
         """Whether the run has ended. For a batch of states, whether each has."""
-        return ~state.run.running
+        return ~_as_state(state).run.running
 
     @entry_point
     def result(self, state: Any) -> Solution:

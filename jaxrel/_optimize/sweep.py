@@ -1,6 +1,7 @@
 """`sweep`: many cases of one problem."""
 
 import dataclasses
+import operator
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -63,7 +64,7 @@ class Sweep:
         return len(self.value)
 
     def __getitem__(self, index: int) -> Runs:
-        index = range(len(self))[index]
+        index = range(len(self))[operator.index(index)]
         problem, algorithm = self._state(case_at(self.cases, index))
         logged = (None if part is None else part[index] for part in vars(self.history).values())
         shared = ("population", "polish", "dtype", "device", "compile_seconds", "run_seconds")
@@ -130,7 +131,7 @@ def sweep(
             if only the algorithm varies.
         cases: A dict of arrays, or a DataFrame. The first axis of each column runs over the cases,
             and a single number serves them all. A column that no function takes, or one named like
-            "algorithm.scale", sets that parameter of the algorithm.
+            "algorithm.scale", sets that parameter of the algorithm. A column of text is a label.
         algorithm: An `Algorithm`, a name, or a function that takes columns and returns one.
         runs: How many runs each case gets.
 
@@ -152,7 +153,7 @@ def sweep(
     }
     refuse_transform("sweep", cases, algorithm, runs, seed, options)
     runs, key, columns = checks.whole_number("runs", runs), random.key(seed), as_columns(cases)
-    family = Family.of(problem, algorithm, list(columns), polish)
+    family = Family.of(problem, algorithm, columns, polish)
     inputs = Cases(family, columns, runs, key=key, **options)
     setup, count = inputs.setup, inputs.count
     table, about = Batch(setup, key, count * runs, inputs=inputs).complete(progress, began)

@@ -22,10 +22,7 @@ from jaxrel.problems.recording import with_data
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural import distributions
 from jaxrel.problems.structural.distributions import Distribution, Interval, Variable, statement_of
-from jaxrel.problems.tracing import trace
-
-# Forward mode costs a pass per variable, but a NaN in the unused branch of a `where` spares it.
-_FORWARD_LIMIT = 24
+from jaxrel.problems.tracing import FORWARD_LIMIT, trace
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -306,7 +303,7 @@ class _ByName:
 
 @functools.lru_cache(maxsize=256)
 def _derivative(recording: Any, dim: int) -> str:
-    modes = ("forward", "reverse") if dim <= _FORWARD_LIMIT else ("reverse", "forward")
+    modes = ("forward", "reverse") if dim <= FORWARD_LIMIT else ("reverse", "forward")
     usable = (mode for mode in modes if not recording.boxes and recording.differentiates(mode))
     return next(usable, "differences")
 

@@ -102,7 +102,7 @@ def test_integers_alone_get_their_polish_and_nan_alone_fails():
 
     search = AskTell([0], [1], "de", evaluations=25)
     while not search.done:
-        search.tell(np.full(len(search.ask()), np.nan))
+        search.tell(np.ma.masked_all(len(search.ask())))
     assert (search.best.status, search.best.failures) == ("failed", 25)
 
 

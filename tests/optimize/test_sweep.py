@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -168,3 +169,38 @@ def leaking(load):
 def test_refusals(problem, cases, words):
     with pytest.raises(InputError, match=words):
         sweep(problem, cases, "de")
+
+
+def test_whole_numbers_behave_as_pythons_own_and_text_is_a_label():
+    def aim(which, digits, length, flag):
+        goal = jnp.array([1.0, 2.0])[which] * 10**-digits + length**4 / 1e20 + (flag + flag)
+        return jaxrel.Problem(lambda x: (x[0] - goal) ** 2, [-9], 9)
+
+    table = {"which": [0, 1], "digits": [1, 2], "length": [100_000, 10], "flag": [True, False]}
+    cases = sweep(
+        aim, pd.DataFrame(table | {"name": ["long", "short"]}), "de", population=20, iterations=90
+    )
+    assert cases.best.x[:, 0] == pytest.approx([3.1, 0.02])
+    assert cases.to_frame().name.tolist() == ["long", "short"]
+    assert cases[0].problem.objective(cases.x[0, 0]) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_masked_entry_is_not_solved_with_its_hidden_value():
+    cases = sweep(split_load, {"load": np.ma.array([1, 2], mask=[0, 1])}, "de", iterations=3)
+    assert cases.status.tolist() == [["budget"], ["failed"]]
+
+
+def test_own_derivative_rules_and_jitted_helpers_see_the_present_numbers():
+    factor = [1.0]
+    scaled = jax.jit(lambda a: factor[0] * a)
+
+    def aim(a):
+        goal = scaled(a)
+        miss = jax.custom_jvp(lambda x: (x[0] - goal) ** 2)
+        miss.defjvps(lambda dx, _, x: 2 * (x[0] - goal) * dx[0])
+        return jaxrel.Problem(miss, [-9], 9)
+
+    for factor[0] in (1.0, 3.0):
+        cases = sweep(aim, {"a": [1.0, 2]}, "de", polish=True, iterations=30)
+        assert cases.polish == "gradient steps"
+        assert cases.best.x[:, 0] == pytest.approx(factor[0] * np.array([1, 2]), abs=1e-12)

@@ -114,3 +114,42 @@ def test_float32_products_keep_their_digits_on_a_gpu_unless_the_user_says_otherw
     assert precisions() == [True]
     with jax.default_matmul_precision("tensorfloat32"):
         assert precisions() == [False]
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_an_array_that_a_derivative_rule_reads(kind):
+    table = np.array([1.0, 2, 3])
+    miss = getattr(jax, f"custom_{kind}")(lambda x: ((x - table) ** 2).sum())
+    if kind == "jvp":
+        miss.defjvp(lambda x, dx: (((x[0] - table) ** 2).sum(), 2 * (x[0] - table) @ dx[0]))
+    else:
+        miss.defvjp(lambda x: (((x - table) ** 2).sum(), 2 * (x - table)), lambda s, g: (g * s,))
+
+    def polished(problem, population):
+        return jaxrel.optimize(problem, "de", polish=True, population=population, iterations=30).x[
+            0
+        ]
+
+    problem = jaxrel.Problem(miss, [-10] * 3, 10)
+    assert polished(problem, 8) == pytest.approx([1, 2, 3])
+    table[:] = 7, 8, 9
+    assert polished(problem, 9) == pytest.approx([1, 2, 3])
+
+
+def test_two_precisions_are_never_of_two_problems():
+    table = np.array([1.0, 2, 3])
+    problem = jaxrel.Problem(lambda x: ((x - table) ** 2).sum(), [-10] * 3, 10)
+    lowest(problem)
+    table[:] = 7, 8, 9
+    with pytest.warns(RuntimeWarning, match="changed since it was first solved"):
+        best = jaxrel.optimize(problem, "de", dtype="float32").best
+    assert best.x == pytest.approx([7, 8, 9], abs=1e-4) and best.value < 1e-8
+
+
+def test_a_jax_key_among_a_functions_numbers():
+    def miss(key, x):
+        return ((x - jax.random.uniform(key, (3,))) ** 2).sum()
+
+    for key in jax.random.split(jax.random.key(1)):
+        found = lowest(jax.tree_util.Partial(miss, key))
+        assert found == pytest.approx(np.array(jax.random.uniform(key, (3,))), abs=1e-4)
