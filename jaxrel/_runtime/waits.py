@@ -19,10 +19,10 @@ from jax.extend.core import jaxpr_as_fun
 from jaxrel._runtime.machine import on_cpu
 from jaxrel.kernels import jaxprs
 
-# For each operation, the axes of its first operand's matrix, and a generous bound on its flops
+# For each operation, the axes of its first operand's matrix, and a bound on its flops
 # over n³. jaxlib 0.10 spreads a batch that it reckons at this many flops, three times if complex.
 _LAPACK = {
-    **dict.fromkeys(("cholesky", "lu", "triangular_solve"), (2, 1.5)),
+    **{"cholesky": (2, 0.4), "lu": (2, 1.2), "triangular_solve": (2, 1.2)},
     **dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), (2, 25)),
     **dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), (2, 25)),
     "tridiagonal_solve": (1, 25),

@@ -52,27 +52,32 @@ OPERATIONS = {
 }
 
 
-def largest_batch(function, *arguments):
-    """The most matrices that one LAPACK call gets."""
-    text = jax.jit(function).lower(*arguments).as_text()
+def spreads(function, matrices):
+    """Whether some LAPACK call gets a batch that jaxlib 0.10 would hand to its threads."""
+    text = jax.jit(function).lower(matrices).as_text()
     calls = re.findall(r'@lapack_(\w+).*?num_batch_dims = "(\d)".* : \(tensor<([\dx]+)', text)
     assert len(calls) == text.count("@lapack_") > 0
-    return max(math.prod(map(int, shape.split("x")[: int(axes)])) for _, axes, shape in calls)
+    for routine, axes, shape in calls:
+        count = math.prod(map(int, shape.split("x")[: int(axes)]))
+        weight = {"potr": 1 / 3, "getr": 1, "trsm": 1}.get(routine[1:5], 12)
+        if count > 1 and count * weight * matrices.shape[-1] ** 3 >= 200_000:
+            return True
+    return False
 
 
 @pytest.mark.parametrize("name", quick.sample(list(OPERATIONS), "solve", "in a loop"))
-@pytest.mark.parametrize(("size", "most"), [(64, 1), (16, 32)])
-def test_each_call_is_small_and_the_values_stay(name, size, most):
+@pytest.mark.parametrize("size", [64, 20])
+def test_each_call_is_small_and_the_values_stay(name, size):
     function = OPERATIONS[name]
     matrices = np.random.default_rng(1).uniform(size=(37, size, size)) + size * np.eye(size)
     closed = jax.make_jaxpr(jax.vmap(function))(matrices)
-    assert largest_batch(jaxpr_as_fun(closed), matrices) == 37
+    assert spreads(jaxpr_as_fun(closed), matrices)
     expected = jax.tree.leaves(quick.jit(lambda a: jax.lax.map(function, a))(matrices))
     for guarded in (
         jaxpr_as_fun(waits.for_the_cpu(closed)[0]),
         jax.vmap(waits.without_waits(function)),
     ):
-        assert largest_batch(guarded, matrices) <= most
+        assert not spreads(guarded, matrices)
         for found, true in zip(
             jax.tree.leaves(quick.jit(guarded)(matrices)), expected, strict=True
         ):
