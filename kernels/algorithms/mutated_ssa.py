@@ -12,6 +12,9 @@ from jaxrel.kernels.search.search import Search
 
 
 class _MutatedSSA(Algorithm):
+    default_settings = HYBRID_PAPER
+    min_population = 2
+
     rate: float = parameter(0.7, 0, 1)
 
     def cost(self, population: int) -> float:
@@ -40,9 +43,6 @@ class GSSA(_MutatedSSA):
     describes one per salp, as here.
     Bias: toward the origin, as the mutation scales with x. It still works on a shifted problem.
     """
-
-    default_settings = HYBRID_PAPER
-    min_population = 2
 
     name = "gssa"
 

@@ -54,6 +54,11 @@ def flags(command):
     }
 
 
+def defaults(algorithm):
+    sizes = [algorithm.min_population, algorithm.default_population(7), algorithm.first_size(20)]
+    return [*sizes, *algorithm.default_budget(7), float(algorithm.cost(20))]
+
+
 def interface():
     python = {}
     for module in map(importlib.import_module, MODULES):
@@ -65,7 +70,13 @@ def interface():
     group = typer.main.get_command(cli._app)
     commands = {name: flags(command) for name, command in {"": group, **group.commands}.items()}
     names = {"algorithms": jaxrel.algorithms.names(), "problems": jaxrel.problems.names()}
-    return {"python": python, "commands": commands, "names": names}
+    # What auto does is documented to change.
+    usual = {
+        name: defaults(jaxrel.algorithms.get(name))
+        for name in names["algorithms"]
+        if name != "auto"
+    }
+    return {"python": python, "commands": commands, "names": names, "defaults": usual}
 
 
 def optimised(problem, algorithm, **options):

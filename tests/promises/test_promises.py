@@ -51,6 +51,11 @@ def test_released_names_and_arguments():
         assert set(names) <= set(now["names"][kind])
 
 
+def test_released_populations_and_budgets():
+    now = released.interface()["defaults"]
+    assert {name: now[name] for name in RELEASED["defaults"]} == RELEASED["defaults"]
+
+
 def test_released_commands_and_flags():
     now = released.interface()["commands"]
     for command, flags in RELEASED["commands"].items():
