@@ -4,7 +4,7 @@ NEW_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench gpu-check
 
 demo: $(VENV)/.plain
 	$(BIN)/jaxrel run rrap/series --algorithm hssatlbo --runs 100
@@ -34,6 +34,10 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready
 	$(BIN)/python bench/cases.py
 	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python
 
+# GPU_CHECK=--all compiles every case. Add --record to accept figures that have changed.
+gpu-check: .venv-gpu/.ready
+	.venv-gpu/bin/python bench/gpu_check.py $(GPU_CHECK)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -47,6 +51,14 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/python -m pip install -q evosax openturns pygmo pystra
+	touch $@
+
+# The recorded figures are those of one release of the compiler.
+GPU_JAX := 0.10.2
+.venv-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q -e . jax==$(GPU_JAX) jaxlib==$(GPU_JAX) \
+		jax-cuda12-pjrt==$(GPU_JAX) jax-cuda12-plugin==$(GPU_JAX) nvidia-cuda-nvcc-cu12
 	touch $@
 
 # mealpy pins an old NumPy, so it cannot share an environment with JAX.

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxrel._optimize.planning import Setup
-from jaxrel._runtime.layout import lay_out
+from jaxrel._runtime.layout import Layout, fitted, lay_out
 from jaxrel._runtime.machine import require_memory
-from jaxrel._runtime.programs import compile_for
+from jaxrel._runtime.programs import Program, compile_for
 from jaxrel._runtime.progress import progress_bar
 from jaxrel._runtime.runner import HostRunner, take
 from jaxrel.kernels.search import driver, history, loop
@@ -58,6 +58,13 @@ def _bare(plan: driver.Plan) -> driver.Plan:
     return dataclasses.replace(plan, algorithm=plain, revision=None)
 
 
+class _Programs(NamedTuple):
+    populate: Program
+    initialise: Program | None
+    advance: Program
+    remeasure: Any
+
+
 class Batch:
     """A setup laid out for ``count`` runs. Making one starts its compilation.
 
@@ -71,6 +78,7 @@ class Batch:
         count: int,
         devices: Sequence[Any] | None = None,
         inputs: Callable[[Any, np.ndarray], Inputs] | None = None,
+        layout: Layout | None = None,
     ) -> None:
         plan, algorithm, (rows, dim) = setup.plan, setup.algorithm, setup.plan.given.shape
         self.setup, self.count, self.inputs = setup, count, inputs or OneCase(setup)
@@ -81,27 +89,33 @@ class Batch:
         work = rows * (_WORK_PER_COORDINATE * dim + setup.work)
         size = 8 * (work + rows * min(rows, PAIRWISE_LIMIT) + plan.history_slots * (dim + 4))
         work = work // rows if algorithm.cost(rows) == 1 else work
-        self.layout = lay_out(
+        layout = layout or lay_out(
             count, work, size, serial=bool(setup.boxes), few_points=rows < 64, devices=devices
         )
-        compiling = functools.partial(compile_for, self.layout.devices)
-        _, plan, exact, numbers = self.inputs(self.layout.lanes[0], np.arange(self.layout.width))
+        self.layout, self.programs = fitted(layout, self._compile)
+        self._narrower: Batch | None = None
+
+    def _compile(self, layout: Layout) -> _Programs:
+        compiling = functools.partial(compile_for, layout.devices)
+        _, plan, exact, numbers = self.inputs(layout.lanes[0], np.arange(layout.width))
         first = (_bare(plan), self._seed, numbers, numbers > 0)
-        self._populate = compiling(loop.populate, *first, use="brief")
-        state, self._initialise = self._populate.output, None
-        if type(algorithm).init is not Algorithm.init:
-            self._initialise = compiling(loop.initialise, plan, state.run, use="brief")
-            state = state._replace(run=self._initialise.output)
-        self._advance = compiling(loop.advance, plan, state, np.int64(1))
-        self._remeasure = exact and compiling(loop.remeasure, exact, state.ring, state.last)
+        populate = compiling(loop.populate, *first, use="brief")
+        state, initialise = populate.output, None
+        if type(plan.algorithm).init is not Algorithm.init:
+            initialise = compiling(loop.initialise, plan, state.run, use="brief")
+            state = state._replace(run=initialise.output)
+        in_blocks = layout.room is not None and not self.setup.boxes
+        advance = compiling(
+            loop.advance_in_blocks if in_blocks else loop.advance, plan, state, np.int64(1)
+        )
+        remeasure = exact and compiling(loop.remeasure, exact, state.ring, state.last)
+        return _Programs(populate, initialise, advance, remeasure)
 
     def complete(self, progress: bool | None, began: float) -> tuple[Columns, dict[str, Any]]:
         """Make all the runs, on every lane. Also say where, and how long it took since ``began``."""
         self._require_memory(self.count)
         shares, algorithm = np.zeros(self.count), self.setup.algorithm
-        for program in filter(
-            None, (self._populate, self._initialise, self._advance, self._remeasure)
-        ):
+        for program in filter(None, self.programs):
             program.wait()
         compiled = time.perf_counter()
         title = f"{self.count} runs of {algorithm.name or type(algorithm).__name__}"
@@ -123,6 +137,20 @@ class Batch:
         self, runner: HostRunner, numbers: range, lanes: tuple[Any, ...], shares: np.ndarray
     ) -> Columns:
         """Make the runs with these ``numbers``. ``shares`` follows how much of each is done."""
+        if self._narrower is None:
+            try:
+                return self._compute(runner, numbers, lanes, shares)
+            except jax.errors.JaxRuntimeError as error:
+                if not self.layout.ran_out(error):
+                    raise
+            runner.halt.clear()
+            narrower = self.layout.narrowed()
+            self._narrower = Batch(self.setup, self._seed, self.count, None, self.inputs, narrower)
+        return self._narrower.compute(runner, numbers, lanes, shares)
+
+    def _compute(
+        self, runner: HostRunner, numbers: range, lanes: tuple[Any, ...], shares: np.ndarray
+    ) -> Columns:
         # Groups begin at multiples of their width, so a run's place in one is always the same.
         width, skipped = self.layout.width, numbers.start % self.layout.width
 
@@ -142,13 +170,13 @@ class Batch:
 
     def begin(self, inputs: Inputs, wanted: np.ndarray) -> loop.State:
         device, plan, _, numbers = inputs
-        state = self._populate.on(device)(_bare(plan), self._seed, numbers, wanted)
-        if self._initialise:
-            return state._replace(run=self._initialise.on(device)(plan, state.run))
+        state = self.programs.populate.on(device)(_bare(plan), self._seed, numbers, wanted)
+        if self.programs.initialise:
+            return state._replace(run=self.programs.initialise.on(device)(plan, state.run))
         return state
 
     def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
-        return self._advance.on(inputs.device)(inputs.plan, state, np.int64(steps))
+        return self.programs.advance.on(inputs.device)(inputs.plan, state, np.int64(steps))
 
     def _slice(self, inputs: Inputs, state: loop.State) -> tuple[loop.State, np.ndarray]:
         """Advance for about one slice of time. The results do not depend on where slices end."""
@@ -162,8 +190,8 @@ class Batch:
         """The results of a group, as they stand."""
         run = jax.tree.map(np.asarray, state.run._replace(state=None, polish=None))
         best = run.ledger.record, run.ledger.residuals
-        if self._remeasure:
-            best = self._remeasure.on(inputs.device)(inputs.exact, state.ring, state.last)
+        if self.programs.remeasure:
+            best = self.programs.remeasure.on(inputs.device)(inputs.exact, state.ring, state.last)
         record, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)
         columns = conclude(np, run, record, residuals, self.setup.goal)
         columns["status"] = labels(RunStatus, columns["status"])

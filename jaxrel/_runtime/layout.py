@@ -2,30 +2,56 @@
 
 A batch is cut into groups of one width. Each *lane*, a thread tied to a device, takes the next
 group until none is left. A CPU has a lane per core and groups that stay in its cache. An
-accelerator has one lane, and groups as wide as its memory allows.
+accelerator has one lane, and groups as wide as its memory allows. Their widths are powers of two,
+so that batches of different sizes share compiled code.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+
+from jaxrel._runtime import machine
 from jaxrel._runtime.machine import chosen_devices, cores, host_memory
+from jaxrel.kernels.checks import InputError
 
 # How many numbers a CPU group should compute per step: enough to hide the cost of launching each
 # operation, few enough to stay in the cache.
 _GROUP_WORK = 1_200_000
 _WIDEST_CPU_GROUP = 16
+# Of an accelerator's memory. The rest is for fragments, and for what the caller holds.
+_USABLE_SHARE = 0.8
+# Fusion can make a row this many times smaller than reckoned. `fitted` has the last word.
+_OVERESTIMATE = 16
 
 
 class Layout(NamedTuple):
-    """The width of a group, and the device of each lane."""
+    """The width of a group, and the device of each lane. ``room`` is an accelerator's bytes."""
 
     width: int
     lanes: tuple[Any, ...]
+    room: float | None = None
 
     @property
     def devices(self) -> list[Any]:
         return list(dict.fromkeys(self.lanes))
+
+    def narrowed(self, factor: float = 2) -> "Layout":
+        """At least this many times narrower."""
+        if self.width == 1:
+            raise InputError(
+                f"a single run or case does not fit in the {self.room / 1e9:.1f} GB that it may use "  # type: ignore[operator]
+                "on this device. Make the population or the problem smaller, or use the CPU"
+            )
+        return self._replace(width=_power_of_two(self.width / max(factor, 2)))
+
+    def ran_out(self, error: BaseException) -> bool:
+        """Whether an accelerator's memory ran out, so that a narrower group may succeed."""
+        exhausted = isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(
+            error
+        )
+        return exhausted and self.room is not None
 
     def describe(self) -> str:
         """Say what is used, such as "cpu, 2 cores"."""
@@ -35,6 +61,10 @@ class Layout(NamedTuple):
             count = len(self.devices) if unit == "device" else count
             return f"cpu, {count} {unit}{'s' * (count > 1)}"
         return f"{first.platform}, {count} x {first.device_kind}"
+
+
+def _power_of_two(most: float) -> int:
+    return 1 << (max(int(most), 1).bit_length() - 1)
 
 
 def lay_out(
@@ -53,16 +83,36 @@ def lay_out(
     item's result is the same to the last bit in a batch of any size.
     """
     devices = list(devices or chosen_devices())
-    if devices[0].platform == "cpu":
+    room = machine.device_memory(devices[0])
+    if room is None:
         items = _GROUP_WORK // work
         if few_points:  # their arrays are short, so a long program is mostly launches
             items = max(items, min(4 * _GROUP_WORK // work, 4))
-        width = cpu_width or min(1 << (max(items, 1).bit_length() - 1), _WIDEST_CPU_GROUP)
+        width = cpu_width or min(_power_of_two(items), _WIDEST_CPU_GROUP)
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
         lanes = [devices[lane % len(devices)] for lane in range(max(fitting, len(devices)))]
     else:
-        limits = [(device.memory_stats() or {}).get("bytes_limit", 2**32) for device in devices]
-        fitting = max(min(limits) // (2 * size), 1)
-        rounds = math.ceil(count / (fitting * len(devices)))
-        width, lanes = math.ceil(count / (rounds * len(devices))), devices
-    return Layout(width, tuple(lanes[: 1 if serial else math.ceil(count / width)]))
+        room = _USABLE_SHARE * min(machine.device_memory(device) or room for device in devices)
+        enough = _power_of_two(2 * math.ceil(count / len(devices)) - 1)
+        width, lanes = min(enough, _power_of_two(_OVERESTIMATE * room / size)), devices
+    return Layout(width, tuple(lanes[: 1 if serial else math.ceil(count / width)]), room)
+
+
+def fitted(layout: Layout, compile_at: Callable[[Layout], Sequence[Any]]) -> tuple[Layout, Any]:
+    """The widest layout from this one down whose programs fit, by the compiler's own figures.
+
+    ``compile_at`` starts them compiling. On a CPU they are not waited for.
+    """
+    while True:
+        programs = compile_at(layout)
+        if layout.room is None:
+            return layout, programs
+        try:
+            excess = max(program.memory() for program in programs if program) / layout.room
+        except jax.errors.JaxRuntimeError as error:
+            if not layout.ran_out(error):
+                raise
+            excess = 2
+        if excess <= 1:
+            return layout, programs
+        layout = layout.narrowed(excess)

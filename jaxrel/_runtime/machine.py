@@ -79,6 +79,13 @@ def chosen_devices() -> list[Any]:
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
+def device_memory(device: Any) -> float | None:
+    """The bytes that JAX may use on an accelerator. None for a CPU."""
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", 2**32)
+
+
 def on_cpu() -> bool:
     return chosen_devices()[0].platform == "cpu"
 

@@ -64,6 +64,13 @@ class Program(NamedTuple):
         for device in self.futures:
             self.on(device)
 
+    def memory(self) -> int:
+        """The bytes that one call needs. 0 if unknown, as for a program that is cut into parts."""
+        analyse = getattr(self.on(next(iter(self.futures))), "memory_analysis", lambda: None)
+        if (sizes := analyse()) is None:
+            return 0
+        return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
 
 def _start(
     function: Callable[..., Any], structure: Any, forms: Any, device: Any, use: Use

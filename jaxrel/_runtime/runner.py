@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._runtime.layout import Layout, lay_out
+from jaxrel._runtime.layout import Layout, fitted, lay_out
 from jaxrel._runtime.machine import cores
-from jaxrel._runtime.programs import Use, compile_for
+from jaxrel._runtime.programs import Program, Use, compile_for
 from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.lockstep import any_in_batch, select
 from jaxrel.problems.black_box import halt as boxes_halt
@@ -58,6 +58,23 @@ def _in_turn(stage: Stage, options: tuple[Any, ...]) -> Callable[..., Any]:
 def take(rows: Any, index: Any) -> Any:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], rows)
+
+
+def compile_stage(
+    stage: Stage,
+    options: tuple[Any, ...],
+    shared: Any,
+    rows: Any,
+    vectorise: bool,
+    use: Use,
+    layout: Layout,
+) -> list[Program]:
+    """Start compiling a stage for groups of such rows."""
+    batch = _side_by_side if vectorise or layout.room is not None else _in_turn
+    like = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((layout.width, *leaf.shape[1:]), leaf.dtype), rows
+    )
+    return [compile_for(layout.devices, batch(stage, options), shared, like, np.int64(0), use=use)]
 
 
 class HostRunner:
@@ -155,25 +172,31 @@ class HostRunner:
         chosen = np.arange(total) if wanted is None else np.flatnonzero(wanted)
         count = max(len(chosen), 1)
         layout = lay_out(count, 1, size, serial=self.serial, cpu_width=width)
-        batch = _side_by_side if vectorise or layout.lanes[0].platform != "cpu" else _in_turn
-        padded = np.resize(chosen, -(-count // layout.width) * layout.width)
-        like = take(rows, padded[: layout.width])
-        program = compile_for(
-            layout.devices, batch(stage, options), shared, like, np.int64(0), use=use
-        )
+        compile_at = functools.partial(compile_stage, stage, options, shared, rows, vectorise, use)
+        layout, (program,) = fitted(layout, compile_at)
 
-        def work(device: Any, first: int) -> Any:
-            group = take(rows, padded[first : first + layout.width]) if first else like
+        def work(layout: Layout, program: Program, device: Any, first: int) -> Any:
+            group = take(rows, chosen.take(first + np.arange(layout.width), mode="wrap"))
             return program.on(device)(shared, group, np.int64(min(count - first, layout.width)))
 
+        def answered(layout: Layout, program: Program) -> Any:
+            try:
+                return self.gather(functools.partial(work, layout, program), count, layout)
+            except jax.errors.JaxRuntimeError as error:
+                if not layout.ran_out(error):
+                    raise
+            self.halt.clear()
+            layout, (program,) = fitted(layout.narrowed(), compile_at)
+            return answered(layout, program)
+
         if len(chosen) == total:
-            return self.gather(work, count, layout)
+            return answered(layout, program)
         if otherwise is None:
             otherwise = jax.tree.map(
                 lambda leaf: np.zeros((total, *leaf.shape[1:]), leaf.dtype), program.output
             )
         table = jax.tree.map(np.array, otherwise)
-        answers = self.gather(work, count, layout) if len(chosen) else take(table, chosen)
+        answers = answered(layout, program) if len(chosen) else take(table, chosen)
         for column, values in zip(*map(jax.tree.leaves, (table, answers)), strict=True):
             column[chosen] = values
         return table

@@ -16,14 +16,19 @@ from jaxrel._study.schedule import Schedule
 
 def work_through(schedule: Schedule, tick: Callable[[], None]) -> None:
     devices, runner, tasks = chosen_devices(), HostRunner(tick=tick), schedule.tasks
-    lanes = lay_out(len(tasks), 1, 2**20, devices=devices, cpu_width=1).lanes
+    lanes = (
+        lay_out(len(tasks), 1, 2**20, devices=devices, cpu_width=1).lanes
+        if devices[0].platform == "cpu"
+        else tuple(devices)
+    )
     cells, sizes = {cell.id: cell for cell, _ in tasks}, collections.Counter[str]()
     for cell, numbers in tasks:
         sizes[cell.id] = max(sizes[cell.id], len(numbers))
 
     def prepare(name: str) -> Batch:
-        # A CPU's groups have one width whatever the count, and all of its devices take part.
-        count = 2**20 if devices[0].platform == "cpu" else sizes[name] * len(devices)
+        # Every device must take part. A CPU's groups have one width whatever the count.
+        piece = 1 << (sizes[name] - 1).bit_length()
+        count = 2**20 if devices[0].platform == "cpu" else piece * len(devices)
         return cells[name].batch(count, devices)
 
     def work(device: Any, index: int) -> None:

@@ -18,6 +18,8 @@ from jaxrel.kernels.search.driver import Plan, RunState
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.task import Task
 
+BLOCK = 8
+
 
 class State(NamedTuple):
     """Runs under way. The slots of the ring of history entries are its first axis."""
@@ -91,15 +93,25 @@ def step(plan: Plan, state: State) -> State:
     return State(run, clock, lax.dynamic_update_index_in_dim(state.ring, entry, slot, 0), last)
 
 
-def advance(plan: Plan, state: State, steps: Array) -> tuple[State, Array]:
-    """Do at most ``steps`` iterations. Also return how much of each run is over."""
+def advance(plan: Plan, state: State, steps: Array, block: int = 1) -> tuple[State, Array]:
+    """Do about ``steps`` iterations, ``block`` at a time. Also return how much of each run is over."""
     until = state.clock + steps
 
     def unfinished(state: State) -> Array:
         return any_in_batch((state.clock < until) & state.run.running)
 
-    state = lax.while_loop(unfinished, functools.partial(step, plan), state)
+    def several(state: State) -> State:
+        return lax.fori_loop(0, block, lambda _, state: step(plan, state), state)
+
+    state = lax.while_loop(
+        unfinished, several if block > 1 else functools.partial(step, plan), state
+    )
     return state, _each(driver.share_done, plan, state.run)
+
+
+def advance_in_blocks(plan: Plan, state: State, steps: Array) -> tuple[State, Array]:
+    """`advance` for an accelerator, where each test of whether to go on waits for the host."""
+    return advance(plan, state, steps, BLOCK)
 
 
 def remeasure(task: Task, ring: Array, last: Array) -> tuple[Members, Array]:

@@ -1,0 +1,206 @@
+"""Compile what jaxrel would launch with XLA's GPU compiler, for cards that are only described.
+
+Nothing runs, so this gives launches, waits for the host and memory, and no time. It fails if a
+program does not fit, or has grown beyond gpu_figures.json. ``make gpu-check`` sets it up.
+"""
+
+import argparse
+import contextlib
+import functools
+import json
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+os.environ["JAX_PLATFORMS"] = "cpu"  # the plugin registers, but looks for no driver
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxrel
+from jaxrel._optimize.batch import Batch, Inputs
+from jaxrel._optimize.planning import prepare
+from jaxrel._runtime import layout, machine, programs, runner
+from jaxrel._structural import sampler
+from jaxrel.kernels.search import loop
+
+FIGURES = Path(__file__).with_name("gpu_figures.json")
+MEMORY_GROWTH = 1.1
+JAX_SHARE = 0.75  # of a card's memory, which JAX takes by default
+# Cores, shared memory of a core and of a block, bandwidth, level-2 cache, memory and generation.
+CARDS = {
+    "A100": (108, 167936, 166912, 1555e9, 40 * 2**20, 40e9, 8),
+    "16 GB": (80, 98304, 98304, 898e9, 6 * 2**20, 16e9, 7),  # a V100
+}
+DESCRIPTION = """
+platform_name: "CUDA"  device_description_str: "{name}"  dnn_version_info {{ major: 9 minor: 10 }}
+gpu_device_info {{
+  core_count: {0}  shared_memory_per_core: {1}  shared_memory_per_block_optin: {2}
+  memory_bandwidth: {3:.0f}  l2_cache_size: {4}  device_memory_size: {5:.0f}
+  cuda_compute_capability {{ major: {6} }}  fpus_per_core: 64  clock_rate_ghz: 1.41
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  shared_memory_per_block: 49152  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  driver_version: "13.0.0"  runtime_version: "12.8.0"  compile_time_toolkit_version: "12.8.0"
+}}
+"""
+thunks = {}  # by executable, the compiler's list of what it launches
+
+
+def compile_and_list(lowered, device, use, required):
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = lowered.compile({"xla_dump_to": folder, "xla_dump_hlo_as_text": True})
+        thunks[compiled] = "".join(p.read_text() for p in Path(folder).glob("*thunk_sequence.txt"))
+    return compiled
+
+
+@contextlib.contextmanager
+def described(name):
+    description = DESCRIPTION.format(*CARDS[name], name=name)
+    topology = topologies.get_topology_desc("", "cuda", target_config=description, topology="1x1x1")
+    with (
+        mock.patch.object(machine, "device_memory", lambda _: JAX_SHARE * CARDS[name][5]),
+        mock.patch.object(programs, "_compile", compile_and_list),
+    ):
+        yield topology.devices[0]
+
+
+def launches(compiled, depth):
+    """The kernels and copies that lie within this many loops. Both sides of a branch count."""
+    count, loops = 0, []
+    for indent, kind in re.findall(r"^( *)\d+: k(\w+)", thunks[compiled], re.MULTILINE):
+        loops = [outer for outer in loops if outer < len(indent)]
+        count += len(loops) >= depth and kind not in ("While", "Conditional", "Sequential")
+        loops += [len(indent)] * (kind == "While")
+    if not count:
+        sys.exit("the compiler's list of launches is in a form that this script cannot read")
+    return count
+
+
+def waits(compiled):
+    """Branches, and loops whose number of turns is not known. Each makes the host read a flag."""
+    lines = compiled.as_text().splitlines()
+    unknown = [line for line in lines if " while(" in line and "known_trip_count" not in line]
+    return len(unknown) + sum(" conditional(" in line for line in lines)
+
+
+def searching(problem, algorithm, count, card, **options):
+    """The figures of an iteration, for a batch of runs."""
+    setup = prepare(problem, algorithm, **{"iterations": 300, "history": 512} | options)
+
+    def inputs(device, rows):
+        return Inputs(device, setup.plan, setup.exact, rows)
+
+    with described(card) as device:
+        batch = Batch(setup, np.uint64(0), count, [device], inputs)
+        compiled = batch.programs.advance.on(device)
+    memory = max(program.memory() for program in batch.programs if program)
+    # The test of the block's own loop is not launched, and the outer loop waits once a block.
+    each = launches(compiled, 2) - 1, waits(compiled) - 1 + 1 / loop.BLOCK
+    yield "", batch.layout.width, *each, memory
+
+
+def staged(work, count, card):
+    """The figures of a whole call of each stage of ``work``, for this many rows."""
+    stages, each = {}, runner.HostRunner.each
+
+    def noting(self, stage, shared, rows, *chosen, options=(), vectorise=False, **how):
+        name = (options[0] if options and callable(options[0]) else stage).__name__.strip("_")
+        how = {"size": 2**20, "use": "brief"} | how
+        stages[name] = how["size"], (stage, options, shared, rows, vectorise, how["use"])
+        return each(self, stage, shared, rows, *chosen, options=options, vectorise=vectorise, **how)
+
+    with (
+        mock.patch.object(runner.HostRunner, "each", noting),
+        mock.patch.object(sampler, "on_cpu", bool),
+    ):
+        work()
+    for name, (size, arguments) in stages.items():
+        with described(card) as device:
+            first = layout.lay_out(count, 1, size, devices=[device])
+            fitting, (program,) = layout.fitted(
+                first, functools.partial(runner.compile_stage, *arguments)
+            )
+        compiled = program.on(device)
+        yield f", {name}", fitting.width, launches(compiled, 0), waits(compiled), program.memory()
+
+
+def cases(everything):
+    """By title, a function of the card's name."""
+    series, rp54, get = "rrap/series", "structural/rp54", jaxrel.problems.get
+    names = [n for n in jaxrel.algorithms.names() if n != "ciaoa"] if everything else ["de", "pso"]
+    found = {
+        f"{name}, 1,000 runs": functools.partial(searching, series, name, 1000) for name in names
+    }
+    piece = {"history": 128, "iterations": None, "evaluations": 30_000}
+    found["a study's piece"] = functools.partial(
+        searching, get("classic/f9", 30), "de", 4096, **piece
+    )
+    # 1e10 samples go in batches of 512 rows.
+    sampling = functools.partial(
+        jaxrel.failure_probability, rp54, "monte-carlo", None, max_calls=10
+    )
+    found["1e10 samples"] = functools.partial(staged, sampling, 512)
+    if everything:
+        found |= {
+            "ciaoa, 1,000 runs": functools.partial(searching, "vehicle/power", "ciaoa", 1000),
+            "nna, population 1,000": functools.partial(
+                searching, series, "nna", 1000, population=1000
+            ),
+            "cmaes, 1,000 variables": functools.partial(
+                searching, get("classic/f1", 1000), "cmaes", 1000
+            ),
+            "FORM, 4,096 rows": functools.partial(staged, lambda: jaxrel.form(rp54), 4096),
+            "allocation": functools.partial(staged, lambda: jaxrel.allocate(series), 4096),
+        }
+    return found
+
+
+def faults(title, figures, known, card):
+    if figures["bytes"] > JAX_SHARE * CARDS[card][5]:
+        yield f"{title} does not fit"
+    if title not in known:
+        yield f"{title} has no recorded figures"
+        return
+    for name, growth in (("launches", 1), ("waits", 1), ("bytes", MEMORY_GROWTH)):
+        if figures[name] > growth * known[title][name]:
+            yield f"{title}: {name} grew from {known[title][name]:,} to {figures[name]:,}"
+    if figures["width"] < known[title]["width"]:
+        yield f"{title}: only {figures['width']} rows fit, where {known[title]['width']} did"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--all", action="store_true", help="every case, and not only a sample")
+    parser.add_argument("--record", action="store_true", help="accept the figures as they are")
+    parser.add_argument("--only", default="", help="the titles that match this regular expression")
+    options = parser.parse_args()
+    known, found = json.loads(FIGURES.read_text()), []
+    print(
+        f"JAX {jax.__version__}. Launches and waits are of an iteration, or of a stage's whole code."
+    )
+    print(f"{'':<44}{'width':>7}{'launches':>10}{'waits':>8}{'GB':>8}")
+    for case, measure in cases(options.all).items():
+        for card in (card for card in CARDS if re.search(options.only, f"{card}: {case}")):
+            for stage, width, launched, waited, memory in measure(card):
+                title = f"{card}: {case}{stage}"
+                print(
+                    f"{title:<44}{width:>7}{launched:>10}{waited:>8.3g}{memory / 1e9:>8.2f}",
+                    flush=True,
+                )
+                figures = {"width": width, "launches": launched, "waits": waited, "bytes": memory}
+                if options.record:
+                    known[title] = figures
+                    rows = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(known.items()))
+                    FIGURES.write_text("{\n" + ",\n".join(rows) + "\n}\n")
+                found += faults(title, figures, known, card)
+    sys.exit("\n".join(found) or 0)
+
+
+if __name__ == "__main__":
+    main()
