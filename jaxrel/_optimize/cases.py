@@ -30,6 +30,13 @@ def is_label(column: np.ndarray) -> bool:
     return column.dtype.kind not in "iufb"
 
 
+def _is_text(given: Any) -> bool:
+    with contextlib.suppress(ValueError):  # ragged, which is refused as numbers
+        array = np.asarray(given)
+        return array.dtype.kind in "OU" and all(isinstance(entry, str) for entry in array.flat)
+    return False
+
+
 def as_columns(cases: Any) -> dict[str, np.ndarray]:
     """Copies of the columns, each with an entry per case. Whole numbers and text stay as they are."""
     if not hasattr(cases, "keys") or not len(cases.keys()):
@@ -39,7 +46,7 @@ def as_columns(cases: Any) -> dict[str, np.ndarray]:
         if not isinstance(name, str):
             raise InputError(f"each column of cases needs a name in text, not {name!r}")
         given = cases[name]
-        if all(isinstance(entry, str) for entry in np.array(given, object).ravel()):
+        if _is_text(given):
             columns[name] = np.array(given, str)
             continue
         reals, kind = checks.numbers(f"the column {name}", given), np.asarray(given).dtype.kind
@@ -91,6 +98,7 @@ class Family:
     for_problem: list[str]
     for_algorithm: list[str]
     parameters: list[str]
+    labels: list[str]
     polish: bool | None
 
     @classmethod
@@ -99,13 +107,14 @@ class Family:
     ) -> "Family":
         """Columns of text only label the cases."""
         names = [name for name, column in columns.items() if not is_label(column)]
+        labels = [name for name in columns if name not in names]
         makes = callable(algorithm) and not isinstance(algorithm, type | Algorithm)
         for_problem = _taken_by(problem, columns, "problem") if callable(problem) else []
         for_algorithm = _taken_by(algorithm, columns, "algorithm") if makes else []
         others = [name for name in names if name not in for_problem + for_algorithm]
         problem = problem if callable(problem) else functools.partial(as_problem, problem)
         algorithm = algorithm if makes else functools.partial(as_algorithm, algorithm)
-        return cls(problem, algorithm, for_problem, for_algorithm, others, polish)
+        return cls(problem, algorithm, for_problem, for_algorithm, others, labels, polish)
 
     def stated(self, case: Mapping[str, Any]) -> tuple[Problem, Algorithm]:
         problem = self.problem(**{name: case[name] for name in self.for_problem})
@@ -115,6 +124,9 @@ class Family:
         known, changes = [field.name for field in dataclasses.fields(algorithm)], {}
         if self.polish is not None:
             algorithm = dataclasses.replace(algorithm, polish=self.polish)
+        for name in self.labels:
+            if name in known or name.startswith(ALGORITHM):
+                raise InputError(f"the column {name} holds text, and only numbers can vary by case")
         for name in self.parameters:
             if (parameter := name.removeprefix(ALGORITHM)) not in known or parameter in changes:
                 raise InputError(
@@ -123,9 +135,8 @@ class Family:
                     f"has the parameters {', '.join(known)}"
                 )
             changes[parameter] = case[name]
-        return as_problem(problem), dataclasses.replace(
-            algorithm, **changes
-        ) if changes else algorithm
+        algorithm = dataclasses.replace(algorithm, **changes) if changes else algorithm
+        return as_problem(problem), algorithm
 
 
 def case_at(columns: Mapping[str, np.ndarray], index: int) -> dict[str, Any]:

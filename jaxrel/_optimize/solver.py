@@ -81,6 +81,7 @@ class Solver:
         rule = "the state must be one run of this solver: for a batch of them, use jax.vmap"
         with checks.asserted(rule) as chex:
             chex.assert_shape(_as_state(state).run.ledger.record.x, (self.problem.dim,))
+            chex.assert_type(state.run.ledger.record.x, self._setup.plan.given.dtype)
         return state
 
     @entry_point

@@ -77,8 +77,19 @@ def compile_stage(
     return [compile_for(layout.devices, batch(stage, options), shared, like, np.int64(0), use=use)]
 
 
+class _Halt(threading.Event):
+    """Ends some work. It is also set once the larger work around it is halted."""
+
+    def __init__(self, outer: threading.Event | None) -> None:
+        super().__init__()
+        self._outer = outer
+
+    def is_set(self) -> bool:
+        return super().is_set() or (self._outer is not None and self._outer.is_set())
+
+
 class HostRunner:
-    """Rows are NumPy arrays. Setting ``halt`` ends the work."""
+    """Rows are NumPy arrays. Setting ``halt``, or that of the runner it is ``within``, ends the work."""
 
     xp: Any = np
 
@@ -86,9 +97,10 @@ class HostRunner:
         self,
         serial: bool = False,
         tick: Callable[[], None] | None = None,
-        halt: threading.Event | None = None,
+        within: "HostRunner | None" = None,
     ) -> None:
-        self.serial, self.tick, self.halt = serial, tick, halt or threading.Event()
+        self.serial, self.tick = serial, tick
+        self.halt: threading.Event = _Halt(None if within is None else within.halt)
         self._caller = threading.current_thread()
 
     def pause(self) -> None:

@@ -1,7 +1,6 @@
 """Computing the pieces of one cell, here or on a worker."""
 
 import platform
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -55,28 +54,17 @@ class Cell(NamedTuple):
         return Batch(setup, seed, count, devices)
 
 
-class Halt(threading.Event):
-    """Ends one piece. It is also set once the whole study is halted."""
-
-    def __init__(self, study: threading.Event) -> None:
-        super().__init__()
-        self._study = study
-
-    def is_set(self) -> bool:
-        return super().is_set() or self._study.is_set()
-
-
 def compute(
     batch: Batch,
     numbers: range,
     device: Any,
-    halt: threading.Event,
+    study: HostRunner,
     watch: Callable[[np.ndarray], Any] = len,
 ) -> Piece:
     """Make these runs on one lane. ``watch`` is given the live shares done of each."""
     device = device if device in batch.layout.devices else batch.layout.devices[0]
     watch(shares := np.zeros(len(numbers)))
-    columns = batch.compute(HostRunner(halt=Halt(halt)), numbers, (device,), shares)
+    columns = batch.compute(HostRunner(within=study), numbers, (device,), shares)
     versions = {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
     kind = platform.machine() if device.platform == "cpu" else device.device_kind
     about = {

@@ -12,6 +12,7 @@ import jax
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._runtime.machine import share_the_gpu
+from jaxrel._runtime.runner import HostRunner
 from jaxrel._study.cells import Cell, compute, explained
 from jaxrel._study.folder import Piece
 from jaxrel._study.schedule import Schedule
@@ -59,7 +60,7 @@ def _on_worker(token: str, packed: bytes, numbers: range) -> Piece | str:
             _batches[key] = batch
             while len(_batches) > _BATCHES_KEPT:
                 _batches.popitem(last=False)
-        return compute(batch, numbers, device, threading.Event())
+        return compute(batch, numbers, device, HostRunner())
     except Exception as error:  # whatever a user's code raises ends its cell alone
         return explained(error)
 

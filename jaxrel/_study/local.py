@@ -36,7 +36,7 @@ def work_through(schedule: Schedule, tick: Callable[[], None]) -> None:
         batch, outcome = batches.take(cell.id), schedule.failures.get(cell.id)
         try:
             watch = schedule.watcher(index)
-            piece = outcome or compute(batch.result(), numbers, device, runner.halt, watch)
+            piece = outcome or compute(batch.result(), numbers, device, runner, watch)
         except Exception as error:  # whatever a user's code raises ends its cell alone
             if runner.halt.is_set():
                 return

@@ -134,6 +134,8 @@ def test_refusals():
     solver = jaxrel.solver(bowl(), "de", population=8, iterations=2)
     with pytest.raises(InputError, match=r"use jax\.vmap"):
         solver.step(jax.eval_shape(jax.vmap(solver.init), np.arange(2)))
+    with pytest.raises(InputError, match=r"one run of this solver.*float32"):
+        solver.step(jax.eval_shape(jaxrel.solver(bowl(), "de", dtype="float32").init, 0))
     with pytest.raises(InputError, match="from init or step"):
         solver.step(0)
     with pytest.raises(InputError, match="one JAX key"):

@@ -146,6 +146,8 @@ def leaking(load):
         (split_load, {"load": 1}, "one entry for each case"),
         (split_load, [1, 2], "a dict of arrays"),
         (split_load, {"load": ["a"]}, "column load must be an array of real numbers"),
+        (split_load, {"load": [1], "scale": ["0.5"]}, "scale holds text"),
+        (split_load, {"load": [[1, 2], [3]]}, "column load must be an array of real numbers"),
         (split_load, {"lode": [1]}, "takes 'load'"),
         (split_load, {"load": [1], "capp": [1]}, "column capp sets nothing"),
         (split_load, {"load": [1], "polish": [True]}, "polish shapes the compiled program"),
