@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxrel import algorithms, problems
 from jaxrel._optimize.planning import as_algorithm, prepare
@@ -24,7 +23,7 @@ from jaxrel.kernels.structural import hlrf, sensitivity, tails
 from jaxrel.kernels.structural.found import FormStatus
 from jaxrel.kernels.structural.metaheuristic import PenaltyMethod
 from jaxrel.kernels.structural.sensitivity import Anchor
-from jaxrel.kernels.structural.surface import Bound, Model, Space, length
+from jaxrel.kernels.structural.surface import Bound, Model, Space, by_variable, length
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.structural.limit_state import (
     LimitState,
@@ -190,9 +189,7 @@ def _penalty_method(
 def _describe(space: Space, row: tuple[Bound, Case, Anchor], active: Array) -> Answer:
     bound, (found, _), anchor = row
     bound, points = bound._replace(place=anchor.place), found.points
-    pull = anchor.alpha
-    if bound.factor is not None:
-        pull = solve_triangular(bound.factor, pull, lower=True, trans="T")
+    pull = by_variable(bound, anchor.alpha)
     others = jnp.where(jnp.isfinite(points.distance[1:, None]), points.u[1:], jnp.nan)
     u = jnp.vstack([anchor.u, others])
     betas = jnp.append(anchor.beta, found.side * points.distance[1:])

@@ -7,8 +7,8 @@ So no weight exceeds 20, and a region that the fit has overlooked is still visit
 from typing import Any
 
 import numpy as np
-import scipy
 
+from jaxrel._structural.quantiles import log_normal_tail
 from jaxrel.kernels.structural.sampling import Mixture
 
 _OWN, _WIDE, _GUESSED = 0.05, 0.1, 0.2
@@ -17,14 +17,15 @@ _NARROWEST, _WIDEST = 0.78, 6.0
 _CLUSTERS = 6
 
 
+def _softmax(logs: np.ndarray) -> np.ndarray:
+    weights = np.exp(logs - logs.max(axis=-1, keepdims=True, initial=-np.inf))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
 def around_points(u: Any, distance: Any) -> Mixture:
     """Unit densities on the design points: half by their probabilities, and half evenly."""
     near = distance < np.min(distance, initial=np.inf) + 3
-    shares = (
-        scipy.special.softmax(scipy.special.log_ndtr(-distance[near]))
-        if near.any()
-        else np.zeros(0)
-    )
+    shares = _softmax(np.array([log_normal_tail(beta) for beta in distance[near]]))
     return Mixture(shares / 2 + 0.5 / max(near.sum(), 1), u[near], np.ones_like(u[near]))
 
 
@@ -80,11 +81,11 @@ def refit(mixture: Mixture, samples: np.ndarray, log_weights: np.ndarray) -> Mix
 
     Each component moves only as far as its effective number of samples warrants.
     """
-    (shares, means, spreads), weights = mixture, scipy.special.softmax(log_weights)
+    (shares, means, spreads), weights = mixture, _softmax(log_weights)
     precision = spreads**-2
     fit = samples @ (means * precision).T - samples**2 @ precision.T / 2
     fit += np.log(shares) - (np.log(spreads) + means**2 * precision / 2).sum(axis=1)
-    claims = scipy.special.softmax(fit, axis=1) * weights[:, None] + 1e-100
+    claims = _softmax(fit) * weights[:, None] + 1e-100
     masses = claims.sum(axis=0)
     claims /= masses
     effective = np.minimum(1 / (claims**2).sum(axis=0), masses / (weights**2).sum())

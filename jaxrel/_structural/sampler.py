@@ -109,16 +109,21 @@ class Sampler:
         self.calls += count
         return totals
 
-    def pilot(self, count: int) -> Estimate:
-        """Add plain samples to those already counted."""
+    def pilot(self, count: int) -> float:
+        """Add plain samples to those already counted, and return the share that failed."""
         count = max(min(count, self.left), 0)
         (failures, undefined), before = self._count(count).tolist(), self._counts
         self._counts = before[0] + failures, before[1] + undefined, before[2] + count
+        return self._counts[0] / max(self._counts[2], 1)
+
+    def counted(self, count: int) -> Estimate:
+        """`pilot`, with the error."""
+        self.pilot(count)
         return binomial(*self._counts)
 
     def monte_carlo(self) -> Estimate:
         first = 200 if self.model.frugal else 2**14
-        estimate = self._until_done(self.pilot, first, lambda: 1, self._spare())
+        estimate = self._until_done(self.counted, first, lambda: 1, self._spare())
         return self._checked(estimate, lambda n, e: self._count(n, e)[0] / n, self._counts[2])
 
     def _spare(self) -> int:
@@ -245,9 +250,9 @@ def _automatic(sampler: Sampler, search: Callable[[], Found]) -> Estimate:
         side = _side(search())
     else:
         pilot = sampler.pilot(min(200 if frugal else 2**16, sampler.left // 5))
-        if (0.2 if frugal else 0.0025) <= pilot.value <= (0.9 if frugal else 0.9975):
+        if (0.2 if frugal else 0.0025) <= pilot <= (0.9 if frugal else 0.9975):
             return sampler.monte_carlo()
-        side = 1 if pilot.value < 0.5 else -1
+        side = 1 if pilot < 0.5 else -1
     guessed = _guesses(search())
 
     # Subset simulation finds where the probability lies with no regard to design points.
@@ -260,8 +265,8 @@ def _automatic(sampler: Sampler, search: Callable[[], Found]) -> Estimate:
         if hits.any():
             guessed = proposal.blend((1, guessed), (1, proposal.around_samples(u[hits])))
     if not len(guessed.shares):
-        pilot = sampler.pilot(2000 if frugal else 2**22)
-        return sampler.monte_carlo() if pilot.value else pilot
+        plain = sampler.counted(2000 if frugal else 2**22)
+        return sampler.monte_carlo() if plain.value else plain
 
     share = sampler.left if frugal or not sampler.cov else int(2000 / sampler.cov**2)
     estimate = sampler.importance(side, guessed, share)
@@ -280,7 +285,7 @@ def estimate_by(method: str, sampler: Sampler, search: Callable[[], Found]) -> E
     if method == "monte-carlo" or (method == "subset" and sampler.left < 1000):
         return sampler.monte_carlo()
     if method == "subset":
-        return sampler.subset(1 if sampler.pilot(100).value < 0.9 else -1)
+        return sampler.subset(1 if sampler.pilot(100) < 0.9 else -1)
     if method != "auto" and np.isfinite(nearest := search().points.distance[0]):
         guessed, side = _guesses(search()), _side(search())
         if method == "importance":

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy
 from jax import Array
 
 from jaxrel._results import plain, summarised
@@ -85,7 +84,9 @@ class SormResult:
 
 def _formulas(beta: np.ndarray, curvatures: np.ndarray) -> dict[str, np.ndarray]:
     """The probability beyond a paraboloid at the distance β."""
-    tail, density = scipy.special.ndtr(-beta), np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
+    from scipy import special
+
+    tail, density = special.ndtr(-beta), np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
 
     def product(weight: np.ndarray) -> np.ndarray:
         factors = 1 + weight[..., None] * curvatures
@@ -126,6 +127,8 @@ def sorm(
         >>> round(result.pf, 5), result.curvatures.round(6)
         (0.00426, array([0.4]))
     """
+    from scipy import special
+
     state, method = as_limit_state(model), checks.choose("SORM formula", method, FORMULAS)
     if within_transform(state):
         raise InputError("sorm cannot run inside jit, vmap or grad. Give it arrays of parameters")
@@ -133,7 +136,7 @@ def sorm(
     case = search_of(first)
     side = np.where(case.found.origin > 0, 1, -1)
     points, solved = case.found.points, np.ravel(first.converged)
-    shares = scipy.special.log_ndtr(-points.distance)
+    shares = special.log_ndtr(-points.distance)
     with np.errstate(invalid="ignore"):
         matter = solved[:, None] & (shares - shares[:, :1] > np.log(_NEGLIGIBLE))
     entries, slots = matter.shape
@@ -169,7 +172,7 @@ def sorm(
     pf = {name: shaped(np.where(side > 0, value, 1 - value)) for name, value in beyond.items()}
     return SormResult(
         pf=pf[method],
-        beta=shaped(-side * scipy.special.ndtri(chosen)),
+        beta=shaped(-side * special.ndtri(chosen)),
         **pf,
         curvatures=shaped(curvatures[:, 0]),
         converged=shaped(np.isin(status, ("converged", "several"))),

@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+
+from jaxrel._structural.quantiles import beta_quantile, normal_quantile, student_quantile
 
 _TAIL = 0.025  # on each side of a 95% interval
 
@@ -39,19 +40,15 @@ class Estimate(NamedTuple):
 
     @property
     def beta(self) -> float:
-        return -self.side * float(scipy.special.ndtri(min(self.value, 1.0)))
+        return -self.side * normal_quantile(min(self.value, 1.0))
 
 
 def binomial(failures: int, undefined: int, count: int) -> Estimate:
     """With Clopper and Pearson's exact interval."""
     if not count:
         return Estimate("monte-carlo", 1, 0.0, math.inf, 0.0, 1.0)
-    low = scipy.special.betaincinv(failures, count - failures + 1, _TAIL) if failures else 0.0
-    high = (
-        scipy.special.betaincinv(failures + 1, count - failures, 1 - _TAIL)
-        if failures < count
-        else 1
-    )
+    low = beta_quantile(failures, count - failures + 1, _TAIL) if failures else 0.0
+    high = beta_quantile(failures + 1, count - failures, 1 - _TAIL) if failures < count else 1
     # If every sample agrees, the error is that of one dissenting.
     rare = max(min(failures, count - failures), 1) / count
     error = math.sqrt(rare * (1 - rare) / count) if count > 1 else math.inf
@@ -95,6 +92,6 @@ class Tally:
         cov = math.hypot(math.sqrt(variance / (count - 1)) / (1 + m1), self.floor)
         # The relative variance of the variance is large while a few draws carry the sum.
         wobble = (fourth / variance**2 - 1) / count if variance > self.floor**2 else 0.0
-        factor = math.exp(min(float(scipy.special.stdtrit(count - 1, 1 - _TAIL)) * cov, 700))
+        factor = math.exp(min(student_quantile(count - 1, 1 - _TAIL) * cov, 700))
         figures = value, cov * value, value / factor, min(value * factor, 1.0), undefined
         return Estimate(self.method, self.side, *figures, steady=wobble < max(0.05, 4 / count))

@@ -18,7 +18,6 @@ from jaxrel.kernels.structural.tails import cdf, log_cdf, log_log_cdf
 
 Parameters = tuple[Array, ...]
 _GUMBEL_SCALE = math.sqrt(6) / math.pi
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(208)
 
 
 def as_given(*parameters: Array) -> Parameters:
@@ -156,11 +155,12 @@ def truncated_normal_from_moments(
     The fit is a convex problem, so Newton's method solves it.
     """
     a, b = (jnp.clip(_standardised(side, mean, std), -45, 45) for side in (lower, upper))
-    t = ((a + b)[..., None] + (b - a)[..., None] * _NODES) / 2
+    nodes, widths = np.polynomial.legendre.leggauss(208)
+    t = ((a + b)[..., None] + (b - a)[..., None] * nodes) / 2
 
     def newton(_: Any, fit: tuple[Array, ...]) -> tuple[Array, ...]:
         p, q, _ = fit
-        weights = jax.nn.softmax(p[..., None] * t + q[..., None] * t * t + np.log(_WEIGHTS))
+        weights = jax.nn.softmax(p[..., None] * t + q[..., None] * t * t + np.log(widths))
         m1, m2, m3, m4 = ((weights * t**power).sum(axis=-1) for power in (1, 2, 3, 4))
         pp, pq, qq = m2 - m1 * m1, m3 - m1 * m2, m4 - m2 * m2
         dp, dq = jnp.stack([qq * m1 - pq * (m2 - 1), pp * (m2 - 1) - pq * m1]) / (pp * qq - pq**2)

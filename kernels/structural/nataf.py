@@ -4,31 +4,36 @@ By Mehler's formula the Pearson correlation of two variables is a power series i
 one, r: Σ a_k·b_k·r^k, where a and b are the Hermite coefficients of the standardised variables.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel.kernels.structural import tails
 
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(128)
-WEIGHTS /= WEIGHTS.sum()
+
+@functools.cache
+def quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and the weights of an expectation over a standard normal variable."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(128)
+    return nodes, weights / weights.sum()
 
 
+@functools.cache
 def _projection() -> np.ndarray:
     """Row k takes values at the nodes to the coefficient of degree k + 1."""
-    rows = [np.ones_like(NODES), NODES]
-    for k in range(1, len(NODES) - 1):
-        rows.append((NODES * rows[k] - np.sqrt(k) * rows[k - 1]) / np.sqrt(k + 1))
-    return np.array(rows[1:]) * WEIGHTS
-
-
-_PROJECTION = _projection()
+    nodes, weights = quadrature()
+    rows = [np.ones_like(nodes), nodes]
+    for k in range(1, len(nodes) - 1):
+        rows.append((nodes * rows[k] - np.sqrt(k) * rows[k - 1]) / np.sqrt(k + 1))
+    return np.array(rows[1:]) * weights
 
 
 def series(values: Array) -> Array:
-    """The terms for each pair below the diagonal, from each variable's values at `NODES`."""
-    centred = values - values[len(NODES) // 2]
-    coefficients = jnp.matmul(_PROJECTION, centred / jnp.abs(centred[len(NODES) // 2 + 4]))
+    """The terms for each pair below the diagonal, from each variable's values at the nodes."""
+    centred = values - values[len(values) // 2]
+    coefficients = jnp.matmul(_projection(), centred / jnp.abs(centred[len(values) // 2 + 4]))
     coefficients /= jnp.linalg.norm(coefficients, axis=0)
     rows, columns = np.tril_indices(values.shape[1], -1)
     return coefficients[:, rows] * coefficients[:, columns]

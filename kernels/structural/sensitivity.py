@@ -10,12 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxrel.kernels import random
 from jaxrel.kernels.local import quadratic
 from jaxrel.kernels.lockstep import if_any
-from jaxrel.kernels.structural.surface import Model, Surface, correlate, length, unit_and_length
+from jaxrel.kernels.structural.surface import (
+    Model,
+    Surface,
+    by_variable,
+    correlate,
+    length,
+    unit_and_length,
+)
 
 
 class Anchor(NamedTuple):
@@ -40,10 +46,8 @@ def _drift(model: Model, numbers: Array, anchor: Anchor) -> Array:
         return space.point(space.bind(numbers), anchor.u)[: space.dim]
 
     bound, (_, pull_back) = space.bind(numbers), jax.vjp(carried, numbers)
-    z, weights = correlate(bound, anchor.u), anchor.alpha
+    z, weights = correlate(bound, anchor.u), by_variable(bound, anchor.alpha)
     rates = jax.jvp(lambda z: space.marginals(bound, z), (z,), (jnp.ones_like(z),))[1]
-    if bound.factor is not None:
-        weights = solve_triangular(bound.factor, weights, lower=True, trans="T")
     return pull_back(-jnp.where(weights == 0, 0, weights / rates))[0]
 
 

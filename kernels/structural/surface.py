@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.search.task import PointFunction
@@ -60,6 +60,13 @@ class Space:
         return sum(len(family.members) for family in self.families)
 
     def bind(self, numbers: Array) -> Bound:
+        bound = self.unfactored(numbers)
+        return (
+            bound._replace(factor=jnp.linalg.cholesky(bound.factor)) if self.correlated else bound
+        )
+
+    def unfactored(self, numbers: Array) -> Bound:
+        """`bind`, but with the normal-space correlations in place of their factor."""
         sizes = [family.arity * len(family.members) for family in self.families]
         sizes += [self.constants, self.intervals, self.intervals]
         *blocks, constants, lower, upper, pearson = jnp.split(numbers, np.cumsum(sizes))
@@ -71,10 +78,10 @@ class Space:
         if not self.correlated:
             return bound
         matrix = nataf.normal_correlation(self.pearson_series(bound), pearson, self.dim)
-        return bound._replace(factor=jnp.linalg.cholesky(matrix))
+        return bound._replace(factor=matrix)
 
     def pearson_series(self, bound: Bound) -> Array:
-        nodes = jnp.broadcast_to(nataf.NODES[:, None], (len(nataf.NODES), self.dim))
+        nodes = np.repeat(nataf.quadrature()[0][:, None], self.dim, axis=1)
         return nataf.series(jax.vmap(lambda z: self.marginals(bound, z))(nodes))
 
     def marginals(self, bound: Bound, z: Array) -> Array:
@@ -98,6 +105,19 @@ def _arranged(values: Array, order: np.ndarray) -> Array:
 
 def correlate(bound: Bound, u: Array) -> Array:
     return u if bound.factor is None else jnp.matmul(bound.factor, u, precision="highest")
+
+
+def by_variable(bound: Bound, direction: Array) -> Array:
+    """L⁻ᵀ·direction, by back substitution. LAPACK would cost the import of SciPy."""
+    if (factor := bound.factor) is None:
+        return direction
+
+    def solve_one(turn: Array, known: Array) -> Array:
+        row = len(known) - 1 - turn
+        rest = direction[row] - (factor[:, row] * known).sum()
+        return jnp.where(jnp.arange(len(known)) == row, rest / factor[row, row], known)
+
+    return lax.fori_loop(0, len(direction), solve_one, jnp.zeros_like(direction))
 
 
 @jax.tree_util.register_dataclass

@@ -66,6 +66,16 @@ def as_matrix(correlation: Any, names: Sequence[str]) -> Any:
     return None if matrix.ndim == 2 and (matrix == np.eye(size)).all() else matrix
 
 
+def factors(matrices: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of each matrix, or NaN where it has none."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(matrices, np.nan)
+        return np.concatenate([factors(half) for half in np.array_split(matrices, 2)])
+
+
 def check_attainable(state: Any, space: Space, bound: Bound) -> None:
     """Explain a normal-space matrix that could not be found or factored."""
     if isinstance(bound.factor, jax.core.Tracer) or np.isfinite(bound.factor).all():

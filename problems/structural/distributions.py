@@ -186,8 +186,9 @@ class Distribution(Variable):
 
     @ordinary()
     def _moment(self, function: Callable[[Array], Array]) -> Array:
-        x = self.from_normal(nataf.NODES.reshape(-1, *[1] * len(self._shape)))
-        return jnp.tensordot(nataf.WEIGHTS, function(x), 1)
+        nodes, weights = nataf.quadrature()
+        x = self.from_normal(nodes.reshape(-1, *[1] * len(self._shape)))
+        return jnp.tensordot(weights, function(x), 1)
 
     @property
     def mean(self) -> Any:

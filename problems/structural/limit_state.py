@@ -20,7 +20,7 @@ from jaxrel.kernels.structural.surface import Bound, Family, Model, Space
 from jaxrel.problems.black_box import unwrapped
 from jaxrel.problems.recording import with_data
 from jaxrel.problems.structural import correlation as correlations
-from jaxrel.problems.structural import distributions
+from jaxrel.problems.structural import distributions, on_host
 from jaxrel.problems.structural.distributions import Distribution, Interval, Variable, statement_of
 from jaxrel.problems.tracing import FORWARD_LIMIT, trace
 
@@ -267,6 +267,10 @@ def numbers_of(state: LimitState) -> Any:
     return table.reshape(-1, table.shape[-1])
 
 
+def _unfactored_rows(space: Space, numbers: Array) -> Bound:
+    return jax.vmap(space.unfactored)(numbers)
+
+
 @jax.jit
 def _bind_rows(space: Space, numbers: Array) -> Bound:
     return jax.vmap(space.bind)(numbers)
@@ -281,8 +285,9 @@ def bound_of(state: LimitState) -> Bound:
     # Pieces of few sizes bound both the memory and the compiling.
     size = 1 if len(numbers) == 1 else 64 if space.correlated else 4096
     padded = np.resize(numbers, (-(-len(numbers) // size), size, numbers.shape[1]))
-    pieces = [_bind_rows(space, piece) for piece in padded]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *pieces)
+    pieces = [on_host.call(_unfactored_rows, space, piece) for piece in padded]
+    bound = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *pieces)
+    return bound._replace(factor=correlations.factors(bound.factor)) if space.correlated else bound
 
 
 @dataclasses.dataclass(frozen=True)
