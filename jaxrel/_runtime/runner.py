@@ -37,18 +37,29 @@ def _side_by_side(stage: Stage, options: tuple[Any, ...]) -> Callable[..., Any]:
     return run
 
 
+_row_of = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_with_row = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+
 @functools.cache
 def _in_turn(stage: Stage, options: tuple[Any, ...]) -> Callable[..., Any]:
     def run(shared: Any, rows: Any, count: Array) -> Any:
+        size = len(jax.tree.leaves(rows)[0])
+        if size == 1:
+            return jax.tree.map(
+                lambda leaf: jnp.asarray(leaf)[None],
+                stage(*options, shared, take(rows, 0), count > 0),
+            )
         one = jax.jit(functools.partial(stage, *options), inline=True)
 
         def answer(index: Array) -> Any:
-            return one(shared, take(rows, index), index < count)
+            row = jax.tree.map(lambda leaf: _row_of(leaf, index), rows)
+            return one(shared, row, index < count)
 
         def fill(index: Array, table: Any) -> Any:
-            return jax.tree.map(lambda whole, row: whole.at[index].set(row), table, answer(index))
+            return jax.tree.map(lambda *pair: _with_row(*pair, index), table, answer(index))
 
-        size, shapes = len(jax.tree.leaves(rows)[0]), jax.eval_shape(answer, count)
+        shapes = jax.eval_shape(answer, count)
         empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
         return lax.fori_loop(0 * count, count, fill, empty)
 

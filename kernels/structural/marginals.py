@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy import special
 
-from jaxrel.kernels.structural import tails
+from jaxrel.kernels.structural import quantiles, tails
 from jaxrel.kernels.structural.tails import cdf, log_cdf, log_log_cdf
 
 Parameters = tuple[Array, ...]
@@ -85,7 +84,7 @@ def exponential_from_rate(rate: Array, loc: Array) -> Parameters:
 
 
 def gamma(z: Array, shape: Array, scale: Array, loc: Array) -> Array:
-    return loc + scale * jnp.exp(tails.log_gamma_quantile(z, shape))
+    return loc + scale * jnp.exp(quantiles.log_gamma(z, shape))
 
 
 def gamma_from_moments(mean: Array, std: Array, loc: Array) -> Parameters:
@@ -105,7 +104,7 @@ def uniform_from_moments(mean: Array, std: Array) -> Parameters:
 
 
 def beta(z: Array, a: Array, b: Array, lower: Array, upper: Array) -> Array:
-    s = tails.logit_beta_quantile(z, a, b)
+    s = quantiles.logit_beta(z, a, b)
     return _from_nearer_end(s, jax.nn.sigmoid(jnp.where(s > 0, -s, s)), lower, upper)
 
 
@@ -122,26 +121,33 @@ def _standardised(bound: Array, loc: Array, scale: Array) -> Array:
 
 
 def _inverse_log_cdf(level: Array) -> Array:
-    y = special.ndtri(jnp.exp(jnp.maximum(level, -60)))
-    y = lax.stop_gradient(jnp.where(level < -60, -jnp.sqrt(-2 * level - jnp.log(-13 * level)), y))
-    for _ in range(3):
+    """For a level up to ln ½. Newton's method starts from Hastings's approximation."""
+
+    def newton(_: Any, y: Array) -> Array:
         reached = log_cdf(y)
-        y -= (reached - level) * jnp.exp(reached - tails.log_density(y))
-    return y
+        return y - (reached - level) * jnp.exp(reached - tails.log_density(y))
+
+    t = jnp.sqrt(-2 * lax.stop_gradient(level))
+    above = 2.515517 + t * (0.802853 + t * 0.010328)
+    below = 1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    return lax.fori_loop(0, 3, newton, above / below - t)
 
 
 def truncated_normal(z: Array, loc: Array, scale: Array, lower: Array, upper: Array) -> Array:
     a, b = _standardised(lower, loc, scale), _standardised(upper, loc, scale)
-    below, above = log_cdf(z), log_cdf(-z)
-    left = jnp.logaddexp(log_cdf(a) + above, log_cdf(b) + below)
-    right = jnp.logaddexp(log_cdf(-a) + above, log_cdf(-b) + below)
+    below_a, below_b, above_a, above_b = log_cdf(jnp.stack([a, b, -a, -b]))
+    tail = log_cdf(jnp.where(z > 0, -z, z))
+    rest = jnp.log1p(-jnp.exp(tail))
+    below, above = jnp.where(z > 0, rest, tail), jnp.where(z > 0, tail, rest)
+    left = jnp.logaddexp(below_a + above, below_b + below)
+    right = jnp.logaddexp(above_a + above, above_b + below)
     y = jnp.where(left < right, 1, -1) * _inverse_log_cdf(jnp.where(left < right, left, right))
 
     # Close to a bound, the distance from it would be lost in y. A series keeps it.
     edge, bound = jnp.where(z > 0, -b, a), jnp.where(z > 0, upper, lower)
-    inner, outer = log_cdf(jnp.where(a > 0, -a, b)), log_cdf(jnp.where(a > 0, -b, a))
+    inner, outer = jnp.where(a > 0, above_a, below_b), jnp.where(a > 0, above_b, below_a)
     mass = inner + jnp.log(-jnp.expm1(outer - inner))
-    gap = jnp.exp(jnp.minimum(jnp.where(z > 0, above, below) + mass - tails.log_density(edge), 0))
+    gap = jnp.exp(jnp.minimum(tail + mass - tails.log_density(edge), 0))
     close = gap * (1 + jnp.abs(edge)) < 1e-4
     inward = scale * gap * (1 + gap * (edge / 2 + gap * (1 + 2 * edge**2) / 6))
     return jnp.where(close, bound + jnp.where(z > 0, -inward, inward), loc + scale * y)

@@ -6,15 +6,14 @@ A black box goes the other way, so as not to be called far out: one start near t
 rays a little beyond what that found.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.kernels import random, vecmath
+from jaxrel.kernels import random
 from jaxrel.kernels.lockstep import any_in_batch, if_any, select
 from jaxrel.kernels.search.members import order_of, ranks_of
 from jaxrel.kernels.status import first_that_holds
@@ -103,70 +102,84 @@ def _starts(
     return points, radius, leading[chosen] | blind
 
 
-def _scatter(surface: Surface, origin: Array, key: Array, turn: Array, limit: Array) -> tuple:
-    """The nearest crossing among many points of a ball. It finds islands that rays pass by."""
-    way_key, radius_key = random.split(random.fold_in(key, _MOST_ROUNDS + turn))
-    ways = random.normal_rows(way_key, surface.dim, _SCATTERED)
+def _scattered(key: Array, n: int, limit: Array) -> tuple[Array, Array]:
+    """Many points of a ball, and their radii. They find islands that rays pass by."""
+    way_key, radius_key = random.split(key)
+    ways = random.normal_rows(way_key, n, _SCATTERED)
     radius = limit * (0.2 + 0.8 * random.uniform(radius_key, _SCATTERED))
-    points = vecmath.once(ways * (radius * lax.rsqrt((ways * ways).sum(axis=0))))
-    radius = jnp.where(crossed(surface.columns(points), origin), radius, jnp.inf)
-    return points[:, radius.argmin()], radius.min()
+    return ways * (radius * lax.rsqrt((ways * ways).sum(axis=0))), radius
 
 
-def _round(surface: Surface, key: Array, turn: Array, state: Exploration, active: Array) -> tuple:
-    (found, leads), plan, frugal = state, effort(surface.model), surface.model.frugal
-    nearest = jnp.minimum(found.points.distance[0], leads.distance[0])
-    known = jnp.isfinite(nearest)
+def _nearest(found: Found) -> Array:
+    return found.points.distance[:, 0].min()
+
+
+def _round(surface: Surface, key: Array, turn: Array, found: Found, active: Array) -> tuple:
+    """Here ``found.points`` stacks the design points and the leads, which are merged alike."""
+    n, plan, frugal = surface.dim, effort(surface.model), surface.model.frugal
+    known = jnp.isfinite(nearest := _nearest(found))
     far = jnp.minimum(2.0 ** (turn + 1), FURTHEST) if frugal else FURTHEST
     limit = jnp.where(known, nearest + _MARGIN * (frugal & (turn == 1)), far) * _SHORT
     steps = np.arange(1, plan.radii + 1) / plan.radii
     radii = limit * (steps**0.5 if frugal else jnp.where(known, steps**0.5, steps**2))
-    directions = _directions(random.fold_in(key, turn), surface.dim, plan.rays)
-    casts = active & ((turn > 0) | (not frugal))
-    hits = rays.cast(surface, found.origin, directions, radii, plan.halvings, casts)
+    directions = _directions(random.fold_in(key, turn), n, plan.rays)
+    scatters, cloud = active & (turn > 0) & (not frugal), jnp.zeros((n, 0))
+    if not frugal:
+        cloud, reach = if_any(
+            scatters,
+            lambda: _scattered(random.fold_in(key, _MOST_ROUNDS + turn), n, limit),
+            lambda: (jnp.zeros((n, _SCATTERED)), jnp.zeros(_SCATTERED)),
+        )
+    asked = active & (turn == 0), active & ((turn > 0) | (not frugal)), scatters
+    origin, hits, values = rays.survey(
+        surface, found.origin, directions, radii, plan.halvings, cloud, asked
+    )
+    active &= ~jnp.isnan(origin)
 
     blind = ~known & ((turn == 1) if frugal else (turn < 2))
-    points, radius, wanted = _starts(surface, found.points, directions, hits, blind)
-    centre = _JITTER * directions[:, -1] * (found.origin != 0)
-    stray, probes = jnp.full((), jnp.inf, float), jnp.zeros((), int)
+    points, radius, wanted = _starts(surface, found.points.take(0), directions, hits, blind)
+    centre, stray = _JITTER * directions[:, -1] * (origin != 0), jnp.full((), jnp.inf, float)
     if not frugal:
-        scatter = functools.partial(_scatter, surface, found.origin, key, turn, limit)
-        inside, stray = if_any(active & (turn > 0), scatter, lambda: (centre, stray))
-        centre, probes = jnp.where(turn > 0, inside, centre), active * (turn > 0) * _SCATTERED
+        reach = jnp.where(scatters & crossed(values, origin), reach, jnp.inf)
+        inside = reach.argmin()
+        centre, stray = jnp.where(turn > 0, cloud[:, inside], centre), reach[inside]
     wanted = active & jnp.append((turn == 0) | jnp.isfinite(stray), wanted)
     starts, radius = jnp.vstack([centre, points]), jnp.append(stray, radius)
-    path = found.points.path.shape[1]
-    ends, calls = jax.vmap(lambda u, on: project(surface, found.origin, u, on, path))(
-        starts, wanted
-    )
+    path = found.points.path.shape[2]
+    ends, calls = jax.vmap(lambda u, on: project(surface, origin, u, on, path))(starts, wanted)
 
     # A crossing is a fact: if its search ended further out or nowhere, it remains as a lead.
     lost = wanted & (radius < _SHORT * ends.distance)
     crossings = ends._replace(u=starts, distance=radius).keep(lost)
     stuck = select(lost, crossings, ends.keep(~ends.smooth))
+    new = _stacked(ends.keep(ends.smooth), stuck._replace(smooth=jnp.zeros_like(stuck.smooth)))
     found = found._replace(
-        points=found.points.merge(ends.keep(ends.smooth)),
-        calls=found.calls + hits.calls.sum() + probes + calls.sum(),
+        points=jax.vmap(Points.merge)(found.points, new),
+        origin=origin,
+        calls=found.calls + hits.calls.sum() + scatters * _SCATTERED + calls.sum(),
         undefined_at=jnp.minimum(found.undefined_at, hits.undefined_at.min()),
     )
-    leads = leads.merge(stuck._replace(smooth=jnp.zeros_like(stuck.smooth)))
-    now = jnp.minimum(found.points.distance[0], leads.distance[0])
+    now = _nearest(found)
     searching = jnp.isinf(now) & (turn < (_MOST_ROUNDS if frugal else 1))
-    return Exploration(found, leads), active & (searching | (now < _SHORT * nearest - 1e-6))
+    return found, active & (searching | (now < _SHORT * nearest - 1e-6))
+
+
+def _stacked(points: Points, leads: Points) -> Points:
+    return jax.tree.map(lambda *fields: jnp.stack(fields), points, leads)
 
 
 def explore(surface: Surface, key: Array, path: int, active: Array) -> Exploration:
     """Find every design point that gradients can reach."""
-    origin = surface.value(jnp.zeros(surface.dim), active)
-    none = no_points(effort(surface.model).slots, surface.dim, path)
-    found = Found(none, origin, jnp.int32(0), active.astype(int), jnp.inf + jnp.zeros(()))
-    start: Any = (0, Exploration(found, none), active & ~jnp.isnan(origin))
-    _, state, _ = lax.while_loop(
+    none, zero = no_points(effort(surface.model).slots, surface.dim, path), jnp.zeros(())
+    found = Found(
+        _stacked(none, none), zero + jnp.nan, jnp.int32(0), active.astype(int), zero + jnp.inf
+    )
+    _, found, _ = lax.while_loop(
         lambda c: any_in_batch(c[2]) & (c[0] < _MOST_ROUNDS),
         lambda c: (c[0] + 1, *_round(surface, key, *c)),
-        start,
+        (0, found, active),
     )
-    return judge(state)
+    return judge(Exploration(found._replace(points=found.points.take(0)), found.points.take(1)))
 
 
 def judge(state: Exploration) -> Exploration:
@@ -175,15 +188,14 @@ def judge(state: Exploration) -> Exploration:
     points = found.points
     leads = leads.keep(~_explained(points, leads.u, 0.95))
     leads = leads.take(order_of(leads.distance))
-    shares = jnp.exp(tails.log_cdf(-points.distance) - tails.log_cdf(-points.distance[0]))
+    shares = tails.cdf(-points.distance)
     none = jnp.isinf(points.distance[0])
     outcomes = {
         FormStatus.UNDEFINED: jnp.isnan(found.origin),
         FormStatus.NO_CROSSING: none,
         FormStatus.UNVERIFIED: (found.outcome == FormStatus.UNVERIFIED)
         | (found.undefined_at < points.distance[0]),
-        FormStatus.SEVERAL: jnp.where(jnp.isfinite(points.distance), shares, 0).sum()
-        > 1 + _MATERIAL,
+        FormStatus.SEVERAL: shares[1:].sum() > _MATERIAL * shares[0],
         FormStatus.NON_SMOOTH: ~points.smooth[0],
     }
     return Exploration(

@@ -2,7 +2,8 @@
 
 HL-RF is this with the Hessian held at the identity. Learning it by BFGS ends the zigzag on a
 curved surface. Each turn makes one evaluation, so that many starts batch: a refused step is first
-bent back toward the surface, then shortened.
+bent back toward the surface, then shortened. The last turn checks the point, so that the program
+holds one copy of G.
 """
 
 from typing import NamedTuple
@@ -46,6 +47,8 @@ class _State(NamedTuple):
     bend: Array
     refusals: Array
     going: Array
+    checking: Array  # whether the search has settled, and this turn looks behind its point
+    verified: Array
     calls: Array
     path: Array
 
@@ -64,9 +67,11 @@ def _learn(old: _Iterate, u: Array, value: Array, slope: Array, share: Array) ->
     return _Iterate(u, gap, normal, steepness, inverse, move, multiplier, old.iteration + 1)
 
 
-def _turn(surface: Surface, origin: Array, state: _State) -> _State:
+def _turn(surface: Surface, origin: Array, state: _State, last: Array) -> _State:
     here, share, side = state.here, state.share, jnp.where(origin > 0, 1, -1)
     trial = here.u + share * here.move - share**2 * state.bend * here.normal
+    behind = here.u - jnp.maximum(_DEPTH, 2 * jnp.abs(here.gap)) * here.normal
+    trial, searching = jnp.where(state.checking, behind, trial), state.going & ~state.checking
     excess = jnp.maximum(here.gap, 0)
     weight = 2 * jnp.maximum(jnp.minimum(here.multiplier, 10 * length(here.u + here.move)), 1e-3)
     weight = jnp.maximum(weight, 1.1 * here.multiplier)
@@ -75,7 +80,8 @@ def _turn(surface: Surface, origin: Array, state: _State) -> _State:
     def acceptable(value: Array) -> Array:
         rise = ((trial - here.u) * (trial + here.u)).sum() / 2
         rise += weight * (jnp.maximum(side * value / here.steepness, 0) - excess)
-        return jnp.isfinite(value) & ((rise <= 0.05 * share * descent) | (here.iteration < 0))
+        falls = (rise <= 0.05 * share * descent) | (here.iteration < 0)
+        return searching & jnp.isfinite(value) & falls
 
     value, slope = surface.linearise(trial, state.going, acceptable)
     there = _learn(here, trial, side * value, side * slope, share)
@@ -85,16 +91,20 @@ def _turn(surface: Surface, origin: Array, state: _State) -> _State:
     miss = side * value / here.steepness - here.gap - share * (here.move * here.normal).sum()
     bends = (state.refusals == 0) & (miss > 0) & (miss < share * length(here.move))
     shorter = jnp.where(bends, share, 0.3 * share)
-    here = select(taken & state.going, there, here)
+    here = select(taken, there, here)
     refusals = jnp.where(taken, 0, state.refusals + 1)
     tolerance = (1e-10, 1e-6) if surface.exact else (GAP_TOLERANCE / 10, _slack(surface) / 2)
     over = here.within(*tolerance) | (refusals > _MOST_REFUSALS) | (here.iteration < 0)
+    over |= last | ~(length(here.u) < FURTHEST + 1)
+    settled = here.within(GAP_TOLERANCE * _slack(surface) / ANGLE_TOLERANCE, _slack(surface))
     return _State(
         here=here,
         share=jnp.where(taken, jnp.minimum(1, _LONGEST_STEP / length(here.move)), shorter),
         bend=jnp.where(taken, 0, jnp.where(bends, miss / share**2, state.bend)),
         refusals=refusals,
-        going=state.going & ~over & (length(here.u) < FURTHEST + 1),
+        going=searching & (~over | settled),
+        checking=searching & over & settled,
+        verified=state.verified | (state.checking & crossed(value, origin)),
         calls=state.calls + state.going * (1 + surface.slope_calls * sloped),
         path=state.path.at[here.iteration].set(here.u) if len(state.path) else state.path,
     )
@@ -118,21 +128,17 @@ def project(
     n, zero, count = surface.dim, jnp.zeros(()), jnp.zeros((), jnp.int32)
     here = _Iterate(start, zero + jnp.inf, 0 * start, zero, jnp.eye(n), 0 * start, zero, count - 1)
     trail = jnp.full((path, n), jnp.nan, float)
-    state = _State(here, zero, zero, count, active, jnp.zeros((), int), trail)
+    no = active & False
+    state = _State(here, zero, zero, count, active, no, no, jnp.zeros((), int), trail)
     most = (40 if surface.model.frugal else 120) + 2 * min(n, 100)
     _, state = lax.while_loop(
-        lambda c: any_in_batch(c[1].going) & (c[0] < most),
-        lambda c: (c[0] + 1, _turn(surface, origin, c[1])),
-        (0, state),
+        lambda c: any_in_batch(c[1].going),
+        lambda c: (c[0] + 1, _turn(surface, origin, c[1], c[0] >= most)),
+        (1, state),
     )
-    here = state.here
-    settled = active & here.within(
-        GAP_TOLERANCE * _slack(surface) / ANGLE_TOLERANCE, _slack(surface)
-    )
-    depth = jnp.maximum(_DEPTH, 2 * jnp.abs(here.gap))
-    smooth = settled & crossed(surface.value(here.u - depth * here.normal, settled), origin)
+    here, smooth = state.here, state.verified
     near = active & (jnp.abs(here.gap) < 0.5) & (length(here.u) < FURTHEST)
     estimate = jnp.where(near, length(here.u) + jnp.maximum(here.gap, 0), jnp.inf)
     distance = jnp.where(smooth, here.gap - (here.u * here.normal).sum(), estimate)
     point = Points(here.u, distance, -here.normal, smooth, here.gap, here.iteration, state.path)
-    return point, state.calls + settled
+    return point, state.calls

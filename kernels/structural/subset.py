@@ -44,43 +44,41 @@ def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Arr
     size, n = len(like), surface.dim
     seeds = size // CHAIN
 
-    def threshold(level: Level) -> Array:
-        return jnp.sort(level.height)[seeds]
-
     def descend(carry: tuple[Level, Array]) -> tuple[Level, Array]:
         level, bar = carry
+        # The first level takes its samples as they are. So the program holds one copy of G.
+        fresh = level.calls == 0
         below, level_key = level.height < bar, random.fold_in(key, level.calls)
-        kept = jnp.nonzero(below, size=seeds)[0]
-        turn = jnp.arange(seeds) + random.integers(level_key, (), below.sum())
-        rows, probability = kept[turn % below.sum()], level.probability * below.mean(dtype=float)
+        places = jnp.arange(size, dtype=jnp.float32)
+        kept = lax.top_k(-jnp.where(below, places, size + places), seeds)[1]
+        count = below.sum()
+        rows = kept[(jnp.arange(seeds) + random.integers(level_key, (), count)) % count]
+        probability = level.probability * (count / size)
 
         def move(chains: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], tuple]:
             u, height, stride = chains
             noise = random.normal_rows(random.fold_in(level_key, step), n, seeds)
-            trial = jnp.sqrt(1 - stride**2) * u + stride * noise
+            drawn = lax.dynamic_slice_in_dim(level.u, step * seeds, seeds, axis=1)
+            trial = jnp.where(fresh, drawn, jnp.sqrt(1 - stride**2) * u + stride * noise)
             reached, undefined = _height(surface, side, trial, jnp.ones(seeds, bool))
-            taken = reached < bar
+            taken = fresh | (reached < bar)
             u, height = jnp.where(taken, trial, u), jnp.where(taken, reached, height)
-            stride = jnp.clip(
-                stride * jnp.exp(0.5 * (taken.mean(dtype=float) - _ACCEPTANCE)), 1e-4, 1
-            )
+            growth = jnp.exp(0.5 * (taken.mean(dtype=float) - _ACCEPTANCE))
+            stride = jnp.where(fresh, stride, jnp.clip(stride * growth, 1e-4, 1))
             return (u, height, stride), (u, height, undefined)
 
         first: tuple[Array, ...] = (level.u[:, rows], level.height[rows], level.stride)
         (*_, stride), (u, height, undefined) = lax.scan(move, first, jnp.arange(CHAIN))
-        u = u.transpose(1, 0, 2).reshape(n, size)
+        u, height = u.transpose(1, 0, 2).reshape(n, size), height.ravel()
         undefined = jnp.maximum(level.undefined, probability * undefined.mean())
-        level = Level(u, height.ravel(), probability, stride, undefined, level.calls + size)
-        return level, threshold(level)
+        level = Level(u, height, probability, stride, undefined, level.calls + size)
+        return level, jnp.sort(height)[seeds]
 
     def onward(carry: tuple[Level, Array]) -> Array:
         level, bar = carry
         room = (level.calls + size <= budget) & (level.probability > 1e-300)
-        return room & (level.height < bar).any()
+        return (level.calls == 0) | (room & (level.height < bar).any())
 
-    u = random.normal_rows(key, n, size)
-    height, undefined = _height(surface, side, u, jnp.ones(size, bool))
-    level = Level(
-        u, height, jnp.ones(()), 0.7 + jnp.zeros(()), undefined, size + jnp.zeros((), int)
-    )
-    return lax.while_loop(onward, descend, (level, threshold(level)))[0]
+    zero, u = jnp.zeros(()), random.normal_rows(key, n, size)
+    level = Level(u, jnp.zeros(size), zero + 1, zero + 0.7, zero, zero.astype(int))
+    return lax.while_loop(onward, descend, (level, zero + 1))[0]

@@ -1,6 +1,5 @@
-"""The normal distribution's tails in logarithms, and the quantiles that have no closed form."""
+"""The normal distribution's tails in logarithms, and the roots of monotone functions."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-from jax.scipy import special
 
 from jaxrel.kernels import vecmath
 
@@ -71,100 +68,3 @@ def solve_monotone(function: Callable[[Array], Array], guess: Array, *box: float
         return jnp.where(jnp.abs(value) < 1e-9, x, jnp.nan)
 
     return lax.custom_root(function, guess, solve, lambda slope, y: y / slope(jnp.ones_like(y)))
-
-
-def _quantile(
-    log_tail: Callable[..., Array], log_pdf: Callable[..., Array], guess: Callable[..., Any]
-) -> Callable[..., Array]:
-    """Build s(z, *shapes) for a log-concave density, on whose log tails Newton's method is safe.
-
-    ``log_tail(s, upper, *shapes)`` is the logarithm of one tail. ``guess`` gives a first s and
-    the mode.
-    """
-
-    @jax.custom_jvp
-    def quantile(z: Array, *shapes: Array) -> Array:
-        z = jnp.clip(z, -FURTHEST, FURTHEST)
-        target, (first, mode) = log_cdf(-jnp.abs(z)), guess(z, *shapes)
-
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            s, going, turn = carry
-            tail = log_tail(s, z > 0, *shapes)
-            move = jnp.where(z > 0, 1, -1) * (tail - target) * jnp.exp(tail - log_pdf(s, *shapes))
-            room = 1 + 2 * jnp.abs(s - mode)
-            move = jnp.where(tail == -jnp.inf, (mode - s) / 4, jnp.clip(move, -room, room))
-            return jnp.where(going, s + move, s), going & (jnp.abs(tail - target) > 1e-8), turn + 1
-
-        start: tuple[Array, ...] = (first, jnp.ones(first.shape, bool), jnp.int32(0))
-        s, going, _ = lax.while_loop(lambda c: c[1].any() & (c[2] < 200), step, start)
-        return jnp.where(going, jnp.nan, s)
-
-    @functools.partial(quantile.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        (z, *shapes), s = primals, quantile(*primals)
-        z = jnp.clip(z, -FURTHEST, FURTHEST)
-        density, change = log_pdf(s, *shapes), jnp.zeros_like(s)
-        if not isinstance(tangents[0], SymbolicZero):
-            change += jnp.exp(log_density(z) - density) * tangents[0]
-        for index, tangent in enumerate(tangents[1:]):
-            if isinstance(tangent, SymbolicZero):
-                continue
-            # JAX has no derivative of the incomplete beta function in its shapes.
-            step = 1e-4 * jnp.minimum(shapes[index], jnp.sqrt(shapes[index]))
-            moved = [*shapes]
-            moved[index] = shapes[index] + jnp.stack([step, -step])
-            above, below = log_tail(s, z > 0, *moved)
-            rate = (above - below) / (2 * step) * jnp.exp(log_cdf(-jnp.abs(z)) - density)
-            change += jnp.where(z > 0, rate, -rate) * tangent
-        return s, change
-
-    def in_doubles(z: Array, *shapes: Array) -> Array:
-        arguments = jnp.broadcast_arrays(*(a.astype(jnp.float64) for a in (z, *shapes)))
-        return quantile(*arguments).astype(z.dtype)
-
-    return in_doubles
-
-
-def _gamma_tail(s: Array, upper: Array, shape: Array) -> Array:
-    x, leading = jnp.exp(s), shape * s - lax.lgamma(shape + 1)
-    low = jnp.where(s < -40, leading, jnp.log(special.gammainc(shape, jnp.where(upper, 0, x))))
-    high = jnp.where(s < -40, -jnp.expm1(leading), special.gammaincc(shape, jnp.where(upper, x, 0)))
-    return jnp.where(upper, jnp.log(high), low)
-
-
-def _gamma_guess(z: Array, shape: Array) -> tuple[Array, Array]:
-    """Wilson and Hilferty's approximation, or the lower tail's leading term."""
-    cube_root = jnp.maximum(1 - 1 / (9 * shape) + z / (3 * jnp.sqrt(shape)), 0)
-    leading = (log_cdf(z) + lax.lgamma(shape + 1)) / shape
-    ceiling = shape + jnp.abs(z) * jnp.sqrt(shape) + z * z / 2
-    usual = jnp.log(jnp.minimum(shape * cube_root**3, ceiling))
-    return jnp.maximum(usual, leading), jnp.log(shape)
-
-
-def _beta_tail(s: Array, upper: Array, a: Array, b: Array) -> Array:
-    # Work from the nearer end of (0, 1), whose distance from x has not been rounded away.
-    a, b, own = jnp.where(s > 0, b, a), jnp.where(s > 0, a, b), upper == (s > 0)
-    x, leading = jax.nn.sigmoid(-jnp.abs(s)), -a * jnp.abs(s) - jnp.log(a) - _log_beta(a, b)
-    direct = own | (x < (a + 1) / (a + b + 2))
-    tail = special.betainc(*(jnp.where(direct, p, q) for p, q in ((a, b), (b, a), (x, 1 - x))))
-    tail = jnp.where(jnp.abs(s) > 60, leading, jnp.log(tail))
-    return jnp.where(own | ~direct, tail, jnp.log(-jnp.expm1(tail)))
-
-
-def _log_beta(a: Array, b: Array) -> Array:
-    return lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
-
-
-def _beta_density(s: Array, a: Array, b: Array) -> Array:
-    return -a * jax.nn.softplus(-s) - b * jax.nn.softplus(s) - _log_beta(a, b)
-
-
-def _beta_guess(z: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    return jnp.log(a / b) + z * jnp.sqrt(1 / a + 1 / b), jnp.log(a / b)
-
-
-# ln X for X of a gamma distribution, and ln(X / (1 - X)) for X of a beta distribution.
-log_gamma_quantile = _quantile(
-    _gamma_tail, lambda s, shape: shape * s - jnp.exp(s) - lax.lgamma(shape), _gamma_guess
-)
-logit_beta_quantile = _quantile(_beta_tail, _beta_density, _beta_guess)
