@@ -27,7 +27,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 # works in place. JAX 0.12 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # How long a program will run, beside how long it compiles. It sets the effort of optimising.
-Use = Literal["brief", "usual", "hot"]
+# An awaited one is brief, and has the cores to itself while it compiles.
+Use = Literal["brief", "awaited", "usual", "hot"]
 _PROGRAMS_KEPT = 96
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
@@ -36,8 +37,10 @@ _programs_lock = threading.Lock()
 def _compile(lowered: Any, device: Any, use: Use, required: dict[str, Any]) -> Any:
     disk_cache.repair()
     # Each split of a program has a fixed cost, and two programs usually compile at once.
-    base = {"xla_cpu_parallel_codegen_split_count": min(max(cores() // 2, 1), 16)}
-    base |= _CPU_OPTIONS if use != "brief" else {"xla_backend_optimization_level": 1} | _CPU_OPTIONS
+    splits = cores() if use == "awaited" else max(cores() // 2, 1)
+    base = {"xla_cpu_parallel_codegen_split_count": min(splits, 16)}
+    base |= {"xla_backend_optimization_level": 1} if use in ("brief", "awaited") else {}
+    base |= _CPU_OPTIONS
     # XLA's options come and go between releases, and they only buy speed.
     choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" else ()
     for options in choices[use == "hot" :]:
