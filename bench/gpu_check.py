@@ -26,7 +26,7 @@ import jaxrel
 from jaxrel._optimize.batch import Batch, Inputs
 from jaxrel._optimize.planning import prepare
 from jaxrel._runtime import layout, machine, programs, runner
-from jaxrel._structural import sampler
+from jaxrel._structural import stages as sampling_stages
 from jaxrel.kernels.search import loop
 
 FIGURES = Path(__file__).with_name("gpu_figures.json")
@@ -117,7 +117,7 @@ def staged(work, count, card):
 
     with (
         mock.patch.object(runner.HostRunner, "each", noting),
-        mock.patch.object(sampler, "on_cpu", bool),
+        mock.patch.object(sampling_stages, "on_cpu", bool),
     ):
         work()
     for name, (size, arguments) in stages.items():

@@ -8,7 +8,7 @@ them. On the host each stage is compiled only when some row needs it. Inside ``j
 import contextvars
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._runtime.layout import Layout, fitted, lay_out
-from jaxrel._runtime.machine import cores
+from jaxrel._runtime.machine import cores, on_cpu
 from jaxrel._runtime.programs import Program, Use, compile_for
 from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.lockstep import any_in_batch, select
@@ -224,11 +224,55 @@ class HostRunner:
             column[chosen] = values
         return table
 
-    def repeat(self, going: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
-        """Apply ``body`` while ``going`` holds for some row."""
+    def repeat(
+        self,
+        going: Callable[[Any], Any],
+        body: Callable[[Any], Any],
+        state: Any,
+        surely: bool = False,
+    ) -> Any:
+        """Apply ``body`` while ``going`` holds for some row. ``surely`` says that it does at first."""
         while going(state).any():
             state = body(state)
         return state
+
+
+class _Rehearsal(HostRunner):
+    """Starts compiling each stage that is sure to be needed, runs none, and answers with zeros."""
+
+    def each(
+        self,
+        stage: Stage,
+        shared: Any,
+        rows: Any,
+        wanted: Any = None,
+        otherwise: Any = None,
+        **how: Any,
+    ) -> Any:
+        nobody = np.zeros(len(jax.tree.leaves(rows)[0]), bool)
+        return super().each(stage, shared, rows, nobody, otherwise, **how)
+
+    def repeat(
+        self,
+        going: Callable[[Any], Any],
+        body: Callable[[Any], Any],
+        state: Any,
+        surely: bool = False,
+    ) -> Any:
+        return body(state) if surely else state
+
+
+_rehearsed: set[int] = set()
+
+
+def rehearse(work: Callable[[HostRunner], Any], name: Hashable) -> None:
+    """Have the stages of ``work`` compile side by side, the first time that its ``name`` comes up.
+
+    An accelerator's programs depend on how many rows there will be, so there this does nothing.
+    """
+    if hash(name) not in _rehearsed and on_cpu():
+        _rehearsed.add(hash(name))
+        work(_Rehearsal())
 
 
 class TraceRunner:
@@ -251,7 +295,13 @@ class TraceRunner:
         answers = jax.vmap(functools.partial(stage, *options, shared))(rows, wanted)
         return answers if otherwise is None else select(wanted, answers, otherwise)
 
-    def repeat(self, going: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+    def repeat(
+        self,
+        going: Callable[[Any], Any],
+        body: Callable[[Any], Any],
+        state: Any,
+        surely: bool = False,
+    ) -> Any:
         return lax.while_loop(lambda state: any_in_batch(going(state)), body, state)
 
 

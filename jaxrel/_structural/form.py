@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from jaxrel import algorithms, problems
 from jaxrel._optimize.planning import as_algorithm, prepare
-from jaxrel._runtime.runner import HostRunner, Runner, TraceRunner, take
+from jaxrel._runtime.runner import HostRunner, Runner, TraceRunner, rehearse, take
 from jaxrel._structural.form_result import Answer, FormResult, Labels
 from jaxrel._structural.search import Case, Method, search, search_in_trace
 from jaxrel.kernels import checks, random
@@ -34,6 +35,7 @@ from jaxrel.problems.structural.limit_state import (
 
 _POINTS_IN_A_BATCH = 8
 _LONGEST_PATH = 2000
+_least_tails: weakref.WeakKeyDictionary[LimitState, float] = weakref.WeakKeyDictionary()
 
 
 class _OptimiserOptions(NamedTuple):
@@ -149,7 +151,7 @@ def seed_key(seed: Any) -> Any:
 
 def within_transform(state: LimitState, key: Any = None) -> bool:
     """Whether the call comes from inside ``jit``, ``vmap`` or ``grad``."""
-    return checks.within_transform((bound_of(state), model_of(state), key))
+    return checks.within_transform((numbers_of(state), model_of(state), key))
 
 
 def host_runner(model: Model) -> HostRunner:
@@ -254,17 +256,34 @@ def described(runner: Runner, space: Space, bound: Bound, case: Case, anchor: An
     )
 
 
-def _on_host(state: LimitState, model: Model, method: Method, runs: int) -> Iterator[Any]:
-    bound = bound_of(state)
-    runner = host_runner(model)
-    cases = search_on_host(runner, model, method, bound, runs)
-    for case in cases:
+def _solved(runner: HostRunner, model: Model, method: Method, bound: Bound, runs: int) -> list[Any]:
+    solved = []
+    for case in search_on_host(runner, model, method, bound, runs):
         anchor = anchor_of(np, case)
-        yield (
-            described(HostRunner(), model.space, _repeated(bound, runs), case, anchor),
-            anchor,
-            case,
+        answer = described(runner, model.space, _repeated(bound, runs), case, anchor)
+        solved.append((answer, anchor, case))
+    return solved
+
+
+def _on_host(state: LimitState, model: Model, method: Method, runs: int) -> list[Any]:
+    entries = min(len(numbers_of(state)), 2)
+    if method.optimiser is None:
+        rehearse(
+            lambda runner: _solved(runner, model, method, model.space.blank(entries), runs),
+            (model.g.recording, model.space, method.name, method.path, entries),  # type: ignore[attr-defined]
         )
+    solved = _solved(host_runner(model), model, method, bound_of(state), runs)
+    pf = np.concatenate([answer.pf for answer, *_ in solved])
+    _least_tails[state] = np.fmin.reduce(np.minimum(pf, 1 - pf))
+    return solved
+
+
+def least_tail(state: LimitState) -> float:
+    """The least probability of failure or of survival that `form` has found, or else NaN.
+
+    It tells sampling what to compile early, and has no say in any result.
+    """
+    return _least_tails.get(state, np.nan)
 
 
 def _in_trace(state: LimitState, model: Model, method: Method, runs: int) -> Iterator[Any]:

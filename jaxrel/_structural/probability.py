@@ -1,8 +1,8 @@
 """`failure_probability`, by sampling."""
 
 import dataclasses
-import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,18 @@ from numpy.typing import DTypeLike
 
 from jaxrel._optimize.planning import precision
 from jaxrel._results import Named, plain, summarised
-from jaxrel._runtime.runner import HostRunner, take
-from jaxrel._structural.form import as_limit_state, host_runner, seed_key, within_transform
-from jaxrel._structural.sampler import Sampler, estimate_by, is_done
-from jaxrel._structural.search import Method, at_places, search
+from jaxrel._runtime.runner import take
+from jaxrel._structural.form import (
+    as_limit_state,
+    host_runner,
+    least_tail,
+    seed_key,
+    within_transform,
+)
+from jaxrel._structural.sampler import COMMON, Sampler, estimate_by, is_done, numbers_in
+from jaxrel._structural.stages import Stages
 from jaxrel._structural.tally import Estimate
+from jaxrel._structural.together import Request, Task, together
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
@@ -22,12 +29,13 @@ from jaxrel.kernels.status import Status, explained, first_that_holds, labels
 from jaxrel.kernels.structural import intervals
 from jaxrel.kernels.structural.found import Found
 from jaxrel.kernels.structural.surface import Bound, Model
-from jaxrel.problems.black_box import rationed
 from jaxrel.problems.structural.limit_state import LimitState, bound_of, model_of
 
 METHODS = ("auto", "monte-carlo", "importance", "subset", "line")
 # Below this cap, a traced g is treated as dear too.
 _AMPLE = 300_000
+# Entries advance in waves of about this many variables in all, which bounds the memory.
+_VARIABLES_A_WAVE = 4096
 _AT_FORMS_PLACES = "The intervals stand where the FORM index is least and greatest."
 
 
@@ -91,71 +99,78 @@ class ProbabilityResult:
 class _Entry:
     """The work on one entry, within one cap on calls."""
 
-    runner: HostRunner
-    model: Model
-    single: Model | None
-    bound: Bound  # a batch of one
-    key: Any
+    stages: Stages
+    bound: Bound
     left: int
     stream: int
 
-    def _rationed(self, allowance: int, work: Any) -> Any:
-        boxes = self.model.g.recording.boxes  # type: ignore[attr-defined]
-        with rationed(boxes, allowance):
-            answer, calls = work()
-        self.left -= min(int(calls), allowance) if boxes else int(calls)
-        return answer
+    def _searched(self, work: Any, place: np.ndarray, allowance: int) -> Task[Any]:
+        """A black box is held to the ``allowance``. A traced g cannot be."""
+        rows = take(self.bound._replace(place=place), None)
+        ration = allowance if self.stages.boxes else math.inf
+        return take((yield Request(work, (ration,), rows, numbers_in(rows))), 0)
 
-    def design_points(self, place: np.ndarray, allowance: int) -> Found:
-        def work() -> tuple[Found, Any]:
-            bound, wanted = self.bound._replace(place=place[None]), np.ones(1, bool)
-            found = take(at_places(self.runner, self.model, Method(self.key), bound, wanted), 0)
-            return found, found.calls
+    def _spend(self, calls: Any, allowance: int) -> int:
+        spent = min(int(calls), allowance) if self.stages.boxes else int(calls)
+        self.left -= spent
+        return spent
 
-        return self._rationed(allowance // 2, work)
-
-    def sample(self, method: str, place: Any, cov: float, allowance: int) -> Estimate:
-        bound = take(self.bound, 0)._replace(place=place)
-        sampler = Sampler(self.runner, self.model, bound, self.key, cov, allowance, self.single)
+    def sample(self, method: str, place: Any, cov: float, allowance: int) -> Task[Estimate]:
+        sampler = Sampler(self.stages, self.bound._replace(place=place), cov, allowance)
         # Each estimate has its own range of block numbers, and so its own draws.
         self.stream += 1
         sampler.blocks = self.stream << 32
+        found: Found | None = None
 
-        @functools.cache
-        def searched() -> Found:
-            before, found = self.left, self.design_points(place, sampler.left)
-            sampler.budget = max(sampler.budget - (before - self.left), sampler.calls)
+        def design_points() -> Task[Found]:
+            nonlocal found
+            if found is None:
+                half = sampler.left // 2
+                found = yield from self._searched(self.stages.design_points, place, half)
+                sampler.budget = max(sampler.budget - self._spend(found.calls, half), sampler.calls)
             return found
 
-        estimate = estimate_by(method, sampler, searched)
+        estimate = yield from estimate_by(method, sampler, design_points)
         self.left -= sampler.calls
         return estimate
 
-    def extremes(self, cov: float) -> list[np.ndarray]:
+    def extremes(self, cov: float) -> Task[list[np.ndarray]]:
         """Where in the box failure is most and least likely."""
-
-        def work() -> tuple[list[np.ndarray], Any]:
-            cases = search(self.runner, self.model, Method(self.key), self.bound)
-            return [case.place[0] for case in cases], cases[0].found.calls[0]
-
-        places = self._rationed(self.left // 3, work)
-        if self.model.frugal:
+        model, third = self.stages.model, self.left // 3
+        places, calls = yield from self._searched(self.stages.extremes, self.bound.place, third)
+        self._spend(calls, third)
+        if model.frugal:
             return places
         allowance, cov = self.left // 400, max(cov / 2, 0.005)
+        known: dict[tuple[float, ...], list[float]] = {}
 
-        @functools.cache
-        def index(place: tuple[float, ...]) -> tuple[float, float]:
+        def index(place: np.ndarray) -> Task[list[float]]:
             """Bounds on the generalised index, which treats both tails alike."""
-            estimate = self.sample(
-                "auto", np.array(place), cov, min(allowance, max(self.left // 4, 0))
-            )
-            ends = (estimate._replace(value=end).beta for end in (estimate.low, estimate.high))
-            return tuple(sorted(ends))  # type: ignore[return-value]
+            if tuple(place) not in known:
+                most = min(allowance, max(self.left // 4, 0))
+                estimate = yield from self.sample("auto", place, cov, most)
+                ends = (estimate._replace(value=end).beta for end in (estimate.low, estimate.high))
+                known[tuple(place)] = sorted(ends)
+            return known[tuple(place)]
 
-        return [_sampled_extreme(index, *pair, self.model) for pair in enumerate(places)]
+        worst = yield from _sampled_extreme(index, False, places[0], model)
+        return [worst, (yield from _sampled_extreme(index, True, places[1], model))]
+
+    def solve(self, method: str, cov: float) -> Task[tuple[list[Estimate], list[np.ndarray], int]]:
+        """The estimates and the places of the worst case and any best one, and the calls."""
+        cap, places, estimates = self.left, [self.bound.place], []
+        if self.stages.model.space.intervals:
+            places = yield from self.extremes(cov)
+        for place, share in zip(places, (2, 3)[-len(places) :], strict=True):
+            allowance = max(self.left, 0) * share // 3
+            estimate = yield from self.sample(method, place, cov, allowance)
+            estimates.append(estimate)
+        return estimates, places, cap - self.left
 
 
-def _sampled_extreme(index: Any, best: int, start: np.ndarray, model: Model) -> np.ndarray:
+def _sampled_extreme(
+    index: Callable[[np.ndarray], Task[list[float]]], best: bool, start: np.ndarray, model: Model
+) -> Task[np.ndarray]:
     """Leave FORM's place only for one that sampling shows to be more extreme, then close in."""
     size, places = len(start), intervals.scan(model)[0]
     corners = 2 ** min(size, 5)
@@ -163,19 +178,23 @@ def _sampled_extreme(index: Any, best: int, start: np.ndarray, model: Model) -> 
         places[::4] if size == 1 else np.vstack([places[: min(corners, 16)], places[corners:][:8]])
     )
 
-    def bounds(place: np.ndarray) -> tuple[float, float]:
-        low, high = index(tuple(place))
+    def bounds(place: np.ndarray) -> Task[tuple[float, float]]:
+        low, high = yield from index(place)
         return (-high, -low) if best else (low, high)
 
-    def improved(place: np.ndarray, candidates: Any) -> np.ndarray:
-        rival = min(candidates, key=lambda candidate: bounds(candidate)[1])
-        return rival if bounds(rival)[1] < bounds(place)[0] else place
+    def improved(place: np.ndarray, candidates: np.ndarray) -> Task[np.ndarray]:
+        highs = []
+        for candidate in candidates:
+            _, high = yield from bounds(candidate)
+            highs.append(high)
+        low, _ = yield from bounds(place)
+        return candidates[highs.index(min(highs))] if min(highs) < low else place
 
-    place = improved(start, others)
+    place = yield from improved(start, others)
     if place is not start or ((place > 0) & (place < 1)).any():
         for step in (0.25, 0.125, 0.0625, 0.03125, 0.015625)[size == 1 :]:
             moves = step * np.vstack([np.eye(size), -np.eye(size)])
-            place = improved(place, np.clip(place + moves, 0, 1))
+            place = yield from improved(place, np.clip(place + moves, 0, 1))
     return place
 
 
@@ -239,17 +258,13 @@ def failure_probability(
     ):
         compiled = dataclasses.replace(compiled, frugal=True)
 
-    bound, rows = bound_of(state), []
-    runner = host_runner(compiled)
-    for row in range(len(bound.place)):
-        one = take(bound, slice(row, row + 1))
-        entry = _Entry(runner, compiled, single, one, key, cap, row << 10)
-        places = entry.extremes(target) if state.interval_names else [one.place[0]]
-        estimates = [
-            entry.sample(method, place, target, max(entry.left, 0) * share // 3)
-            for place, share in zip(places, (2, 3)[-len(places) :], strict=True)
-        ]
-        rows.append((estimates, places, cap - entry.left))
+    bound, stages = bound_of(state), Stages(host_runner(compiled), compiled, single, key)
+    if method == "auto" and least_tail(state) < COMMON:
+        stages.expect_rare_failure(take(bound, 0))
+    entries = (_Entry(stages, take(bound, row), cap, row << 10) for row in range(len(bound.place)))
+    # A ration is for one entry, so those of a black box go in turn.
+    wave = 1 if stages.boxes else max(_VARIABLES_A_WAVE // state.dim, 1)
+    rows = together((entry.solve(method, target) for entry in entries), wave)
     assumes = compiled.frugal and state.interval_names
     caveat = " ".join(filter(None, [_AT_FORMS_PLACES if assumes else "", state.caveat]))
     results = [_result(state, rows, side, target, caveat) for side in range(len(rows[0][0]))]

@@ -83,7 +83,7 @@ def at_places(runner: Runner, model: Model, method: Method, bound: Bound, wanted
     def going(carry: tuple[Any, Any]) -> Any:
         return wanted & carry[0].unsettled & (carry[1] < _MOST_LEADS)
 
-    state = runner.each(_explore, shared, bound, wanted, size=size)
+    state = runner.each(_explore, shared, bound, wanted, size=size, use="awaited")
     (found, leads), _ = runner.repeat(going, follow, (state, 0))
     doubtful = leads.distance[:, 0] < found.points.distance[:, 0]
     doubt = xp.where(
@@ -121,7 +121,7 @@ def _extremes(runner: Runner, model: Model, method: Method, bound: Bound) -> lis
             _tell, blind, (box_search, found), going, box_search, options=options, width=1
         )
 
-    box_search = runner.repeat(lambda box_search: box_search.wanted, turn, box_search)
+    box_search = runner.repeat(lambda box_search: box_search.wanted, turn, box_search, surely=True)
     outcome = box_search.extremes.outcome
     unsure = box_search.gaps[:, None] & (outcome < FormStatus.NO_CROSSING)
     outcome = runner.xp.where(unsure, FormStatus.INCOMPLETE, outcome).astype("int32")

@@ -80,6 +80,13 @@ class Space:
         matrix = nataf.normal_correlation(self.pearson_series(bound), pearson, self.dim)
         return bound._replace(factor=matrix)
 
+    def blank(self, rows: int) -> Bound:
+        """Zeros in the shapes that `bind` gives for so many rows."""
+        natives = tuple((np.zeros((rows, len(f.members))),) * f.arity for f in self.families)
+        factor = np.zeros((rows, self.dim, self.dim)) if self.correlated else None
+        ends = np.zeros((rows, self.intervals))
+        return Bound(natives, factor, np.zeros((rows, self.constants)), ends, ends, ends)
+
     def pearson_series(self, bound: Bound) -> Array:
         nodes = np.repeat(nataf.quadrature()[0][:, None], self.dim, axis=1)
         return nataf.series(jax.vmap(lambda z: self.marginals(bound, z))(nodes))

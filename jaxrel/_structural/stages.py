@@ -1,0 +1,118 @@
+"""The compiled work that sampling asks for. A row holds its entry's numbers, so entries can mix."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel._runtime.machine import on_cpu
+from jaxrel._runtime.runner import HostRunner, rehearse, take
+from jaxrel._structural import proposal
+from jaxrel._structural.form import search_on_host
+from jaxrel._structural.search import Method, at_places
+from jaxrel.kernels import random
+from jaxrel.kernels.structural import lines, sampling, subset
+from jaxrel.kernels.structural.found import Found
+from jaxrel.kernels.structural.surface import Bound, Model, Surface
+from jaxrel.problems.black_box import rationed
+
+# The entry's numbers, then the kernel's other inputs, the first block's number and a count.
+Row = tuple[Bound, tuple[Any, ...], Any, Any]
+
+
+def _monte_carlo(shared: tuple[Any, ...], row: Row, active: Array) -> Array:
+    (model, key, like), (bound, _, first, count) = shared, row
+    return sampling.monte_carlo(Surface(model, bound), key, first, count * active, like)
+
+
+def _block(kernel: Callable[..., Any], shared: tuple[Any, ...], row: Row, active: Array) -> Any:
+    (model, key, like), (bound, inputs, block, count) = shared, row
+    return kernel(Surface(model, bound), *inputs, random.fold_in(key, block), count * active, like)
+
+
+def _subset_run(*inputs: Any) -> tuple[Array, ...]:
+    level = subset.simulate(*inputs)
+    return level.u.T, level.height == -np.inf, level.probability, level.undefined, level.calls
+
+
+def rows_of(bound: Bound, inputs: tuple[Any, ...], blocks: np.ndarray, counts: np.ndarray) -> Row:
+    """A row for each of one entry's ``blocks``."""
+    own = jax.tree.map(lambda leaf: np.asarray(leaf)[None].repeat(len(blocks), 0), (bound, inputs))
+    return *own, blocks, counts
+
+
+def subset_size(model: Model, calls: int) -> int:
+    """The samples of a level: one of few sizes, so that few programs are compiled."""
+    return 2000 if not model.frugal else 500 if calls >= 50_000 else 200
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stages:
+    """What all entries share. ``single`` is the model in float32, if that is wanted."""
+
+    runner: HostRunner
+    model: Model
+    single: Model | None
+    key: Any
+
+    @property
+    def boxes(self) -> tuple[Any, ...]:
+        return self.model.g.recording.boxes  # type: ignore[attr-defined]
+
+    @property
+    def block_size(self) -> int:
+        size = sampling.block_size(self.model.space.dim, self.model.frugal)
+        return size if self.model.frugal or on_cpu() else 32 * size
+
+    def _in_precision(self, exact: bool, rows: Row) -> tuple[Any, Row]:
+        """The shared inputs end with an array that has the draws' precision and a block's length."""
+        like = np.zeros(self.block_size, np.float64 if self.single is None else np.float32)
+        if self.single is None or exact:
+            return (self.model, self.key, like), rows
+        bound = jax.tree.map(lambda leaf: leaf.astype(np.float32), rows[0])
+        return (self.single, self.key, like), (bound, *rows[1:])
+
+    def count(self, exact: bool, rows: Row) -> np.ndarray:
+        return self.runner.each(_monte_carlo, *self._in_precision(exact, rows), width=1, use="hot")
+
+    def weigh(self, exact: bool, rows: Row) -> sampling.Weighted:
+        shared, rows = self._in_precision(exact, rows)
+        return self.runner.each(_block, shared, rows, options=(sampling.importance,), width=4)
+
+    def descend(self, size: int, rows: Row) -> tuple[np.ndarray, ...]:
+        shared = (self.model, self.key, np.zeros(size))
+        return self.runner.each(_block, shared, rows, options=(_subset_run,), width=1)
+
+    def integrate(self, size: int, rows: Row) -> tuple[np.ndarray, ...]:
+        shared = (self.model, self.key, np.zeros(size))
+        return self.runner.each(_block, shared, rows, options=(lines.sample,))
+
+    def design_points(self, ration: float, bound: Bound) -> Found:
+        """Each black box is held to ``ration`` calls, here and in `extremes`."""
+        everyone = np.ones(len(bound.place), bool)
+        with rationed(self.boxes, ration):
+            return at_places(self.runner, self.model, Method(self.key), bound, everyone)
+
+    def extremes(self, ration: float, bound: Bound) -> tuple[list[np.ndarray], np.ndarray]:
+        """The places of the least and the greatest index, and the calls."""
+        with rationed(self.boxes, ration):
+            cases = search_on_host(self.runner, self.model, Method(self.key), bound)
+        return [case.place for case in cases], cases[0].found.calls
+
+    def expect_rare_failure(self, bound: Bound) -> None:
+        """Start compiling all that "auto" needs for a rare failure, side by side."""
+
+        def work(runner: HostRunner) -> None:
+            stages, one, side = dataclasses.replace(self, runner=runner), np.ones(1, int), 1.0
+            guess = proposal.around_points(np.ones((1, self.model.space.dim)), np.ones(1))
+            stages.design_points(0, take(bound, None))
+            stages.count(False, rows_of(bound, (), one, one))
+            stages.descend(subset_size(self.model, 0), rows_of(bound, (side,), one, one))
+            stages.weigh(False, rows_of(bound, (side, proposal.guarded(guess, guess)), one, one))
+
+        if not self.model.frugal:
+            recording = self.model.g.recording  # type: ignore[attr-defined]
+            rehearse(work, ("rare failure", recording, self.model.space, self.single is None))

@@ -1,0 +1,86 @@
+"""Advance many tasks together, so that one launch serves them all.
+
+A task is a generator. It yields a `Request` for some rows of work, and is sent their answers.
+"""
+
+import itertools
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxrel._runtime.runner import take
+
+_NUMBERS_A_LAUNCH = 2**24
+
+
+class Request(NamedTuple):
+    """For ``work(*options, rows)``, which answers each row on its own.
+
+    ``size`` is roughly how many numbers the rows and their answers hold in all.
+    """
+
+    work: Callable[..., Any]
+    options: tuple[Any, ...]
+    rows: Any
+    size: int
+
+
+_Result = TypeVar("_Result")
+Task = Generator[Request, Any, _Result]
+
+
+def _launches(waiting: dict[int, Request]) -> Iterator[dict[int, Request]]:
+    """Group the requests that one call can serve, as far as memory allows."""
+    kinds: dict[Any, list[int]] = {}
+    for task, request in waiting.items():
+        shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(request.rows))
+        kinds.setdefault((request.work, request.options, shapes), []).append(task)
+    for tasks in kinds.values():
+        launch: dict[int, Request] = {}
+        size = 0
+        for task in tasks:
+            if launch and size + waiting[task].size > _NUMBERS_A_LAUNCH:
+                yield launch
+                launch, size = {}, 0
+            launch[task], size = waiting[task], size + waiting[task].size
+        yield launch
+
+
+def _answers(requests: list[Request]) -> list[Any]:
+    rows, (work, options, *_) = [request.rows for request in requests], requests[0]
+    table = work(*options, jax.tree.map(lambda *parts: np.concatenate(parts), *rows))
+    ends = np.cumsum([0, *(len(jax.tree.leaves(own)[0]) for own in rows)])
+    return [take(table, slice(*span)) for span in itertools.pairwise(ends)]
+
+
+def _finished(tasks: list[Task[_Result]]) -> list[_Result]:
+    results: dict[int, _Result] = {}
+    waiting: dict[int, Request] = {}
+
+    def resume(numbers: Iterable[int], answers: list[Any]) -> None:
+        for number, answer in zip(numbers, answers, strict=True):
+            try:
+                waiting[number] = tasks[number].send(answer)
+            except StopIteration as end:
+                waiting.pop(number, None)
+                results[number] = end.value
+
+    resume(range(len(tasks)), [None] * len(tasks))
+    while waiting:
+        for launch in list(_launches(waiting)):
+            resume(launch, _answers(list(launch.values())))
+    return [results[number] for number in range(len(tasks))]
+
+
+def together(tasks: Iterable[Task[_Result]], most: int) -> list[_Result]:
+    """What each task returns. At most so many are under way at once.
+
+    An answer is a view of its whole launch's, so a task must let go of a large one before it asks
+    again.
+    """
+    queue, results = iter(tasks), []
+    while wave := list(itertools.islice(queue, most)):
+        results += _finished(wave)
+    return results
