@@ -110,11 +110,12 @@ def form(
         if stray or (name == "auto" and iterations is not None):
             raise InputError(f"form was given options that the method {name!r} does not have")
         most = checks.whole_number("iterations", 500 if iterations is None else iterations, 0)
-        limit = None if name == "auto" else np.int64(most)
-        chosen = Method(key, limit, None, name)
+        chosen = Method(key)
+        if name != "auto":
+            chosen = Method(key, np.int64(most), np.int64(hlrf.METHODS.index(name)), name="local")
     else:
         optimiser = _penalty_method(state, as_algorithm(method), iterations, options)
-        chosen = Method(key, None, optimiser, "optimiser")
+        chosen = Method(key, optimiser=optimiser, name="optimiser")
         most = min(int(optimiser.plan.limits.iterations), int(optimiser.plan.limits.evaluations))
     if checks.flag("path", path):
         chosen = dataclasses.replace(chosen, path=min(most, _LONGEST_PATH) + 1)
@@ -237,7 +238,7 @@ def search_on_host(
 ) -> list[Case]:
     """`search`, in pieces that bound the memory."""
     entries = len(bound.place)
-    piece = 2**17 if method.name in hlrf.METHODS else 2**12
+    piece = 2**17 if method.name == "local" else 2**12
     piece = max(piece // (64 if model.space.intervals else 1) // (1 + method.path // 8), 1)
     if entries == 1:
         return search(runner, model, method, bound, runs)
@@ -267,11 +268,10 @@ def _solved(runner: HostRunner, model: Model, method: Method, bound: Bound, runs
 
 def _on_host(state: LimitState, model: Model, method: Method, runs: int) -> list[Any]:
     entries = min(len(numbers_of(state)), 2)
-    if method.optimiser is None:
-        rehearse(
-            lambda runner: _solved(runner, model, method, model.space.blank(entries), runs),
-            (model.g.recording, model.space, method.name, method.path, entries),  # type: ignore[attr-defined]
-        )
+    rehearse(
+        lambda runner: _solved(runner, model, method, model.space.blank(entries), min(runs, 2)),
+        (model.g.recording, model.space, method.name, method.path, entries),  # type: ignore[attr-defined]
+    )
     solved = _solved(host_runner(model), model, method, bound_of(state), runs)
     pf = np.concatenate([answer.pf for answer, *_ in solved])
     _least_tails[state] = np.fmin.reduce(np.minimum(pf, 1 - pf))

@@ -21,10 +21,11 @@ _MOST_LEADS = 8
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """``name`` is "auto", one of the HL-RF family, or "optimiser" for the ``optimiser``."""
+    """``name`` is "auto", "local" for a ``rule`` of the HL-RF family, or "optimiser"."""
 
     key: Any
     iterations: Any = None
+    rule: Any = None
     optimiser: metaheuristic.PenaltyMethod | None = None
     name: str = dataclasses.field(default="auto", metadata={"static": True})
     path: int = dataclasses.field(default=0, metadata={"static": True})
@@ -52,24 +53,43 @@ def _follow(shared: Shared, row: tuple[Bound, multistart.Exploration], active: A
 
 def _iterate(shared: Shared, bound: Bound, active: Array) -> Found:
     model, method = shared
-    return hlrf.solve(method.name, Surface(model, bound), method.iterations, method.path, active)
+    return hlrf.solve(method.rule, Surface(model, bound), method.iterations, method.path, active)
 
 
-def _optimise(shared: tuple[Model, Any, Any], row: tuple[Bound, Array], active: Array) -> Found:
-    (model, method, optimiser), (bound, run) = shared, row
-    key = random.fold_in(method.key, run)
-    return metaheuristic.solve(optimiser, Surface(model, bound), key, method.path, active)
+def _origin(model: Model, bound: Bound, active: Array) -> Array:
+    return Surface(model, bound).value(jnp.zeros(model.space.dim), active)
+
+
+def _optimise(shared: Shared, row: tuple[Bound, Array, Array], active: Array) -> Any:
+    (model, method), (bound, origin, run) = shared, row
+    surface, key = Surface(model, bound), random.fold_in(method.key, run)
+    return metaheuristic.optimise(method.optimiser, surface, origin, key, method.path, active)  # type: ignore[arg-type]
+
+
+def _finish(polish: bool, model: Model, row: tuple[Any, ...], active: Array) -> Found:
+    bound, origin, ending = row
+    return metaheuristic.finish(polish, Surface(model, bound), origin, ending, active)
+
+
+def _optimised(runner: Runner, model: Model, method: Method, bound: Bound, runs: Any) -> Found:
+    """Only the middle stage knows the optimiser, so all optimisers share the other two."""
+    size, options = _size(model, method), (method.optimiser.polish,)  # type: ignore[union-attr]
+    short: dict[str, Any] = {"width": 4, "vectorise": True} if model.frugal else {}
+    origin = runner.each(_origin, model, bound, size=size, **short)
+    rows = (bound, origin, runs)
+    ending = runner.each(_optimise, (model, method), rows, width=4, vectorise=True, size=size)
+    return runner.each(_finish, model, (bound, origin, ending), options=options, size=size, **short)
 
 
 def _size(model: Model, method: Method) -> int:
     n = model.space.dim
-    return 8 * n * (method.path + 64) * (1 if method.name in hlrf.METHODS else 64 + n)
+    return 8 * n * (method.path + 64) * (1 if method.name == "local" else 64 + n)
 
 
 def at_places(runner: Runner, model: Model, method: Method, bound: Bound, wanted: Any) -> Found:
     """Search the ``wanted`` rows, with their intervals where they stand."""
     shared, size, xp = (model, method), _size(model, method), runner.xp
-    if method.name in hlrf.METHODS:
+    if method.name == "local":
         wide = len(wanted) > 1 and not model.frugal
         width = max(4096 // max(model.space.dim, 8), 1) if wide else 1
         layout: dict[str, Any] = {"width": width, "vectorise": wide, "size": size, "use": "usual"}
@@ -151,9 +171,7 @@ def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int
     numbers, answers = xp.tile(xp.arange(runs), len(bound.place)), []
     for place in places:
         rows = jax.tree.map(lambda leaf: leaf.repeat(runs, axis=0), bound._replace(place=place))
-        shared, size = (model, method, method.optimiser), _size(model, method)
-        found = runner.each(_optimise, shared, (rows, numbers), width=4, vectorise=True, size=size)
-        answers.append(Case(found, rows.place))
+        answers.append(Case(_optimised(runner, model, method, rows, numbers), rows.place))
     if not model.space.intervals:
         return answers
     calls = cases[0].found.calls.repeat(runs) + sum(case.found.calls for case in answers)

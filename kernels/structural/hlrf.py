@@ -13,8 +13,12 @@ Normalising n and d frees λ from the units of g, and the cap on d's weight keep
 from piling up. Both depart from Ling et al. (2025), whose Eqs. 2, 3, 8 and 10 hold misprints.
 
 ihlrf (Zhang and Der Kiureghian 1995) halves the HL-RF step until |u|²/2 + w·|G| falls enough.
+
+The ``rule`` is a method's place in `METHODS`. It is data, so that all four share one program.
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -61,13 +65,10 @@ def _tangent(value: Array, slope: Array, origin: Array) -> tuple[Array, Array, A
     return side * value / steepness, normal, steepness
 
 
-def init(surface: Surface, active: Array) -> State:
-    u, zero = jnp.zeros(surface.dim), jnp.zeros((), jnp.int32)
-    value, slope = surface.linearise(u, active, jnp.isfinite)
-    calls = active * (1 + surface.slope_calls * jnp.isfinite(value))
-    gap, normal, steepness = _tangent(value, slope, value)
-    reach, stride = _FIRST_REACH + u[0], jnp.inf + u[0]
-    return State(u, gap, normal, steepness, value, -normal, reach, stride, zero, calls)
+def _before_the_origin(dim: int) -> State:
+    """The first step goes to the origin. So the program holds one copy of the gradient."""
+    u, zero, count = jnp.zeros(dim), jnp.zeros(()), jnp.zeros((), jnp.int32)
+    return State(u, zero, u, zero, zero, u, zero + _FIRST_REACH, zero + jnp.inf, count - 1, count)
 
 
 def _line_search(surface: Surface, state: State, target: Array, active: Array) -> tuple[Any, ...]:
@@ -88,51 +89,66 @@ def _line_search(surface: Surface, state: State, target: Array, active: Array) -
     return u + share * move, calls
 
 
-def step(method: str, surface: Surface, state: State, active: Array) -> State:
-    """One iteration. A state that is not ``active`` calls no black box, and comes back as junk."""
-    u, normal, calls = state.u, state.normal, state.calls
-    a = -normal
-    if method in ("fsl", "conjugate"):
-        a = u + state.reach * (state.direction / length(state.direction) if method != "fsl" else a)
-    u = a * (((normal * u).sum() - state.gap) / (normal * a).sum())
-    if method == "ihlrf":
-        u, tried = _line_search(surface, state, u, active)
-        calls += tried - surface.exact
-    counts = active & jnp.isfinite(u).all()
-    value, slope = surface.linearise(u, counts, jnp.isfinite)
-    calls += counts * (1 + surface.slope_calls * jnp.isfinite(value))
-    gap, normal, steepness = _tangent(value, slope, state.origin)
-    ratio, stride = steepness / state.steepness, length(u - state.u)
-    direction = -normal + jnp.minimum(ratio, 0.5 / ratio) * state.direction
-    reach = jnp.where(stride >= state.stride, state.reach / _REACH_DIVISOR, state.reach)
-    return State(
-        u,
-        gap,
-        normal,
-        steepness,
-        state.origin,
-        direction,
-        reach,
-        stride,
-        state.iteration + 1,
-        calls,
+def _is(rule: Array, *methods: str) -> Array:
+    return functools.reduce(operator.or_, (rule == METHODS.index(name) for name in methods))
+
+
+def _target(rule: Array, state: State) -> Array:
+    def along(a: Array) -> Array:
+        return a * (((state.normal * state.u).sum() - state.gap) / (state.normal * a).sum())
+
+    def by_finite_step() -> Array:
+        conjugate = state.direction / length(state.direction)
+        return along(state.u + state.reach * jnp.where(_is(rule, "fsl"), -state.normal, conjugate))
+
+    return lax.cond(_is(rule, "fsl", "conjugate"), by_finite_step, lambda: along(-state.normal))
+
+
+def _memory(old: State, new: State, first: Array) -> tuple[Array, Array, Array]:
+    """What the finite step methods carry on: the direction, the reach and the stride."""
+    ratio, stride = new.steepness / old.steepness, length(new.u - old.u)
+    return (
+        -new.normal + jnp.where(first, 0, jnp.minimum(ratio, 0.5 / ratio)) * old.direction,
+        jnp.where(stride >= old.stride, old.reach / _REACH_DIVISOR, old.reach),
+        jnp.where(first, old.stride, stride),
     )
 
 
-def solve(method: str, surface: Surface, iterations: Array, path: int, active: Array) -> Found:
+def step(rule: Array, surface: Surface, state: State, active: Array, first: Array) -> State:
+    """One iteration. A state that is not ``active`` calls no black box, and comes back as junk."""
+    target = jnp.where(first, 0, _target(rule, state))
+
+    def searched() -> tuple[Array, Array]:
+        u, tried = _line_search(surface, state, target, active)
+        return u, state.calls + tried - surface.exact
+
+    u, calls = lax.cond(_is(rule, "ihlrf") & ~first, searched, lambda: (target, state.calls))
+    counts = active & jnp.isfinite(u).all()
+    value, slope = surface.linearise(u, counts, jnp.isfinite)
+    calls += counts * (1 + surface.slope_calls * jnp.isfinite(value))
+    origin = jnp.where(first, value, state.origin)
+    kept = state.direction, state.reach, state.stride
+    new = State(u, *_tangent(value, slope, origin), origin, *kept, state.iteration + 1, calls)
+    direction, reach, stride = lax.cond(
+        _is(rule, "fsl", "conjugate"), lambda: _memory(state, new, first), lambda: kept
+    )
+    return new._replace(direction=direction, reach=reach, stride=stride)
+
+
+def solve(rule: Array, surface: Surface, iterations: Array, path: int, active: Array) -> Found:
     """Iterate to the end, and keep the first ``path`` iterates."""
 
     def going(state: State) -> Array:
         return active & state.usable & ~state.converged & (state.iteration < iterations)
 
-    def advance(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, moving, trail = carry
-        state = select(moving, step(method, surface, state, moving), state)
-        return state, going(state), trail.at[state.iteration].set(state.u) if path else trail
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, moving, trail, first = carry
+        state = select(moving, step(rule, surface, state, moving, first), state)
+        trail = trail.at[state.iteration].set(state.u) if path else trail
+        return state, going(state), trail, False
 
-    state, trail = init(surface, active), jnp.full((path, surface.dim), jnp.nan).at[:1].set(0)
-    start = (state, going(state), trail)
-    state, _, trail = lax.while_loop(lambda c: any_in_batch(c[1]), advance, start)
+    start = (_before_the_origin(surface.dim), active, jnp.full((path, surface.dim), jnp.nan), True)
+    state, _, trail, _ = lax.while_loop(lambda c: any_in_batch(c[1]), advance, start)
     distance = state.gap - (state.u * state.normal).sum()
     # The far side of a failure region is stationary too, but it faces away from the origin.
     solved = state.converged & (distance >= 0)

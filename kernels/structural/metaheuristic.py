@@ -45,11 +45,19 @@ def _penalised(surface: Surface, weight: Array, u: Array, key: Array, counts: Ar
     return length(u) + jnp.maximum(weight * surface.value(u, counts), 0)
 
 
-def solve(
-    optimiser: PenaltyMethod, surface: Surface, key: Array, path: int, active: Array
-) -> Found:
-    """Make one run. Then, unless the optimiser says not to, go to the surface and polish."""
-    origin = surface.value(jnp.zeros(surface.dim), active)
+class Ending(NamedTuple):
+    """Where a run ended."""
+
+    u: Array
+    evaluations: Array
+    iterations: Array
+    trail: Array
+
+
+def optimise(
+    optimiser: PenaltyMethod, surface: Surface, origin: Array, key: Array, path: int, active: Array
+) -> Ending:
+    """Make one run. ``origin`` is G(0)."""
     scale = jnp.where(origin == 0, -1, origin)
     objective = Partial(
         _penalised, surface, optimiser.penalty / jnp.where(optimiser.paper_penalty, 1, scale)
@@ -68,14 +76,20 @@ def solve(
         noted(driver.start(plan, key, searches), jnp.full((path, surface.dim), jnp.nan, float)),
     )
     u = jnp.where(origin == 0, 0, run.ledger.record.x)
+    return Ending(u, run.ledger.evaluations, run.iterations.astype(jnp.int32), trail)
+
+
+def finish(polish: bool, surface: Surface, origin: Array, ending: Ending, active: Array) -> Found:
+    """Judge where a run ended. To ``polish``, first go to the surface and refine the point."""
+    (u, evaluations, iterations, trail), searches = ending, active & ~jnp.isnan(origin)
     # The ray is always cast, as it tells how far from the surface the optimiser ended.
     halvings = 12 if surface.model.frugal else 40
     hits = rays.cast(surface, origin, u[:, None], jnp.asarray(_STRETCHES), halvings, searches)
-    stretch, calls = hits.outer[0], active + run.ledger.evaluations + hits.calls[0]
+    stretch, calls = hits.outer[0], active + evaluations + hits.calls[0]
     residual, no = length(u) * (stretch - 1), jnp.zeros((), bool)
-    iterations, met = run.iterations.astype(jnp.int32), jnp.isfinite(stretch)
+    met = jnp.isfinite(stretch)
     point = Points(u, length(u), u / length(u), no, residual, iterations, trail)
-    if optimiser.polish:
+    if polish:
         u *= jnp.where(met, stretch, 1)
         point = point._replace(u=u, distance=length(u), residual=0 * residual)
         polished, spent = project(surface, origin, u, searches, 0)
