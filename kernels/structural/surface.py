@@ -91,6 +91,7 @@ class Space:
         nodes = np.repeat(nataf.quadrature()[0][:, None], self.dim, axis=1)
         return nataf.series(jax.vmap(lambda z: self.marginals(bound, z))(nodes))
 
+    @jax.jit(inline=True)  # so that all stages share one trace
     def marginals(self, bound: Bound, z: Array) -> Array:
         """The random variables, in the user's order."""
         if len(self.families) == 1:
