@@ -95,6 +95,8 @@ def _quantile(law: _Law, z: Array, *shapes: Array) -> Array:
     z = jnp.clip(z, -FURTHEST, FURTHEST)
     target = log_cdf(-jnp.abs(z))
     first, mode = law.guess(z, target, *shapes)
+    # The density is a difference of terms that grow with the shapes, and so does its rounding.
+    tolerance = 1e-8 + 2e-14 * sum(shapes)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         s, going, turn = carry
@@ -102,7 +104,7 @@ def _quantile(law: _Law, z: Array, *shapes: Array) -> Array:
         move = jnp.where(z > 0, 1, -1) * (tail - target) * jnp.exp(tail - density)
         room = 1 + 2 * jnp.abs(s - mode)
         move = jnp.where(tail == -jnp.inf, (mode - s) / 4, jnp.clip(move, -room, room))
-        return jnp.where(going, s + move, s), going & (jnp.abs(tail - target) > 1e-8), turn + 1
+        return jnp.where(going, s + move, s), going & (jnp.abs(tail - target) > tolerance), turn + 1
 
     start: tuple[Array, ...] = (first, first == first, jnp.int32(0))
     s, going, _ = lax.while_loop(lambda c: any_in_batch(c[1]) & (c[2] < _MOST_STEPS), step, start)

@@ -139,3 +139,19 @@ def test_derivatives_in_the_shapes():
 
     slopes = quick.jit(jax.jacfwd(quantiles))(2.5)
     assert np.array(slopes) == pytest.approx((wanted(2.50001) - wanted(2.49999)) / 2e-5, rel=1e-6)
+
+
+def test_extreme_shapes():
+    """SciPy's quantiles fail here, so its distribution functions are applied to ours."""
+    z = np.array([-30, -6, -0.7, 0, 0.2, 1.5, 6, 30])[:, None]
+    shape, tail = np.array([0.999, 1, 1.001, 3, 1e4]), special.ndtr(-np.abs(z)) + np.zeros(5)
+    x = np.asarray(Gamma(shape=shape, scale=1).from_normal(z))
+    found = np.where(z > 0, special.gammaincc(shape, x), special.gammainc(shape, x))
+    assert found == pytest.approx(tail, rel=1e-8, abs=0)
+    a, b = np.array([1, 1, 7.5, 200, 1e4]), np.array([200, 1e4, 1e4, 300, 1e4])
+    x = np.asarray(Beta(a=a, b=b).from_normal(z))
+    found = np.where(z > 0, special.betaincc(a, b, x), special.betainc(a, b, x))
+    assert found == pytest.approx(tail, rel=1e-8, abs=0)
+    # A gamma variable this narrow is normal, but for its skew.
+    x = np.asarray(Gamma(shape=1e8, scale=1).from_normal(z[1:-1]))
+    assert (x - 1e8) / 1e4 == pytest.approx(z[1:-1] + (z[1:-1] ** 2 - 1) / 3e4, abs=3e-6)
