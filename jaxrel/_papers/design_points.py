@@ -83,8 +83,8 @@ def searched(
     """By case and label, the figures of `form` with each (method, options)."""
     sizes = dict.fromkeys(case(name).dim for name in names)
     groups = [tuple(name for name in names if case(name).dim == size) for size in sizes]
-    # The longest jobs go first, so that no core is left alone with one.
-    jobs = sorted(itertools.product(methods, groups), key=lambda job: -len(job[1]))
+    # The jobs of a group share programs. Kept apart, they do not wait for each other's compiling.
+    jobs = list(itertools.product(methods, sorted(groups, key=len, reverse=True)))
     answers = reproduction.kept([(_form, group, *methods[label]) for label, group in jobs])
     return {
         (name, label): {key: values[row] for key, values in answer.items()}

@@ -148,7 +148,7 @@ class Sampler:
         dim, before = self.model.space.dim, self.calls
         size = min(200 + 20 * dim if frugal else 4096 + 64 * dim, limit // 12)
 
-        def refit(drawn: Weighted) -> None:
+        def refit(drawn: Any) -> None:
             nonlocal fitted
             if drawn.hit.sum() > 10:
                 fitted = proposal.refit(fitted, drawn.u[drawn.hit], drawn.log_weight[drawn.hit])

@@ -40,8 +40,10 @@ def _subset_run(*inputs: Any) -> tuple[Array, ...]:
 
 def rows_of(bound: Bound, inputs: tuple[Any, ...], blocks: np.ndarray, counts: np.ndarray) -> Row:
     """A row for each of one entry's ``blocks``."""
-    own = jax.tree.map(lambda leaf: np.asarray(leaf)[None].repeat(len(blocks), 0), (bound, inputs))
-    return *own, blocks, counts
+    bound, inputs = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None].repeat(len(blocks), 0), (bound, inputs)
+    )
+    return bound, inputs, blocks, counts
 
 
 def subset_size(model: Model, calls: int) -> int:
@@ -96,7 +98,7 @@ class Stages:
         with rationed(self.boxes, ration):
             return at_places(self.runner, self.model, Method(self.key), bound, everyone)
 
-    def extremes(self, ration: float, bound: Bound) -> tuple[list[np.ndarray], np.ndarray]:
+    def extremes(self, ration: float, bound: Bound) -> tuple[list[np.ndarray], Any]:
         """The places of the least and the greatest index, and the calls."""
         with rationed(self.boxes, ration):
             cases = search_on_host(self.runner, self.model, Method(self.key), bound)

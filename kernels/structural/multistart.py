@@ -174,10 +174,11 @@ def explore(surface: Surface, key: Array, path: int, active: Array) -> Explorati
     found = Found(
         _stacked(none, none), zero + jnp.nan, jnp.int32(0), active.astype(int), zero + jnp.inf
     )
+    start: Any = (0, found, active)
     _, found, _ = lax.while_loop(
         lambda c: any_in_batch(c[2]) & (c[0] < _MOST_ROUNDS),
         lambda c: (c[0] + 1, *_round(surface, key, *c)),
-        (0, found, active),
+        start,
     )
     return judge(Exploration(found._replace(points=found.points.take(0)), found.points.take(1)))
 

@@ -67,7 +67,7 @@ def _learn(old: _Iterate, u: Array, value: Array, slope: Array, share: Array) ->
     return _Iterate(u, gap, normal, steepness, inverse, move, multiplier, old.iteration + 1)
 
 
-def _turn(surface: Surface, origin: Array, state: _State, last: Array) -> _State:
+def _turn(surface: Surface, origin: Array, state: _State, last: Any) -> _State:
     here, share, side = state.here, state.share, jnp.where(origin > 0, 1, -1)
     trial = here.u + share * here.move - share**2 * state.bend * here.normal
     behind = here.u - jnp.maximum(_DEPTH, 2 * jnp.abs(here.gap)) * here.normal

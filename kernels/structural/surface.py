@@ -82,10 +82,13 @@ class Space:
 
     def blank(self, rows: int) -> Bound:
         """Zeros in the shapes that `bind` gives for so many rows."""
-        natives = tuple((np.zeros((rows, len(f.members))),) * f.arity for f in self.families)
-        factor = np.zeros((rows, self.dim, self.dim)) if self.correlated else None
-        ends = np.zeros((rows, self.intervals))
-        return Bound(natives, factor, np.zeros((rows, self.constants)), ends, ends, ends)
+
+        def zeros(*shape: int) -> Any:
+            return np.zeros((rows, *shape))
+
+        natives = tuple((zeros(len(family.members)),) * family.arity for family in self.families)
+        factor, ends = zeros(self.dim, self.dim) if self.correlated else None, zeros(self.intervals)
+        return Bound(natives, factor, zeros(self.constants), ends, ends, ends)
 
     def pearson_series(self, bound: Bound) -> Array:
         nodes = np.repeat(nataf.quadrature()[0][:, None], self.dim, axis=1)
