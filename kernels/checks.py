@@ -24,7 +24,7 @@ def is_traced(tree: Any) -> bool:
 
 def within_transform(tree: Any) -> bool:
     """`is_traced`, or under ``jit``, where even work on plain numbers is put off."""
-    return is_traced((tree, jax.lax.neg(np.zeros(()))))
+    return is_traced((tree, jax.device_put(np.zeros(()))))
 
 
 def refuse_traced(name: str, value: Any) -> None:

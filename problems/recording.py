@@ -22,10 +22,12 @@ from jax.extend.core import Literal
 from jax.tree_util import Partial
 
 from jaxrel.kernels import checks, jax_config, jaxprs
+from jaxrel.problems import keeping
 from jaxrel.problems.black_box import BlackBox, collect
 
 _LIBRARIES = tuple(f"{Path(str(m.__file__)).parent}{os.sep}" for m in (jax, jaxprs))
 _editions = itertools.count()
+_FACTS = ("fingerprint", "size", "work", "primitives", "has_own_rules", "narrow")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Recording:
     primitives: frozenset[str] = dataclasses.field(compare=False)
     has_own_rules: bool = dataclasses.field(compare=False)  # a user's custom derivatives
     narrow: bool = dataclasses.field(compare=False)  # whether it read a float32 JAX constant
+    origin: str | None = dataclasses.field(compare=False, default=None)  # its key, if it is kept
 
 
 def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, list[Any]]:
@@ -89,6 +92,47 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, lis
         narrow,
     )
     return recording, captured
+
+
+def recall(
+    function: Callable[..., Any], *examples: Any, context: Any = contextlib.nullcontext
+) -> tuple[Recording, list[Any]]:
+    """`record` within ``context()``, for a function without side effects.
+
+    If it is jaxrel's own and an earlier process has traced it, the facts come from there, and it is
+    traced only once something has to be compiled.
+    """
+    shapes = jax.tree.map(_shape_of, examples)
+
+    @functools.cache
+    def recorded() -> tuple[Recording, list[Any]]:
+        with context():
+            return record(function, *shapes)
+
+    entry = keeping.entry("recording", function, *jax.tree.flatten(shapes))
+    if entry is None:
+        return recorded()
+    if (facts := entry.read()) is None:
+        recording, captured = recorded()
+        if captured or recording.boxes or recording.has_own_rules:
+            return recording, captured
+        entry.write(facts := {name: getattr(recording, name) for name in _FACTS})
+
+    @functools.cache
+    def differentiates(mode: str) -> bool:
+        place = keeping.entry(entry.key, mode)
+        if (known := place and place.read()) is None:
+            known = recorded()[0].differentiates(mode)
+            if place:
+                place.write(known)
+        return known
+
+    def call(*arguments: Any) -> Any:
+        return recorded()[0].call(*arguments)
+
+    return Recording(
+        call=call, differentiates=differentiates, boxes=(), origin=entry.key, **facts
+    ), []
 
 
 def digests(recording: Recording) -> list[str]:
@@ -196,7 +240,7 @@ def frozen(role: str, function: Callable[..., Any], *examples: np.ndarray) -> Pa
     """A recording of ``function`` that is called like it. In float32 the function itself serves."""
     leaves, structure = jax.tree.flatten(with_data(function))
     data = [as_data(leaf, np.float64) for leaf in leaves]
-    recording, captured = record(functools.partial(_unfrozen, structure, []), data, *examples)
+    recording, captured = recall(functools.partial(_unfrozen, structure, []), data, *examples)
     if recording.narrow or any(map(checks.is_narrow, leaves)):
         checks.warn_of_narrow(f"{role} reads")
     return Partial(_Frozen(recording, structure), captured, data)

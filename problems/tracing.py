@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.recording import Recording, as_data, record, with_data
+from jaxrel.problems.recording import Recording, as_data, recall, record, with_data
 
 # Forward mode costs a pass per variable, but a NaN in the unused branch of a `where` spares it.
 FORWARD_LIMIT = 24
@@ -80,8 +81,8 @@ def trace(
         return _checked(role, returned, scalar).astype(dtype)
 
     point = np.zeros(dim, dtype), np.uint64(0)
-    with _explained(role, dim):
-        recording, captured = record(call, data, *point)
+    explained = functools.partial(_explained, role, dim)
+    recording, captured = recall(call, data, *point, context=explained)
     if any(map(checks.is_narrow, leaves)):
         recording = dataclasses.replace(recording, narrow=True)
     # A limit state is also differentiated in the traced numbers that it holds.

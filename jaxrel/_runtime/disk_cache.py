@@ -1,4 +1,7 @@
-"""Look after JAX's folder of compiled programs, which JAX neither repairs nor limits by default."""
+"""Look after the folder of compiled programs, which JAX neither repairs nor limits by default.
+
+It holds JAX's own entries, which are found by tracing, and a `Store` of those that need no trace.
+"""
 
 import contextlib
 import functools
@@ -11,6 +14,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from jaxrel._runtime.store import SUFFIX, Store
 from jaxrel.kernels.checks import InputError
 
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
@@ -18,14 +22,14 @@ _CHECKED = ".jaxrel-checked"
 _USUAL_MEGABYTES = "500"
 
 
-def enable() -> None:
+def enable() -> Store | None:
     """Turn the cache on, and cut it down to its limit. An empty JAXREL_CACHE_DIR leaves it off."""
     shared = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     folder = os.environ.get("JAXREL_CACHE_DIR", shared or platformdirs.user_cache_dir("jaxrel"))
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError:
-        return
+        return None
     if folder and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -35,6 +39,22 @@ def enable() -> None:
         if not re.fullmatch(r"\d+\.?\d*|inf", limit):
             raise InputError(f"JAXREL_CACHE_MB must be a number of megabytes, not {limit!r}")
         _trim(Path(folder), float(limit) * 1e6)
+        with contextlib.suppress(OSError):
+            return Store(_store_in(Path(folder)))
+    return None
+
+
+def _store_in(folder: Path) -> Path:
+    """Each user of a shared folder has a store of their own."""
+    return folder / f"jaxrel-{os.getuid() if hasattr(os, 'getuid') else 'programs'}"
+
+
+def forget(name: str) -> None:
+    """Delete JAX's entry for the function of this name."""
+    if folder := jax.config.values["jax_compilation_cache_dir"]:
+        with contextlib.suppress(OSError):
+            for path in Path(folder).glob(f"jit_{name}-*"):
+                path.unlink()
 
 
 def repair() -> None:
@@ -84,6 +104,9 @@ def _is_whole(content: bytes) -> bool:
 def _trim(folder: Path, room: float) -> None:
     """Keep the entries that were used last, as far as they fit."""
     entries = _entries(folder)
+    for path in _store_in(folder).glob(f"*{SUFFIX}"):
+        with contextlib.suppress(OSError):
+            entries[path] = path.stat()
     for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
         if (room := room - entries[path].st_size) < 0:
             with contextlib.suppress(OSError):

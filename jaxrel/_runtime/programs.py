@@ -10,9 +10,12 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
-from jaxrel._runtime import disk_cache, parts, waits
+from jaxrel._runtime import disk_cache, executables, parts, waits
 from jaxrel._runtime.machine import chosen_devices, cores
+from jaxrel._runtime.store import Store
+from jaxrel.problems import keeping
 
 # The lanes already fill the cores, so XLA's own threading would only add hand-overs. Keeping
 # barriers lets `vecmath.once` work, but one inside a hoisted loop aborts the compiler. At our sizes
@@ -27,10 +30,12 @@ _CPU_OPTIONS: dict[str, Any] = {
 # works in place. JAX 0.12 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # How long a program will run, beside how long it compiles. It sets the effort of optimising.
-Use = Literal["brief", "usual", "hot"]
+# A plain one is compiled as `jax.jit` would, and so gives the same bits.
+Use = Literal["brief", "usual", "hot", "plain"]
 _PROGRAMS_KEPT = 96
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
+_store: Store | None = None
 
 
 def _compile(lowered: Any, device: Any, use: Use, required: dict[str, Any]) -> Any:
@@ -39,7 +44,7 @@ def _compile(lowered: Any, device: Any, use: Use, required: dict[str, Any]) -> A
     base = {"xla_cpu_parallel_codegen_split_count": min(max(cores() // 2, 1), 16)}
     base |= _CPU_OPTIONS if use != "brief" else {"xla_backend_optimization_level": 1} | _CPU_OPTIONS
     # XLA's options come and go between releases, and they only buy speed.
-    choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" else ()
+    choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" and use != "plain" else ()
     for options in choices[use == "hot" :]:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(options | required)
@@ -73,14 +78,32 @@ class Program(NamedTuple):
 
 
 def _start(
-    function: Callable[..., Any], structure: Any, forms: Any, device: Any, use: Use
+    function: Callable[..., Any],
+    structure: Any,
+    forms: Any,
+    device: Any,
+    use: Use,
+    donate: tuple[int, ...],
 ) -> tuple[Any, Future[Any]]:
-    """Trace and lower here, and compile in the background."""
+    """Load the program, or else trace and lower here and compile in the background."""
     place = jax.sharding.make_single_device_sharding(device)
     shapes = [jax.ShapeDtypeStruct(*form, sharding=place) for form in forms]
     arguments = jax.tree.unflatten(structure, shapes)
-    # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
-    traced = jax.jit(functools.partial(function), keep_unused=True).trace(*arguments)
+    manner = use, donate, cores(), _CPU_OPTIONS, executables.target(device)
+    entry = None if _store is None else _store.entry(function, structure, forms, manner)
+    if entry is not None and (loaded := executables.load(entry, arguments, device)):
+        ready: Future[Any] = Future()
+        ready.set_result(loaded[1])
+        return loaded[0], ready
+    name = None if entry is None else executables.unused_name()
+
+    def trace(function: Callable[..., Any]) -> Any:
+        # JAX keeps a function's programs as long as the function lives, so it gets a passing copy.
+        copy = functools.partial(function)
+        vars(copy).update({"__name__": name} if name else {})
+        return jax.jit(copy, keep_unused=True, donate_argnums=donate).trace(*arguments)
+
+    traced = trace(function)
     output, on_cpu = traced.out_info, device.platform == "cpu"
     jaxpr, required = waits.for_the_cpu(traced.jaxpr) if on_cpu else (traced.jaxpr, {})
     background = ThreadPoolExecutor(1, "jaxrel-compile")
@@ -94,16 +117,42 @@ def _start(
         future = background.submit(_compile, lowered, device, use, required)
         return lambda *leaves: future.result()(*leaves)
 
-    def joined(*arguments: Any) -> Any:
+    def joined(routine: parts.Routine, *arguments: Any) -> Any:
         return jax.tree.unflatten(jax.tree.structure(output), routine(*jax.tree.leaves(arguments)))
 
     try:
-        if jaxpr is traced.jaxpr and not parts.calls_python(jaxpr):
-            return output, background.submit(_compile, traced.lower(), device, use, required)
-        routine = parts.cut(jaxpr, compiled)
-        return output, background.submit(lambda: joined)
+        if parts.calls_python(jaxpr):
+            cut = functools.partial(joined, parts.cut(jaxpr, compiled))
+            return output, background.submit(lambda: cut)
+        if jaxpr is not traced.jaxpr:
+            traced = trace(functools.partial(joined, jaxpr_as_fun(jaxpr)))
+        future = background.submit(_compile, traced.lower(), device, use, required)
+        if entry is not None and name is not None and not jaxpr.effects:
+            background.submit(lambda: executables.save(entry, future.result(), output))
+            background.submit(disk_cache.forget, name)
+        return output, future
     finally:
         background.shutdown(wait=False)
+
+
+class _Keeper(NamedTuple):
+    """What `keeping` asks for."""
+
+    entry: Callable[..., Any]
+    call: Callable[..., Any]
+
+
+def keep_in(store: Store | None) -> None:
+    """From now on, look for programs and facts in ``store`` before tracing, and leave new ones there."""
+    global _store
+    _store = store
+    keeping.use(None if store is None else _Keeper(store.entry, _call_as_jit))
+
+
+def _call_as_jit(function: Callable[..., Any], *arguments: Any) -> Any:
+    device = chosen_devices()[0]
+    program = compile_for([device], function, *arguments, use="plain")
+    return jax.device_get(program.on(device)(*arguments))
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -113,18 +162,25 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def compile_for(
-    devices: Sequence[Any], function: Callable[..., Any], *arguments: Any, use: Use = "usual"
+    devices: Sequence[Any],
+    function: Callable[..., Any],
+    *arguments: Any,
+    use: Use = "usual",
+    donate: Sequence[int] = (),
 ) -> Program:
-    """Start compiling ``function`` for arguments shaped like these, unless that is already done."""
+    """Start compiling ``function`` for arguments shaped like these, unless that is already done.
+
+    A call may overwrite the arguments whose numbers are in ``donate``.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     forms = tuple((array.shape, array.dtype) for array in map(_shaped, leaves))
     futures = {}
     for device in devices:
-        key = (function, structure, forms, device, use)
+        key = (function, structure, forms, device, use, tuple(donate))
         with _programs_lock:
             known = _programs.pop(key, None)
         if known is None or (known[1].done() and known[1].exception()):
-            known = _start(function, structure, forms, device, use)
+            known = _start(*key)
         with _programs_lock:
             _programs[key] = known
             while len(_programs) > _PROGRAMS_KEPT:

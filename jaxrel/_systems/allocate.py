@@ -18,6 +18,7 @@ from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.status import Status, explained, labels
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems import keeping
 from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy
@@ -224,7 +225,7 @@ def _answered(
     return searches
 
 
-@jax.jit
+@keeping.jit
 def _sliced(upgrade: Upgrade) -> jax.Array:
     return upgrade.improved(upgrade.spend(0 * upgrade.r, True, 20 * len(upgrade.r), False)[0])
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems import keeping
 from jaxrel.problems.systems.costs import priced
 from jaxrel.problems.systems.cut_sets import cut_set_unions
 from jaxrel.problems.systems.decisions import TooLarge
@@ -40,7 +40,7 @@ _TOO_LARGE = (
 )
 
 
-@jax.jit
+@keeping.jit
 def _conditioned(circuit: Circuit, works: Array, fails: Array) -> tuple[Array, Array, Array]:
     def when_perfect(component: Array) -> Array:
         perfect = jnp.arange(len(works)) == component
@@ -51,7 +51,7 @@ def _conditioned(circuit: Circuit, works: Array, fails: Array) -> tuple[Array, A
     return circuit(works, fails)[1], jnp.maximum(circuit.birnbaum(works, fails), 0), perfect
 
 
-_marginal_cost = jax.jit(Upgrade.marginal_cost)
+_marginal_cost = keeping.jit(Upgrade.marginal_cost)
 
 
 @entry_point

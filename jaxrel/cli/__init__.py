@@ -8,7 +8,7 @@ import jax
 import typer
 
 import jaxrel
-from jaxrel._runtime import disk_cache
+from jaxrel._runtime import disk_cache, programs
 from jaxrel.cli import _check, _list, _reliability, _reproduce, _run, _study, _system
 from jaxrel.cli._output import plain_notes
 
@@ -43,7 +43,7 @@ def main() -> None:
     # Tracing makes many objects that live on, and the collector would keep going over them.
     gc.set_threshold(200_000, 50, 100)
     try:
-        disk_cache.enable()
+        programs.keep_in(disk_cache.enable())
         with plain_notes():
             _app(prog_name="jaxrel")
     except (jaxrel.InputError, jaxrel.BlackBoxError) as error:

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems import keeping
 from jaxrel.problems.recording import frozen
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
 from jaxrel.problems.systems.values import one_each, probabilities, require
@@ -88,6 +89,11 @@ class ExponentialCost(_Cost):
 FORMS = {"power": PowerCost, "trigonometric": TrigonometricCost, "exponential": ExponentialCost}
 
 
+@keeping.jit
+def _prices(price: Partial, rows: jax.Array) -> jax.Array:
+    return jax.vmap(lambda p: jnp.asarray(price(p), float))(rows)
+
+
 def _own_price(
     cost: Callable[..., Any], r: np.ndarray, r_max: np.ndarray, names: Sequence[str]
 ) -> Any:
@@ -100,7 +106,7 @@ def _own_price(
     try:
         price = frozen("cost", cost, r)
         both = np.vstack([grid, np.take_along_axis(grid, order, 0)])
-        table = np.asarray(jax.jit(jax.vmap(lambda p: jnp.asarray(price(p), float)))(both))
+        table = np.asarray(_prices(price, both))
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise InputError(

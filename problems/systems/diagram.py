@@ -14,6 +14,7 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
+from jaxrel.problems import keeping
 from jaxrel.problems.systems import cut_sets, decomposition, wiring
 from jaxrel.problems.systems.decomposition import Gate
 from jaxrel.problems.systems.values import by_component, probabilities
@@ -95,7 +96,7 @@ class Diagram:
     @entry_point
     def _evaluate(self, what: str, values: Any) -> Any:
         table = probabilities(what, by_component(what, values, self.components), self.components)
-        answer = _evaluate(self._decomposed.circuit, table, what == "reliability")
+        answer = _EVALUATORS[what](self._decomposed.circuit, table)
         if isinstance(answer, jax.core.Tracer):
             return answer
         return np.asarray(answer) if answer.ndim else float(answer)
@@ -145,8 +146,7 @@ def _from_gates(gates: tuple[Any, ...]) -> Diagram:
     return built[-1]
 
 
-@jax.jit(static_argnums=2)
-def _evaluate(circuit: Circuit, table: Array, of_working: bool) -> Array:
+def _evaluate(of_working: bool, circuit: Circuit, table: Array) -> Array:
     def one(given: Array) -> Array:
         value = circuit(given, 1 - given)[0] if of_working else circuit(1 - given, given)[1]
         return jnp.where(((given >= 0) & (given <= 1)).all(), value, jnp.nan)
@@ -154,6 +154,12 @@ def _evaluate(circuit: Circuit, table: Array, of_working: bool) -> Array:
     if table.ndim == 1:
         return one(table)
     return circuit.map(one, table.reshape(len(table), -1).T).reshape(table.shape[1:])
+
+
+_EVALUATORS = {
+    what: keeping.jit(functools.partial(_evaluate, what == "reliability"))
+    for what in ("reliability", "unreliability")
+}
 
 
 def decomposition_of(diagram: Diagram) -> decomposition.Decomposition:
