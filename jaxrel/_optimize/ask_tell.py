@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrel._optimize.batch import Batch
+from jaxrel._optimize.batch import Batch, columns_of
 from jaxrel._optimize.planning import first_points, prepare, refuse_transform
 from jaxrel._optimize.runs import Run, run_at
 from jaxrel.kernels import checks, random
@@ -200,15 +200,15 @@ class AskTell:
             token = _replay.set(replay := _Replay(told))
             try:
                 if state is None:
-                    after = batch.begin(inputs, inputs.numbers == 0)
+                    after = batch.course.begin(inputs, inputs.numbers == 0)
                 else:
-                    after = batch.advance(inputs, state, 1)[0]
+                    after = batch.course.advance(inputs, state, 1)[0]
             finally:
                 _replay.reset(token)
             if replay.asked or np.asarray(after.run.ending)[0] != RunStatus.RUNNING:
                 break
             state, told = after, []
-        best = run_at(batch.columns(inputs, after), 0)
+        best = run_at(columns_of(batch.setup, batch.course.ending, inputs, after), 0)
         if not replay.asked:
             return _Standing(None, sizes, best=best)
         # The iteration was finished with NaN for what is still to be told, which must not count.

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._optimize.batch import Inputs
+from jaxrel._optimize.legs import Inputs
 from jaxrel._optimize.planning import Setup, as_algorithm, as_problem, prepare, refuse_transform
 from jaxrel._runtime import programs
 from jaxrel._runtime.runner import take

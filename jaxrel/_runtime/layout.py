@@ -44,7 +44,7 @@ class Layout(NamedTuple):
                 f"a single run or case does not fit in the {self.room / 1e9:.1f} GB that it may use "  # type: ignore[operator]
                 "on this device. Make the population or the problem smaller, or use the CPU"
             )
-        return self._replace(width=_power_of_two(self.width / max(factor, 2)))
+        return self._replace(width=power_of_two(self.width / max(factor, 2)))
 
     def ran_out(self, error: BaseException) -> bool:
         """Whether an accelerator's memory ran out, so that a narrower group may succeed."""
@@ -63,7 +63,7 @@ class Layout(NamedTuple):
         return f"{first.platform}, {count} x {first.device_kind}"
 
 
-def _power_of_two(most: float) -> int:
+def power_of_two(most: float) -> int:
     return 1 << (max(int(most), 1).bit_length() - 1)
 
 
@@ -88,13 +88,13 @@ def lay_out(
         items = _GROUP_WORK // work
         if few_points:  # their arrays are short, so a long program is mostly launches
             items = max(items, min(4 * _GROUP_WORK // work, 4))
-        width = cpu_width or min(_power_of_two(items), _WIDEST_CPU_GROUP)
+        width = cpu_width or min(power_of_two(items), _WIDEST_CPU_GROUP)
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
         lanes = [devices[lane % len(devices)] for lane in range(max(fitting, len(devices)))]
     else:
         room = _USABLE_SHARE * min(machine.device_memory(device) or room for device in devices)
-        enough = _power_of_two(2 * math.ceil(count / len(devices)) - 1)
-        width, lanes = min(enough, _power_of_two(_OVERESTIMATE * room / size)), devices
+        enough = power_of_two(2 * math.ceil(count / len(devices)) - 1)
+        width, lanes = min(enough, power_of_two(_OVERESTIMATE * room / size)), devices
     return Layout(width, tuple(lanes[: 1 if serial else math.ceil(count / width)]), room)
 
 

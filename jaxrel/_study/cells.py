@@ -9,6 +9,7 @@ import jaxlib
 import numpy as np
 
 from jaxrel._optimize.batch import Batch
+from jaxrel._optimize.course import Company
 from jaxrel._optimize.planning import prepare
 from jaxrel._runtime.runner import HostRunner
 from jaxrel._study.entries import OVERRIDES, ProblemEntry
@@ -28,6 +29,7 @@ class Cell(NamedTuple):
     algorithm: Algorithm
     settings: dict[str, Any]
     overrides: dict[str, Any]
+    company: Company
 
     def options(self) -> dict[str, Any]:
         """The study's budget, unless the algorithm has its own."""
@@ -51,7 +53,7 @@ class Cell(NamedTuple):
         seed = np.uint64(self.settings["key"])
         logs = {key: self.settings[key] for key in ("dtype", "history", "diversity")}
         setup = prepare(self.problem.build(), self.algorithm, key=seed, **self.options(), **logs)
-        return Batch(setup, seed, count, devices)
+        return Batch(setup, seed, count, devices, company=self.company)
 
 
 def compute(

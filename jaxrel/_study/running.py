@@ -1,5 +1,6 @@
 """`run_study`."""
 
+import collections
 import os
 import warnings
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxrel._optimize.course import Company
 from jaxrel._optimize.planning import precision, refuse_transform
 from jaxrel._runtime.machine import on_cpu, require_memory, share_the_gpu
 from jaxrel._runtime.progress import progress_bar
@@ -98,8 +100,16 @@ def run_study(
 
     with cluster.connected(client or scheduler) as client:
         plan = plan if folder is None else folder.join(plan)
+        dims = collections.Counter(task.record["dim"] for task in tasks)
         cells = [
-            Cell(manifests.cell_id(p, a), task, method.algorithm, settings, a["settings"])
+            Cell(
+                manifests.cell_id(p, a),
+                task,
+                method.algorithm,
+                settings,
+                a["settings"],
+                Company(runs, dims[task.record["dim"]]),
+            )
             for task, p in zip(tasks, plan["problems"], strict=True)
             for method, a in zip(methods, plan["algorithms"], strict=True)
         ]

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.de import binomial_crossover
 from jaxrel.kernels.search.contract import Algorithm, option, parameter
-from jaxrel.kernels.search.members import Members, invert, take
+from jaxrel.kernels.search.members import Members, count_up_to, take
 from jaxrel.kernels.search.search import Search
 
 _TERMINAL = -1.0
@@ -17,7 +17,7 @@ _LARGEST_ARCHIVE_RATE = 3
 
 
 class LSHADEState(NamedTuple):
-    """Arrays keep their first size. The first ``size`` members and ``archived`` rows are live."""
+    """The first ``size`` members and ``archived`` rows are live. It is `Shrinking`."""
 
     members: Members
     size: Array
@@ -26,10 +26,21 @@ class LSHADEState(NamedTuple):
     scales: Array
     crossovers: Array
     slot: Array
+    first: Array  # empty, and as long as the first population
+
+    def narrowed(self, rows: int) -> "LSHADEState":
+        archive = self.archive[: (_LARGEST_ARCHIVE_RATE + 1) * rows]
+        return self._replace(members=self.members.take(slice(rows)), archive=archive)
 
 
 def _nearest(value: Array) -> Array:
     return jnp.floor(value + 0.5).astype(jnp.int32)
+
+
+def _at_first_size(state: LSHADEState, rows: Array) -> Array:
+    """Pad with zeros, so that a sum is taken in the same order however narrow the state is."""
+    extra = [(0, len(state.first) - len(rows)), *[(0, 0)] * (rows.ndim - 1)]
+    return lax.optimization_barrier(jnp.pad(rows, extra))
 
 
 def _lehmer_mean(values: Array, weights: Array) -> Array:
@@ -76,10 +87,12 @@ class LSHADE(Algorithm):
         (size, dim), dtype = members.x.shape, members.x.dtype
         archive = jnp.zeros(((_LARGEST_ARCHIVE_RATE + 1) * size, dim), dtype)
         half, zero = jnp.full(self.memory, 0.5, dtype), jnp.int32(0)
-        return LSHADEState(members, jnp.int32(size), archive, zero, half, half, zero)
+        return LSHADEState(
+            members, jnp.int32(size), archive, zero, half, half, zero, jnp.zeros((size, 0))
+        )
 
     def positions(self, state: LSHADEState) -> Array:
-        x = state.members.x
+        x = _at_first_size(state, state.members.x)
         return jnp.where(jnp.arange(len(x))[:, None] < state.size, x, jnp.nan)
 
     def step(self, key: Array, state: LSHADEState, search: Search) -> tuple[LSHADEState, Search]:
@@ -97,12 +110,12 @@ class LSHADE(Algorithm):
 
     def _shrink(self, state: LSHADEState, search: Search) -> LSHADEState:
         """Sort the members, and cut them and the archive to the size that the budget allows."""
-        first_size = len(state.members.x)
+        first_size = len(state.first)
         spent = jnp.maximum(search.elapsed, search.evaluations / search.budget)
         size = _nearest(first_size + (_FINAL_SIZE - first_size) * spent * (search.iteration > 1))
         x, cost, violation = state.members.take(state.members.order())
         x = vecmath.once(x)
-        live = jnp.arange(first_size) < size
+        live = jnp.arange(len(x)) < size
         members = Members(x, jnp.where(live, cost, jnp.inf), jnp.where(live, violation, jnp.inf))
         kept = jnp.minimum(state.archived, _nearest(self.archive_rate * size))
         return state._replace(members=members, size=size, archived=kept)
@@ -111,7 +124,7 @@ class LSHADE(Algorithm):
         """Store the beaten parents."""
         room, count = _nearest(self.archive_rate * state.size), jnp.cumsum(won, dtype=jnp.int32)
         rows, new = jnp.arange(len(won), dtype=jnp.int32), jnp.minimum(count[-1], room)
-        beaten = take(state.members.x, invert(jnp.where(won, count - 1, count[-1] + rows - count)))
+        beaten = take(state.members.x, count_up_to(count[:-1], rows))
         anywhere = random.integers(key, (), room + new) - new
         first = jnp.clip(jnp.where(state.archived < room, state.archived, anywhere), 0, room - new)
         old = take(state.archive, first + rows)
@@ -160,6 +173,7 @@ def _remember(
     )
     # A gain may overflow or underflow, and is infinite over a failed parent.
     gain = jnp.where(won, jnp.clip(gain, limits.tiny, limits.max**0.5), 0)
+    gain, scale, crossover = (_at_first_size(state, rows) for rows in (gain, scale, crossover))
     weights = gain / gain.max()
     written = won.any() & (jnp.arange(len(state.scales)) == state.slot)
     terminal = (state.crossovers == _TERMINAL) | ((weights * crossover).sum() == 0)

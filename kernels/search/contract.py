@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, dataclass_transform, runtime_checkable
 
 import jax
 from jax import Array
@@ -27,6 +27,20 @@ class Settings(NamedTuple):
 
     population: int = 30
     budget: Budget | None = None
+
+
+@runtime_checkable
+class Shrinking(Protocol):
+    """The state of a built-in algorithm whose population shrinks. Its first ``size`` rows are live.
+
+    Arrays have fixed shapes in compiled code, so a long job goes on in narrower ones now and then.
+    That must not change any bit of a run.
+    """
+
+    @property
+    def size(self) -> Array: ...
+
+    def narrowed(self, rows: int) -> Self: ...
 
 
 def parameter(

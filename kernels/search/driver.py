@@ -49,7 +49,8 @@ class Plan:
 
     ``given`` has the shape of the first population, with NaN for the coordinates to be drawn
     between ``start_lower`` and ``start_upper``. ``revision`` tells apart the forms that a user's
-    own algorithm has had.
+    own algorithm has had. ``stage`` is "search" or "polish" for a plan that does only that stage,
+    while the runs in the other one wait.
     """
 
     algorithm: Algorithm
@@ -63,6 +64,7 @@ class Plan:
     logs_diversity: bool = dataclasses.field(metadata={"static": True})
     logs_points: bool = dataclasses.field(metadata={"static": True})
     revision: Hashable = dataclasses.field(default=None, metadata={"static": True})
+    stage: str = dataclasses.field(default="both", metadata={"static": True})
 
 
 class RunState(NamedTuple):
@@ -82,6 +84,12 @@ class RunState(NamedTuple):
     @property
     def running(self) -> Array:
         return self.ending == RunStatus.RUNNING
+
+    def is_in(self, stage: str) -> Array:
+        """Whether the run has another iteration to do in this stage, or in "both"."""
+        if stage == "both":
+            return self.running
+        return self.running & ((self.verdict == RunStatus.RUNNING) == (stage == "search"))
 
 
 def first_population(key: Array, given: Array, lower: Array, upper: Array) -> Array:
@@ -197,8 +205,7 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
         wanted &= task.valid
     worst, zero = jnp.full((), jnp.inf, points.dtype), jnp.zeros((), jnp.int64)
     nothing = Members(task.snap(points[0]), worst, worst)
-    residuals = jax.eval_shape(task.measure, points[0], key, wanted)[1]
-    unknown = jnp.full(residuals.shape, jnp.nan, points.dtype)
+    unknown = jnp.full(task.residual_count(), jnp.nan, points.dtype)
     run = RunState(
         key=key,
         state=None,
@@ -246,7 +253,7 @@ def _step(plan: Plan, mover: Any, key: Array, state: Any, search: Search) -> tup
 def iterate(plan: Plan, run: RunState) -> RunState:
     """Do one iteration. Only the algorithm's own state changes once its stage has ended."""
     key = random.fold_in(random.split(run.key, 4)[3], run.iterations)
-    running, searching = run.running, run.running & (run.verdict == RunStatus.RUNNING)
+    due, searching, polishing = map(run.is_in, (plan.stage, "search", "polish"))
 
     def search() -> RunState:
         state, ledger = _step(
@@ -255,16 +262,17 @@ def iterate(plan: Plan, run: RunState) -> RunState:
         return run._replace(state=state, ledger=ledger)
 
     def polish(run: RunState) -> tuple[Any, Ledger]:
-        active = running & ~searching
-        after = _step(plan, plan.polisher, key, run.polish, open_search(plan, run, active))
-        return jax.tree.map(functools.partial(jnp.where, active), after, (run.polish, run.ledger))
+        after = _step(plan, plan.polisher, key, run.polish, open_search(plan, run, polishing))
+        before = run.polish, run.ledger
+        return jax.tree.map(functools.partial(jnp.where, polishing), after, before)
 
-    if plan.polisher is None:
+    if plan.polisher is None or plan.stage == "search":
         run = search()
     else:
-        run = if_any(searching, search, lambda: run)
-        state, ledger = if_any(
-            running & ~searching, lambda: polish(run), lambda: (run.polish, run.ledger)
-        )
+        if plan.stage == "polish":
+            state, ledger = polish(run)
+        else:
+            run = if_any(searching, search, lambda: run)
+            state, ledger = if_any(polishing, lambda: polish(run), lambda: (run.polish, run.ledger))
         run = run._replace(polish=state, ledger=ledger)
-    return _settle(plan, run._replace(iterations=run.iterations + running))
+    return _settle(plan, run._replace(iterations=run.iterations + due))

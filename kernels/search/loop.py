@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxrel.kernels import random
 from jaxrel.kernels.lockstep import any_in_batch, if_any
 from jaxrel.kernels.search import driver, history
+from jaxrel.kernels.search.contract import Shrinking
 from jaxrel.kernels.search.driver import Plan, RunState
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.task import Task
@@ -50,11 +51,13 @@ def _each(function: Callable[..., Any], plan: Any, *rows: Any) -> Any:
     return jax.vmap(one)(own, *rows)
 
 
-def _entry(plan: Plan, run: RunState) -> Array:
+def _entry(plan: Plan, run: RunState, last: Any = None) -> Array:
     """A history entry: evaluations, cost, violation, then diversity and the point on request."""
     record = run.ledger.record
     columns = [run.ledger.evaluations, record.cost, record.violation]
-    if plan.logs_diversity:
+    if plan.logs_diversity and plan.stage == "polish":
+        columns.append(last[len(columns)])
+    elif plan.logs_diversity:
         columns.append(history.diversity(plan.algorithm.positions(run.state)))
     if plan.logs_points:
         columns.append(record.x)
@@ -80,38 +83,67 @@ def initialise(plan: Plan, run: RunState) -> RunState:
 def step(plan: Plan, state: State) -> State:
     """Do one iteration, and note it in the history."""
     run, clock = _each(driver.iterate, plan, state.run), state.clock + 1
-    live, slot = state.run.running[..., None], clock % plan.history_slots
-    kept = live & history.is_kept(clock, plan.history_slots)
-    needed = kept | (live & ~run.running[..., None])
+    # Runs search in step with the clock, but may begin their polish at different iterations.
+    now = run.iterations if plan.stage == "polish" else clock
+    live, slot = state.run.is_in(plan.stage)[..., None], now % plan.history_slots
+    kept = live & history.is_kept(now, plan.history_slots)[..., None]
+    needed = kept | (live & ~run.is_in(plan.stage)[..., None])
 
     def updated() -> Array:
-        return jnp.where(needed, _each(_entry, plan, run), state.last)
+        return jnp.where(needed, _each(_entry, plan, run, state.last), state.last)
 
     # Only the diversity costs enough to be worth a branch.
-    last = if_any(needed, updated, lambda: state.last) if plan.logs_diversity else updated()
+    costly = plan.logs_diversity and plan.stage != "polish"
+    last = if_any(needed, updated, lambda: state.last) if costly else updated()
+    if plan.stage == "polish":
+        places = slot, jnp.arange(len(slot))
+        return State(
+            run, clock, state.ring.at[places].set(jnp.where(kept, last, state.ring[places])), last
+        )
     entry = jnp.where(kept, last, lax.dynamic_index_in_dim(state.ring, slot, keepdims=False))
     return State(run, clock, lax.dynamic_update_index_in_dim(state.ring, entry, slot, 0), last)
 
 
-def advance(plan: Plan, state: State, steps: Array, block: int = 1) -> tuple[State, Array]:
+def has_more(stage: str, state: State, floor: Array) -> Array:
+    """Whether some run has more to do in this stage, with more than ``floor`` rows if it shrinks."""
+    going, own = state.run.is_in(stage), state.run.state
+    return any_in_batch(going & (own.size > floor) if isinstance(own, Shrinking) else going)
+
+
+def shares_done(plan: Plan, state: State) -> Array:
+    return _each(driver.share_done, plan, state.run)
+
+
+def advance(
+    plan: Plan, state: State, steps: Array, floor: Array, block: int = 1, move: Any = step
+) -> tuple[State, Array]:
     """Do about ``steps`` iterations, ``block`` at a time. Also return how much of each run is over."""
     until = state.clock + steps
 
     def unfinished(state: State) -> Array:
-        return any_in_batch((state.clock < until) & state.run.running)
+        return (state.clock < until) & has_more(plan.stage, state, floor)
 
     def several(state: State) -> State:
-        return lax.fori_loop(0, block, lambda _, state: step(plan, state), state)
+        return lax.fori_loop(0, block, lambda _, state: move(plan, state), state)
 
     state = lax.while_loop(
-        unfinished, several if block > 1 else functools.partial(step, plan), state
+        unfinished, several if block > 1 else functools.partial(move, plan), state
     )
-    return state, _each(driver.share_done, plan, state.run)
+    return state, shares_done(plan, state)
 
 
-def advance_in_blocks(plan: Plan, state: State, steps: Array) -> tuple[State, Array]:
+def advance_in_blocks(plan: Plan, state: State, steps: Array, floor: Array) -> tuple[State, Array]:
     """`advance` for an accelerator, where each test of whether to go on waits for the host."""
-    return advance(plan, state, steps, BLOCK)
+    return advance(plan, state, steps, floor, BLOCK)
+
+
+class Narrow(NamedTuple):
+    """Cut the arrays of a group's `Shrinking` state down to this many rows."""
+
+    rows: int
+
+    def __call__(self, own: Shrinking) -> Shrinking:
+        return jax.vmap(lambda one: one.narrowed(self.rows))(own)
 
 
 def remeasure(task: Task, ring: Array, last: Array) -> tuple[Members, Array]:

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import vecmath
+from jaxrel.kernels.lockstep import if_any
 
 # Up to this size, comparing all pairs is quicker than sorting.
 PAIRWISE_LIMIT = 256
+# An order takes two such comparisons, so sorting pays sooner.
+_SORT_LIMIT = 128
 
 
 def _as_ordered_integers(reals: Array) -> Array:
@@ -35,16 +38,46 @@ def ranks_of(*keys: Array) -> Array:
 
 def order_of(*keys: Array) -> Array:
     """Return the entries' indices in the order of `ranks_of`."""
-    if len(keys[0]) > PAIRWISE_LIMIT:
-        return jnp.lexsort(keys[::-1]).astype(jnp.int32)
-    return invert(ranks_of(*keys))
+    if len(keys[0]) <= _SORT_LIMIT:
+        return invert(ranks_of(*keys))
+    real = jnp.result_type(*keys, jnp.float32)
+    words = vecmath.once([_as_ordered_integers(key.astype(real)).astype(jnp.int64) for key in keys])
+    return lax.platform_dependent(words, cpu=_order_by_one_word, default=_order_by_all_words)
+
+
+def _order_by_all_words(words: list[Array]) -> Array:
+    return jnp.lexsort(words[::-1]).astype(jnp.int32)
+
+
+def _order_by_one_word(words: list[Array]) -> Array:
+    """Sort by the leading bits of what most likely decides, and by all the words if that fails."""
+    leading = words[0] == words[0].min()
+    word = jnp.where(leading, words[-1], words[0])
+    least = jnp.where(leading, word, jnp.iinfo(word.dtype).max).min()
+    gap = (word - jnp.where(leading, least, words[0].min())).astype(jnp.uint64)
+    room = 62 - (len(word) - 1).bit_length()
+    length = 64 - lax.clz(jnp.where(leading, gap, 0).max())
+    spare = jnp.where(leading, jnp.maximum(length, room), 64) - room
+    order = vecmath.once(_sorted_rows((gap >> spare).astype(jnp.int64) + ~leading * (1 << room)))
+
+    rising = order[:-1] < order[1:]
+    for word in (take(word, order) for word in words[::-1]):
+        rising = (word[:-1] < word[1:]) | ((word[:-1] == word[1:]) & rising)
+    return if_any(~rising, lambda: _order_by_all_words(words), lambda: order)
+
+
+def _sorted_rows(small: Array) -> Array:
+    """A stable argsort. A CPU sorts one array of integers ten times as fast as it sorts two."""
+    bits = (len(small) - 1).bit_length()
+    marked = (small.astype(jnp.int64) << bits) + jnp.arange(len(small))
+    return (lax.sort(marked, is_stable=False) & ((1 << bits) - 1)).astype(jnp.int32)
 
 
 def invert(permutation: Array) -> Array:
     """Turn places into the rows that hold them, or the reverse."""
     rows = jnp.arange(len(permutation), dtype=permutation.dtype)
     if len(rows) > PAIRWISE_LIMIT:
-        return jnp.argsort(permutation).astype(rows.dtype)
+        return _sorted_rows(permutation).astype(rows.dtype)
     holds = vecmath.once(permutation)[:, None] == rows
     return vecmath.once(jnp.where(holds, rows[:, None], 0).sum(axis=0, dtype=rows.dtype))
 

@@ -132,7 +132,7 @@ class Search:
         counts &= ~undefined
         legal = task.snap(jnp.where(jnp.isnan(inside), task.lower, inside))
         noise = random.fold_in(self._noise, ledger.evaluations)
-        found = task.measure_rows(legal, noise, counts, derivative)
+        found = task.measure_rows(legal, noise, counts, derivative, where is not None)
         search = self._noting(
             evaluations=ledger.evaluations + counts.sum(),
             failures=ledger.failures + (counts & jnp.isinf(found.members.violation)).sum(),

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrel.kernels import random
 from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.requests import Elsewhere
 
 # Called as function(x, key, counts). It may skip its work where ``counts`` is false.
 PointFunction = Callable[[Array, Array, Array], Array]
@@ -32,7 +33,7 @@ class Hooks(NamedTuple):
 class Task(NamedTuple):
     """What to minimise: ``sign * objective``. A part that the problem lacks is None."""
 
-    objective: PointFunction
+    objective: Any  # a `PointFunction`, or `Elsewhere` for all three
     constraints: PointFunction | None
     equalities: PointFunction | None
     equality_tolerance: Array
@@ -51,6 +52,11 @@ class Task(NamedTuple):
         """
         return x if self.integer is None else jnp.where(self.integer, jax.lax.round(x), x)
 
+    def residual_count(self) -> int:
+        if isinstance(self.objective, Elsewhere):
+            return self.objective.residuals
+        return len(jax.eval_shape(self.measure, self.lower, jnp.uint64(0), True)[1])
+
     def measure(self, x: Array, key: Array, counts: Array) -> tuple[Array, Array]:
         """Return the value to minimise at one point, and residuals that must be at most 0.
 
@@ -65,15 +71,22 @@ class Task(NamedTuple):
         return self.sign * self.objective(x, key, counts), jnp.concatenate(residuals)
 
     def measure_rows(
-        self, x: Array, key: Array, counts: Array, derivative: str | None = None
+        self,
+        x: Array,
+        key: Array,
+        counts: Array,
+        derivative: str | None = None,
+        sparse: bool = False,
     ) -> Measured:
         """Measure each row, with its Jacobian if ``derivative`` is "forward" or "reverse".
 
         Value and violation are infinite where the row does not count, the objective is not
-        finite or a residual is NaN.
+        finite or a residual is NaN. If ``sparse``, many rows may not count.
         """
         keys, jacobian = random.fold_in(key, jnp.arange(len(x))), None
-        if derivative is None:
+        if isinstance(self.objective, Elsewhere):
+            value, residuals = self.objective.measure(x, keys, counts, sparse)
+        elif derivative is None:
             # With the points along the last axis, sums over a few coordinates still vectorise.
             value, residuals = jax.vmap(self.measure, -1, -1)(x.T, keys, counts)
         else:

@@ -1,0 +1,184 @@
+"""Which legs a group of runs takes, and how wide it is on a CPU.
+
+Only the width and the tile can change a result's last bits, and they depend on one run's plan
+alone. Whether a search goes by turns or is narrowed changes no bit, so that is chosen by cost.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrel._optimize import legs
+from jaxrel._optimize.legs import Compiling, Inputs
+from jaxrel._optimize.planning import Setup
+from jaxrel._runtime.layout import Layout, power_of_two
+from jaxrel._runtime.machine import cores
+from jaxrel._runtime.programs import Program
+from jaxrel.kernels.algorithms.lshade import LSHADE
+from jaxrel.kernels.search import apart, loop
+from jaxrel.kernels.search.requests import LARGEST_TILE, Elsewhere
+from jaxrel.problems.problem import recordings_of
+
+# What an algorithm itself computes per coordinate of a proposal.
+WORK_PER_COORDINATE = 20
+_TILE_WORK = 4_000_000
+# The widths of a shrinking population's arrays, over its first. About 1.5 rows are then computed
+# for each that counts, and not 3 to 6.
+_NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
+_NARROWEST = 8
+# In evaluations times variables, the work that repays the compiling of narrower steps.
+_WORTH_NARROWING = 4e6
+# Compiling one pair of an algorithm and a problem costs a core about this many calls. Calls hold
+# Python's lock and compiling does not, so with many cores only the tracing counts.
+_CALLS_FOR_COMPILING, _CALLS_FOR_TRACING = 120_000, 16_000
+
+
+class Company(NamedTuple):
+    """The job that a batch is part of: its runs in each cell, and the cells that share its turns."""
+
+    runs: int
+    cells: int = 1
+
+
+def shrinks(setup: Setup) -> bool:
+    """A user's own subclass may keep more in its state, and a black box's calls dwarf the rest."""
+    return isinstance(setup.algorithm, LSHADE) and not (setup.plan.revision or setup.boxes)
+
+
+def usual_rows(setup: Setup) -> int:
+    """How many points a run mostly has in a step."""
+    rows = len(setup.plan.given)
+    return (
+        1
+        if setup.algorithm.cost(rows) == 1
+        else max(rows // 3, min(rows, 30))
+        if shrinks(setup)
+        else rows
+    )
+
+
+def can_stand_apart(setup: Setup) -> bool:
+    """Functions that call Python are given a step's points in the order of the search."""
+    used = (recording.primitives for recording in filter(None, recordings_of(setup.plan.task)))
+    return not any(name.endswith("callback") for names in used for name in names)
+
+
+def elsewhere_of(setup: Setup, tile: int) -> Elsewhere:
+    residuals = setup.goal.inequalities + 2 * setup.goal.equalities
+    return Elsewhere(residuals, setup.problem.noisy, tile)
+
+
+def _tile(setup: Setup, width: int) -> int:
+    points = width * usual_rows(setup)
+    most = LARGEST_TILE if points > LARGEST_TILE // 2 else power_of_two(2 * points - 1)
+    return min(most, power_of_two(_TILE_WORK / max(setup.work, 1)))
+
+
+def _effort(setup: Setup) -> tuple[float, float]:
+    """About how many steps and evaluations a run has."""
+    limits, rows = setup.plan.limits, len(setup.plan.given)
+    cost = float(np.max(setup.algorithm.cost(rows)))
+    cost /= max(math.log(rows / 4), 1) if shrinks(setup) else 1
+    steps = min(float(limits.iterations), float(limits.evaluations) / max(cost, 1))
+    return steps, steps * cost
+
+
+def _narrowings(setup: Setup, company: Company) -> list[int]:
+    rows, dim = setup.plan.given.shape
+    if (
+        not shrinks(setup)
+        or company.runs * company.cells * _effort(setup)[1] * dim < _WORTH_NARROWING
+    ):
+        return []
+    return [round(rows * share) for share in _NARROWINGS if rows * share >= _NARROWEST - 2]
+
+
+def _by_turns(setup: Setup, company: Company, width: int) -> bool:
+    rounds = math.ceil(setup.algorithm.cost(len(setup.plan.given)) / len(setup.plan.given))
+    calls = 2 * rounds * _effort(setup)[0] * math.ceil(company.runs / width)
+    return company.cells > 1 and calls < max(_CALLS_FOR_COMPILING / cores(), _CALLS_FOR_TRACING)
+
+
+def _without_polish(state: loop.State) -> loop.State:
+    return state._replace(run=state.run._replace(polish=None))
+
+
+def _without_search(state: loop.State) -> loop.State:
+    return state._replace(run=state.run._replace(state=None))
+
+
+class Ending:
+    """What follows the search: the polish, and the check of a float32 search in float64."""
+
+    def __init__(self, compiling: Compiling, blocks: bool, inputs: Inputs, state: Any) -> None:
+        self._polish = self.remeasure = None
+        if inputs.plan.polisher is not None:
+            self._polish = legs.Whole(
+                compiling, "polish", blocks, inputs.plan, _without_search(state)
+            )
+        if inputs.exact is not None:
+            self.remeasure = compiling(loop.remeasure, inputs.exact, state.ring, state.last)
+        self.programs = [*getattr(self._polish, "programs", ()), *filter(None, [self.remeasure])]
+
+    def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
+        assert self._polish is not None
+        return self._polish.advance(inputs, _without_search(state), steps)
+
+
+class Course:
+    """Making one starts the compiling of all its ``programs``.
+
+    ``alike`` says that all runs have the same problem, down to its numbers.
+    """
+
+    def __init__(
+        self,
+        compiling: Compiling,
+        setup: Setup,
+        seed: Any,
+        layout: Layout,
+        inputs: Inputs,
+        company: Company,
+        alike: bool,
+    ) -> None:
+        blocks, plan = layout.room is not None and not setup.boxes, inputs.plan
+        tiled = alike and layout.room is None and can_stand_apart(setup)
+        elsewhere = elsewhere_of(setup, _tile(setup, layout.width)) if tiled else None
+        self.begin = legs.Beginning(compiling, elsewhere, seed, inputs)
+
+        def leg(state: Any, floor: int) -> legs.Leg:
+            if elsewhere is None:
+                return legs.Whole(compiling, "search", blocks, plan, state, floor)
+            if _by_turns(setup, company, layout.width):
+                own = legs.searching(plan, elsewhere)
+                if asked := compiling(apart.request_sizes, own, state, use="brief").output:
+                    sizes = tuple(request.shape[0] for request in asked)
+                    return legs.ByTurns(compiling, elsewhere, sizes, plan, state, floor)
+            return legs.Joined(compiling, elsewhere, plan, state, floor)
+
+        state, self._floors = _without_polish(self.begin.output), [*_narrowings(setup, company), 0]
+        self.legs, self._narrowing = [leg(state, self._floors[0])], list[Program]()
+        for rows, floor in zip(self._floors, self._floors[1:], strict=False):
+            self._narrowing.append(compiling(loop.Narrow(rows), state.run.state, use="brief"))
+            state = state._replace(run=state.run._replace(state=self._narrowing[-1].output))
+            self.legs.append(leg(state, floor))
+        self.ending = Ending(compiling, blocks, inputs, self.begin.output)
+        parts = (self.begin, *self.legs, self.ending)
+        self.programs = [*(p for part in parts for p in part.programs), *self._narrowing]
+
+    def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
+        """Do about ``steps`` iterations of the leg that the group has come to."""
+        run = state.run._replace(
+            ending=np.asarray(state.run.ending), verdict=np.asarray(state.run.verdict)
+        )
+        if not (searching := run.is_in("search")).any():
+            return self.ending.advance(inputs, state, steps)
+        own, index = run.state, 0
+        if self._narrowing:
+            index = sum(own.members.x.shape[1] <= floor for floor in self._floors)
+            while np.asarray(own.size)[searching].max() <= self._floors[index]:
+                own, index = self._narrowing[index].on(inputs.device)(own), index + 1
+        before = state._replace(run=state.run._replace(state=own, polish=None))
+        after, shares = self.legs[index].advance(inputs, before, steps)
+        return after._replace(run=after.run._replace(polish=run.polish)), shares

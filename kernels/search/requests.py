@@ -1,0 +1,137 @@
+"""Evaluation apart from the search: a group's points as one request, and the ways to answer it.
+
+A task whose objective is `Elsewhere` leaves a *hole* in the traced program wherever it evaluates.
+`cutting` cuts the program there. Whoever fills the holes needs to know nothing of the algorithm.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+
+from jaxrel.kernels import vecmath
+from jaxrel.kernels.search.members import take
+
+# A tile's arrays stay in a core's cache, and are long enough to hide the start of each kernel.
+LARGEST_TILE = 256
+
+
+class Request(NamedTuple):
+    """The rows ``order[:count]`` of ``points`` are to be evaluated.
+
+    The reply has a column for each, in that order: the value, then the residuals.
+    """
+
+    points: Array
+    order: Array
+    count: Array
+    keys: Any  # one for each point of a noisy problem, or None
+
+
+hole = Primitive("evaluation")
+hole.def_abstract_eval(
+    lambda points, *_, size, tile: jax.core.ShapedArray((size, points.shape[0]), points.dtype)
+)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Elsewhere:
+    """Stands for the functions of any problem with this many residuals.
+
+    ``tile`` is how many points a CPU evaluates at once. It is 0 on an accelerator, which takes all
+    of them, whether they count or not.
+    """
+
+    residuals: int
+    noisy: bool
+    tile: int
+
+    def measure(self, x: Array, keys: Array, counts: Array, sparse: bool) -> tuple[Array, Array]:
+        """The values and residuals of one run's rows. If ``sparse``, many rows may not count."""
+        asking = functools.partial(self._ask, sparse and self.tile > 0)
+
+        @custom_vmap
+        def ask(*rows: Array) -> Array:
+            return asking(*(part[None] for part in rows))[0]
+
+        @ask.def_vmap
+        def _(size: int, batched: list[bool], *rows: Array) -> tuple[Array, bool]:
+            pairs = zip(rows, batched, strict=True)
+            return asking(*(r if b else lax.broadcast(r, (size,)) for r, b in pairs)), True
+
+        reply = ask(x, keys, counts)
+        return reply[0], reply[1:]
+
+    def _ask(self, sparse: bool, x: Array, keys: Array, counts: Array) -> Array:
+        (runs, rows, dim), size = x.shape, 1 + self.residuals
+        order = jnp.arange(runs * rows, dtype=jnp.int32)
+        if sparse:
+            places = vecmath.once(jnp.cumsum(counts.ravel(), dtype=jnp.int32))
+            order, count = jnp.searchsorted(places[:-1], order, "right"), places[-1]
+        else:  # the runs that only fill a group are usually its last
+            count = jnp.where(counts.ravel(), order + 1, 0).max()
+        noise = [keys.ravel()] * self.noisy
+        reply = hole.bind(x.reshape(-1, dim), order, count, *noise, size=size, tile=self.tile)
+        if sparse:
+            reply = take(reply.T, jnp.maximum(places - 1, 0)).T
+        return jnp.moveaxis(reply.reshape(size, runs, rows), 0, 1)
+
+
+def in_tiles(task: Any, request: Request, tile: int) -> Array:
+    """Answer a request a tile at a time, so that the code does not depend on how many points it has.
+
+    Its order must be a whole number of tiles long.
+    """
+    points, order, count, keys = request
+
+    def measured(rows: Array) -> Array:
+        noise = jnp.zeros(tile, jnp.uint64) if keys is None else take(keys, rows)
+        # With the points along the last axis, sums over a few coordinates still vectorise.
+        x, noise = lax.optimization_barrier((take(points, rows).T, noise))
+        value, residuals = jax.vmap(task.measure, (-1, -1, None), -1)(x, noise, True)
+        return lax.optimization_barrier(jnp.concatenate([value[None], residuals]))
+
+    measured = jax.jit(measured, inline=True)
+
+    def answer(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, reply = carry
+        rows = lax.dynamic_slice_in_dim(order, first, tile, allow_negative_indices=False)
+        columns = measured(rows)
+        return first + tile, lax.dynamic_update_slice_in_dim(
+            reply, columns, first, 1, allow_negative_indices=False
+        )
+
+    blank = jnp.zeros((len(jax.eval_shape(measured, order[:tile])), len(order)), points.dtype)
+    return lax.while_loop(lambda carry: carry[0] < count, answer, (jnp.int32(0), blank))[1]
+
+
+def side_by_side(
+    tasks: Sequence[Any], owners: tuple[tuple[int, ...], ...], requests: Sequence[Request]
+) -> list[Array]:
+    """Answer the requests of several groups, with one evaluation for each task.
+
+    A group's points are in equal shares, which belong to the tasks that its ``owners`` number.
+    """
+    shares: dict[int, list[tuple[int, int, Any]]] = {}
+    for group, (numbers, request) in enumerate(zip(owners, requests, strict=True)):
+        size = len(request.points) // len(numbers)
+        for place, number in enumerate(numbers):
+            rows = slice(place * size, (place + 1) * size)
+            keys = jnp.zeros(size, jnp.uint64) if request.keys is None else request.keys[rows]
+            shares.setdefault(number, []).append((group, place, (request.points[rows], keys)))
+    replies: list[list[Any]] = [[None] * len(numbers) for numbers in owners]
+    for number, own in shares.items():
+        x, keys = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(share[2] for share in own))
+        value, residuals = jax.vmap(tasks[number].measure, (0, 0, None), -1)(x, keys, True)
+        reply, first = jnp.concatenate([value[None], residuals]), 0
+        for group, place, (points, _) in own:
+            replies[group][place] = reply[:, first : first + len(points)]
+            first += len(points)
+    return [jnp.concatenate(parts, axis=1) for parts in replies]
