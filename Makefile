@@ -57,7 +57,7 @@ $(VENV)/.bench: $(VENV)/.dev
 GPU_JAX := 0.10.2
 .venv-gpu/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install -q -e . jax==$(GPU_JAX) jaxlib==$(GPU_JAX) \
+	$(@D)/bin/python -m pip install -q -e '.[cec2017]' jax==$(GPU_JAX) jaxlib==$(GPU_JAX) \
 		jax-cuda12-pjrt==$(GPU_JAX) jax-cuda12-plugin==$(GPU_JAX) nvidia-cuda-nvcc-cu12
 	touch $@
 

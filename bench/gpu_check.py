@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import functools
 import json
+import math
 import os
 import re
 import sys
@@ -23,14 +24,19 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxrel
-from jaxrel._optimize.batch import Batch, Inputs
+from jaxrel._optimize.batch import Batch
+from jaxrel._optimize.course import rounds_of
+from jaxrel._optimize.legs import Inputs
 from jaxrel._optimize.planning import prepare
+from jaxrel._optimize.together import Member, Together
 from jaxrel._runtime import layout, machine, programs, runner
 from jaxrel._structural import sampler
+from jaxrel._study import bundles
 from jaxrel.kernels.search import loop
 
 FIGURES = Path(__file__).with_name("gpu_figures.json")
 MEMORY_GROWTH = 1.1
+TABLE = ("de", "pso", "hssatlbo", "slcoa")
 JAX_SHARE = 0.75  # of a card's memory, which JAX takes by default
 # Cores, shared memory of a core and of a block, bandwidth, level-2 cache, memory and generation.
 CARDS = {
@@ -98,11 +104,43 @@ def searching(problem, algorithm, count, card, **options):
 
     with described(card) as device:
         batch = Batch(setup, np.uint64(0), count, [device], inputs)
-        compiled = batch.programs.advance.on(device)
-    memory = max(program.memory() for program in batch.programs if program)
+        compiled = batch.course.legs[0].programs[0].on(device)
+        memory = max(program.memory() for program in batch.programs)
     # The test of the block's own loop is not launched, and the outer loop waits once a block.
     each = launches(compiled, 2) - 1, waits(compiled) - 1 + 1 / loop.BLOCK
     yield "", batch.layout.width, *each, memory
+
+
+def table(numbers, card):
+    """The figures of a table of CEC2017, as a study bundles it: 30 runs of 30 points in each cell."""
+    members = {}
+    for number in numbers:
+        problem = jaxrel.problems.get(f"cec2017/f{number}")
+        for name in TABLE:
+            setup = prepare(problem, name, population=30, evaluations=30_000, history=128)
+            members[len(members)] = Member(setup, range(30), number)
+    (bundle,) = bundles.bundles(members, devices=1)
+    with described(card) as device:
+        together = Together(list(bundle.values()), np.uint64(0), 32, device)
+        memory = together.memory()
+    answer, width = together.answer.on(device), 32 * len(numbers)
+    rounds = [math.ceil(rounds_of(member.setup)) for member in members.values()]
+    total = launches(answer, 0) * max(rounds)
+    yield ", its problems", width * len(TABLE), launches(answer, 0), waits(answer), memory
+    for name, squad, count in zip(TABLE, together.squads, rounds, strict=False):
+        turns = [turn.on(device) for turn in squad.turns.turns]
+        launched = sum(launches(turn, 0) for turn in turns)
+        total += launched / len(turns) * count
+        waited = sum(map(waits, turns)) + len(turns) / loop.BLOCK / len(TABLE)
+        yield f", {name}", width, launched, waited, max(t.memory() for t in squad.turns.turns)
+    evaluations = len(members) * 30 * 30_000
+    yield (
+        ", per million evaluations",
+        width * len(TABLE),
+        round(1e6 * total / evaluations),
+        0,
+        memory,
+    )
 
 
 def staged(work, count, card):
@@ -141,6 +179,7 @@ def cases(everything):
     found["a study's piece"] = functools.partial(
         searching, get("classic/f9", 30), "de", 4096, **piece
     )
+    found["a small table"] = functools.partial(table, (5, 15, 23))
     # 1e10 samples go in batches of 512 rows.
     sampling = functools.partial(
         jaxrel.failure_probability, rp54, "monte-carlo", None, max_calls=10
@@ -148,6 +187,7 @@ def cases(everything):
     found["1e10 samples"] = functools.partial(staged, sampling, 512)
     if everything:
         found |= {
+            "the table": functools.partial(table, range(1, 31)),
             "ciaoa, 1,000 runs": functools.partial(searching, "vehicle/power", "ciaoa", 1000),
             "nna, population 1,000": functools.partial(
                 searching, series, "nna", 1000, population=1000

@@ -16,13 +16,13 @@ from jaxrel._runtime.layout import Layout, power_of_two
 from jaxrel._runtime.machine import cores
 from jaxrel._runtime.programs import Program
 from jaxrel.kernels.algorithms.lshade import LSHADE
-from jaxrel.kernels.search import apart, loop
+from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.requests import LARGEST_TILE, Elsewhere
 from jaxrel.problems.problem import recordings_of
 
 # What an algorithm itself computes per coordinate of a proposal.
 WORK_PER_COORDINATE = 20
-_TILE_WORK = 4_000_000
+_TILE_WORK = 16_000_000
 # The widths of a shrinking population's arrays, over its first. About 1.5 rows are then computed
 # for each that counts, and not 3 to 6.
 _NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
@@ -64,9 +64,9 @@ def can_stand_apart(setup: Setup) -> bool:
     return not any(name.endswith("callback") for names in used for name in names)
 
 
-def elsewhere_of(setup: Setup, tile: int) -> Elsewhere:
+def elsewhere_of(setup: Setup, skips: bool) -> Elsewhere:
     residuals = setup.goal.inequalities + 2 * setup.goal.equalities
-    return Elsewhere(residuals, setup.problem.noisy, tile)
+    return Elsewhere(residuals, setup.problem.noisy, skips)
 
 
 def _tile(setup: Setup, width: int) -> int:
@@ -94,14 +94,15 @@ def _narrowings(setup: Setup, company: Company) -> list[int]:
     return [round(rows * share) for share in _NARROWINGS if rows * share >= _NARROWEST - 2]
 
 
+def rounds_of(setup: Setup) -> float:
+    """About how many times a run evaluates."""
+    rows = len(setup.plan.given)
+    return math.ceil(setup.algorithm.cost(rows) / rows) * _effort(setup)[0]
+
+
 def _by_turns(setup: Setup, company: Company, width: int) -> bool:
-    rounds = math.ceil(setup.algorithm.cost(len(setup.plan.given)) / len(setup.plan.given))
-    calls = 2 * rounds * _effort(setup)[0] * math.ceil(company.runs / width)
+    calls = 2 * rounds_of(setup) * math.ceil(company.runs / width)
     return company.cells > 1 and calls < max(_CALLS_FOR_COMPILING / cores(), _CALLS_FOR_TRACING)
-
-
-def _without_polish(state: loop.State) -> loop.State:
-    return state._replace(run=state.run._replace(polish=None))
 
 
 def _without_search(state: loop.State) -> loop.State:
@@ -144,34 +145,39 @@ class Course:
     ) -> None:
         blocks, plan = layout.room is not None and not setup.boxes, inputs.plan
         tiled = alike and layout.room is None and can_stand_apart(setup)
-        elsewhere = elsewhere_of(setup, _tile(setup, layout.width)) if tiled else None
-        self.begin = legs.Beginning(compiling, elsewhere, seed, inputs)
+        tiling = (
+            legs.Tiling(elsewhere_of(setup, True), _tile(setup, layout.width)) if tiled else None
+        )
+        self.begin = legs.Beginning(compiling, tiling, seed, inputs)
 
         def leg(state: Any, floor: int) -> legs.Leg:
-            if elsewhere is None:
+            if tiling is None:
                 return legs.Whole(compiling, "search", blocks, plan, state, floor)
-            if _by_turns(setup, company, layout.width):
-                own = legs.searching(plan, elsewhere)
-                if asked := compiling(apart.request_sizes, own, state, use="brief").output:
-                    sizes = tuple(request.shape[0] for request in asked)
-                    return legs.ByTurns(compiling, elsewhere, sizes, plan, state, floor)
-            return legs.Joined(compiling, elsewhere, plan, state, floor)
+            if _by_turns(setup, company, layout.width) and (
+                sizes := legs.request_sizes(
+                    compiling, legs.searching(plan, tiling.elsewhere), state
+                )
+            ):
+                return legs.ByTurns(compiling, tiling, sizes, plan, state, floor)
+            return legs.Joined(compiling, tiling, plan, state, floor)
 
-        state, self._floors = _without_polish(self.begin.output), [*_narrowings(setup, company), 0]
+        state, self._floors = (
+            legs.without_polish(self.begin.output),
+            [*_narrowings(setup, company), 0],
+        )
         self.legs, self._narrowing = [leg(state, self._floors[0])], list[Program]()
         for rows, floor in zip(self._floors, self._floors[1:], strict=False):
             self._narrowing.append(compiling(loop.Narrow(rows), state.run.state, use="brief"))
             state = state._replace(run=state.run._replace(state=self._narrowing[-1].output))
             self.legs.append(leg(state, floor))
         self.ending = Ending(compiling, blocks, inputs, self.begin.output)
-        parts = (self.begin, *self.legs, self.ending)
+        parts: tuple[Any, ...] = (self.begin, *self.legs, self.ending)
         self.programs = [*(p for part in parts for p in part.programs), *self._narrowing]
 
     def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
         """Do about ``steps`` iterations of the leg that the group has come to."""
-        run = state.run._replace(
-            ending=np.asarray(state.run.ending), verdict=np.asarray(state.run.verdict)
-        )
+        run: Any = state.run
+        run = run._replace(ending=np.asarray(run.ending), verdict=np.asarray(run.verdict))
         if not (searching := run.is_in("search")).any():
             return self.ending.advance(inputs, state, steps)
         own, index = run.state, 0

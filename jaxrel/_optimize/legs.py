@@ -38,9 +38,16 @@ class Inputs(NamedTuple):
     numbers: np.ndarray
 
 
+class Tiling(NamedTuple):
+    """A problem that stands apart from its search on a CPU, and how many points it takes at once."""
+
+    elsewhere: Elsewhere
+    tile: int
+
+
 def bare(plan: Plan) -> Plan:
     """The plan without its algorithm, for the code that all algorithms share."""
-    plain = _PLAIN[plan.algorithm.round_integers]
+    plain = _PLAIN[plan.algorithm.round_integers and plan.task.integer is not None]
     return dataclasses.replace(plan, algorithm=plain, revision=None)
 
 
@@ -88,10 +95,10 @@ class Joined:
     """One program, which gives the bits that `ByTurns` gives."""
 
     def __init__(
-        self, compiling: Compiling, elsewhere: Elsewhere, plan: Plan, state: Any, floor: int
+        self, compiling: Compiling, tiling: Tiling, plan: Plan, state: Any, floor: int
     ) -> None:
-        self._elsewhere, self._floor = elsewhere, np.int64(floor)
-        self.programs = [compiling(apart.advance, *self._arguments(plan, state, 1))]
+        self._elsewhere, self._floor = tiling.elsewhere, np.int64(floor)
+        self.programs = [compiling(apart.Advance(tiling.tile), *self._arguments(plan, state, 1))]
 
     def _arguments(self, plan: Plan, state: Any, steps: int) -> tuple[Any, ...]:
         return searching(plan, self._elsewhere), plan.task, state, np.int64(steps), self._floor
@@ -114,6 +121,17 @@ class Turns:
         self.programs = [self.enter, *self.turns, self.leave]
 
 
+def request_sizes(compiling: Compiling, plan: Plan, state: Any) -> tuple[int, ...]:
+    """How many points each evaluation of a step asks for. Empty if the step cannot be cut."""
+    return tuple(
+        empty.shape[0] for empty in compiling(apart.request_sizes, plan, state, use="brief").output
+    )
+
+
+def without_polish(state: loop.State) -> loop.State:
+    return state._replace(run=state.run._replace(polish=None))
+
+
 def room_for(points: int, dim: int) -> apart.Room:
     """One of few sizes, and the same for nearly all searches of a problem."""
     least = max(points, _LEAST_ROOM // dim, LARGEST_TILE)
@@ -130,17 +148,17 @@ class ByTurns:
     def __init__(
         self,
         compiling: Compiling,
-        elsewhere: Elsewhere,
+        tiling: Tiling,
         sizes: tuple[int, ...],
         plan: Plan,
         state: Any,
         floor: int,
     ) -> None:
-        self._elsewhere, self._floor = elsewhere, np.int64(floor)
+        self._elsewhere, self._floor = tiling.elsewhere, np.int64(floor)
         self._room = room_for(max(sizes), plan.given.shape[1])
-        own = searching(plan, elsewhere)
+        own = searching(plan, self._elsewhere)
         self._turns = Turns(compiling, self._room, len(sizes), own, state)
-        self._answer = answering(compiling, plan, elsewhere.tile, self._turns.enter.output.request)
+        self._answer = answering(compiling, plan, tiling.tile, self._turns.enter.output.request)
         self.programs = [*self._turns.programs, self._answer]
 
     def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
@@ -160,17 +178,21 @@ class Beginning:
     """The first populations, and the algorithm's first state."""
 
     def __init__(
-        self, compiling: Compiling, elsewhere: Elsewhere | None, seed: Any, inputs: Inputs
+        self, compiling: Compiling, tiling: Tiling | None, seed: Any, inputs: Inputs
     ) -> None:
-        self._elsewhere, self._seed, plan = elsewhere, seed, inputs.plan
+        self._elsewhere, self._seed, plan = (
+            None if tiling is None else tiling.elsewhere,
+            seed,
+            inputs.plan,
+        )
         first = self._first(inputs, inputs.numbers > 0)
-        if elsewhere is None:
+        if tiling is None:
             self.programs = [compiling(loop.populate, *first, use="brief")]
         else:
             points = len(inputs.numbers) * len(plan.given)
             self._room = room_for(points, plan.given.shape[1])
             asking = compiling(apart.first_request, self._room, *first, use="brief")
-            answer = answering(compiling, plan, elsewhere.tile, asking.output)
+            answer = answering(compiling, plan, tiling.tile, asking.output)
             populate = compiling(apart.populate, self._room, answer.output, *first, use="brief")
             self.programs = [asking, answer, populate]
         self.output, self._initialise = self.programs[-1].output, None

@@ -67,6 +67,11 @@ def power_of_two(most: float) -> int:
     return 1 << (max(int(most), 1).bit_length() - 1)
 
 
+def room_on(devices: Sequence[Any]) -> float:
+    """The bytes that a program may use on each of these accelerators."""
+    return _USABLE_SHARE * min(machine.device_memory(device) or math.inf for device in devices)
+
+
 def lay_out(
     count: int,
     work: int,
@@ -92,7 +97,7 @@ def lay_out(
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
         lanes = [devices[lane % len(devices)] for lane in range(max(fitting, len(devices)))]
     else:
-        room = _USABLE_SHARE * min(machine.device_memory(device) or room for device in devices)
+        room = room_on(devices)
         enough = power_of_two(2 * math.ceil(count / len(devices)) - 1)
         width, lanes = min(enough, power_of_two(_OVERESTIMATE * room / size)), devices
     return Layout(width, tuple(lanes[: 1 if serial else math.ceil(count / width)]), room)

@@ -32,7 +32,7 @@ _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # How long a program will run, beside how long it compiles. It sets the effort of optimising.
 # A plain one is compiled as `jax.jit` would, and so gives the same bits.
 Use = Literal["brief", "usual", "hot", "plain"]
-_PROGRAMS_KEPT = 96
+_PROGRAMS_KEPT = 192
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
 _store: Store | None = None

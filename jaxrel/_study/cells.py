@@ -8,9 +8,9 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxrel._optimize.batch import Batch
+from jaxrel._optimize.batch import Batch, Columns
 from jaxrel._optimize.course import Company
-from jaxrel._optimize.planning import prepare
+from jaxrel._optimize.planning import Setup, prepare
 from jaxrel._runtime.runner import HostRunner
 from jaxrel._study.entries import OVERRIDES, ProblemEntry
 from jaxrel._study.folder import Piece
@@ -49,11 +49,18 @@ class Cell(NamedTuple):
         )
         return evaluations * (4 + self.problem.record["dim"])
 
-    def batch(self, count: int, devices: Sequence[Any]) -> Batch:
-        seed = np.uint64(self.settings["key"])
+    @property
+    def seed(self) -> np.uint64:
+        return np.uint64(self.settings["key"])
+
+    def setup(self) -> Setup:
         logs = {key: self.settings[key] for key in ("dtype", "history", "diversity")}
-        setup = prepare(self.problem.build(), self.algorithm, key=seed, **self.options(), **logs)
-        return Batch(setup, seed, count, devices, company=self.company)
+        return prepare(
+            self.problem.build(), self.algorithm, key=self.seed, **self.options(), **logs
+        )
+
+    def batch(self, count: int, devices: Sequence[Any]) -> Batch:
+        return Batch(self.setup(), self.seed, count, devices, company=self.company)
 
 
 def compute(
@@ -67,13 +74,17 @@ def compute(
     device = device if device in batch.layout.devices else batch.layout.devices[0]
     watch(shares := np.zeros(len(numbers)))
     columns = batch.compute(HostRunner(within=study), numbers, (device,), shares)
+    return as_piece(batch.setup, numbers, columns, device)
+
+
+def as_piece(setup: Setup, numbers: range, columns: Columns, device: Any) -> Piece:
     versions = {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
     kind = platform.machine() if device.platform == "cpu" else device.device_kind
     about = {
         "versions": {"jaxrel": VERSION, **versions, "python": platform.python_version()},
         "device": f"{device.platform} ({kind})",
-        "dtype": batch.setup.plan.given.dtype.name,
-        "population": batch.setup.population,
+        "dtype": setup.plan.given.dtype.name,
+        "population": setup.population,
     }
     return Piece(numbers, columns, about)
 

@@ -6,16 +6,23 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxrel._optimize.batch import Batch
+from jaxrel._runtime import machine
 from jaxrel._runtime.ahead import Ahead
 from jaxrel._runtime.layout import Layout, lay_out
 from jaxrel._runtime.machine import chosen_devices
 from jaxrel._runtime.runner import HostRunner
+from jaxrel._study import bundles
 from jaxrel._study.cells import compute, explained
 from jaxrel._study.schedule import Schedule
 
 
 def work_through(schedule: Schedule, tick: Callable[[], None]) -> None:
-    devices, runner, tasks = chosen_devices(), HostRunner(tick=tick), schedule.tasks
+    devices, runner = chosen_devices(), HostRunner(tick=tick)
+    indices = list(range(len(schedule.tasks)))
+    if machine.device_memory(devices[0]) is not None:
+        indices = bundles.work_through(schedule, runner, devices)
+    if not (tasks := [schedule.tasks[index] for index in indices]):
+        return
     lanes = (
         lay_out(len(tasks), 1, 2**20, devices=devices, cpu_width=1).lanes
         if devices[0].platform == "cpu"
@@ -31,8 +38,8 @@ def work_through(schedule: Schedule, tick: Callable[[], None]) -> None:
         count = 2**20 if devices[0].platform == "cpu" else piece * len(devices)
         return cells[name].batch(count, devices)
 
-    def work(device: Any, index: int) -> None:
-        cell, numbers = tasks[index]
+    def work(device: Any, place: int) -> None:
+        index, (cell, numbers) = indices[place], tasks[place]
         batch, outcome = batches.take(cell.id), schedule.failures.get(cell.id)
         try:
             watch = schedule.watcher(index)

@@ -53,7 +53,7 @@ class PSO(Algorithm):
             search.best.x - x
         )
         velocity = vecmath.once(vecmath.clip(inertia * state.velocity + pull, -limit, limit))
-        y = x + velocity
-        members, search = search.evaluate(y)
+        members, search = search.evaluate(x + velocity)
+        y = x + velocity  # again, which is quicker than keeping it while points are evaluated
         velocity = jnp.where((y < search.lower) | (y > search.upper), 0, velocity)
         return PSOState(members, velocity, state.personal.greedy(members)), search

@@ -8,7 +8,7 @@ program alternately. A call costs time for each array, so small ones travel pack
 import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,26 @@ from jax import Array, lax
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.cutting import Cut, Signature, Values, cut_of, joined
 from jaxrel.kernels.search.driver import Plan
-from jaxrel.kernels.search.requests import Request, in_tiles
+from jaxrel.kernels.search.requests import Request, in_tiles, side_by_side
 from jaxrel.kernels.search.task import Task
 
 _LARGEST_PACKED = 1024
 
 
-def advance(plan: Plan, task: Task, state: loop.State, steps: Array, floor: Array) -> Any:
+@dataclasses.dataclass(frozen=True)
+class Advance:
     """`loop.advance`, with the problem in the same program."""
-    cut = cut_of(Signature.of(loop.step, plan, state))
-    if not cut.clean:
-        return loop.advance(dataclasses.replace(plan, task=task), state, steps, floor)
-    return loop.advance(plan, state, steps, floor, move=functools.partial(joined, cut, task))
+
+    tile: int
+
+    def __call__(
+        self, plan: Plan, task: Task, state: loop.State, steps: Array, floor: Array
+    ) -> Any:
+        cut = cut_of(Signature.of(loop.step, plan, state))
+        if not cut.clean:
+            return loop.advance(dataclasses.replace(plan, task=task), state, steps, floor)
+        move = functools.partial(joined, cut, task, self.tile)
+        return loop.advance(plan, state, steps, floor, move=move)
 
 
 @jax.tree_util.register_static
@@ -67,13 +75,24 @@ def _written(old: Array, new: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(old, new, 0, 0)
 
 
-class Tiled(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tiled:
     """A problem's own program."""
 
     tile: int
 
     def __call__(self, task: Task, request: Request) -> Array:
         return in_tiles(task, request, self.tile)
+
+
+@dataclasses.dataclass(frozen=True)
+class SideBySide:
+    """The program of several problems, for `side_by_side`."""
+
+    owners: tuple[tuple[int, ...], ...]
+
+    def __call__(self, tasks: list[Task], requests: list[Request]) -> list[Array]:
+        return side_by_side(tasks, self.owners, requests)
 
 
 def request_sizes(plan: Plan, state: loop.State) -> list[Array]:
@@ -164,7 +183,8 @@ def enter(room: Room, plan: Plan, state: loop.State, floor: Array) -> Carry:
     return Carry(*packing.packed(values), room.widened(request), going, floor, signature, room)
 
 
-class Turn(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Turn:
     """Take the reply to evaluation number ``index``, and go on to the next, in this step or the next."""
 
     index: int

@@ -38,7 +38,7 @@ def _variables(atoms: Any) -> list[Any]:
 
 
 def _read(values: Values, atom: Any) -> Any:
-    return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+    return jnp.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
 
 
 class _Part(NamedTuple):
@@ -129,8 +129,8 @@ class Cut:
     def ask(self, index: int, values: Values) -> Request:
         """Compute a part, adding to ``values``, and return the request that it ends with."""
         self._compute(index, values)
-        points, order, count, *keys = (_read(values, atom) for atom in self.holes[index].invars)
-        return Request(points, order, count, keys[0] if keys else None)
+        points, order, length, *keys = (_read(values, atom) for atom in self.holes[index].invars)
+        return Request(points, order, length, keys[0] if keys else None)
 
     def tell(self, index: int, values: Values, reply: Array) -> None:
         """Fill a hole. The reply may have columns to spare."""
@@ -152,12 +152,12 @@ cut_of = functools.lru_cache(maxsize=64)(Cut)
 _in_tiles = jax.jit(in_tiles, static_argnums=2, inline=True)
 
 
-def joined(cut: Cut, task: Any, *arguments: Any) -> Any:
+def joined(cut: Cut, task: Any, tile: int, *arguments: Any) -> Any:
     """Compute the function, with ``task`` in its holes."""
     values = cut.given(*arguments)
-    for index, equation in enumerate(cut.holes):
+    for index in range(len(cut.holes)):
         cut.seal(index, values)
-        request, tile = cut.ask(index, values), equation.params["tile"]
+        request = cut.ask(index, values)
         order = jnp.pad(request.order, (0, -len(request.order) % tile))
         cut.tell(index, values, _in_tiles(task, request._replace(order=order), tile))
     cut.seal(-1, values)

@@ -3,6 +3,7 @@
 A group is the same `State` with an axis for its runs.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -137,7 +138,8 @@ def advance_in_blocks(plan: Plan, state: State, steps: Array, floor: Array) -> t
     return advance(plan, state, steps, floor, BLOCK)
 
 
-class Narrow(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Narrow:
     """Cut the arrays of a group's `Shrinking` state down to this many rows."""
 
     rows: int

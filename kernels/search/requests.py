@@ -23,20 +23,20 @@ LARGEST_TILE = 256
 
 
 class Request(NamedTuple):
-    """The rows ``order[:count]`` of ``points`` are to be evaluated.
+    """The rows ``order[:length]`` of ``points`` are to be made `Task.legal` and evaluated.
 
     The reply has a column for each, in that order: the value, then the residuals.
     """
 
     points: Array
     order: Array
-    count: Array
+    length: Array
     keys: Any  # one for each point of a noisy problem, or None
 
 
 hole = Primitive("evaluation")
 hole.def_abstract_eval(
-    lambda points, *_, size, tile: jax.core.ShapedArray((size, points.shape[0]), points.dtype)
+    lambda points, *_, size: jax.core.ShapedArray((size, points.shape[0]), points.dtype)
 )
 
 
@@ -45,17 +45,16 @@ hole.def_abstract_eval(
 class Elsewhere:
     """Stands for the functions of any problem with this many residuals.
 
-    ``tile`` is how many points a CPU evaluates at once. It is 0 on an accelerator, which takes all
-    of them, whether they count or not.
+    A CPU ``skips`` the rows that do not count. An accelerator takes all of them, in order.
     """
 
     residuals: int
     noisy: bool
-    tile: int
+    skips: bool
 
     def measure(self, x: Array, keys: Array, counts: Array, sparse: bool) -> tuple[Array, Array]:
         """The values and residuals of one run's rows. If ``sparse``, many rows may not count."""
-        asking = functools.partial(self._ask, sparse and self.tile > 0)
+        asking = functools.partial(self._ask, sparse and self.skips)
 
         @custom_vmap
         def ask(*rows: Array) -> Array:
@@ -74,14 +73,21 @@ class Elsewhere:
         order = jnp.arange(runs * rows, dtype=jnp.int32)
         if sparse:
             places = vecmath.once(jnp.cumsum(counts.ravel(), dtype=jnp.int32))
-            order, count = jnp.searchsorted(places[:-1], order, "right"), places[-1]
+            order, length = jnp.searchsorted(places[:-1], order, "right"), places[-1]
         else:  # the runs that only fill a group are usually its last
-            count = jnp.where(counts.ravel(), order + 1, 0).max()
+            length = jnp.where(counts.ravel(), order + 1, 0).max()
         noise = [keys.ravel()] * self.noisy
-        reply = hole.bind(x.reshape(-1, dim), order, count, *noise, size=size, tile=self.tile)
+        reply = hole.bind(x.reshape(-1, dim), order, length, *noise, size=size)
         if sparse:
             reply = take(reply.T, jnp.maximum(places - 1, 0)).T
         return jnp.moveaxis(reply.reshape(size, runs, rows), 0, 1)
+
+
+def _columns(task: Any, x: Array, keys: Array) -> tuple[Array, Array]:
+    def measure(point: Array, key: Array) -> Any:
+        return task.measure(task.legal(point), key, True)
+
+    return jax.vmap(measure, -1, -1)(x, keys)
 
 
 def in_tiles(task: Any, request: Request, tile: int) -> Array:
@@ -89,14 +95,14 @@ def in_tiles(task: Any, request: Request, tile: int) -> Array:
 
     Its order must be a whole number of tiles long.
     """
-    points, order, count, keys = request
+    points, order, length, keys = request
 
     def measured(rows: Array) -> Array:
         noise = jnp.zeros(tile, jnp.uint64) if keys is None else take(keys, rows)
         # With the points along the last axis, sums over a few coordinates still vectorise.
         x, noise = lax.optimization_barrier((take(points, rows).T, noise))
-        value, residuals = jax.vmap(task.measure, (-1, -1, None), -1)(x, noise, True)
-        return lax.optimization_barrier(jnp.concatenate([value[None], residuals]))
+        value, residuals = lax.optimization_barrier(_columns(task, x, noise))
+        return jnp.concatenate([value[None], residuals])
 
     measured = jax.jit(measured, inline=True)
 
@@ -109,7 +115,7 @@ def in_tiles(task: Any, request: Request, tile: int) -> Array:
         )
 
     blank = jnp.zeros((len(jax.eval_shape(measured, order[:tile])), len(order)), points.dtype)
-    return lax.while_loop(lambda carry: carry[0] < count, answer, (jnp.int32(0), blank))[1]
+    return lax.while_loop(lambda carry: carry[0] < length, answer, (jnp.int32(0), blank))[1]
 
 
 def side_by_side(
@@ -129,7 +135,7 @@ def side_by_side(
     replies: list[list[Any]] = [[None] * len(numbers) for numbers in owners]
     for number, own in shares.items():
         x, keys = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(share[2] for share in own))
-        value, residuals = jax.vmap(tasks[number].measure, (0, 0, None), -1)(x, keys, True)
+        value, residuals = _columns(tasks[number], x.T, keys)
         reply, first = jnp.concatenate([value[None], residuals]), 0
         for group, place, (points, _) in own:
             replies[group][place] = reply[:, first : first + len(points)]

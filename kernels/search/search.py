@@ -130,9 +130,8 @@ class Search:
             counts = where & (jnp.cumsum(where, dtype=jnp.int32) <= left)
         undefined = counts & jnp.isnan(inside).any(axis=1)
         counts &= ~undefined
-        legal = task.snap(jnp.where(jnp.isnan(inside), task.lower, inside))
         noise = random.fold_in(self._noise, ledger.evaluations)
-        found = task.measure_rows(legal, noise, counts, derivative, where is not None)
+        found = task.measure_rows(inside, noise, counts, derivative, where is not None)
         search = self._noting(
             evaluations=ledger.evaluations + counts.sum(),
             failures=ledger.failures + (counts & jnp.isinf(found.members.violation)).sum(),

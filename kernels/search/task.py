@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.kernels import random
+from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.requests import Elsewhere
 
@@ -52,6 +52,10 @@ class Task(NamedTuple):
         """
         return x if self.integer is None else jnp.where(self.integer, jax.lax.round(x), x)
 
+    def legal(self, x: Array) -> Array:
+        """A point of the box as it is evaluated: rounded, and with a number in place of NaN."""
+        return self.snap(vecmath.where(jnp.isnan(x), self.lower, x))
+
     def residual_count(self) -> int:
         if isinstance(self.objective, Elsewhere):
             return self.objective.residuals
@@ -78,14 +82,15 @@ class Task(NamedTuple):
         derivative: str | None = None,
         sparse: bool = False,
     ) -> Measured:
-        """Measure each row, with its Jacobian if ``derivative`` is "forward" or "reverse".
+        """Measure each row once it is `legal`, with its Jacobian if ``derivative`` is "forward" or "reverse".
 
         Value and violation are infinite where the row does not count, the objective is not
         finite or a residual is NaN. If ``sparse``, many rows may not count.
         """
         keys, jacobian = random.fold_in(key, jnp.arange(len(x))), None
+        given, x = x, self.legal(x)
         if isinstance(self.objective, Elsewhere):
-            value, residuals = self.objective.measure(x, keys, counts, sparse)
+            value, residuals = self.objective.measure(given, keys, counts, sparse)
         elif derivative is None:
             # With the points along the last axis, sums over a few coordinates still vectorise.
             value, residuals = jax.vmap(self.measure, -1, -1)(x.T, keys, counts)
