@@ -1,33 +1,37 @@
 """Tell a model's kind from its keys, and build it."""
 
-from collections.abc import Callable
+import importlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxrel._files import limit_state, problem, schema, study, system
+from jaxrel._files import schema
 from jaxrel._files.source import Source
 from jaxrel._files.text import at, note
-from jaxrel._systems.model import SystemModel
 from jaxrel.kernels.checks import InputError
 
 
 class _Kind(NamedTuple):
+    """Only the module of the kind that is read gets imported."""
+
     command: str
     marks: tuple[str, ...]
-    keys: type[schema.Keys]
-    build: Callable[..., Any]
+    module: str
+    keys_class: str
+
+    @property
+    def reader(self) -> Any:
+        return importlib.import_module(f"jaxrel._files.{self.module}")
+
+    @property
+    def keys(self) -> type[schema.Keys]:
+        return getattr(self.reader, self.keys_class)
 
 
 _KINDS = {
-    "problem": _Kind("run", ("objective",), problem.ProblemKeys, problem.build),
-    "limit state": _Kind("reliability", ("g",), limit_state.LimitStateKeys, limit_state.build),
-    "system": _Kind("system", ("structure", "network"), system.SystemKeys, system.build),
-    "study": _Kind(
-        "study",
-        ("problems", "algorithms"),
-        study.StudyKeys,
-        lambda source, keys: study.build(source, keys, load),
-    ),
+    "problem": _Kind("run", ("objective",), "problem", "ProblemKeys"),
+    "limit state": _Kind("reliability", ("g",), "limit_state", "LimitStateKeys"),
+    "system": _Kind("system", ("structure", "network"), "system", "SystemKeys"),
+    "study": _Kind("study", ("problems", "algorithms"), "study", "StudyKeys"),
 }
 
 
@@ -39,8 +43,10 @@ def load(path: Path, wanted: str | None) -> Any:
         kind = _KINDS[name]
         if wanted not in (None, name) and (wanted, name) != ("problem", "system"):
             raise InputError(f"this is a {name}, not a {wanted}. Use `jaxrel {kind.command}`")
-        model = kind.build(source, kind.keys.of(keys))
-        if wanted != "problem" or not isinstance(model, SystemModel):
+        if name == "study":  # it names other models
+            return kind.reader.build(source, kind.keys.of(keys), load)
+        model = kind.reader.build(source, kind.keys.of(keys))
+        if (wanted, name) != ("problem", "system"):
             return model
         if model.problem is None:
             raise InputError("this is a system with nothing to allocate. Use `jaxrel system`")

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from jaxrel._runtime.store import Entry
 
@@ -28,6 +27,8 @@ def unused_name() -> str:
 
 def save(entry: Entry, compiled: Any, output: Any) -> None:
     """``output`` has the shapes of what it returns."""
+    from jax.experimental import serialize_executable
+
     with contextlib.suppress(Exception):  # not every backend can
         code, _, structure = serialize_executable.serialize(compiled)
         forms = [(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(output)]
@@ -38,6 +39,8 @@ def load(entry: Entry, arguments: Any, device: Any) -> tuple[Any, Any] | None:
     """The shapes of the output, and the program. None if it has to be compiled."""
     if (found := entry.read()) is None:
         return None
+    from jax.experimental import serialize_executable
+
     code, structure, forms = found
     try:
         if b"lapack_" in code:

@@ -1,6 +1,7 @@
 """The ``jaxrel`` command. Exit status: 0 done, 1 no valid answer, 2 bad input."""
 
 import gc
+import importlib
 import sys
 from typing import Annotated
 
@@ -9,18 +10,19 @@ import typer
 
 import jaxrel
 from jaxrel._runtime import disk_cache, programs
-from jaxrel.cli import _check, _list, _reliability, _reproduce, _run, _study, _system
 from jaxrel.cli._output import plain_notes
 
-_app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_app.command("run")(_run.run)
-_app.command("reliability")(_reliability.reliability)
-_app.command("system")(_system.system)
-_app.command("study")(_study.study)
-_app.command("report")(_study.report)
-_app.command("reproduce")(_reproduce.reproduce)
-_app.command("check")(_check.check)
-_app.command("list")(_list.list_names)
+# Each command's module and function.
+_COMMANDS = {
+    "run": ("_run", "run"),
+    "reliability": ("_reliability", "reliability"),
+    "system": ("_system", "system"),
+    "study": ("_study", "study"),
+    "report": ("_study", "report"),
+    "reproduce": ("_reproduce", "reproduce"),
+    "check": ("_check", "check"),
+    "list": ("_list", "list_names"),
+}
 
 
 def _show_version(wanted: bool) -> None:
@@ -29,7 +31,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@_app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
@@ -38,14 +39,27 @@ def _options(
     """Batched optimisation and reliability analysis on JAX."""
 
 
+def application(wanted: str | None = None) -> typer.Typer:
+    """The command line. If ``wanted`` is one of its commands, the others are not imported."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for name, (module, function) in _COMMANDS.items():
+        if name == wanted or wanted not in _COMMANDS:
+            app.command(name)(getattr(importlib.import_module(f"{__name__}.{module}"), function))
+    return app
+
+
 def main() -> None:
     """Run the command line."""
     # Tracing makes many objects that live on, and the collector would keep going over them.
     gc.set_threshold(200_000, 50, 100)
+    # Nor need it take JAX's own modules apart as the process ends.
+    if not gc.get_freeze_count():
+        gc.freeze()
     try:
         programs.keep_in(disk_cache.enable())
         with plain_notes():
-            _app(prog_name="jaxrel")
+            application(next(iter(sys.argv[1:]), None))(prog_name="jaxrel")
     except (jaxrel.InputError, jaxrel.BlackBoxError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, jaxrel.InputError) else 1)

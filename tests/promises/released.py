@@ -67,7 +67,7 @@ def interface():
             python[title] = arguments(thing) if callable(thing) else []
             for member, taken in members(thing).items() if inspect.isclass(thing) else ():
                 python[f"{title}.{member}"] = taken
-    group = typer.main.get_command(cli._app)
+    group = typer.main.get_command(cli.application())
     commands = {name: flags(command) for name, command in {"": group, **group.commands}.items()}
     names = {"algorithms": jaxrel.algorithms.names(), "problems": jaxrel.problems.names()}
     # What auto does is documented to change.
