@@ -2,13 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import jax
 
 from jaxrel.kernels import checks
-
-_Value = TypeVar("_Value")
 
 
 class Entry(Protocol):
@@ -38,17 +36,6 @@ def use(keeper: Keeper | None) -> None:
 def entry(*work: Any) -> Entry | None:
     """The place of what ``work`` gives. There is one only for work that is wholly jaxrel's own."""
     return None if _keeper is None else _keeper.entry(*work)
-
-
-def remembered(function: Callable[..., _Value], *arguments: Any) -> _Value:
-    """What ``function`` learns by tracing, from an earlier process if one has done the same."""
-    place = entry(function, arguments)
-    if place is not None and (known := place.read()) is not None:
-        return known[0]
-    value = function(*arguments)
-    if place is not None:
-        place.write([value])
-    return value
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,12 +8,14 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import io
 import itertools
 import math
 import os
+import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -27,6 +29,7 @@ from jaxrel.problems.black_box import BlackBox, collect
 
 _LIBRARIES = tuple(f"{Path(str(m.__file__)).parent}{os.sep}" for m in (jax, jaxprs))
 _editions = itertools.count()
+_Value = TypeVar("_Value")
 _FACTS = ("fingerprint", "size", "work", "primitives", "has_own_rules", "narrow")
 
 
@@ -97,42 +100,72 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, lis
 def recall(
     function: Callable[..., Any], *examples: Any, context: Any = contextlib.nullcontext
 ) -> tuple[Recording, list[Any]]:
-    """`record` within ``context()``, for a function without side effects.
-
-    If it is jaxrel's own and an earlier process has traced it, the facts come from there, and it is
-    traced only once something has to be compiled.
-    """
+    """`record` within ``context()``, unless an earlier process has done so. See `kept`."""
     shapes = jax.tree.map(_shape_of, examples)
 
-    @functools.cache
-    def recorded() -> tuple[Recording, list[Any]]:
+    def work() -> tuple[Recording, list[Any]]:
         with context():
             return record(function, *shapes)
 
-    entry = keeping.entry("recording", function, *jax.tree.flatten(shapes))
+    return kept(work, function, *jax.tree.flatten(shapes))
+
+
+def kept(work: Callable[[], _Value], *inputs: Any) -> _Value:
+    """``work()``, which traces, and whose value ``inputs`` settle.
+
+    If those are wholly jaxrel's own, the value may come from an earlier process. Its recordings then
+    do the work again only once something has to be compiled, and its tracers are bare shapes.
+    """
+    entry = keeping.entry("traced", work.__code__, inputs)
     if entry is None:
-        return recorded()
-    if (facts := entry.read()) is None:
-        recording, captured = recorded()
-        if captured or recording.boxes or recording.has_own_rules:
-            return recording, captured
-        entry.write(facts := {name: getattr(recording, name) for name in _FACTS})
+        return work()
+    fresh = functools.cache(lambda: _Packer(work()))
+    if (content := entry.read()) is None:
+        if (content := fresh().content) is None:
+            return fresh().value
+        entry.write(content)
+    return _Unpacker(content, entry.key, lambda index: fresh().recordings[index]).load()
 
-    @functools.cache
-    def differentiates(mode: str) -> bool:
-        place = keeping.entry(entry.key, mode)
-        if (known := place and place.read()) is None:
-            known = recorded()[0].differentiates(mode)
-            if place:
-                place.write(known)
-        return known
 
-    def call(*arguments: Any) -> Any:
-        return recorded()[0].call(*arguments)
+class _Packer(pickle.Pickler):
+    """``content`` is the value with only the facts of its recordings, if it can be pickled."""
 
-    return Recording(
-        call=call, differentiates=differentiates, boxes=(), origin=entry.key, **facts
-    ), []
+    def __init__(self, value: Any) -> None:
+        super().__init__(file := io.BytesIO())
+        self.value, self.content = value, None
+        self.recordings: list[Recording] = []
+        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+            self.dump(value)
+            self.content = file.getvalue()
+
+    def persistent_id(self, thing: Any) -> Any:
+        if isinstance(thing, jax.core.Tracer):
+            return _shape_of(thing)
+        if not isinstance(thing, Recording):
+            return None
+        self.recordings.append(thing)
+        return len(self.recordings) - 1, {name: getattr(thing, name) for name in _FACTS}
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, content: bytes, key: str, traced: Callable[[int], Recording]) -> None:
+        super().__init__(io.BytesIO(content))
+        self._key, self._traced = key, traced
+
+    def persistent_load(self, packed: Any) -> Any:
+        if isinstance(packed, jax.ShapeDtypeStruct):
+            return packed
+        index, facts = packed
+        traced, origin = functools.partial(self._traced, index), f"{self._key}/{index}"
+
+        @functools.cache
+        def differentiates(mode: str) -> bool:
+            return kept(lambda: traced().differentiates(mode), origin, mode)
+
+        def call(*arguments: Any) -> Any:
+            return traced().call(*arguments)
+
+        return Recording(call=call, differentiates=differentiates, boxes=(), origin=origin, **facts)
 
 
 def digests(recording: Recording) -> list[str]:

@@ -15,9 +15,8 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.refine import subsystems
-from jaxrel.problems import keeping
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import with_data
+from jaxrel.problems.recording import kept, with_data
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.values import by_component, entries, probabilities, require
 
@@ -119,7 +118,7 @@ class Redundancy(Problem):
         limits = _checked_limits(limits)
         for key in set(multiplied) - set(limits):
             raise InputError(f"multiplied names {key!r}, and the resources are {', '.join(limits)}")
-        keeping.remembered(_check_usage, usage, tuple(limits), len(names))
+        _check_usage(usage, limits, len(names))
         free = np.flatnonzero(r[:, 0] < r[:, 1])
         resources = Resources(
             with_data(usage), tuple(limits), tuple(k in multiplied for k in limits)
@@ -192,7 +191,7 @@ def _checked_limits(limits: Any) -> dict[str, float]:
     return {key: checked(key, limit) for key, limit in limits.items()}
 
 
-def _check_usage(usage: Any, limits: tuple[str, ...], count: int) -> None:
+def _check_usage(usage: Any, limits: dict[str, float], count: int) -> None:
     if not callable(usage):
         raise InputError(f"usage must be a function usage(r, n), not {usage!r}")
 
@@ -213,7 +212,8 @@ def _check_usage(usage: Any, limits: tuple[str, ...], count: int) -> None:
                 )
 
     try:
-        jax.eval_shape(checked, np.zeros(count), np.zeros(count))
+        point = np.zeros(count), np.zeros(count)
+        kept(lambda: jax.eval_shape(checked, *point), usage, tuple(limits), count)
     except InputError:
         raise
     except Exception as error:
