@@ -20,10 +20,11 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.loop import PerRun
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import Recording, record
+from jaxrel.problems.recording import Recording, kept, record
 
 ALGORITHM = "algorithm."  # begins the name of a column that sets a parameter of the algorithm
 _BLOCK_NUMBERS, _BLOCK_CASES, _BLOCKS_KEPT = 2**19, 1024, 16
+_BY_CASE = (jax.core.Tracer, jax.ShapeDtypeStruct)  # the second, in a trace that was kept
 
 
 def is_label(column: np.ndarray) -> bool:
@@ -175,8 +176,13 @@ def _trace(
         name: jax.ShapeDtypeStruct(c.shape[1:], c.dtype, weak_type=c.ndim == 1)
         for name, c in columns.items()
     }
+
+    def work() -> tuple[Recording, list[Any], Setup]:
+        return *record(derive, like), traced[-1]
+
     try:
-        recording, captured = record(derive, like)
+        # The key only picks the point at which a black box is first called.
+        recording, captured, setup = kept(work, family, options | {"key": None}, like)
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, InputError) or "trace" not in str(error).lower():
             raise
@@ -186,7 +192,7 @@ def _trace(
             "keep sizes and Python's if independent of the case"
         ) from error
     refuse_transform("sweep", captured)
-    return columns, traced[0], recording
+    return columns, setup, recording
 
 
 def _as_reals_if_possible(columns: dict[str, np.ndarray], trace: Callable[[Any], Any]) -> Any:
@@ -229,8 +235,8 @@ class Cases:
         )
         self._derive = _Derivation(recording)
         leaves, self._structure = jax.tree.flatten((setup.plan, setup.exact))
-        self._varying = [place for place, leaf in enumerate(leaves) if checks.is_traced(leaf)]
-        self._shared = [None if checks.is_traced(leaf) else leaf for leaf in leaves]
+        self._varying = [place for place, leaf in enumerate(leaves) if isinstance(leaf, _BY_CASE)]
+        self._shared = [None if isinstance(leaf, _BY_CASE) else leaf for leaf in leaves]
         self._placed = functools.cache(functools.partial(jax.device_put, self._shared))
         self._size = int(np.clip(_BLOCK_NUMBERS // recording.size, 1, _BLOCK_CASES))
         self._block = functools.lru_cache(_BLOCKS_KEPT)(self._derive_block)
