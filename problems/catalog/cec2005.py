@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrel.kernels import checks, random, vecmath
+from jaxrel.problems import keeping
 from jaxrel.problems.catalog import cec_data, functions
 from jaxrel.problems.catalog.functions import Function, rotate
 from jaxrel.problems.problem import Problem
@@ -164,6 +165,11 @@ def _components(family: int, matrices: Array, offsets: Array) -> Array:
 
 
 @functools.cache
+def _alone(family: int) -> Callable[..., Array]:
+    return keeping.jit(functools.partial(_components, family))
+
+
+@functools.cache
 def _composition_objective(family: int, stepped: bool, noise: float) -> Callable[..., Array]:
     def objective(
         shifts: Array, matrices: Array, heights: Array, widths: Array, x: Array, key: Any = None
@@ -197,7 +203,7 @@ def _composition(number: int, dim: int) -> Partial:
     name = f"hybrid_func{family}_{'HM' if number == 22 else 'M'}"
     matrices = np.eye(dim) if number == 15 else _matrices(name, 10, dim)
     matrices = matrices / stretches[:, None, None]
-    heights = 2000 / np.asarray(_components(family, matrices, np.full((10, dim), 5.0)))
+    heights = 2000 / np.asarray(_alone(family)(matrices, np.full((10, dim), 5.0)))
     objective = _composition_objective(family, number == 23, _NOISE.get(number, 0))
     return Partial(objective, shifts, matrices, heights, widths)
 
