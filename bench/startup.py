@@ -11,11 +11,13 @@ from pathlib import Path
 import timing
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+COUNTING = Path(__file__).parents[1] / "tests" / "support" / "counted_command.py"
 DEMO = ["run", "rrap/series", "--algorithm", "hssatlbo", "--runs", "100"]
+BEAM = ["reliability", EXAMPLES / "beam.toml"]
 COMMANDS = [
     DEMO,
     ["run", EXAMPLES / "vessel.toml"],
-    ["reliability", EXAMPLES / "beam.toml"],
+    BEAM,
     ["system", EXAMPLES / "cooling.toml"],
 ]
 
@@ -34,19 +36,37 @@ def fresh_process(*arguments, cache=""):
 
 
 def repeated(command):
-    """Each program that is compiled becomes a file in the cache."""
+    """Time the repeated command and the import of JAX by turns, and count JAX's work in it."""
     with tempfile.TemporaryDirectory() as cache:
         cold = fresh_process("-m", "jaxrel", *command, cache=cache)[0]
-        first = set(Path(cache).iterdir())
-        warm = fresh_process("-m", "jaxrel", *command, cache=cache)[0]
-        new = set(Path(cache).iterdir()) - first
-    print(f"jaxrel {command[0]} {Path(command[1]).name}: {cold:.1f} s, and again {warm:.1f} s")
-    timing.verdict(f"of {len(first)} programs, compiled again", len(new), 0, at_least=False)
+        turns = [
+            (
+                fresh_process("-m", "jaxrel", *command, cache=cache)[0],
+                fresh_process("-c", "import jax")[0],
+            )
+            for _ in range(7)
+        ]
+        counted = subprocess.run(
+            [sys.executable, COUNTING, *command],
+            env={**os.environ, "JAXREL_CACHE_DIR": cache},
+            capture_output=True,
+            check=True,
+        )
+    warm, bare = map(statistics.median, zip(*turns, strict=True))
+    print(
+        f"jaxrel {command[0]} {Path(command[1]).name}: {cold:.1f} s, and again {warm:.2f} s. "
+        f"Importing JAX takes {bare:.2f} s"
+    )
+    again = int(counted.stderr.split()[-1])
+    timing.verdict("traces and compilations when it is repeated", again, 0, at_least=False)
+    return warm / bare
 
 
 if __name__ == "__main__":
     for command in COMMANDS:
-        repeated(command)
+        ratio = repeated(command)
+        if command is BEAM:
+            timing.verdict("times the import of JAX", ratio, 2, at_least=False)
     print("HSSATLBO on rrap/series from a cold start")
     seconds = statistics.median(fresh_process("-m", "jaxrel", *DEMO)[0] for _ in range(5))
     timing.verdict("seconds for the 100-run command", seconds, 5, at_least=False)

@@ -17,7 +17,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel.problems.black_box import BlackBox
 from jaxrel.problems.recording import Recording
 
 _PLAIN = (type(None), type(...), bool, int, str, bytes, range, complex)
@@ -108,9 +107,10 @@ class Describer:
         if callable(thing) and (parts := self._callable_parts(thing)):
             return parts
         frozen = dataclasses.is_dataclass(kind) and vars(kind).get("__dataclass_params__")
-        if frozen and frozen.frozen and _is_own(kind) and kind not in (Recording, BlackBox):
+        if frozen and frozen.frozen and _is_own(kind) and kind is not Recording:
             derived = functools.cached_property
-            state = sorted(vars(thing).items())
+            fields = {f.name: getattr(thing, f.name, None) for f in dataclasses.fields(thing)}
+            state = sorted((fields | getattr(thing, "__dict__", {})).items())
             return kind, *(p for p in state if not isinstance(getattr(kind, p[0], None), derived))
         raise Indescribable
 
