@@ -13,31 +13,66 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
+_VECTOR_LENGTH = 4
 # Taylor series of sin(πr)/r in r², exact to rounding for |r| <= 1/2.
 _SINPI = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+# The same series, economised by Chebyshev polynomials. It is as exact with two terms fewer.
+_SHORT_SINPI = [
+    *(3.141592653589793, -5.167712780049969, 2.5501640398773007, -0.599264529318946),
+    *(0.08214588657312355, -0.007370430506093225, 0.00046629981702308817),
+    *(-2.1903499125519212e-05, 7.697847275590284e-07),
+]
+# Taylor series of (exp(r) - 1)/r, exact to rounding for |r| <= ln(2)/2.
+_EXPM1 = [1 / math.factorial(k + 1) for k in range(13)]
+# ln(2) in two parts. The first has so few digits that its multiples are exact.
+_LN2 = 0.6931471803691238, 1.9082149292705877e-10
 # Series of 2·artanh(s)/s in s², exact to rounding for |s| <= 3 - 2√2.
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
 
 
-@jax.custom_jvp
-def _stored_as_integers(x: Array) -> Array:
+def _stored(x: Array, *, batch_axis: int | None) -> Array:
+    if not (x.ndim and jnp.issubdtype(x.dtype, jnp.floating)):
+        return lax.optimization_barrier(x)
     # The change of type keeps a consumer from working in place, which JAX 0.10 does not vectorise.
     words = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
+    if batch_axis is not None:  # or the compiler would choose the order of the axes in memory
+        words = with_layout_constraint(words, Layout(tuple(range(x.ndim))))
     return lax.bitcast_convert_type(lax.optimization_barrier(words), x.dtype)
 
 
-_stored_as_integers.defjvps(lambda dx, _, x: lax.optimization_barrier(dx))
+def _batched(arrays: Any, axes: Any, *, batch_axis: int | None) -> tuple[Array, int]:
+    (x,), (axis,) = arrays, axes
+    if batch_axis is not None:
+        # An axis too short to fill a vector goes first instead, and leaves the place to the next.
+        short = x.shape[axis] < _VECTOR_LENGTH
+        place = 0 if short else batch_axis
+        x, axis, batch_axis = jnp.moveaxis(x, axis, place), place, batch_axis + short
+    return _once.bind(x, batch_axis=batch_axis), axis
 
 
-def once(arrays: Any) -> Any:
-    """Have ``arrays`` computed once and stored. XLA would redo the work inside each consumer."""
+# A primitive, as only its lowering knows which device the code is for.
+_once = Primitive("once")
+_once.def_impl(lambda x, **_: jnp.asarray(x))
+_once.def_abstract_eval(lambda x, **_: x)
+ad.deflinear2(_once, lambda cotangent, _, **how: [_once.bind(cotangent, **how)])
+batching.primitive_batchers[_once] = _batched
+mlir.register_lowering(_once, lambda _, x, **how: [x])
+mlir.register_lowering(_once, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")
 
-    def stored(x: Array) -> Array:
-        real = jnp.ndim(x) > 0 and jnp.issubdtype(x.dtype, jnp.floating)
-        return _stored_as_integers(x) if real else lax.optimization_barrier(x)
 
-    return jax.tree.map(stored, arrays)
+def once(arrays: Any, *, batch_last: bool = False) -> Any:
+    """Have a CPU compute ``arrays`` once and store them. XLA would redo the work in each consumer.
+
+    On an accelerator this does nothing, as storing would cost a launch. With ``batch_last``, the
+    axes that ``vmap`` adds are stored innermost, so that the loops over them vectorise.
+    """
+    return jax.tree.map(
+        lambda x: _once.bind(x, batch_axis=jnp.ndim(x) if batch_last else None), arrays
+    )
 
 
 def where(condition: Array, chosen: Any, other: Any) -> Array:
@@ -91,6 +126,19 @@ sinpi.defjvps(lambda dx, _, x: math.pi * cospi(x) * dx)
 cospi.defjvps(lambda dx, _, x: -math.pi * sinpi(x) * dx)
 
 
+@jax.custom_jvp
+@jax.jit
+def sinpi_squared(x: Array) -> Array:
+    """Return sin²(πx). With no sign to find, it is quicker than squaring `sinpi`."""
+    r = x - lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+    square = r * r
+    square = where(square > 0.25, 0.25, square)  # for a huge x, as in `_reduced`
+    return square * _horner(_SHORT_SINPI, square) ** 2
+
+
+sinpi_squared.defjvps(lambda dx, _, x: math.pi * sinpi(2 * x) * dx)
+
+
 def sin(x: Array) -> Array:
     """Return sin(x), as if x were off by a unit in its last place."""
     return sinpi(x * (1 / math.pi))
@@ -119,3 +167,36 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda dx, _, x: dx / x)
+
+
+def _exponential(x: Array) -> tuple[Array, Array]:
+    """Write exp(x) as 2h·(1 + p), with h a power of 2. Halved, it reaches the largest double."""
+    x = clip(x, -708.4, 710.0)
+    k = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    r = x - k * _LN2[0] - k * _LN2[1]
+    word = lax.bitcast_convert_type(k + (2**52 + 1022.0), jnp.uint64) << np.uint64(52)
+    return lax.bitcast_convert_type(word, jnp.float64), r * _horner(_EXPM1, r)
+
+
+@jax.custom_jvp
+@jax.jit
+def exp(x: Array) -> Array:
+    """Return exp(x), or 0 where that is below 4e-308."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    half, rest = _exponential(x)
+    return half * (2 + 2 * rest)
+
+
+@jax.custom_jvp
+@jax.jit
+def expm1(x: Array) -> Array:
+    """Return exp(x) - 1, which keeps its digits near 0."""
+    if x.dtype != jnp.float64:
+        return jnp.expm1(x)
+    half, rest = _exponential(x)
+    return 2 * (half * rest + (half - 0.5))
+
+
+exp.defjvps(lambda dx, y, _: y * dx)
+expm1.defjvps(lambda dx, _, x: exp(x) * dx)

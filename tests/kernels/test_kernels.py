@@ -19,7 +19,47 @@ def test_sine_and_cosine(ours, exact):
     assert np.isnan(jax.jit(ours)(np.array([np.inf, np.nan]))).all()
 
 
-@pytest.mark.parametrize("wave", [vecmath.sin, vecmath.cos])
+def test_squared_sine():
+    x = np.concatenate([np.linspace(-4, 4, 20_001), np.geomspace(1e-100, 1e15, 1000)])
+    angle = np.pi * (x - np.round(x)).astype(np.longdouble)
+    np.testing.assert_allclose(jax.jit(vecmath.sinpi_squared)(x), np.sin(angle) ** 2, rtol=1.5e-15)
+    slopes = jax.jit(jax.vmap(jax.grad(vecmath.sinpi_squared)))(x)
+    np.testing.assert_allclose(slopes, np.pi * np.sin(2 * angle), rtol=0, atol=5e-15)
+    assert np.isnan(jax.jit(vecmath.sinpi_squared)(np.array([np.inf, np.nan]))).all()
+
+
+@pytest.mark.parametrize(("ours", "exact"), [(vecmath.exp, np.exp), (vecmath.expm1, np.expm1)])
+def test_exponentials(ours, exact):
+    small = np.geomspace(1e-300, 2, 5000)
+    x = np.concatenate([np.linspace(-707, 709.78, 20_001), small, -small])
+    np.testing.assert_allclose(jax.jit(ours)(x), exact(x), rtol=7e-16)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(x), np.exp(x), rtol=7e-16)
+    edges = np.array([0, -np.inf, -1e300, -746, 709.79, 1e300, np.inf, np.nan])
+    with np.errstate(over="ignore"):
+        np.testing.assert_array_equal(jax.jit(ours)(edges), exact(edges))
+
+
+@pytest.mark.parametrize("batch_last", [False, True])
+@pytest.mark.parametrize("shape", [(2, 5, 3), (5, 2, 3), (6, 5, 3)])
+def test_once_changes_no_value_or_derivative(shape, batch_last):
+    def cubes(row):
+        return (vecmath.once(row**2, batch_last=batch_last) * row).sum()
+
+    x = np.random.default_rng(0).normal(size=shape)
+    values, slopes = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(cubes)), 1, 1))(x)
+    np.testing.assert_allclose(values, (x**3).sum(axis=2), rtol=1e-13)
+    np.testing.assert_allclose(slopes, 3 * x**2, rtol=1e-14)
+    np.testing.assert_allclose(jax.hessian(cubes)(x[0, 0]), np.diag(6 * x[0, 0]), rtol=1e-14)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_once_stores_on_a_cpu_alone(platform):
+    traced = jax.jit(lambda x: vecmath.once(x + 1) * 2).trace(np.ones(3))
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert ("optimization_barrier" in text) == (platform == "cpu")
+
+
+@pytest.mark.parametrize("wave", [vecmath.sin, vecmath.cos, lambda x: vecmath.sinpi_squared(x / 3)])
 def test_waves_stay_bounded_for_huge_arguments(wave):
     assert abs(jax.jit(wave)(np.geomspace(1e10, 1e300, 1000))).max() <= 1 + 1e-15
 
