@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import checks, random, vecmath
 from jaxrel.problems.catalog import cec_data, functions
-from jaxrel.problems.catalog.functions import Function, rotate
+from jaxrel.problems.catalog.functions import Function, rotate, stored
 from jaxrel.problems.problem import Problem
 
 
@@ -154,13 +154,13 @@ def _simple(number: int, dim: int) -> Partial:
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
-def _components(family: int, matrices: Array, offsets: Array) -> Array:
-    z, values, first = jax.vmap(rotate)(matrices, offsets), [], 0
+def _components(family: int, matrices: Array, offsets: Array) -> list[Array]:
+    z = stored(jax.vmap(rotate)(matrices, stored(offsets)))
+    values: list[Array] = []
     for name, alike in itertools.groupby(_FAMILIES[family].functions):
-        count = len(list(alike))
-        values.append(jax.vmap(_function(name))(z[first : first + count]))
-        first += count
-    return jnp.concatenate(vecmath.once(values))
+        rows = z[len(values) : len(values) + len(list(alike))]
+        values.extend(stored(jax.vmap(_function(name))(rows)))
+    return values
 
 
 @functools.cache
@@ -170,16 +170,15 @@ def _composition_objective(family: int, stepped: bool, noise: float) -> Callable
     ) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, 0.0))
         x = _halves_beyond(x, shifts[0]) if stepped else x
-        values, factor = heights * _components(family, matrices, x - shifts), _noise(noise, key, x)
+        values, factor = _components(family, matrices, x - shifts), _noise(noise, key, x)
         if family == 4:
-            values, factor = values.at[-1].multiply(factor), 1
-        logs = -((x - shifts) ** 2).sum(axis=1) / (2 * len(x) * widths**2)
-        logs = vecmath.once(logs)
+            values[-1], factor = values[-1] * factor, 1
+        logs = stored(-((x - shifts) ** 2).sum(axis=1) / (2 * len(x) * widths**2))
         largest = logs.max()
-        weights = jnp.where(logs == largest, 1, -jnp.expm1(10 * largest) * jnp.exp(logs - largest))
-        weights = jnp.where(functions.all_underflow(logs), 1, weights)
-        value = (weights * (values + 100 * jnp.arange(10, dtype=x.dtype))).sum() / weights.sum()
-        return value * factor + _FAMILIES[family].bias
+        lesser = stored(-vecmath.expm1(10 * largest)) * vecmath.exp(logs - largest)
+        weights = stored(jnp.where((logs == largest) | (largest < functions.LEAST_LOG), 1, lesser))
+        weighted = sum(weights[c] * (heights[c] * values[c] + 100 * c) for c in range(10))
+        return weighted / weights.sum() * factor + _FAMILIES[family].bias
 
     return objective
 

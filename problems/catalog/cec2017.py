@@ -6,18 +6,17 @@ The numbering is the code's. A matrix acts on a column vector.
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrel.kernels import vecmath
 from jaxrel.problems.catalog import cec_data, functions
-from jaxrel.problems.catalog.functions import constant, rotate
+from jaxrel.problems.catalog.functions import rotate, stored
 from jaxrel.problems.problem import Problem
 
 _INPUT_SCALES = {
@@ -83,30 +82,60 @@ def _hybrid(number: int, y: Array, shift: Array) -> Array:
         if name == "lunacek":
             values.append(functions.lunacek(_signed(block, shift), _signed(block, shift)))
         else:
-            values.append(_basic(name, block))
+            # XLA fuses five sums at most, and the code for more would not be vectorised.
+            value = _basic(name, block)
+            values.append(stored(value) if name in ("hgbat", "katsuura") else value)
     return sum(values[1:], values[0])
 
 
-def _component(kind: str | int, shift: Array, matrix: Array, x: Array) -> Array:
+def _rotated(kind: str | int, z: Array, shift: Array) -> Array:
+    return _basic(kind, z) if isinstance(kind, str) else _hybrid(kind, z, shift)
+
+
+def _single(kind: str | int, shifts: Array, matrices: Array, x: Array) -> Array:
+    shift, matrix = shifts[0], matrices[0]
     if kind == "schaffer7":
         return functions.schaffer7(x - shift)
     if kind == "lunacek":
         t = _signed(x - shift, shift)
         return functions.lunacek(t, rotate(matrix, t))
-    z = rotate(matrix, x - shift)
-    return _basic(kind, z) if isinstance(kind, str) else _hybrid(kind, z, shift)
+    return _rotated(kind, rotate(matrix, x - shift), shift)
 
 
-def _composition(number: int, shifts: Array, matrices: Array, x: Array) -> Array:
-    values = [
-        height * _component(kind, shifts[c], matrices[c], x) + 100 * c
-        for c, (kind, height) in enumerate(_COMPOSITIONS[number].items())
+def _weights(distances: list[Array], widths: Sequence[float], dim: int) -> list[Array]:
+    """The components' weights, up to a common factor, from the squared distances to them."""
+    logs = [d * (-0.5 / (dim * width**2)) for d, width in zip(distances, widths, strict=True)]
+    largest, least = functools.reduce(jnp.maximum, logs), jnp.finfo(logs[0].dtype).tiny ** 0.5
+    weights = [
+        vecmath.exp(log - largest) / jnp.sqrt(jnp.maximum(distance, least))
+        for log, distance in zip(logs, distances, strict=True)
     ]
-    widths = np.array(_UNUSUAL_WIDTHS.get(number, 10 * np.arange(1, len(values) + 1)))
-    distance = jnp.maximum(((x - shifts) ** 2).sum(axis=1), jnp.finfo(x.dtype).tiny ** 0.5)
-    logs = -distance / constant(2 * len(x) * widths**2, x) - 0.5 * vecmath.log(distance)
-    weights = jax.nn.softmax(jnp.where(functions.all_underflow(logs), 0, logs))
-    return (weights * jnp.stack(vecmath.once(values))).sum()
+    # Far outside the box every weight is 0 as a double, and the code then makes them equal.
+    underflow = functools.reduce(jnp.maximum, weights) < vecmath.exp(functions.LEAST_LOG - largest)
+    return [vecmath.where(underflow, 1, weight) for weight in weights]
+
+
+def _composition(number: int, shifts: Array, stack: Array, x: Array) -> Array:
+    dim, parts = len(x), _COMPOSITIONS[number]
+    z = rotate(stack, stored(lax.pad(x - shifts[0], np.ones((), x.dtype), [(0, 1, 0)])))
+    distances = stored(((x - shifts) ** 2).sum(axis=1))
+    values = []
+    for c, (kind, height) in enumerate(parts.items()):
+        value = stored(_rotated(kind, z[c * dim : (c + 1) * dim], shifts[c]))
+        # At a component's own centre z is 0 only to rounding, which a root would magnify.
+        values.append(vecmath.where(distances[c] == 0, 0, height * value) + 100 * c)
+    widths = _UNUSUAL_WIDTHS.get(number, range(10, 10 * len(parts) + 1, 10))
+    weights = _weights(list(distances), widths, dim)
+    return sum(w * v for w, v in zip(weights, values, strict=True)) / sum(weights)
+
+
+def _stacked(shifts: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """One matrix that takes (x - shifts[0], 1) to every component's z.
+
+    Measured from the optimum, the first component's z is as exact as if it were found alone.
+    """
+    offsets = matrices @ (shifts[0] - shifts)[:, :, None]
+    return np.vstack(list(np.concatenate([matrices, offsets], axis=2)))
 
 
 @functools.cache
@@ -117,7 +146,7 @@ def _objective(kind: str | int) -> Callable[..., Array]:
         x = jnp.asarray(x, jnp.result_type(x, 0.0))
         if isinstance(kind, int) and kind in _COMPOSITIONS:
             return _composition(kind, shifts, matrices, x) + bias
-        return _component(kind, shifts[0], matrices[0], x) + bias
+        return _single(kind, shifts, matrices, x) + bias
 
     return objective
 
@@ -131,6 +160,8 @@ def _build(number: int, dim: int = 30) -> Problem:
         # Shuffling after the rotation is the same as shuffling the matrix's rows.
         order = read(f"shuffle_data_{number}_D{dim}.txt", shape=(count, dim, 1), flat=True)
         matrices = np.take_along_axis(matrices, order.astype(int) - 1, axis=1)
+    if number in _COMPOSITIONS:
+        matrices = _stacked(shifts, matrices)
     kind = _SIMPLE.split()[number - 1] if number <= 10 else number
     source = f"CEC2017 F{number} (Awad et al. 2016), as in the organisers' C code."
     return Problem(

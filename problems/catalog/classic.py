@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.kernels import checks, random
-from jaxrel.kernels.vecmath import cos, sin, sinpi
+from jaxrel.kernels.vecmath import cos, sinpi_squared
 from jaxrel.problems.catalog import functions
-from jaxrel.problems.catalog.functions import constant, places, root, total
+from jaxrel.problems.catalog.functions import constant, places, root, sine, total
 from jaxrel.problems.problem import Problem
 
 _HOLES = np.array([(a, b) for b in range(-32, 33, 16) for a in range(-32, 33, 16)])
@@ -50,14 +50,14 @@ def _walls(x: Array, edge: float) -> Array:
 
 def _first_penalised(x: Array) -> Array:
     y = (x + 1) / 4
-    middle = total(y[:-1] ** 2 * (1 + 10 * sinpi(y[1:]) ** 2))
-    return math.pi / len(x) * (10 * sinpi(y[0]) ** 2 + middle + y[-1] ** 2) + _walls(x, 10)
+    middle = total(y[:-1] ** 2 * (1 + 10 * sinpi_squared(y[1:])))
+    return math.pi / len(x) * (10 * sinpi_squared(y[0]) + middle + y[-1] ** 2) + _walls(x, 10)
 
 
 def _second_penalised(x: Array) -> Array:
-    middle = total((x[:-1] - 1) ** 2 * (1 + sinpi(3 * x[1:]) ** 2))
-    last = (x[-1] - 1) ** 2 * (1 + sinpi(2 * x[-1]) ** 2)
-    return 0.1 * (sinpi(3 * x[0]) ** 2 + middle + last) + _walls(x, 5)
+    middle = total((x[:-1] - 1) ** 2 * (1 + sinpi_squared(3 * x[1:])))
+    last = (x[-1] - 1) ** 2 * (1 + sinpi_squared(2 * x[-1]))
+    return 0.1 * (sinpi_squared(3 * x[0]) + middle + last) + _walls(x, 5)
 
 
 def _foxholes(x: Array) -> Array:
@@ -104,10 +104,10 @@ _SCALABLE: dict[int, tuple[str, functions.Function, float]] = {
     2: ("Schwefel 2.22", lambda x: jnp.abs(x).sum() + jnp.abs(x).prod(), 10),
     3: ("Schwefel 1.2", functions.schwefel12, 100),
     4: ("Schwefel 2.21", lambda x: jnp.abs(x).max(), 100),
-    5: ("Rosenbrock", lambda x: functions.valley(x[:-1], x[1:]).sum(), 30),
+    5: ("Rosenbrock", lambda x: total(functions.valley(x[:-1], x[1:])), 30),
     6: ("step", lambda x: functions.sphere(jnp.floor(x + 0.5)), 100),
     7: ("quartic with noise", lambda x: (places(x) * x**4).sum(), 1.28),
-    8: ("Schwefel 2.26", lambda x: -total(x * sin(root(jnp.abs(x)))), 500),
+    8: ("Schwefel 2.26", lambda x: -total(x * sine(root(jnp.abs(x)))), 500),
     9: ("Rastrigin", functions.rastrigin, 5.12),
     10: ("Ackley", functions.ackley, 32),
     11: ("Griewank", functions.griewank, 600),
