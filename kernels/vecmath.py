@@ -169,6 +169,15 @@ def log(x: Array) -> Array:
 log.defjvps(lambda dx, _, x: dx / x)
 
 
+@jax.custom_jvp
+def root(x: Array) -> Array:
+    """Return the square root, with slope 0 at 0, so that gradients stay finite."""
+    return jnp.sqrt(x)
+
+
+root.defjvps(lambda dx, y, _: where(y > 0, 0.5 / where(y > 0, y, 1), 0) * dx)
+
+
 def _exponential(x: Array) -> tuple[Array, Array]:
     """Write exp(x) as 2h·(1 + p), with h a power of 2. Halved, it reaches the largest double."""
     x = clip(x, -708.4, 710.0)

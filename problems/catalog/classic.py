@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.kernels import checks, random
-from jaxrel.kernels.vecmath import cos, sinpi_squared
+from jaxrel.kernels.vecmath import cos, root, sinpi_squared
 from jaxrel.problems.catalog import functions
-from jaxrel.problems.catalog.functions import constant, places, root, sine, total
+from jaxrel.problems.catalog.functions import constant, places, sine, total
 from jaxrel.problems.problem import Problem
 
 _HOLES = np.array([(a, b) for b in range(-32, 33, 16) for a in range(-32, 33, 16)])

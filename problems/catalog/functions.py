@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.kernels.vecmath import exp, expm1, log, once, sinpi_squared, where
+from jaxrel.kernels.vecmath import exp, expm1, log, once, root, sinpi_squared, where
 
 Function = Callable[[Array], Array]
 LEAST_LOG = -745.13  # the exponential of anything less is 0 as a double
@@ -25,14 +25,6 @@ def stored(array: Array) -> Array:
 def total(terms: Array) -> Array:
     """Sum costly terms. Fused into the sum, they would be computed without vector instructions."""
     return stored(terms).sum()
-
-
-@jax.custom_jvp
-def root(value: Array) -> Array:
-    return jnp.sqrt(value)
-
-
-root.defjvps(lambda dx, y, _: where(y > 0, 0.5 / where(y > 0, y, 1), 0) * dx)
 
 
 def sine_squared(angle: Array) -> Array:
