@@ -30,7 +30,7 @@ from jaxrel._optimize.legs import Inputs
 from jaxrel._optimize.planning import prepare
 from jaxrel._optimize.together import Member, Together
 from jaxrel._runtime import layout, machine, programs, runner
-from jaxrel._structural import sampler
+from jaxrel._structural import stages as sampling_stages
 from jaxrel._study import bundles
 from jaxrel.kernels.search import loop
 
@@ -155,7 +155,7 @@ def staged(work, count, card):
 
     with (
         mock.patch.object(runner.HostRunner, "each", noting),
-        mock.patch.object(sampler, "on_cpu", bool),
+        mock.patch.object(sampling_stages, "on_cpu", bool),
     ):
         work()
     for name, (size, arguments) in stages.items():
