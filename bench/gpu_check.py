@@ -8,7 +8,6 @@ import argparse
 import contextlib
 import functools
 import json
-import math
 import os
 import re
 import sys
@@ -25,7 +24,6 @@ from jax.experimental import topologies
 
 import jaxrel
 from jaxrel._optimize.batch import Batch
-from jaxrel._optimize.course import rounds_of
 from jaxrel._optimize.legs import Inputs
 from jaxrel._optimize.planning import prepare
 from jaxrel._optimize.together import Member, Together
@@ -124,10 +122,13 @@ def table(numbers, card):
         together = Together(list(bundle.values()), np.uint64(0), 32, device)
         memory = together.memory()
     answer, width = together.answer.on(device), 32 * len(numbers)
-    rounds = [math.ceil(rounds_of(member.setup)) for member in members.values()]
+    # No algorithm's number of iterations depends on the problem.
+    budget = {"runs": 30, "population": 30, "evaluations": 30_000}
+    lengths = [jaxrel.optimize("classic/f1", name, **budget).iterations.max() for name in TABLE]
+    rounds = [n * len(squad.turns.turns) for n, squad in zip(lengths, together.squads, strict=True)]
     total = launches(answer, 0) * max(rounds)
     yield ", its problems", width * len(TABLE), launches(answer, 0), waits(answer), memory
-    for name, squad, count in zip(TABLE, together.squads, rounds, strict=False):
+    for name, squad, count in zip(TABLE, together.squads, rounds, strict=True):
         turns = [turn.on(device) for turn in squad.turns.turns]
         launched = sum(launches(turn, 0) for turn in turns)
         total += launched / len(turns) * count

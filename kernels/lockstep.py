@@ -25,6 +25,11 @@ def if_any(needed: Array, work: Callable[[], Any], otherwise: Callable[[], Any])
     return lax.cond(any_in_batch(needed), work, otherwise)
 
 
+def if_any_on_cpu(needed: Array, work: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """`if_any` for light work. An accelerator always does it, as a branch would wait for the host."""
+    return lax.platform_dependent(cpu=lambda: if_any(needed, work, otherwise), default=work)
+
+
 def select(flag: Array, chosen: Any, other: Any) -> Any:
     """Choose between two pytrees, by flags that match the leading axes of their leaves."""
 

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws, take_each, unit_length
 from jaxrel.kernels.algorithms.settings import COATI_PAPER
-from jaxrel.kernels.lockstep import if_any
+from jaxrel.kernels.lockstep import if_any_on_cpu
 from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members, count_up_to
 from jaxrel.kernels.search.search import Search
@@ -53,7 +53,7 @@ class MVO(Algorithm):
             return take_each(ranked.x, jnp.where(k < len(wheel), k, 0))
 
         mixed_signs = (rates.min() <= 0) & (rates.max() > 0)
-        copied = if_any(mixed_signs, spin, lambda: jnp.broadcast_to(ranked.x[0], lots.shape))
+        copied = if_any_on_cpu(mixed_signs, spin, lambda: jnp.broadcast_to(ranked.x[0], lots.shape))
         y = jnp.where(draw.v() < rates[:, None], copied, state.x)
 
         wep = self.wep_min + (self.wep_max - self.wep_min) * tau

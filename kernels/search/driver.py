@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrel.kernels import checks, jax_config, random
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.lockstep import if_any
+from jaxrel.kernels.lockstep import if_any, select
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.polish import Polisher
@@ -27,9 +26,6 @@ from jaxrel.kernels.search.task import Task
 UNLIMITED = 2**62
 # An algorithm that evaluates nothing for this many steps would never spend its budget.
 _IDLE_LIMIT = 10_000
-
-
-_ORDINARY_ENDINGS = np.array([RunStatus.BUDGET, RunStatus.STALLED])
 
 
 class Limits(NamedTuple):
@@ -67,6 +63,13 @@ class Plan:
     stage: str = dataclasses.field(default="both", metadata={"static": True})
 
 
+class Work(NamedTuple):
+    """An amount of a run's budget."""
+
+    iterations: Any
+    evaluations: Any
+
+
 class RunState(NamedTuple):
     """Everything needed to carry one run on."""
 
@@ -76,8 +79,8 @@ class RunState(NamedTuple):
     ending: Array
     iterations: Array
     improved_at: Array  # the last iteration that beat ``mark``
-    mark: Array  # the record's cost and violation at that iteration
-    deadline: Array  # the iterations and the evaluations at which the present stage ends
+    mark: tuple[Array, Array]  # the record's cost and violation at that iteration
+    deadline: Work  # at which the present stage ends
     verdict: Array  # why the algorithm's own stage ended; the polish follows
     polish: Any
 
@@ -100,22 +103,23 @@ def first_population(key: Array, given: Array, lower: Array, upper: Array) -> Ar
     return jnp.where(jnp.isnan(given), drawn, given)
 
 
-def _whole_budget(plan: Plan) -> Array:
-    return jnp.stack([plan.limits.iterations, plan.limits.evaluations])
+def _whole_budget(plan: Plan) -> Work:
+    return Work(plan.limits.iterations, plan.limits.evaluations)
 
 
-def _reserve(plan: Plan) -> Array:
-    """The iterations and the evaluations that are kept back for the polish."""
-    if plan.polisher is None:
-        return jnp.zeros(2, jnp.int64)
-    spare = _whole_budget(plan) - jnp.array([0, len(plan.given)])
-    useful = plan.polisher.steps * jnp.array([1, plan.polisher.rows])
-    return jnp.minimum((plan.polisher.share * spare).astype(jnp.int64), useful)
+def _reserve(plan: Plan) -> Work:
+    """What is kept back for the polish."""
+    if (polisher := plan.polisher) is None:
+        return Work(0, 0)
+    spare = Work(plan.limits.iterations, plan.limits.evaluations - len(plan.given))
+    shares = (jnp.asarray(polisher.share * amount).astype(jnp.int64) for amount in spare)
+    return Work(*map(jnp.minimum, shares, (polisher.steps, polisher.steps * polisher.rows)))
 
 
-def _share_spent(plan: Plan, budget: Array, iterations: Array, evaluations: Array) -> Array:
-    by_iterations = iterations / jnp.maximum(budget[0], 1)
-    by_evaluations = (evaluations - len(plan.given)) / jnp.maximum(budget[1] - len(plan.given), 1)
+def _share_spent(plan: Plan, budget: Work, iterations: Array, evaluations: Array) -> Array:
+    first = len(plan.given)
+    by_iterations = iterations / jnp.maximum(budget.iterations, 1)
+    by_evaluations = (evaluations - first) / jnp.maximum(budget.evaluations - first, 1)
     return jnp.clip(jnp.maximum(by_iterations, by_evaluations), 0, 1)
 
 
@@ -135,29 +139,37 @@ def open_search(plan: Plan, run: RunState, active: Array) -> Search:
         elapsed=_share_spent(plan, run.deadline, run.iterations, spent).astype(dtype),
         _task=plan.task,
         _ledger=run.ledger,
-        _allowance=jnp.where(active, run.deadline[1], spent),
+        _allowance=jnp.where(active, run.deadline.evaluations, spent),
         _noise=random.split(run.key, 4)[1],
         _stores_rounded=plan.algorithm.round_integers,
     )
 
 
+def _has_improved(plan: Plan, run: RunState) -> Array:
+    """Whether the record beats the mark by more than the tolerance."""
+    (_, cost, violation), (marked_cost, marked_violation) = run.ledger.record, run.mark
+
+    def gained(now: Array, mark: Array) -> Array:
+        return now < mark - jnp.where(
+            jnp.isinf(mark), 0, plan.limits.stall_tolerance * jnp.abs(mark)
+        )
+
+    cheaper = gained(cost, marked_cost) & (violation == marked_violation)
+    return (
+        cheaper | gained(violation, marked_violation) | ((violation == 0) & (marked_violation > 0))
+    )
+
+
 def _settle(plan: Plan, run: RunState) -> RunState:
     """Decide whether the run goes on, and in which stage."""
-    limits, ledger = plan.limits, run.ledger
-    standing = jnp.stack([ledger.record.cost, ledger.record.violation])
-    margin = jnp.where(jnp.isinf(run.mark), 0, limits.stall_tolerance * jnp.abs(run.mark))
-    gained = standing < run.mark - margin
-    improved = gained[1] | (gained[0] & (standing[1] == run.mark[1]))
-    improved |= (standing[1] == 0) & (run.mark[1] > 0)
+    limits, ledger, record = plan.limits, run.ledger, run.ledger.record
+    improved, searching = _has_improved(plan, run), run.verdict == RunStatus.RUNNING
     improved_at = jnp.where(improved, run.iterations, run.improved_at)
-    spent, searching = (
-        jnp.stack([run.iterations, ledger.evaluations]),
-        run.verdict == RunStatus.RUNNING,
-    )
     reasons = {
         RunStatus.STALLED: searching & (run.iterations - improved_at >= limits.stall),
-        RunStatus.BUDGET: (spent >= run.deadline).any(),
-        RunStatus.TARGET: (standing[1] == 0) & (standing[0] <= limits.target),
+        RunStatus.BUDGET: (run.iterations >= run.deadline.iterations)
+        | (ledger.evaluations >= run.deadline.evaluations),
+        RunStatus.TARGET: (record.violation == 0) & (record.cost <= limits.target),
         RunStatus.BREAKDOWN: ledger.broken
         | (run.iterations > _IDLE_LIMIT + 100 * ledger.evaluations),
     }
@@ -165,14 +177,16 @@ def _settle(plan: Plan, run: RunState) -> RunState:
     for reason, holds in reasons.items():  # a later reason overrides an earlier one
         ending = jnp.where(holds & run.running, int(reason), ending)
     if plan.polisher is not None:
-        over = run.running & jnp.isin(ending, _ORDINARY_ENDINGS)
-        polishes = over & searching & (_reserve(plan) > 0).all()
+        reserve = _reserve(plan)
+        over = run.running & ((ending == RunStatus.BUDGET) | (ending == RunStatus.STALLED))
+        polishes = over & searching & (reserve.iterations > 0) & (reserve.evaluations > 0)
+        later = Work(run.iterations + reserve.iterations, ledger.evaluations + reserve.evaluations)
         run = run._replace(
             verdict=jnp.where(over & searching, ending, run.verdict),
-            deadline=jnp.where(polishes, spent + _reserve(plan), run.deadline),
+            deadline=select(polishes, later, run.deadline),
         )
         ending = jnp.where(polishes, int(RunStatus.RUNNING), jnp.where(over, run.verdict, ending))
-    mark = jnp.where(improved, standing, run.mark)
+    mark = select(improved, (record.cost, record.violation), run.mark)
     return run._replace(ending=ending, improved_at=improved_at, mark=mark)
 
 
@@ -213,8 +227,8 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
         ending=jnp.where(wanted, zero, int(RunStatus.INVALID)),
         iterations=zero,
         improved_at=zero,
-        mark=jnp.stack([worst, worst]),
-        deadline=_whole_budget(plan) - _reserve(plan),
+        mark=(worst, worst),
+        deadline=jax.tree.map(jnp.subtract, _whole_budget(plan), _reserve(plan)),
         verdict=zero,
         polish=None,
     )

@@ -29,8 +29,8 @@ class Request(NamedTuple):
     """
 
     points: Array
-    order: Array
-    length: Array
+    order: Any  # None if all rows are to be, as they stand
+    length: Any
     keys: Any  # one for each point of a noisy problem, or None
 
 
@@ -74,6 +74,8 @@ class Elsewhere:
         if sparse:
             places = vecmath.once(jnp.cumsum(counts.ravel(), dtype=jnp.int32))
             order, length = jnp.searchsorted(places[:-1], order, "right"), places[-1]
+        elif not self.skips:
+            order, length = order[:0], jnp.int32(0)
         else:  # the runs that only fill a group are usually its last
             length = jnp.where(counts.ravel(), order + 1, 0).max()
         noise = [keys.ravel()] * self.noisy
