@@ -26,7 +26,10 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
 	$(BIN)/python bench/functions.py
 	$(BIN)/python bench/algorithms.py
+	$(BIN)/python bench/shrinking.py
+	$(BIN)/python bench/tables.py
 	$(BIN)/python bench/startup.py
+	$(BIN)/python bench/first_call.py
 	$(BIN)/python bench/quality.py
 	$(BIN)/python bench/structural.py
 	$(BIN)/python bench/studies.py

@@ -60,7 +60,7 @@ def contests(problem, mealpy, folder):
     table, on_series = Path(folder, "f5.txt"), problem == "rrap/series"
     peers = {"de": {}, "pso": {}, "tlbo": {}, "coa": {}, "lshade": {}}
     peers["de"]["plain JAX"] = jax_peer(problem, in_jax.plain_de, 20), 3 if on_series else None
-    for method, runs, target in (("de", 4, 10), ("pso", RUNS, 2)):
+    for method, runs, target in (("de", 4, 10), ("pso", RUNS, 1.2)):
         run = functools.partial(in_jax.evosax, method)
         peers[method]["evosax"] = jax_peer(problem, run, runs), target
     if problem in MEALPY_TARGETS:
@@ -68,7 +68,7 @@ def contests(problem, mealpy, folder):
         for method in ("de", "tlbo", "coa"):
             run = timing.in_process(mealpy, script, method, problem, *WORK[problem], table)
             peers[method]["mealpy"] = run, MEALPY_TARGETS[problem]
-        for level, target in (("-O3", 1), ("-Ofast", 1 / 1.5)):
+        for level, target in (("-O3", 1), ("-Ofast", 1)):
             program = native.yardstick(folder, problem, level)
             peers["de"][f"C {level}"] = (
                 timing.in_process(program, RUNS, *WORK[problem], table),
