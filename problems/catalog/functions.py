@@ -133,7 +133,7 @@ def weierstrass(z: Array) -> Array:
 
 
 def schaffer6(z: Array) -> Array:
-    q = stored(z * z + following(z) ** 2)
+    q = z * z + following(z) ** 2
     return total(0.5 + (sine_squared(root(q)) - 0.5) / (1 + q / 1000) ** 2)
 
 
@@ -144,7 +144,7 @@ def schaffer7(z: Array) -> Array:
 
 
 def f8f2(z: Array) -> Array:
-    t = stored(valley(z, following(z)))
+    t = valley(z, following(z))
     return total(t * t / 4000 + versine(t))
 
 
