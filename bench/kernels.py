@@ -36,6 +36,9 @@ def pairs():
         yield name, *(functools.partial(drawn, module, name) for module in (random, jax.random))
     yield "sinpi", lambda _, x: vecmath.sinpi(x), lambda _, x: jnp.sin(jnp.pi * x)
     yield "cospi", lambda _, x: vecmath.cospi(x), lambda _, x: jnp.cos(jnp.pi * x)
+    yield "sinpi²", lambda _, x: vecmath.sinpi_squared(x), lambda _, x: jnp.sin(jnp.pi * x) ** 2
+    yield "exp", lambda _, x: vecmath.exp(-x), lambda _, x: jnp.exp(-x)
+    yield "expm1", lambda _, x: -vecmath.expm1(-x), lambda _, x: -jnp.expm1(-x)
     yield "log", lambda _, x: vecmath.log(1 + x), lambda _, x: jnp.log(1 + x)
     sorts = (ranks_of, lambda row: jnp.argsort(jnp.argsort(row)))
     yield "ranks among 32", *(functools.partial(ranked, rank) for rank in sorts)

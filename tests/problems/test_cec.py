@@ -12,8 +12,8 @@ from places import DATA
 import jaxrel
 from jaxrel._runtime import programs
 from jaxrel._runtime.layout import lay_out
-from jaxrel.problems.catalog import cec_data
-from jaxrel.problems.problem import as_task
+from jaxrel.problems.catalog import cec_data, functions
+from jaxrel.problems.problem import as_task, recordings_of
 
 GOLDEN = {y: dict(np.load(DATA / f"cec{y}.npz")) for y in (2017, 2005)}
 DIMS = {2017: (10, 30, 50, 100), 2005: (10, 30, 50)}
@@ -36,6 +36,8 @@ def test_values_and_gradients(year, number, dims):
         assert ((problem.lower <= x[0]) & (x[0] <= problem.upper)).all()
         if dim == 30:  # exactly as the driver compiles it
             task, layout = as_task(problem, np.float64), lay_out(1, 1, 1)
+            # A rule that counted as a user's own would have every Jacobian traced, for seconds.
+            assert not recordings_of(task)[0].has_own_rules
             found = programs.compile_for(layout.devices, measure, task, x).on(layout.lanes[0])(
                 task, x
             )
@@ -51,6 +53,29 @@ def test_values_and_gradients(year, number, dims):
 def test_gradients_are_finite_at_the_optimum(name):
     x = GOLDEN[int(name[3:7])]["x_10"][int(name[9:]) - 1, 0]
     assert np.isfinite(quick.jit(jax.grad(jaxrel.problems.get(name, dim=10).objective))(x)).all()
+
+
+@pytest.mark.parametrize("number", quick.sample(range(21, 31), 25))
+def test_a_composition_at_its_centres_and_far_away(number):
+    problem = jaxrel.problems.get(f"cec2017/f{number}", dim=10)
+    centres = problem.objective.args[1]
+    directions = np.random.default_rng(0).normal(size=(4, 10))
+    x = np.vstack([centres, centres[0] + 1e-7 * directions, 1e5 * directions])
+    found, near = np.split(quick.jit(jax.vmap(problem.objective))(x), [len(centres)])
+    np.testing.assert_allclose(found, 100 * (number + np.arange(len(centres))), rtol=1e-14)
+    organisers = pytest.importorskip("minionpy").CEC2017Functions(number, 10).cpp_func
+    np.testing.assert_allclose(near, organisers(x[len(centres) :].tolist()), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 2e-4)])
+def test_weierstrass_where_the_triple_angle_is_least_accurate(dtype, tolerance):
+    # The squared sine is flat at 1, so there it tells little of the angle that is tripled.
+    peaks = 0.5 / 3.0 ** np.arange(21)[:, None] * (1 + np.geomspace(1e-10, 1e-2, 50))
+    z, j = peaks.reshape(-1, 1).astype(dtype), np.arange(21)
+    turns = np.longdouble(3) ** j * (z.astype(np.longdouble) + 0.5) % 1
+    expected = (0.5**j * (np.cos(2 * np.pi * turns.astype(float)) + 1)).sum(axis=1)
+    found = quick.jit(jax.vmap(functions.weierstrass))(z)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
 def test_there_are_55():
