@@ -126,7 +126,8 @@ def _composition(number: int, shifts: Array, stack: Array, x: Array) -> Array:
         values.append(vecmath.where(distances[c] == 0, 0, height * value) + 100 * c)
     widths = _UNUSUAL_WIDTHS.get(number, range(10, 10 * len(parts) + 1, 10))
     weights = _weights(list(distances), widths, dim)
-    return sum(w * v for w, v in zip(weights, values, strict=True)) / sum(weights)
+    weighted = [weight * value for weight, value in zip(weights, values, strict=True)]
+    return sum(weighted[1:], weighted[0]) / sum(weights)
 
 
 def _stacked(shifts: np.ndarray, matrices: np.ndarray) -> np.ndarray:

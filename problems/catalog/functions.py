@@ -129,7 +129,8 @@ def _tripled_waves(t: Array, count: int) -> Array:
 def weierstrass(z: Array) -> Array:
     # As 3^j is odd, cos(2π·3^j·(z + ½)) - cos(π·3^j) = 2·sin²(π·3^j·z).
     count = 7 if z.dtype == np.float64 else 3  # longer chains would lose accuracy
-    return total(sum(2 * 0.5**j * _tripled_waves(3.0**j * z, count) for j in range(0, 21, count)))
+    chains = [2 * 0.5**j * _tripled_waves(3.0**j * z, count) for j in range(0, 21, count)]
+    return total(sum(chains[1:], chains[0]))
 
 
 def schaffer6(z: Array) -> Array:
