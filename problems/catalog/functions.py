@@ -129,11 +129,12 @@ def _tripled_waves(t: Array, count: int) -> Array:
 def weierstrass(z: Array) -> Array:
     # As 3^j is odd, cos(2π·3^j·(z + ½)) - cos(π·3^j) = 2·sin²(π·3^j·z).
     count = 7 if z.dtype == np.float64 else 3  # longer chains would lose accuracy
-    return total(sum(2 * 0.5**j * _tripled_waves(3.0**j * z, count) for j in range(0, 21, count)))
+    chains = [2 * 0.5**j * _tripled_waves(3.0**j * z, count) for j in range(0, 21, count)]
+    return total(sum(chains[1:], chains[0]))
 
 
 def schaffer6(z: Array) -> Array:
-    q = stored(z * z + following(z) ** 2)
+    q = z * z + following(z) ** 2
     return total(0.5 + (sine_squared(root(q)) - 0.5) / (1 + q / 1000) ** 2)
 
 
@@ -144,7 +145,7 @@ def schaffer7(z: Array) -> Array:
 
 
 def f8f2(z: Array) -> Array:
-    t = stored(valley(z, following(z)))
+    t = valley(z, following(z))
     return total(t * t / 4000 + versine(t))
 
 
