@@ -76,4 +76,4 @@ def test_a_terminal_shows_progress_ctrl_c_ends_it_and_the_program_is_kept(tmp_pa
             child.kill()
     assert b"Traceback" not in os.read(terminal, 65536)
     os.close(terminal)
-    assert any("advance" in path.name for path in tmp_path.iterdir())
+    assert max(path.stat().st_size for path in tmp_path.glob("*/*.entry")) > 20_000  # a program
