@@ -12,7 +12,6 @@ import jax as _jax
 from jaxrel._runtime import programs as _programs
 from jaxrel._version import VERSION as _VERSION
 from jaxrel.kernels.lazy import on_first_use as _on_first_use
-from jaxrel.problems.structural import on_host as _on_host
 
 _HOMES = {
     **dict.fromkeys(("algorithms", "plots", "problems", "random"), ""),
@@ -86,7 +85,7 @@ if _typing.TYPE_CHECKING:
 else:
     __getattr__, __dir__ = _on_first_use(__name__, _HOMES)
 
-_on_host.call_through(_programs.call)
+_programs.keep_in(None)  # only the command line uses the disk
 _jax.config.update("jax_enable_x64", True)
 
 __version__ = _VERSION

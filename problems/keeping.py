@@ -1,4 +1,4 @@
-"""What earlier processes have left for this one. The layer above owns the disk, and plugs in here."""
+"""How this layer compiles and keeps its work. The runtime lies above it, and plugs in here."""
 
 import functools
 from collections.abc import Callable
@@ -19,23 +19,24 @@ class Entry(Protocol):
     def write(self, value: Any) -> None: ...
 
 
-class Keeper(Protocol):
-    def entry(self, *work: Any) -> Entry | None: ...
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
+_call: Callable[..., Any]
+_entry: Callable[..., Entry | None] | None = None
 
 
-_keeper: Keeper | None = None
-
-
-def use(keeper: Keeper | None) -> None:
-    global _keeper
-    _keeper = keeper
+def plug_in(caller: Callable[..., Any], entries: Callable[..., Entry | None] | None) -> None:
+    """Importing jaxrel does this first, with no ``entries``."""
+    global _call, _entry
+    _call, _entry = caller, entries
 
 
 def entry(*work: Any) -> Entry | None:
     """The place of what ``work`` gives. There is one only for work that is wholly jaxrel's own."""
-    return None if _keeper is None else _keeper.entry(*work)
+    return None if _entry is None else _entry(*work)
+
+
+def call(function: Callable[..., Any], *arguments: Any, use: str = "brief") -> Any:
+    """``function(*arguments)`` on plain numbers, compiled by the runtime. It returns NumPy arrays."""
+    return jax.device_get(_call(function, *arguments, use=use))
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,8 +45,8 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def called(*arguments: Any) -> Any:
-        if _keeper is None or checks.within_transform(arguments):
+        if _entry is None or checks.within_transform(arguments):
             return jitted(*arguments)
-        return _keeper.call(function, *arguments)
+        return call(function, *arguments, use="plain")
 
     return called

@@ -138,30 +138,17 @@ def _start(
         background.shutdown(wait=False)
 
 
-class _Keeper(NamedTuple):
-    """What `keeping` asks for."""
-
-    entry: Callable[..., Any]
-    call: Callable[..., Any]
-
-
 def keep_in(store: Store | None) -> None:
     """From now on, look for programs and facts in ``store`` before tracing, and leave new ones there."""
     global _store
     _store = store
-    keeping.use(None if store is None else _Keeper(store.entry, _call_as_jit))
+    keeping.plug_in(call, None if store is None else store.entry)
 
 
-def _call_as_jit(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., Any], *arguments: Any, use: Use = "brief") -> Any:
+    """Compile a function if need be, and call it on the first device."""
     device = chosen_devices()[0]
-    program = compile_for([device], function, *arguments, use="plain")
-    return jax.device_get(program.on(device)(*arguments))
-
-
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Compile a brief function if need be, and call it on the first device."""
-    device = chosen_devices()[0]
-    return compile_for([device], function, *arguments, use="brief").on(device)(*arguments)
+    return compile_for([device], function, *arguments, use=use).on(device)(*arguments)
 
 
 def compile_for(

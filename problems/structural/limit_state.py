@@ -17,10 +17,11 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError, is_traced
 from jaxrel.kernels.jax_config import ordinary
 from jaxrel.kernels.structural.surface import Bound, Family, Model, Space
+from jaxrel.problems import keeping
 from jaxrel.problems.black_box import unwrapped
 from jaxrel.problems.recording import with_data
 from jaxrel.problems.structural import correlation as correlations
-from jaxrel.problems.structural import distributions, on_host
+from jaxrel.problems.structural import distributions
 from jaxrel.problems.structural.distributions import Distribution, Interval, Variable, statement_of
 from jaxrel.problems.tracing import FORWARD_LIMIT, trace
 
@@ -285,7 +286,7 @@ def bound_of(state: LimitState) -> Bound:
     # Pieces of few sizes bound both the memory and the compiling.
     size = 1 if len(numbers) == 1 else 64 if space.correlated else 4096
     padded = np.resize(numbers, (-(-len(numbers) // size), size, numbers.shape[1]))
-    pieces = [on_host.call(_unfactored_rows, space, piece) for piece in padded]
+    pieces = [keeping.call(_unfactored_rows, space, piece) for piece in padded]
     bound = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *pieces)
     return bound._replace(factor=correlations.factors(bound.factor)) if space.correlated else bound
 
