@@ -1,7 +1,6 @@
 """Compile functions in the background, and keep the programs while they are in use."""
 
 import collections
-import contextlib
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -36,6 +35,7 @@ Use = Literal["brief", "awaited", "usual", "hot", "plain"]
 _PROGRAMS_KEPT = 192
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
+_unknown_options: set[str] = set()
 _store: Store | None = None
 
 
@@ -49,8 +49,11 @@ def _compile(lowered: Any, device: Any, use: Use, required: dict[str, Any]) -> A
     # XLA's options come and go between releases, and they only buy speed.
     choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" and use != "plain" else ()
     for options in choices[use == "hot" :]:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(options | required)
+        try:
+            if _unknown_options.isdisjoint(options):
+                return lowered.compile(options | required)
+        except jax.errors.JaxRuntimeError as error:
+            _unknown_options.update(name for name in options if name in str(error))
     return lowered.compile(required)
 
 
