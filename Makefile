@@ -26,7 +26,10 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
 	$(BIN)/python bench/functions.py
 	$(BIN)/python bench/algorithms.py
+	$(BIN)/python bench/shrinking.py
+	$(BIN)/python bench/tables.py
 	$(BIN)/python bench/startup.py
+	$(BIN)/python bench/first_call.py
 	$(BIN)/python bench/quality.py
 	$(BIN)/python bench/structural.py
 	$(BIN)/python bench/studies.py
@@ -57,7 +60,7 @@ $(VENV)/.bench: $(VENV)/.dev
 GPU_JAX := 0.10.2
 .venv-gpu/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install -q -e . jax==$(GPU_JAX) jaxlib==$(GPU_JAX) \
+	$(@D)/bin/python -m pip install -q -e '.[cec2017]' jax==$(GPU_JAX) jaxlib==$(GPU_JAX) \
 		jax-cuda12-pjrt==$(GPU_JAX) jax-cuda12-plugin==$(GPU_JAX) nvidia-cuda-nvcc-cu12
 	touch $@
 

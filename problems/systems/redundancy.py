@@ -16,7 +16,7 @@ from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.refine import subsystems
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import with_data
+from jaxrel.problems.recording import kept, with_data
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.values import by_component, entries, probabilities, require
 
@@ -212,7 +212,8 @@ def _check_usage(usage: Any, limits: dict[str, float], count: int) -> None:
                 )
 
     try:
-        jax.eval_shape(checked, np.zeros(count), np.zeros(count))
+        point = np.zeros(count), np.zeros(count)
+        kept(lambda: jax.eval_shape(checked, *point), usage, tuple(limits), count)
     except InputError:
         raise
     except Exception as error:
