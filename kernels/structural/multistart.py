@@ -6,7 +6,7 @@ A black box goes the other way, so as not to be called far out: one start near t
 rays a little beyond what that found.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

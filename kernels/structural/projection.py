@@ -6,7 +6,7 @@ bent back toward the surface, then shortened. The last turn checks the point, so
 holds one copy of G.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
