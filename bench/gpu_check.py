@@ -103,7 +103,7 @@ def searching(problem, algorithm, count, card, **options):
     with described(card) as device:
         batch = Batch(setup, np.uint64(0), count, [device], inputs)
         compiled = batch.course.legs[0].programs[0].on(device)
-        memory = max(program.memory() for program in batch.programs)
+        memory = max(program.memory() for program in batch.course.programs())
     # The test of the block's own loop is not launched, and the outer loop waits once a block.
     each = launches(compiled, 2) - 1, waits(compiled) - 1 + 1 / loop.BLOCK
     yield "", batch.layout.width, *each, memory

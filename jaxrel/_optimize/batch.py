@@ -82,7 +82,7 @@ class Batch:
             few_points=rows < 64,
             devices=devices,
         )
-        self.layout, self.programs = fitted(layout, self._compile)
+        self.layout, _ = fitted(layout, self._compile)
         self._narrower: Batch | None = None
 
     def _compile(self, layout: Layout) -> list[Program]:
@@ -92,13 +92,13 @@ class Batch:
         self.course = Course(
             compiling, self.setup, self._seed, layout, inputs, self._company, alike
         )
-        return self.course.programs
+        return [] if layout.room is None else self.course.programs()
 
     def complete(self, progress: bool | None, began: float) -> tuple[Columns, dict[str, Any]]:
         """Make all the runs, on every lane. Also say where, and how long it took since ``began``."""
         self._require_memory(self.count)
         shares, algorithm = np.zeros(self.count), self.setup.algorithm
-        for program in self.programs:
+        for program in self.course.programs():
             program.wait()
         compiled = time.perf_counter()
         title = f"{self.count} runs of {algorithm.name or type(algorithm).__name__}"

@@ -1,9 +1,11 @@
 """Which legs a group of runs takes, and how wide it is on a CPU.
 
 Only the width and the tile can change a result's last bits, and they depend on one run's plan
-alone. Whether a search goes by turns or is narrowed changes no bit, so that is chosen by cost.
+alone. Whether a search shares a program or is narrowed changes no bit, so that is chosen by cost.
 """
 
+import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -12,8 +14,8 @@ import numpy as np
 from jaxrel._optimize import legs
 from jaxrel._optimize.legs import Compiling, Inputs
 from jaxrel._optimize.planning import Setup
+from jaxrel._optimize.sharing import SharedProgram
 from jaxrel._runtime.layout import Layout, power_of_two
-from jaxrel._runtime.machine import cores
 from jaxrel._runtime.programs import Program
 from jaxrel.kernels.algorithms.lshade import LSHADE
 from jaxrel.kernels.search import loop
@@ -29,16 +31,17 @@ _NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
 _NARROWEST = 8
 # In evaluations times variables, the work that repays the compiling of narrower steps.
 _WORTH_NARROWING = 4e6
-# Compiling one pair of an algorithm and a problem costs a core about this many calls. Calls hold
-# Python's lock and compiling does not, so with many cores only the tracing counts.
-_CALLS_FOR_COMPILING, _CALLS_FOR_TRACING = 120_000, 16_000
 
 
 class Company(NamedTuple):
-    """The job that a batch is part of: its runs in each cell, and the cells that share its turns."""
+    """The job that a batch is part of.
+
+    It has this many ``runs`` of the same shape in all. With ``shared``, the batch adds itself to
+    the program there that suits it, and whoever gave it must start those programs.
+    """
 
     runs: int
-    cells: int = 1
+    shared: dict[Any, SharedProgram] | None = None
 
 
 def shrinks(setup: Setup) -> bool:
@@ -86,10 +89,7 @@ def _effort(setup: Setup) -> tuple[float, float]:
 
 def _narrowings(setup: Setup, company: Company) -> list[int]:
     rows, dim = setup.plan.given.shape
-    if (
-        not shrinks(setup)
-        or company.runs * company.cells * _effort(setup)[1] * dim < _WORTH_NARROWING
-    ):
+    if not shrinks(setup) or company.runs * _effort(setup)[1] * dim < _WORTH_NARROWING:
         return []
     return [round(rows * share) for share in _NARROWINGS if rows * share >= _NARROWEST - 2]
 
@@ -98,11 +98,6 @@ def rounds_of(setup: Setup) -> float:
     """About how many times a run evaluates."""
     rows = len(setup.plan.given)
     return math.ceil(setup.algorithm.cost(rows) / rows) * _effort(setup)[0]
-
-
-def _by_turns(setup: Setup, company: Company, width: int) -> bool:
-    calls = 2 * rounds_of(setup) * math.ceil(company.runs / width)
-    return company.cells > 1 and calls < max(_CALLS_FOR_COMPILING / cores(), _CALLS_FOR_TRACING)
 
 
 def _without_search(state: loop.State) -> loop.State:
@@ -128,7 +123,7 @@ class Ending:
 
 
 class Course:
-    """Making one starts the compiling of all its ``programs``.
+    """Making one starts the compiling of its beginning and its search.
 
     ``alike`` says that all runs have the same problem, down to its numbers.
     """
@@ -143,36 +138,45 @@ class Course:
         company: Company,
         alike: bool,
     ) -> None:
-        blocks, plan = layout.room is not None and not setup.boxes, inputs.plan
-        tiled = alike and layout.room is None and can_stand_apart(setup)
-        tiling = (
-            legs.Tiling(elsewhere_of(setup, True), _tile(setup, layout.width)) if tiled else None
-        )
+        blocks, plan, tiling = layout.room is not None and not setup.boxes, inputs.plan, None
+        if alike and layout.room is None and can_stand_apart(setup):
+            tiling = legs.Tiling(elsewhere_of(setup, skips=True), _tile(setup, layout.width))
         self.begin = legs.Beginning(compiling, tiling, seed, inputs)
+        state, shared = legs.without_polish(self.begin.output), None
+        if tiling is not None:
+            own = legs.searching(plan, tiling.elsewhere)
+            # Every built-in algorithm's step can be cut.
+            if company.shared is not None and (
+                not plan.revision or legs.request_sizes(compiling, own, state)
+            ):
+                request = self.begin.asking.output
+                kind = tiling.elsewhere, request.points.shape
+                shared = company.shared.setdefault(kind, SharedProgram(request))
+            self.begin.answered_by(shared, plan, tiling.tile)
 
         def leg(state: Any, floor: int) -> legs.Leg:
             if tiling is None:
                 return legs.Whole(compiling, "search", blocks, plan, state, floor)
-            if _by_turns(setup, company, layout.width) and (
-                sizes := legs.request_sizes(
-                    compiling, legs.searching(plan, tiling.elsewhere), state
-                )
-            ):
-                return legs.ByTurns(compiling, tiling, sizes, plan, state, floor)
-            return legs.Joined(compiling, tiling, plan, state, floor)
+            if shared is None:
+                return legs.Joined(compiling, tiling, plan, state, floor)
+            return legs.InShared(shared, tiling, plan, state, floor)
 
-        state, self._floors = (
-            legs.without_polish(self.begin.output),
-            [*_narrowings(setup, company), 0],
-        )
+        self._floors = [*_narrowings(setup, company), 0]
         self.legs, self._narrowing = [leg(state, self._floors[0])], list[Program]()
-        for rows, floor in zip(self._floors, self._floors[1:], strict=False):
+        for rows, floor in itertools.pairwise(self._floors):
             self._narrowing.append(compiling(loop.Narrow(rows), state.run.state, use="brief"))
             state = state._replace(run=state.run._replace(state=self._narrowing[-1].output))
             self.legs.append(leg(state, floor))
-        self.ending = Ending(compiling, blocks, inputs, self.begin.output)
+        self._ending = functools.partial(Ending, compiling, blocks, inputs, self.begin.output)
+
+    @functools.cached_property
+    def ending(self) -> Ending:
+        return self._ending()
+
+    def programs(self) -> list[Program]:
+        """All but the shared ones. This starts the compiling of the ending."""
         parts: tuple[Any, ...] = (self.begin, *self.legs, self.ending)
-        self.programs = [*(p for part in parts for p in part.programs), *self._narrowing]
+        return [*(program for part in parts for program in part.programs), *self._narrowing]
 
     def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
         """Do about ``steps`` iterations of the leg that the group has come to."""

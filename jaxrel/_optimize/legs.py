@@ -2,30 +2,28 @@
 
 A *leg* is a stretch of the runs with one shape of state: the search, in one width of arrays after
 another if its population shrinks, and then the polish. A leg of the search is either one program
-with its problem, or goes by turns that every problem of its shape shares.
+with its problem, or part of one that many batches share.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from jaxrel._optimize.sharing import SharedProgram
 from jaxrel._runtime.programs import Program
 from jaxrel.kernels.search import apart, loop
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.driver import Plan
-from jaxrel.kernels.search.requests import LARGEST_TILE, Elsewhere, Request
+from jaxrel.kernels.search.requests import LARGEST_TILE, Elsewhere
 from jaxrel.kernels.search.task import Task
 
 # Starts compiling a function for such arguments.
 Compiling = Callable[..., Program]
 
-# Turns are queued without waiting. Looking at whether to go on waits for them.
-_STEPS_BETWEEN_LOOKS = 4
-_LEAST_ROOM = 2**17  # numbers in a request
+_LEAST_ROOM = 2**15  # numbers in a request
 _PLAIN = {rounds: Algorithm(round_integers=rounds) for rounds in (False, True)}
 
 
@@ -92,7 +90,7 @@ class Whole:
 
 
 class Joined:
-    """One program, which gives the bits that `ByTurns` gives."""
+    """One program, which gives the bits that `InShared` gives."""
 
     def __init__(
         self, compiling: Compiling, tiling: Tiling, plan: Plan, state: Any, floor: int
@@ -107,20 +105,6 @@ class Joined:
         return self.programs[0].on(inputs.device)(*self._arguments(inputs.plan, state, steps))
 
 
-class Turns:
-    """The programs of an algorithm's step, apart from any problem."""
-
-    def __init__(
-        self, compiling: Compiling, room: apart.Room, count: int, plan: Plan, state: Any
-    ) -> None:
-        self.enter = compiling(apart.enter, room, plan, state, np.int64(0))
-        carry, size = self.enter.output, 1 + plan.task.objective.residuals
-        reply = jax.ShapeDtypeStruct((size, room.rows * room.shares), plan.given.dtype)
-        self.turns = [compiling(apart.Turn(k), carry, reply, donate=[0]) for k in range(count)]
-        self.leave = compiling(apart.leave, plan, carry, use="brief")
-        self.programs = [self.enter, *self.turns, self.leave]
-
-
 def request_sizes(compiling: Compiling, plan: Plan, state: Any) -> tuple[int, ...]:
     """How many points each evaluation of a step asks for. Empty if the step cannot be cut."""
     return tuple(
@@ -133,75 +117,66 @@ def without_polish(state: loop.State) -> loop.State:
 
 
 def room_for(points: int, dim: int) -> apart.Room:
-    """One of few sizes, and the same for nearly all searches of a problem."""
+    """One of few sizes, and the same for nearly all first populations of a problem."""
     least = max(points, _LEAST_ROOM // dim, LARGEST_TILE)
     return apart.Room(1 << (least - 1).bit_length())
 
 
-def answering(compiling: Compiling, plan: Plan, tile: int, request: Request) -> Program:
-    return compiling(apart.Tiled(tile), functions_of(plan), request)
-
-
-class ByTurns:
-    """The host calls the algorithm's turns and the problem's program alternately."""
+class InShared:
+    """One pair of a program that holds many searches and problems."""
 
     def __init__(
-        self,
-        compiling: Compiling,
-        tiling: Tiling,
-        sizes: tuple[int, ...],
-        plan: Plan,
-        state: Any,
-        floor: int,
+        self, shared: SharedProgram, tiling: Tiling, plan: Plan, state: Any, floor: int
     ) -> None:
-        self._elsewhere, self._floor = tiling.elsewhere, np.int64(floor)
-        self._room = room_for(max(sizes), plan.given.shape[1])
-        own = searching(plan, self._elsewhere)
-        self._turns = Turns(compiling, self._room, len(sizes), own, state)
-        self._answer = answering(compiling, plan, tiling.tile, self._turns.enter.output.request)
-        self.programs = [*self._turns.programs, self._answer]
+        self._shared, self._elsewhere, self._floor = shared, tiling.elsewhere, floor
+        search = shared.add_search(searching(plan, self._elsewhere), state)
+        self._numbers = search, shared.add_problem(functions_of(plan), tiling.tile)
+        self.programs: list[Program] = []
 
     def advance(self, inputs: Inputs, state: loop.State, steps: int) -> tuple[loop.State, Any]:
-        device, task = inputs.device, functions_of(inputs.plan)
-        plan, answer = searching(inputs.plan, self._elsewhere), self._answer.on(device)
-        turns = [turn.on(device) for turn in self._turns.turns]
-        carry = self._turns.enter.on(device)(self._room, plan, state, self._floor)
-        for done in itertools.count(1):
-            for turn in turns:
-                carry = turn(carry, answer(task, carry.request))
-            if done % _STEPS_BETWEEN_LOOKS == 0 and (done >= steps or not np.asarray(carry.going)):
-                break
-        return self._turns.leave.on(device)(plan, carry)
+        task, pair = functions_of(inputs.plan), (searching(inputs.plan, self._elsewhere), state)
+        return self._shared.advance(inputs.device, self._numbers, task, pair, steps, self._floor)
 
 
 class Beginning:
-    """The first populations, and the algorithm's first state."""
+    """The first populations, and the algorithm's first state.
+
+    With a ``tiling``, only their evaluation is compiled for each problem, once `answered_by` says how.
+    """
 
     def __init__(
         self, compiling: Compiling, tiling: Tiling | None, seed: Any, inputs: Inputs
     ) -> None:
-        self._elsewhere, self._seed, plan = (
-            None if tiling is None else tiling.elsewhere,
-            seed,
-            inputs.plan,
-        )
+        self._compiling, self._seed, plan = compiling, seed, inputs.plan
+        self._elsewhere = None if tiling is None else tiling.elsewhere
         first = self._first(inputs, inputs.numbers > 0)
         if tiling is None:
-            self.programs = [compiling(loop.populate, *first, use="brief")]
+            self._populate = compiling(loop.populate, *first, use="brief")
+            self.programs = [self._populate]
         else:
-            points = len(inputs.numbers) * len(plan.given)
-            self._room = room_for(points, plan.given.shape[1])
-            asking = compiling(apart.first_request, self._room, *first, use="brief")
-            answer = answering(compiling, plan, tiling.tile, asking.output)
-            populate = compiling(apart.populate, self._room, answer.output, *first, use="brief")
-            self.programs = [asking, answer, populate]
-        self.output, self._initialise = self.programs[-1].output, None
+            self._room = room_for(len(inputs.numbers) * len(plan.given), plan.given.shape[1])
+            self.asking = compiling(apart.first_request, self._room, *first, use="brief")
+            shape = 1 + tiling.elsewhere.residuals, self._room.rows
+            reply = jax.ShapeDtypeStruct(shape, plan.given.dtype)
+            self._populate = compiling(apart.populate, self._room, reply, *first, use="brief")
+            self.programs = [self.asking, self._populate]
+        self.output, self._initialise = self._populate.output, None
         if type(plan.algorithm).init is not Algorithm.init:
             self._initialise = compiling(
                 loop.initialise, self._own(plan), self.output.run, use="brief"
             )
             self.output = self.output._replace(run=self._initialise.output)
             self.programs.append(self._initialise)
+
+    def answered_by(self, shared: SharedProgram | None, plan: Plan, tile: int) -> None:
+        """Evaluate in the shared program, or else in one of the problem's own."""
+        if shared is None:
+            own = self._compiling(apart.Tiled(tile), functions_of(plan), self.asking.output)
+            self._answer: Callable[..., Any] = lambda device, *asked: own.on(device)(*asked)
+            self.programs.append(own)
+        else:
+            number = shared.add_problem(functions_of(plan), tile)
+            self._answer = lambda device, *asked: shared.answer(device, number, *asked)
 
     def _first(self, inputs: Inputs, wanted: np.ndarray) -> tuple[Any, ...]:
         return searching(bare(inputs.plan), self._elsewhere), self._seed, inputs.numbers, wanted
@@ -211,12 +186,13 @@ class Beginning:
         return searching(plan, None if plan.revision else self._elsewhere)
 
     def __call__(self, inputs: Inputs, wanted: np.ndarray) -> loop.State:
-        first, calls = self._first(inputs, wanted), [p.on(inputs.device) for p in self.programs]
-        if self._elsewhere is None:
-            state = calls[0](*first)
-        else:
-            reply = calls[1](functions_of(inputs.plan), calls[0](self._room, *first))
-            state = calls[2](self._room, reply, *first)
+        device, first = inputs.device, self._first(inputs, wanted)
+        if self._elsewhere is not None:
+            request = self.asking.on(device)(self._room, *first)
+            first = self._room, self._answer(device, functions_of(inputs.plan), request), *first
+        state = self._populate.on(device)(*first)
         if self._initialise:
-            return state._replace(run=calls[-1](self._own(inputs.plan), state.run))
+            return state._replace(
+                run=self._initialise.on(device)(self._own(inputs.plan), state.run)
+            )
         return state

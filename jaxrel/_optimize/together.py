@@ -20,7 +20,7 @@ from jaxrel._optimize.legs import Compiling, Inputs
 from jaxrel._optimize.planning import Setup
 from jaxrel._runtime.programs import compile_for
 from jaxrel._runtime.runner import HostRunner, take
-from jaxrel.kernels.search import apart, loop
+from jaxrel.kernels.search import apart, loop, turns
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.cutting import Signature
 from jaxrel.kernels.search.solution import RunStatus
@@ -52,6 +52,20 @@ class Member(NamedTuple):
         return bool(jax.eval_shape(requests, self.plan, np.uint64(0), np.arange(2)))
 
 
+class _Turns:
+    """The programs of an algorithm's step, apart from any problem."""
+
+    def __init__(
+        self, compiling: Compiling, room: apart.Room, count: int, plan: Any, state: Any
+    ) -> None:
+        self.enter = compiling(turns.enter, room, plan, state)
+        carry, size = self.enter.output, 1 + plan.task.objective.residuals
+        reply = jax.ShapeDtypeStruct((size, room.rows * room.shares), carry.request.points.dtype)
+        self.turns = [compiling(turns.Turn(k), carry, reply, donate=[0]) for k in range(count)]
+        self.leave = compiling(turns.leave, plan, carry, use="brief")
+        self.programs = [self.enter, *self.turns, self.leave]
+
+
 class _Squad:
     """Its runs are those of its members in turn, with ``width`` places for each."""
 
@@ -81,21 +95,19 @@ class _Squad:
         sizes = legs.request_sizes(compiling, self.plan, state)
         if max(sizes) > self.room.rows * len(members):
             start(max(sizes) // len(members))
-        self.turns = legs.Turns(compiling, self.room, len(sizes), self.plan, state)
+        self.turns = _Turns(compiling, self.room, len(sizes), self.plan, state)
         beginning = filter(None, (self.asking, self.populate, self.initialise))
         self.programs = [*beginning, *self.turns.programs]
 
-    def begin(self, device: Any, reply: Any) -> tuple[apart.Carry, Any]:
+    def begin(self, device: Any, reply: Any) -> tuple[turns.Carry, Any]:
         """Also return the state of the polish, which waits."""
         state = self.populate.on(device)(self.room, reply, *self.first)
         if self.initialise:
             state = state._replace(run=self.initialise.on(device)(self.plan, state.run))
         enter = self.turns.enter.on(device)
-        return enter(
-            self.room, self.plan, legs.without_polish(state), np.int64(0)
-        ), state.run.polish
+        return enter(self.room, self.plan, legs.without_polish(state)), state.run.polish
 
-    def leave(self, device: Any, carry: apart.Carry) -> tuple[loop.State, Any]:
+    def leave(self, device: Any, carry: turns.Carry) -> tuple[loop.State, Any]:
         return self.turns.leave.on(device)(self.plan, carry)
 
 
@@ -152,10 +164,10 @@ class Together:
             runner.pause()
             for _ in range(loop.BLOCK):
                 replies = answer([carry.request for carry in carries])
-                for index, turns in going.items():
-                    carries[index] = next(turns)(carries[index], replies[index])
+                for index, own in going.items():
+                    carries[index] = next(own)(carries[index], replies[index])
             flags = jax.device_get([carry.going for carry in carries])
-            going = {index: turns for index, turns in going.items() if flags[index]}
+            going = {index: own for index, own in going.items() if flags[index]}
             if time.monotonic() > reported + _SECONDS_BETWEEN_REPORTS:
                 reported = time.monotonic()
                 for squad, carry, places in zip(self.squads, carries, self._places, strict=True):

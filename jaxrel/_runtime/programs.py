@@ -29,9 +29,9 @@ _CPU_OPTIONS: dict[str, Any] = {
 # works in place. JAX 0.12 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # How long a program will run, beside how long it compiles. It sets the effort of optimising.
-# An awaited one is brief, and has the cores to itself while it compiles. A plain one is compiled
-# as `jax.jit` would, and so gives the same bits.
-Use = Literal["brief", "awaited", "usual", "hot", "plain"]
+# An awaited one is brief, and has the cores to itself while it compiles. So has a shared one,
+# which is optimised as usual. A plain one is compiled as `jax.jit` would, and so gives the same bits.
+Use = Literal["brief", "awaited", "shared", "usual", "hot", "plain"]
 _PROGRAMS_KEPT = 192
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
@@ -42,7 +42,7 @@ _store: Store | None = None
 def _compile(lowered: Any, device: Any, use: Use, required: dict[str, Any]) -> Any:
     disk_cache.repair()
     # Each split of a program has a fixed cost, and two programs usually compile at once.
-    splits = cores() if use == "awaited" else max(cores() // 2, 1)
+    splits = cores() if use in ("awaited", "shared") else max(cores() // 2, 1)
     base = {"xla_cpu_parallel_codegen_split_count": min(splits, 16)}
     base |= {"xla_backend_optimization_level": 1} if use in ("brief", "awaited") else {}
     base |= _CPU_OPTIONS

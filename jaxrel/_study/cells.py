@@ -29,7 +29,7 @@ class Cell(NamedTuple):
     algorithm: Algorithm
     settings: dict[str, Any]
     overrides: dict[str, Any]
-    company: Company
+    runs: int  # of this cell, and of the others with its algorithm and dimension
 
     def options(self) -> dict[str, Any]:
         """The study's budget, unless the algorithm has its own."""
@@ -59,8 +59,8 @@ class Cell(NamedTuple):
             self.problem.build(), self.algorithm, key=self.seed, **self.options(), **logs
         )
 
-    def batch(self, count: int, devices: Sequence[Any]) -> Batch:
-        return Batch(self.setup(), self.seed, count, devices, company=self.company)
+    def batch(self, count: int, devices: Sequence[Any], shared: Any = None) -> Batch:
+        return Batch(self.setup(), self.seed, count, devices, company=Company(self.runs, shared))
 
 
 def compute(

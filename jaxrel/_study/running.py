@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxrel._optimize.course import Company
 from jaxrel._optimize.planning import precision, refuse_transform
 from jaxrel._runtime.machine import on_cpu, require_memory, share_the_gpu
 from jaxrel._runtime.progress import progress_bar
@@ -108,7 +107,7 @@ def run_study(
                 method.algorithm,
                 settings,
                 a["settings"],
-                Company(runs, dims[task.record["dim"]]),
+                runs * dims[task.record["dim"]],
             )
             for task, p in zip(tasks, plan["problems"], strict=True)
             for method, a in zip(methods, plan["algorithms"], strict=True)

@@ -119,12 +119,11 @@ class Cut:
         compute, inputs, outputs = self._parts[index]
         values.update(zip(outputs, compute([values[variable] for variable in inputs]), strict=True))
 
-    def seal(self, index: int, values: Values) -> None:
-        """Hide from the compiler where a part's inputs come from, as if they were arguments."""
+    def seal(self, index: int, values: Values, *others: Array) -> None:
+        """Hide from the compiler where a part's inputs come from. They seem to depend on ``others``."""
         inputs = self._parts[index].inputs
-        values.update(
-            zip(inputs, lax.optimization_barrier([values[v] for v in inputs]), strict=True)
-        )
+        sealed, _ = lax.optimization_barrier(([values[variable] for variable in inputs], others))
+        values.update(zip(inputs, sealed, strict=True))
 
     def ask(self, index: int, values: Values) -> Request:
         """Compute a part, adding to ``values``, and return the request that it ends with."""
@@ -144,13 +143,16 @@ class Cut:
         leaves = [_read(values, atom) for atom in self._jaxpr.outvars]
         return jax.tree.unflatten(self._structure, leaves)
 
+    def made_by(self, index: int) -> list[Any]:
+        return self._parts[index].outputs
+
     def given(self, *arguments: Any) -> Values:
         return dict(zip(self.arguments, jax.tree.leaves(arguments), strict=True))
 
 
 cut_of = functools.lru_cache(maxsize=64)(Cut)
-# The holes of one step, and those of the first population, share a problem's trace.
-_in_tiles = jax.jit(in_tiles, static_argnums=2, inline=True)
+# The holes of one step share a problem's trace.
+traced_tiles = jax.jit(in_tiles, static_argnums=2, inline=True)
 
 
 def joined(cut: Cut, task: Any, tile: int, *arguments: Any) -> Any:
@@ -160,6 +162,6 @@ def joined(cut: Cut, task: Any, tile: int, *arguments: Any) -> Any:
         cut.seal(index, values)
         request = cut.ask(index, values)
         order = jnp.pad(request.order, (0, -len(request.order) % tile))
-        cut.tell(index, values, _in_tiles(task, request._replace(order=order), tile))
+        cut.tell(index, values, traced_tiles(task, request._replace(order=order), tile))
     cut.seal(-1, values)
     return cut.finish(values)

@@ -105,7 +105,7 @@ def step(plan: Plan, state: State) -> State:
     return State(run, clock, lax.dynamic_update_index_in_dim(state.ring, entry, slot, 0), last)
 
 
-def has_more(stage: str, state: State, floor: Array) -> Array:
+def has_more(stage: str, state: State, floor: Array | int) -> Array:
     """Whether some run has more to do in this stage, with more than ``floor`` rows if it shrinks."""
     going, own = state.run.is_in(stage), state.run.state
     return any_in_batch(going & (own.size > floor) if isinstance(own, Shrinking) else going)

@@ -1,17 +1,21 @@
 """The ways in which a search is compiled. The choice among them must never show in a result."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import quick
-from bowl import assert_honest, bowl, solve
+from bowl import bowl, solve
 from jax.tree_util import Partial
 
 import jaxrel
 from jaxrel._optimize import course, legs
 from jaxrel.algorithms import Algorithm
 from jaxrel.kernels.search import loop
+from jaxrel.kernels.search.cutting import Cut, Signature
+from jaxrel.kernels.search.requests import Elsewhere
 
 
 def rough(turn, x, key):
@@ -44,7 +48,7 @@ def assert_identical(one, other):
 def taken(monkeypatch):
     """The kind of each leg that advances, and the rows of its population."""
     seen = set()
-    for kind in (legs.Whole, legs.Joined, legs.ByTurns):
+    for kind in (legs.Whole, legs.Joined, legs.InShared):
 
         def advance(self, inputs, state, steps, real=kind.advance):
             own = getattr(state.run.state, "members", state.run.state)
@@ -55,17 +59,29 @@ def taken(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("name", quick.sample(jaxrel.algorithms.names(), "hssatlbo"))
-def test_by_turns_and_joined_give_the_same_bits(name, monkeypatch, taken):
-    problem = "vehicle/power" if name == "ciaoa" else awkward()
+def assert_cell_is(study, problem, algorithm, runs):
+    np.testing.assert_array_equal(study.points(problem, algorithm), runs.x)
+    np.testing.assert_equal(tuple(study.history(problem, algorithm)), tuple(runs.history))
+
+
+NAMES = [name for name in jaxrel.algorithms.names() if name not in ("ciaoa", "hssatlbo")]
+COMPANIES = ["hssatlbo", *(" ".join(NAMES[first : first + 7]) for first in range(0, len(NAMES), 7))]
+
+
+@pytest.mark.parametrize("names", quick.sample(COMPANIES, "hssatlbo"))
+def test_a_shared_program_gives_the_bits_of_optimize(names, taken):
+    problem = awkward()
+    other = dataclasses.replace(problem, objective=lambda x, key: x.prod())
     options = {"population": 23, "evaluations": 900, "history": 8, "seed": 3}
-    joined = jaxrel.optimize(problem, name, runs=19, **options)
-    monkeypatch.setattr(course, "_by_turns", lambda *_: True)
-    assert_identical(jaxrel.optimize(problem, name, runs=19, **options), joined)
-    assert {"Joined", "ByTurns"} <= {kind for kind, _ in taken}
-    # Fewer runs move each point to another place in its tile.
-    few = jaxrel.optimize(problem, name, runs=17, **options)
-    np.testing.assert_array_equal(few.value, joined.value[:17])
+    study = jaxrel.run_study({"other": other, "own": problem}, names.split(), runs=19, **options)
+    assert {kind for kind, rows in taken if rows} == {"InShared"}
+    for name in names.split():
+        assert_cell_is(
+            study, "own", name, runs := jaxrel.optimize(problem, name, runs=19, **options)
+        )
+        # Fewer runs move each point to another place in its tile.
+        few = jaxrel.optimize(problem, name, runs=17, **options)
+        np.testing.assert_array_equal(few.value, runs.value[:17])
 
 
 NARROWED = {
@@ -83,37 +99,50 @@ def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
     monkeypatch.setattr(course, "_WORTH_NARROWING", np.inf)
     wide = jaxrel.optimize(problem, name, runs=3, diversity=True, **options)
     monkeypatch.setattr(course, "_WORTH_NARROWING", 0)
-    monkeypatch.setattr(course, "_by_turns", lambda *_: case == "sorted")
     assert_identical(jaxrel.optimize(problem, name, runs=3, diversity=True, **options), wide)
     assert {rows for _, rows in taken} == widths
 
 
-def test_a_table_compiles_each_problem_once_and_its_cells_are_those_of_optimize(compilations):
-    def table(*numbers):
-        problems = [f"classic/f{number}" for number in numbers]
-        return jaxrel.run_study(problems, ["de", "sca"], dim=7, **options)
-
-    options = {"runs": 5, "population": 11, "iterations": 9, "history": 16}
-    table(1, 5)
-    compilations.clear()
-    study = table(9, 10, 11)
-    assert len(compilations) == 3
-    alone = jaxrel.optimize(jaxrel.problems.get("classic/f10", 7), "sca", **options)
-    np.testing.assert_array_equal(study.points("classic/f10", "sca"), alone.x)
-    np.testing.assert_array_equal(study.history("classic/f10", "sca").value, alone.history.value)
+@pytest.mark.thorough
+def test_a_table_that_is_narrowed_has_the_cells_of_optimize(monkeypatch, taken):
+    options = {"runs": 5, "population": 40, "evaluations": 2000, "history": 16}
+    alone = jaxrel.optimize("cec2017/f23", "lshade", **options)
+    monkeypatch.setattr(course, "_WORTH_NARROWING", 0)
+    study = jaxrel.run_study("cec2017/f2[34]", ["de", "lshade"], **options)
+    assert_cell_is(study, "cec2017/f23", "lshade", alone)
+    assert {rows for kind, rows in taken if kind == "InShared"} == {40, 20, 8}
 
 
-def test_rows_that_do_not_count_are_not_evaluated(monkeypatch, quick_compile):
-    lengths, call = [], jax.stages.Compiled.__call__
+def test_a_table_is_one_program_beside_its_first_populations(compilations, quick_compile):
+    problems = [f"classic/f{number}" for number in (1, 5, 9, 10)]
+    algorithms = [{"name": "de", "scale": [0.4, 0.6]}, "sca"]
+    study = jaxrel.run_study(problems, algorithms, dim=7, runs=2, population=11, iterations=3)
+    assert len(study.table) == 24 and len(compilations) <= 4
 
-    def noting(program, *arguments):
-        lengths.extend(int(a.length) for a in arguments if isinstance(a, legs.Request))
-        return call(program, *arguments)
 
-    monkeypatch.setattr(jax.stages.Compiled, "__call__", noting)
-    monkeypatch.setattr(course, "_by_turns", lambda *_: True)
-    runs = solve(bowl(), "hssatlbo", runs=3, evaluations=None, iterations=10)
-    assert sum(lengths) == runs.evaluations.sum() < 3 * 12 * 21
+def test_cells_go_alone_if_their_shared_program_fails(monkeypatch, taken, quick_compile):
+    def refuse(self, devices):
+        raise jax.errors.JaxRuntimeError("INTERNAL")
+
+    monkeypatch.setattr(course.SharedProgram, "start", refuse)
+    options = {"runs": 2, "population": 12, "evaluations": 100, "history": 512}
+    study = jaxrel.run_study({"a": bowl(), "b": bowl(offset=1)}, "de", **options)
+    assert taken == {("Joined", 12)}
+    assert_cell_is(study, "b", "de", solve(bowl(offset=1), **options))
+
+
+def test_rows_that_do_not_count_are_not_evaluated():
+    def ask(x, counts):
+        return Elsewhere(0, False, True).measure(x, x[:, 0], counts, sparse=True)[0]
+
+    x = np.arange(24.0).reshape(3, 4, 2)
+    counts = np.array([[0, 1, 1, 0], [0, 0, 0, 0], [1, 0, 0, 1]], bool)
+    cut = Cut(Signature.of(jax.vmap(ask), x, counts))
+    request = cut.ask(0, values := cut.given(x, counts))
+    asked = request.points[request.order[: request.length]]
+    np.testing.assert_array_equal(asked, x[counts])
+    cut.tell(0, values, np.resize(asked.sum(axis=1), (1, 12)))
+    np.testing.assert_array_equal(cut.finish(values)[counts], x[counts].sum(axis=1))
 
 
 @pytest.mark.parametrize("diversity", quick.sample([True, False], True))
@@ -172,9 +201,8 @@ class LooksFirst(Algorithm):
 
 
 @pytest.mark.parametrize("kind", quick.sample([InALoop, Downhill, LooksFirst], Downhill))
-def test_an_algorithm_may_evaluate_anywhere(kind, monkeypatch, quick_compile):
-    monkeypatch.setattr(course, "_by_turns", lambda *_: True)
-    runs = solve(bowl(), kind(), runs=2, evaluations=None, iterations=5)
-    assert_honest(runs)
-    alone = jaxrel.solver(bowl(), kind(), population=12, iterations=5).run(0, 1)
-    np.testing.assert_allclose(runs.x[1], alone.x, rtol=1e-9)
+def test_an_algorithm_may_evaluate_anywhere(kind, quick_compile):
+    options = {"population": 12, "iterations": 5}
+    study = jaxrel.run_study({"a": bowl(), "b": bowl(offset=1)}, {"own": kind()}, runs=2, **options)
+    alone = jaxrel.solver(bowl(), kind(), **options).run(0, 1)
+    np.testing.assert_allclose(study.points("a", "own")[1], alone.x, rtol=1e-9)
