@@ -26,7 +26,7 @@ def _blocks(cells: Iterable[Cell]) -> dict[str, list[Cell]]:
     by_dim: dict[int, dict[int, list[Cell]]] = collections.defaultdict(dict)
     for cell in cells:
         by_dim[cell.problem.record["dim"]].setdefault(id(cell.problem), []).append(cell)
-    blocks = {}
+    blocks: dict[str, list[Cell]] = {}
     for rows in (list(problems.values()) for problems in by_dim.values() if len(problems) > 1):
         for first in range(0, len(rows), _MOST_PROBLEMS_SHARING):
             block = [cell for row in rows[first : first + _MOST_PROBLEMS_SHARING] for cell in row]

@@ -129,8 +129,8 @@ class Cut:
         """Compute a part, adding to ``values``, and return the request that it ends with."""
         self._compute(index, values)
         points, order, length, *keys = (_read(values, atom) for atom in self.holes[index].invars)
-        chosen = (order, length) if len(order) else (None, None)
-        return Request(points, *chosen, keys[0] if keys else None)
+        request = Request(points, order, length, keys[0] if keys else None)
+        return request if len(order) else request._replace(order=None, length=None)
 
     def tell(self, index: int, values: Values, reply: Array) -> None:
         """Fill a hole. The reply may have columns to spare."""

@@ -61,7 +61,7 @@ class _Search:
     def __init__(self, plan: Plan, state: loop.State, choice: Choice) -> None:
         self.cut = cut = cut_of(Signature.of(loop.step, plan, state))
         self._given, self._structure = cut.given(plan, state), jax.tree.structure(state)
-        self._state = cut.arguments[-self._structure.num_leaves :]
+        self._state = cut.arguments[-len(jax.tree.leaves(state)) :]
         passed = [variable for variable in cut.passed if variable not in self._given]
         self._held, self._until, self._floor = (
             self._state + passed,
