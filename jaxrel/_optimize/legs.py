@@ -96,7 +96,9 @@ class Joined:
         self, compiling: Compiling, tiling: Tiling, plan: Plan, state: Any, floor: int
     ) -> None:
         self._elsewhere, self._floor = tiling.elsewhere, np.int64(floor)
-        self.programs = [compiling(apart.Advance(tiling.tile), *self._arguments(plan, state, 1))]
+        self.programs = [
+            compiling(apart.Advance(tiling.tile), *self._arguments(plan, state, 1), use="tiled")
+        ]
 
     def _arguments(self, plan: Plan, state: Any, steps: int) -> tuple[Any, ...]:
         return searching(plan, self._elsewhere), plan.task, state, np.int64(steps), self._floor
@@ -171,7 +173,9 @@ class Beginning:
     def answered_by(self, shared: SharedProgram | None, plan: Plan, tile: int) -> None:
         """Evaluate in the shared program, or else in one of the problem's own."""
         if shared is None:
-            own = self._compiling(apart.Tiled(tile), functions_of(plan), self.asking.output)
+            own = self._compiling(
+                apart.Tiled(tile), functions_of(plan), self.asking.output, use="tiled"
+            )
             self._answer: Callable[..., Any] = lambda device, *asked: own.on(device)(*asked)
             self.programs.append(own)
         else:

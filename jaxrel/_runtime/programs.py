@@ -1,9 +1,11 @@
 """Compile functions in the background, and keep the programs while they are in use."""
 
 import collections
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple
 
@@ -28,10 +30,15 @@ _CPU_OPTIONS: dict[str, Any] = {
 # The older code generator compiles in half the time. Its code is as fast, unless an operation
 # works in place. JAX 0.12 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
-# How long a program will run, beside how long it compiles. It sets the effort of optimising.
-# An awaited one is brief, and has the cores to itself while it compiles. So has a shared one,
-# which is optimised as usual. A plain one is compiled as `jax.jit` would, and so gives the same bits.
-Use = Literal["brief", "awaited", "shared", "usual", "hot", "plain"]
+# These take a third of the time of a program with many loops. They can also change rounding, so a
+# search that may be part of such a program does without them wherever it is compiled.
+_LOOP_PASSES = ",while-loop-invariant-code-motion,simplify-while-loops"
+# How hard a program is optimised on a CPU, and how many cores may compile it.
+#   brief:   it runs for less time than it compiles       awaited: brief, with all the cores
+#   usual:   it runs for longer                           hot:     with the newer code generator too
+#   tiled:   usual, without the passes over loops         shared:  tiled, with all the cores
+#   plain:   as `jax.jit` would, and so with the same bits
+Use = Literal["brief", "awaited", "usual", "hot", "tiled", "shared", "plain"]
 _PROGRAMS_KEPT = 192
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _programs_lock = threading.Lock()
@@ -43,9 +50,10 @@ def _compile(lowered: Any, device: Any, use: Use, required: dict[str, Any]) -> A
     disk_cache.repair()
     # Each split of a program has a fixed cost, and two programs usually compile at once.
     splits = cores() if use in ("awaited", "shared") else max(cores() // 2, 1)
-    base = {"xla_cpu_parallel_codegen_split_count": min(splits, 16)}
+    base: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(splits, 16)}
     base |= {"xla_backend_optimization_level": 1} if use in ("brief", "awaited") else {}
     base |= _CPU_OPTIONS
+    base["xla_disable_hlo_passes"] += _LOOP_PASSES if use in ("tiled", "shared") else ""
     # XLA's options come and go between releases, and they only buy speed.
     choices = (base | _OLDER_GENERATOR, base) if device.platform == "cpu" and use != "plain" else ()
     for options in choices[use == "hot" :]:
@@ -83,6 +91,20 @@ class Program(NamedTuple):
         return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
 
 
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """A trace makes many objects that last. Searching them for cycles takes a sixth of its time."""
+    collecting = gc.isenabled()
+    try:
+        if collecting:
+            gc.disable()
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@without_collecting()
 def _start(
     function: Callable[..., Any],
     structure: Any,

@@ -5,12 +5,10 @@ them. On the host each stage is compiled only when some row needs it. Inside ``j
 ``grad`` the same code becomes one program.
 """
 
-import contextlib
 import contextvars
 import functools
-import gc
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -73,20 +71,6 @@ def take(rows: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """A trace makes many objects that last. Searching them for cycles takes a sixth of its time."""
-    collecting = gc.isenabled()
-    try:
-        if collecting:
-            gc.disable()
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-@_without_collecting()
 def compile_stage(
     stage: Stage,
     options: tuple[Any, ...],

@@ -12,6 +12,7 @@ from jaxrel._runtime import machine
 from jaxrel._runtime.ahead import Ahead
 from jaxrel._runtime.layout import Layout, lay_out
 from jaxrel._runtime.machine import chosen_devices
+from jaxrel._runtime.programs import without_collecting
 from jaxrel._runtime.runner import HostRunner
 from jaxrel._study import bundles
 from jaxrel._study.cells import Cell, compute, explained
@@ -52,6 +53,7 @@ class _Batches:
         count = 2**20 if self._devices[0].platform == "cpu" else piece * len(self._devices)
         return cell.batch(count, self._devices, shared)
 
+    @without_collecting()
     def _share(self, block: list[Cell]) -> None:
         shared: dict[Any, SharedProgram] = {}
         made = {}
