@@ -28,9 +28,11 @@ _TILE_WORK = 16_000_000
 # The widths of a shrinking population's arrays, over its first. About 1.5 rows are then computed
 # for each that counts, and not 3 to 6.
 _NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
-_NARROWEST = 8
-# In evaluations times variables, the work that repays the compiling of narrower steps.
-_WORTH_NARROWING = 4e6
+_NARROWEST = 6
+# In evaluations times variables, the work that repays the compiling of narrower steps in one call.
+# A table of runs is usually made for several seeds or settings, so it needs less.
+_WORTH_NARROWING = 1e8
+_TABLE_RUNS, _TABLE_CALLS = 16, 25
 
 
 class Company(NamedTuple):
@@ -88,10 +90,10 @@ def _effort(setup: Setup) -> tuple[float, float]:
 
 
 def _narrowings(setup: Setup, company: Company) -> list[int]:
-    rows, dim = setup.plan.given.shape
-    if not shrinks(setup) or company.runs * _effort(setup)[1] * dim < _WORTH_NARROWING:
+    (rows, dim), calls = setup.plan.given.shape, _TABLE_CALLS if company.runs >= _TABLE_RUNS else 1
+    if not shrinks(setup) or calls * company.runs * _effort(setup)[1] * dim < _WORTH_NARROWING:
         return []
-    return [round(rows * share) for share in _NARROWINGS if rows * share >= _NARROWEST - 2]
+    return [round(rows * share) for share in _NARROWINGS if rows * share >= _NARROWEST]
 
 
 def rounds_of(setup: Setup) -> float:
