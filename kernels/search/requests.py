@@ -86,10 +86,11 @@ class Elsewhere:
 
 
 def _columns(task: Any, x: Array, keys: Array) -> tuple[Array, Array]:
-    def measure(point: Array, key: Array) -> Any:
-        return task.measure(task.legal(point), key, True)
-
-    return jax.vmap(measure, -1, -1)(x, keys)
+    # With its numbers as columns, the task makes columns legal. A vmap would move the points' axis.
+    upright = task._replace(
+        **jax.tree.map(lambda row: row[:, None], {"lower": task.lower, "integer": task.integer})
+    )
+    return jax.vmap(task.measure, (-1, -1, None), -1)(upright.legal(x), keys, True)
 
 
 def in_tiles(task: Any, request: Request, tile: int) -> Array:

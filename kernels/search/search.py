@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.requests import Elsewhere
 from jaxrel.kernels.search.task import Measured, Task
 
 
@@ -114,7 +115,10 @@ class Search:
         return members, search._noting(leader=leader)
 
     def _clip(self, points: Array) -> Array:
-        return vecmath.once(vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper))
+        inside = vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper)
+        # A request needs its points as reals, and `once` would store them twice for it.
+        requested = isinstance(self._task.objective, Elsewhere) and self._task.objective.skips
+        return jax.lax.optimization_barrier(inside) if requested else vecmath.once(inside)
 
     def _noting(self, **entries: Any) -> "Search":
         return dataclasses.replace(self, _ledger=self._ledger._replace(**entries))
