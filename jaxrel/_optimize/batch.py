@@ -67,7 +67,7 @@ class Batch:
     ) -> None:
         plan, (rows, dim) = setup.plan, setup.plan.given.shape
         self.setup, self.count, self.inputs = setup, count, inputs or OneCase(setup)
-        self._seed, self._company = np.asarray(seed), company or Company(count)
+        self._seed, self._company = np.asarray(seed), company or Company.of_one_call(count)
         self._steps = 1
 
         work = WORK_PER_COORDINATE * dim + setup.work

@@ -29,9 +29,9 @@ _TILE_WORK = 16_000_000
 # for each that counts, and not 3 to 6.
 _NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
 _NARROWEST = 6
-# In evaluations times variables, the work that repays the compiling of narrower steps in one call.
-# A table of runs is usually made for several seeds or settings, so it needs less.
+# In evaluations times variables, the work that repays the compiling of narrower steps.
 _WORTH_NARROWING = 1e8
+# A call for this many runs is usually one of about so many, for other seeds or settings.
 _TABLE_RUNS, _TABLE_CALLS = 16, 25
 
 
@@ -44,6 +44,10 @@ class Company(NamedTuple):
 
     runs: int
     shared: dict[Any, SharedProgram] | None = None
+
+    @classmethod
+    def of_one_call(cls, runs: int) -> "Company":
+        return cls(runs * _TABLE_CALLS if runs >= _TABLE_RUNS else runs)
 
 
 def shrinks(setup: Setup) -> bool:
@@ -90,8 +94,8 @@ def _effort(setup: Setup) -> tuple[float, float]:
 
 
 def _narrowings(setup: Setup, company: Company) -> list[int]:
-    (rows, dim), calls = setup.plan.given.shape, _TABLE_CALLS if company.runs >= _TABLE_RUNS else 1
-    if not shrinks(setup) or calls * company.runs * _effort(setup)[1] * dim < _WORTH_NARROWING:
+    rows, dim = setup.plan.given.shape
+    if not shrinks(setup) or company.runs * _effort(setup)[1] * dim < _WORTH_NARROWING:
         return []
     return [round(rows * share) for share in _NARROWINGS if rows * share >= _NARROWEST]
 
