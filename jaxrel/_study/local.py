@@ -43,14 +43,14 @@ class _Batches:
         self._sizes = collections.Counter[str]()
         for cell, numbers in tasks:
             self._sizes[cell.id] = max(self._sizes[cell.id], len(numbers))
-        on_cpu = machine.device_memory(devices[0]) is None
-        self._blocks = _blocks(self._cells.values()) if on_cpu else {}
+        self._on_cpu = machine.device_memory(devices[0]) is None
+        self._blocks = _blocks(self._cells.values()) if self._on_cpu else {}
         self._made: dict[str, Batch] = {}
 
     def _batch(self, cell: Cell, shared: Any = None) -> Batch:
         # Every device must take part. A CPU's groups have one width whatever the count.
         piece = 1 << (self._sizes[cell.id] - 1).bit_length()
-        count = 2**20 if self._devices[0].platform == "cpu" else piece * len(self._devices)
+        count = 2**20 if self._on_cpu else piece * len(self._devices)
         return cell.batch(count, self._devices, shared)
 
     @without_collecting()
