@@ -185,6 +185,7 @@ def test_is_a_frozen_documented_record(name):
 
 
 @pytest.mark.parametrize("part", quick.sample(range(10), 0))
+@pytest.mark.thorough
 def test_four_devices_give_the_runs_of_one(part):
     script = SUPPORT / "four_devices.py"
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}

@@ -146,6 +146,7 @@ def test_rows_that_do_not_count_are_not_evaluated():
 
 
 @pytest.mark.parametrize("diversity", quick.sample([True, False], True))
+@pytest.mark.thorough
 def test_runs_that_begin_their_polish_at_different_iterations(
     diversity, monkeypatch, quick_compile
 ):
@@ -201,6 +202,7 @@ class LooksFirst(Algorithm):
 
 
 @pytest.mark.parametrize("kind", quick.sample([InALoop, Downhill, LooksFirst], Downhill))
+@pytest.mark.thorough
 def test_an_algorithm_may_evaluate_anywhere(kind, quick_compile):
     options = {"population": 12, "iterations": 5}
     study = jaxrel.run_study({"a": bowl(), "b": bowl(offset=1)}, {"own": kind()}, runs=2, **options)

@@ -90,6 +90,7 @@ def reproduce(command, paper, folder):
     return result
 
 
+@pytest.mark.thorough
 def test_hssatlbo(command, tmp_path, quick_compile):
     best = rows(reproduce(command, "hssatlbo", tmp_path), "table best")
     assert best["series", "reliability"]["true"] == pytest.approx(0.9316823879)

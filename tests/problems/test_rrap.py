@@ -39,6 +39,7 @@ def test_reference_optimum_and_gradient(name):
 
 
 @pytest.mark.parametrize("name", quick.sample(["rrap/series", "rrap/overspeed"], "rrap/overspeed"))
+@pytest.mark.thorough
 def test_lshade_reaches_the_optimum_and_never_passes_it(name):
     runs = jaxrel.optimize(name, "lshade", runs=100, evaluations=45_000)
     gap = OPTIMA[name]["reliability"] - runs.value

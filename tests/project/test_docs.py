@@ -35,6 +35,7 @@ def test_page(page, command, tmp_path, monkeypatch):
         assert output
 
 
+@pytest.mark.thorough
 def test_docstrings():
     results = [doctest.testmod(importlib.import_module(m), optionflags=FLAGS) for m in MODULES]
     assert sum(result.attempted for result in results)

@@ -67,6 +67,7 @@ def test_a_stage_is_narrowed_by_the_compilers_figures_and_when_memory_runs_out(c
         HostRunner().each(hungry, None, rows, size=8)
 
 
+@pytest.mark.thorough
 def test_runs_in_blocks_and_in_narrower_groups_are_the_runs_of_a_cpu(card):
     options = {"runs": 21, "iterations": 13, "evaluations": None, "target": 0.18, "history": 6}
     wide = solve(bowl(), **options)

@@ -148,6 +148,7 @@ test_study.run(sys.argv[1], runs=400)
 """
 
 
+@pytest.mark.thorough
 def test_killed_writers_and_a_second_writer(tmp_path):
     def pieces():
         return len(list(tmp_path.glob("runs/*/*.npz")))
@@ -241,6 +242,7 @@ def test_bias_diversity_and_the_report(tmp_path, command):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+@pytest.mark.thorough
 def test_wide_pieces_go_only_to_workers_that_declare_a_gpu(monkeypatch):
     import distributed
 

@@ -69,6 +69,7 @@ def schwefel(signs, x):
     return jaxrel.problems.get("classic/f8").objective(signs * x)
 
 
+@pytest.mark.thorough
 def test_the_learning_factor_table_of_slcoa_and_its_collapse_off_the_diagonal():
     def solve(algorithm, signs=(1.0,)):
         problem = jaxrel.Problem(Partial(schwefel, np.resize(signs, 100)), [-500] * 100, 500)
