@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 
 def _within(value: Any) -> Iterator[Any]:
@@ -12,6 +12,11 @@ def _within(value: Any) -> Iterator[Any]:
     elif isinstance(value, tuple):
         for part in value:
             yield from _within(part)
+
+
+def variables(atoms: Any) -> list[Any]:
+    """Those that are not literals, each once and in order."""
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
 
 def bodies(equation: Any) -> list[Any]:

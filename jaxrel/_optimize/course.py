@@ -58,13 +58,9 @@ def shrinks(setup: Setup) -> bool:
 def usual_rows(setup: Setup) -> int:
     """How many points a run mostly has in a step."""
     rows = len(setup.plan.given)
-    return (
-        1
-        if setup.algorithm.cost(rows) == 1
-        else max(rows // 3, min(rows, 30))
-        if shrinks(setup)
-        else rows
-    )
+    if setup.algorithm.cost(rows) == 1:
+        return 1
+    return max(rows // 3, min(rows, 30)) if shrinks(setup) else rows
 
 
 def can_stand_apart(setup: Setup) -> bool:

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxrel.kernels import jaxprs
 from jaxrel.kernels.lockstep import select
@@ -37,15 +36,11 @@ def calls_python(jaxpr: Any) -> bool:
     return any(equation.primitive.name in _CALLBACKS for equation in jaxprs.equations(jaxpr))
 
 
-def _variables(atoms: Any) -> list[Any]:
-    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
-
-
 def cut(jaxpr: Any, compiler: Compiler) -> Routine:
     """The routine that computes ``jaxpr``. What its outputs do not need is left out."""
     copies = (np.array(c) if isinstance(c, np.ndarray) else c for c in getattr(jaxpr, "consts", ()))
     constants = dict(zip(jaxpr.constvars, copies, strict=True))
-    needed, steps, pending = set(_variables(jaxpr.outvars)), [], list(jaxpr.eqns)
+    needed, steps, pending = set(jaxprs.variables(jaxpr.outvars)), [], list(jaxpr.eqns)
 
     def matters(equation: Any) -> bool:
         return bool(equation.effects) or not needed.isdisjoint(equation.outvars)
@@ -53,13 +48,13 @@ def cut(jaxpr: Any, compiler: Compiler) -> Routine:
     while pending:  # from the end, so that each part knows what is read after it
         if _is_cut(pending[-1]):
             if matters(equation := pending.pop()):
-                needed.update(_variables(equation.invars))
+                needed.update(jaxprs.variables(equation.invars))
                 steps.append((_routine(equation, compiler), equation.invars, equation.outvars))
             continue
         later, part = set(needed), []
         while pending and not (_is_cut(pending[-1]) and matters(pending[-1])):
             if matters(equation := pending.pop()):
-                needed.update(_variables(equation.invars))
+                needed.update(jaxprs.variables(equation.invars))
                 part.append(equation)
         if part:
             steps.append(_compiled(jaxpr, part[::-1], later, constants, compiler))
@@ -81,7 +76,7 @@ def _compiled(
     jaxpr: Any, equations: list[Any], later: set[Any], constants: dict[Any, Any], compiler: Compiler
 ) -> tuple[Routine, Any, Any]:
     made = dict.fromkeys(variable for equation in equations for variable in equation.outvars)
-    read = [v for v in _variables(a for e in equations for a in e.invars) if v not in made]
+    read = [v for v in jaxprs.variables(a for e in equations for a in e.invars) if v not in made]
     fixed, inputs = [v for v in read if v in constants], [v for v in read if v not in constants]
     outputs = [variable for variable in made if variable in later]
     part = getattr(jaxpr, "jaxpr", jaxpr).replace(

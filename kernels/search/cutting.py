@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from jaxrel.kernels import jaxprs
 from jaxrel.kernels.search.requests import Request, hole, in_tiles
@@ -31,10 +30,6 @@ class Signature(NamedTuple):
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Signature":
         leaves, structure = jax.tree.flatten(arguments)
         return cls(function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-
-
-def _variables(atoms: Any) -> list[Any]:
-    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
 
 def _read(values: Values, atom: Any) -> Any:
@@ -76,20 +71,22 @@ class Cut:
             variable for part, reply in pairs for variable in part.inputs if variable is not reply
         }
         made = (variable for part in self._parts for variable in part.outputs)
-        self.passed = [v for v in _variables([*self.arguments, *made, *replies[1:]]) if v in read]
+        self.passed = [
+            v for v in jaxprs.variables([*self.arguments, *made, *replies[1:]]) if v in read
+        ]
 
     def _divided(self) -> list[_Part]:
         left = [equation for equation in self._jaxpr.eqns if equation.primitive is not hole]
         shares = []
         for goal in (*(equation.invars for equation in self.holes), self._jaxpr.outvars):
-            needed, taken, others = set(_variables(goal)), [], []
+            needed, taken, others = set(jaxprs.variables(goal)), [], []
             for equation in reversed(left):
                 if needed.isdisjoint(equation.outvars):
                     others.append(equation)
                 else:
                     taken.append(equation)
-                    needed.update(_variables(equation.invars))
-            shares.append((taken[::-1], _variables(goal)))
+                    needed.update(jaxprs.variables(equation.invars))
+            shares.append((taken[::-1], jaxprs.variables(goal)))
             left = others[::-1]
         parts, later = [], set[Any]()
         for equations, goal in reversed(shares):
@@ -100,10 +97,10 @@ class Cut:
     def _part(self, equations: list[Any], goal: list[Any], later: set[Any]) -> _Part:
         made = dict.fromkeys(variable for equation in equations for variable in equation.outvars)
         atoms = [*(atom for equation in equations for atom in equation.invars), *goal]
-        read = [variable for variable in _variables(atoms) if variable not in made]
+        read = [variable for variable in jaxprs.variables(atoms) if variable not in made]
         fixed = [variable for variable in read if variable in self._constants]
         inputs = [variable for variable in read if variable not in self._constants]
-        outputs = _variables([*goal, *(variable for variable in made if variable in later)])
+        outputs = jaxprs.variables([*goal, *(variable for variable in made if variable in later)])
         jaxpr = self._jaxpr.replace(
             constvars=[], invars=fixed + inputs, outvars=outputs, eqns=equations
         )
