@@ -30,6 +30,8 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
 
+# The scripts from constrained.py on measure accuracy alone, so they need no idle machine.
+# TREES names Open-PSA files of fault trees to time as well.
 bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/.ready
 	$(BIN)/python bench/kernels.py
 	$(BIN)/python bench/optimiser.py --mealpy .venv-mealpy/bin/python
@@ -39,18 +41,18 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/
 	$(BIN)/python bench/tables.py
 	$(BIN)/python bench/startup.py
 	$(BIN)/python bench/first_call.py
-	$(BIN)/python bench/quality.py
-	$(BIN)/python bench/hard_cases.py
-	$(BIN)/python bench/constrained.py
-	$(BIN)/python bench/bbob.py
-	$(BIN)/python bench/baselines.py
 	$(BIN)/python bench/structural.py
-	$(BIN)/python bench/real_models.py --pystra .venv-pystra/bin/python
+	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python $(if $(TREES),--trees $(TREES))
 	$(BIN)/python bench/studies.py
 	$(BIN)/python bench/million.py
 	$(BIN)/python bench/sweep.py
 	$(BIN)/python bench/cases.py
-	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python
+	$(BIN)/python bench/quality.py
+	$(BIN)/python bench/hard_cases.py
+	$(BIN)/python bench/constrained.py
+	$(BIN)/python bench/baselines.py
+	$(BIN)/python bench/real_models.py --pystra .venv-pystra/bin/python
+	$(BIN)/python bench/bbob.py
 
 # GPU_CHECK=--all compiles every case. Add --record to accept figures that have changed.
 gpu-check: .venv-gpu/.ready
