@@ -37,7 +37,7 @@ def race(title, unit, contestants, repeats=5):
     """Run each once from cold, then in turn. Print and return the median warm seconds per unit."""
     cold = {name: run()[0] for name, run in contestants.items()}
     rounds = [{name: run() for name, run in contestants.items()} for _ in range(repeats)]
-    heads = f"{'ns per ' + unit:>20}{'range':>26}{'ratio':>9}{'cold s':>8}{'warm s':>8}"
+    heads = f"{'ns per ' + unit:>20}{'range':>30}{'ratio':>9}{'cold s':>8}{'warm s':>8}"
     print(f"\n{title}\n  {'':<24}{heads}  quality")
     medians = {}
     for name in contestants:
@@ -45,7 +45,7 @@ def race(title, unit, contestants, repeats=5):
         medians[name] = statistics.median(times)
         spread = f"{min(times) * 1e9:,.1f} - {max(times) * 1e9:,.1f}"
         ratio = medians[name] / next(iter(medians.values()))
-        figures = f"{medians[name] * 1e9:>20,.1f}{spread:>26}{ratio:>9,.1f}"
+        figures = f"{medians[name] * 1e9:>20,.1f}{spread:>30}{ratio:>9,.1f}"
         figures += f"{cold[name]:>8.2f}{medians[name] * rounds[-1][name][1]:>8.2f}"
         print(f"  {name:<24}{figures}  {rounds[-1][name][2]}", flush=True)
     return medians

@@ -10,7 +10,8 @@ from jaxrel._files.diagram import DiagramKeys, diagram_in
 from jaxrel._files.schema import LIST, NUMBER, TABLE, TEXT, Function, Number
 from jaxrel._files.source import Source
 from jaxrel._files.text import at
-from jaxrel._files.variables import COLUMNS, VariableKeys, from_table, variable_of
+from jaxrel._files.variable_table import COLUMNS, from_table
+from jaxrel._files.variables import VariableKeys, variable_of
 from jaxrel._files.vocabulary import loose
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.structural.composed import Vector

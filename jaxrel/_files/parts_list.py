@@ -91,9 +91,9 @@ def from_table(
             stated = "" if "stage" in wanted.keys else table.text(row, "stage")
             return stages.get(table.name(row)) or stated
 
-        names = table.request.expected
+        names = set(table.request.expected)
         rows = table.by_name(
-            "component", lambda row: bool({table.name(row), stage_of(row)} & {*names})
+            "component", lambda row: bool({table.name(row), stage_of(row)} & names)
         )
         used = set(parts_of(wanted, {name: stage_of(row) for name, row in rows.items()}))
         has_state = bool({*STATE, "r_min"} & set(map(str.lower, constants)))

@@ -148,6 +148,7 @@ def _numbers(table: InputTable) -> tuple[dict[str, np.ndarray], dict[int, str]]:
 
 
 def _is_total(row: Row) -> bool:
+    """Stricter than for a list of parts, as "Total collapse" may well label a case."""
     return any(loose(str(cell)) in ("total", "totals", "sum") for cell in row.cells)
 
 

@@ -64,11 +64,11 @@ def host_memory() -> float:
     return quotas()[1]
 
 
-def share_of_maps_used(proc: Path = Path("/proc")) -> float:
+def share_of_maps_used() -> float:
     """How near this process is to Linux's limit on mapped regions of memory, or 0 if there is none."""
     with contextlib.suppress(OSError, ValueError):
-        limit = int((proc / "sys/vm/max_map_count").read_text())
-        return (proc / "self/maps").read_bytes().count(b"\n") / limit
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     return 0.0
 
 

@@ -20,6 +20,7 @@ from jaxrel.cli._output import (
     print_readings,
     print_table,
     print_text,
+    readings,
     write_csv,
 )
 from jaxrel.cli._sweep import refuse_overwriting, report_sweep
@@ -70,20 +71,19 @@ def run(
         result = jaxrel.optimize(stated, method, **options, seconds=seconds)
     except (jaxrel.BlackBoxError, KeyboardInterrupt) as error:
         if (so_far := getattr(error, "runs", None)) is not None and so_far.evaluations.any():
-            _show(so_far, seed, as_json, csv)
+            _show(so_far, record, seed, as_json, csv)
         raise
-    _show(result, seed, as_json, csv)
-    if not as_json:
-        print_readings(record)
+    _show(result, record, seed, as_json, csv)
     if not result.feasible.any():
         raise typer.Exit(1)
 
 
-def _show(result: jaxrel.Runs, seed: int, as_json: bool, csv: Path | None) -> None:
+def _show(result: jaxrel.Runs, record: Any, seed: int, as_json: bool, csv: Path | None) -> None:
     if as_json:
-        print_json(_fields(result, seed))
+        print_json(_fields(result, seed) | readings(record))
     else:
         _report(result, seed)
+        print_readings(record)
     if csv is not None:
         names = result.problem.variable_names
         write_csv(csv, {"run": range(len(result))} | flat_columns(result, names))

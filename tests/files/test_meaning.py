@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from places import DATA
+from places import DATA, ROOT
 
 import jaxrel
 from jaxrel import InputError
@@ -209,6 +209,12 @@ def test_the_three_kinds_of_workbook(command, kind):
     assert (status, read["sheet"], fails) == (0, "Parts", pytest.approx(expected))
     assert result["reliability"] == pytest.approx(math.prod(1 - q for q in expected.values()))
     said(errors, "row 11.*\n.*'Mass \\(kg\\)' is not read\n$")
+
+
+def test_optimising_a_parts_list_gives_it_as_read(command):
+    budget = "--algorithm", "de", "--iterations", "5"
+    _, result, _ = command("run", ROOT / "examples/skid-spares.toml", *budget, "--json")
+    assert result["read"][0]["rows"]["pump"]["failure_rate"] == pytest.approx(18e-6)
 
 
 @pytest.mark.parametrize(
