@@ -15,6 +15,7 @@ import timing
 
 TARGETS = np.logspace(2, -8, 51)
 EVALUATIONS_PER_VARIABLE = 10_000
+INSTANCES = {5: 5, 20: 3}  # for each number of variables
 KINDS = {"f1-5": (1, 5), "f6-9": (6, 9), "f10-14": (10, 14), "f15-19": (15, 19), "f20-24": (20, 24)}
 _present = []
 
@@ -82,19 +83,17 @@ def share_reached(job):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dims", type=int, nargs="+", default=[5, 20])
-    parser.add_argument("--instances", type=int, nargs=2, default=[1, 5], help="first and last")
+    parser.add_argument("--dims", type=int, nargs="+", default=list(INSTANCES))
+    parser.add_argument("--instances", type=int, nargs=2, help="first and last")
     parser.add_argument("--functions", type=int, nargs="+", default=list(range(1, 25)))
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     options = parser.parse_args()
-    instances, numbers = (
-        range(options.instances[0], options.instances[1] + 1),
-        np.array(options.functions),
-    )
+    numbers = np.array(options.functions)
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for dim in options.dims:
-            shares = {}
+            first, last = options.instances or (1, INSTANCES.get(dim, 5))
+            instances, shares = range(first, last + 1), {}
             for method in options.methods:
                 jobs = [(method, int(n), instance, dim) for n in numbers for instance in instances]
                 shares[method] = own = np.reshape(
