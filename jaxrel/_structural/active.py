@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxrel._runtime import blas
 from jaxrel._structural import kriging, proposal
 from jaxrel._structural.stages import Stages
 from jaxrel._structural.tally import Estimate
@@ -29,6 +30,7 @@ _OVERCONFIDENT = 3.0
 _SPOT_CHECKS, _MOST_AXES = 6, 30
 _STEP, _BEHIND = 0.1, 0.3  # of differences, and past a tangent plane, in standard deviations
 _OUTLYING = 10  # times the usual size of g
+_ONE_THREAD = blas.OneThread()
 
 
 class _Pool(NamedTuple):
@@ -105,9 +107,13 @@ class _Learner:
     def _filling(self, count: int) -> int:
         return min(count + -count % self._stages.workers, self.left)
 
-    def _call(self, u: np.ndarray) -> np.ndarray:
+    def _g(self, u: np.ndarray) -> np.ndarray:
         self.calls += len(u)
-        return _tamed(self._stages.values(self._bound, u), self._bounds)
+        with _ONE_THREAD.lifted():
+            return self._stages.values(self._bound, u)
+
+    def _call(self, u: np.ndarray) -> np.ndarray:
+        return _tamed(self._g(u), self._bounds)
 
     def _system(self, modes: np.ndarray) -> np.ndarray:
         circuit = self._stages.model.circuit
@@ -260,8 +266,7 @@ class _Learner:
         """Go from a failure to a nearer one by tangent planes, and give g's slope there."""
 
         def margins(points: np.ndarray) -> np.ndarray:
-            self.calls += len(points)
-            return self._system(self._stages.values(self._bound, points).T)
+            return self._system(self._g(points).T)
 
         steepness = 0.0
         while self.left > self._dim + 4:
@@ -320,6 +325,7 @@ class _Learner:
         return Estimate("active", 1, pf, error, low / factor, high, undefined / count, fits=fits)
 
 
+@_ONE_THREAD.held()
 def learnt(
     stages: Stages, bound: Bound, cov: float, budget: int, stream: int
 ) -> tuple[Estimate, int]:

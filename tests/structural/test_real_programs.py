@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import quick
 import real_limit_states as models
+import threadpoolctl
 from scipy import stats
 
 import jaxrel
 from jaxrel import LimitState, Normal, black_box
+from jaxrel._structural import kriging
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -137,6 +139,27 @@ def test_a_search_that_was_cut_short_widens_the_interval(method):
     results = [jaxrel.failure_probability(state, method, 0.1, s, max_calls=160) for s in range(20)]
     assert sum(r.interval[0] <= truth <= r.interval[1] for r in results) >= 18
     assert not any(r.converged for r in results)
+
+
+def test_only_the_surrogate_is_kept_to_one_thread(monkeypatch):
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    if not libraries:
+        pytest.skip("the threads of this BLAS cannot be set")
+    in_g, in_fit, fit = set(), set(), kriging.likeliest
+
+    def threads():
+        return {library["num_threads"] for library in libraries.info()}
+
+    def g(u):
+        in_g.update(threads())
+        return 1 / 0 if in_fit else 3 - u[0]
+
+    monkeypatch.setattr(kriging, "likeliest", lambda *data: in_fit.update(threads()) or fit(*data))
+    with libraries.limit(limits=2):
+        before = threads()
+        with pytest.raises(jaxrel.BlackBoxError):
+            jaxrel.failure_probability(PROGRAM.of(g), "active")
+        assert (in_fit, in_g, threads()) == ({1}, before, before)
 
 
 def test_active_learning_fills_the_workers():
