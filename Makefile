@@ -51,6 +51,7 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/
 	$(BIN)/python bench/hard_cases.py
 	$(BIN)/python bench/constrained.py
 	$(BIN)/python bench/baselines.py
+	$(BIN)/python bench/bias.py
 	$(BIN)/python bench/real_models.py --pystra .venv-pystra/bin/python
 	$(BIN)/python bench/bbob.py
 

@@ -264,8 +264,8 @@ def failure_probability(
         seed: A whole number, or a JAX key.
         max_calls: The cap on evaluations of g for each entry, searches included. By default 10⁸,
             10⁵ for a black box and 500 for "active". A traced g may pass a cap that is too small for its search.
-        dtype: "float32" speeds up Monte Carlo and importance samples on a GPU with slow doubles.
-            Some are then evaluated in both precisions, and the status says if they differ.
+        dtype: "float32" draws Monte Carlo and importance samples in single precision, for a GPU with
+            slow doubles. Some are then evaluated in both precisions, and the status says if they differ.
 
     Examples:
         >>> import jaxrel
