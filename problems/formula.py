@@ -71,6 +71,7 @@ _HINTS = {
 }
 
 
+# The names _Step, _Sum and Formula enter the fingerprints of stored studies, so they must stay.
 class _Step(NamedTuple):
     """Push a number, a variable or a `_Sum` if ``takes`` is 0, or else apply ``what``."""
 

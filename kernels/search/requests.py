@@ -103,12 +103,16 @@ def _rows_in_order(places: Array) -> Array:
     return jnp.minimum(size * block + within, len(places) - 1)
 
 
-def _columns(task: Any, x: Array, keys: Array) -> tuple[Array, Array]:
+def _legal_columns(task: Any, x: Array) -> Array:
     # With its numbers as columns, the task makes columns legal. A vmap would move the points' axis.
     upright = task._replace(
         **jax.tree.map(lambda row: row[:, None], {"lower": task.lower, "integer": task.integer})
     )
-    return jax.vmap(task.measure, (-1, -1, None), -1)(upright.legal(x), keys, True)
+    return upright.legal(x)
+
+
+def _measure_columns(task: Any, x: Array, keys: Array) -> tuple[Array, Array]:
+    return jax.vmap(task.measure, (-1, -1, None), -1)(x, keys, True)
 
 
 def in_tiles(task: Any, request: Request, tile: int) -> Array:
@@ -122,7 +126,9 @@ def in_tiles(task: Any, request: Request, tile: int) -> Array:
         noise = jnp.zeros(tile, jnp.uint64) if keys is None else take(keys, rows)
         # With the points along the last axis, sums over a few coordinates still vectorise.
         x, noise = lax.optimization_barrier((take(points, rows).T, noise))
-        value, residuals = lax.optimization_barrier(_columns(task, x, noise))
+        # Or each function's loop would redo the transposing and rounding, and not vectorise.
+        x = lax.optimization_barrier(_legal_columns(task, x))
+        value, residuals = lax.optimization_barrier(_measure_columns(task, x, noise))
         return jnp.concatenate([value[None], residuals])
 
     measured = jax.jit(measured, inline=True)
@@ -156,7 +162,8 @@ def side_by_side(
     replies: list[list[Any]] = [[None] * len(numbers) for numbers in owners]
     for number, own in shares.items():
         x, keys = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(share[2] for share in own))
-        value, residuals = _columns(tasks[number], x.T, keys)
+        task = tasks[number]
+        value, residuals = _measure_columns(task, _legal_columns(task, x.T), keys)
         reply, first = jnp.concatenate([value[None], residuals]), 0
         for group, place, (points, _) in own:
             replies[group][place] = reply[:, first : first + len(points)]
