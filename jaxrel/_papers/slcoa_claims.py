@@ -20,6 +20,17 @@ def _each(words: Callable[[Reading], str]) -> str:
     return " and ".join(f"{words(reading)} as {reading.algorithm}" for reading in READINGS)
 
 
+def index_errors(frames: dict[str, Any], reading: Reading) -> Any:
+    """For each example, the error with the paper's settings and with ours.
+
+    An example whose data we assumed has no true value, and judges neither.
+    """
+    rows = frames["reliability" + reading.ending].query(f"figure == '{OURS} index'")
+    rows = rows.dropna(subset="true").set_index("case")
+    ample = frames["index errors"].set_index("method").loc[reading.label(OURS)]
+    return rows.assign(hasty=(rows.ours.astype(float) - rows.true).abs(), ample=ample)
+
+
 def opening(frames: dict[str, Any]) -> Sections:
     def figure(table: str, reading: Reading, item: str, column: str = "ours") -> float:
         rows = frames[table + reading.ending].set_index(["case", "figure"])
@@ -30,13 +41,8 @@ def opening(frames: dict[str, Any]) -> Sections:
         own = rows[rows.of == reading.subject(OURS)]
         return f"{own.agrees.sum()} of {len(own)}"
 
-    def error(reading: Reading) -> str:
-        own = frames["index errors"].set_index("method").loc[reading.label(OURS)]
-        return f"{own.min():.1g} to {own.max():.1g}"
-
-    def hasty_error(reading: Reading) -> str:
-        rows = frames["reliability" + reading.ending].query(f"figure == '{OURS} index'")
-        own = (rows.ours.astype(float) - rows.true).abs()
+    def off(reading: Reading, setting: str) -> str:
+        own = index_errors(frames, reading)[setting]
         return f"{own.min():.1g} to {own.max():.1g}"
 
     def ranks(reading: Reading, column: str) -> dict[str, float]:
@@ -64,6 +70,7 @@ def opening(frames: dict[str, Any]) -> Sections:
     )
     series = {"in the paper, among eight": ranks(READINGS[0], "printed")}
     series |= {f"with {reading.algorithm}": ranks(reading, "ours") for reading in READINGS}
+    given = len(index_errors(frames, READINGS[0]))
     found = claims.claimed(
         Claim(
             "SL-COA ranks first on CEC2017 (Table 4).",
@@ -83,9 +90,10 @@ def opening(frames: dict[str, Any]) -> Sections:
         ),
         Claim(
             "It finds reliability indices accurately, in few calls (Tables 9-16).",
-            f"With the paper's penalty and stopping rule, our median index is off by {_each(hasty_error)}. "
-            f"With our own penalty and 6,000 calls, the median error is {_each(error)}.",
-            "our guesses of the population and the penalty's factor, and assumed data in three examples",
+            f"On the {given} of its examples whose data are given, with the paper's penalty and "
+            f"stopping rule, our median index is off by {_each(lambda r: off(r, 'hasty'))}. "
+            f"With our own penalty and 6,000 calls, the median error is {_each(lambda r: off(r, 'ample'))}.",
+            "our guesses of the population and the penalty's factor, and our corrections of two examples",
         ),
     )
     note = "How many of the figures of the paper's own method agree, whatever they rest on."

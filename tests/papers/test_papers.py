@@ -5,11 +5,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from limit_states import TRUTH
 
 import jaxrel
-from jaxrel._papers import design_points, verdicts
+from jaxrel._papers import design_points, slcoa_claims, slcoa_readings, verdicts
 from jaxrel._papers.verdicts import Finding, Measurement, exact
 
 IMPOSSIBLE = "not reproduced: it beats the true optimum"
@@ -114,6 +115,16 @@ def test_hssatlbo(command, tmp_path, quick_compile):
     assert best["series", "reliability"]["true"] == pytest.approx(0.9316823879)
     assert float(best["series", "reliability"]["ours"]) == pytest.approx(0.93168, abs=1e-4)
     assert best["series", "slack of volume"]["ours"] == "27"
+
+
+def test_both_settings_of_slcoa_are_judged_on_the_examples_whose_data_are_given():
+    examples = {"case": ["given", "assumed"], "ours": [3.5, 9.0], "true": [3.0, np.nan]}
+    frames = {
+        "reliability": pd.DataFrame(examples | {"figure": "SL-COA index"}),
+        "index errors": pd.DataFrame([{"method": "SL-COA", "assumed": 0.4, "given": 0.01}]),
+    }
+    errors = slcoa_claims.index_errors(frames, slcoa_readings.CODE)
+    assert errors[["hasty", "ample"]].to_dict("index") == {"given": {"hasty": 0.5, "ample": 0.01}}
 
 
 @pytest.mark.thorough
