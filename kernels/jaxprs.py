@@ -7,6 +7,9 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+# From JAX 0.12, operations such as searchsorted and custom_root stay whole until they are lowered.
+_COMPOSITE = "call_hi_primitive"
+
 
 def _within(value: Any) -> Iterator[Any]:
     if isinstance(value, Jaxpr | ClosedJaxpr):
@@ -22,7 +25,13 @@ def variables(atoms: Any) -> list[Any]:
 
 
 def bodies(equation: Any) -> list[Any]:
-    """The jaxprs that an equation holds."""
+    """The jaxprs that an equation holds, or the one that it will be lowered to."""
+    if equation.primitive.name == _COMPOSITE:
+        shapes = (
+            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+            for v in equation.invars
+        )
+        return [jax.jit(functools.partial(applied, equation)).trace(*shapes).lojax.jaxpr]
     return list(_within(tuple(equation.params.values())))
 
 
@@ -100,7 +109,7 @@ def interpret(
 
     for equation in body.eqns:
         inputs = list(map(read, equation.invars))
-        if equation.primitive.name in _CALLS and not opaque(equation):
+        if equation.primitive.name in (*_CALLS, _COMPOSITE) and not opaque(equation):
             outputs = interpret(bodies(equation)[0], inputs, constant, rule, opaque)
         else:
             outputs = rule(equation, *inputs)

@@ -17,9 +17,9 @@ from jaxrel.kernels import checks, jaxprs
 
 _ELEMENTWISE = """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt
 ceil clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-igamma igammac integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not
-once or pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
-sqrt square stop_gradient sub tan tanh xor"""
+igamma igammac integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg
+not once or polynomial pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical
+sign sin sinh sqrt square stop_gradient sub tan tanh xor"""
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 # Operations that only move entries, with the span of their inputs that is moved. The rest say where.
 MOVES = {
@@ -107,14 +107,22 @@ def _looked_up(equation: Any, table: _Entries, index: _Entries) -> Any:
     return np.expand_dims(_union(index.masks, [-1]), spread) | _union(table.masks)
 
 
+def _unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    """How many of a scan's inputs or outputs have no axis for its steps."""
+    return sum(v.aval.ndim == aval.ndim for v, aval in zip(outside, inside, strict=True))
+
+
 def _scanned(equation: Any, inputs: Sequence[_Entries], zeros: bool) -> list[Any]:
     """Repeat the body until its carry's masks grow no more."""
-    fixed, carried = (equation.params[key] for key in ("num_consts", "num_carry"))
+    # The parameters that count these differ between releases of JAX. The shapes tell them too.
+    body = equation.params["jaxpr"]
+    carried = _unstacked(equation.outvars, body.out_avals)
+    fixed = _unstacked(equation.invars, body.in_avals) - carried
     carry = [entries.masks for entries in inputs[fixed : fixed + carried]]
     steps = [_Entries(_union(entries.masks, [0])) for entries in inputs[fixed + carried :]]
     while True:
         arguments = [*inputs[:fixed], *map(_Entries, carry), *steps]
-        outputs = [entries.masks for entries in _run(equation.params["jaxpr"], arguments, zeros)]
+        outputs = [entries.masks for entries in _run(body, arguments, zeros)]
         grown = [_masks(old | new, old.shape) for old, new in zip(carry, outputs, strict=False)]
         if all(map(np.array_equal, carry, grown)):
             return carry + outputs[carried:]
@@ -142,7 +150,7 @@ def _outputs(equation: Any, inputs: Sequence[_Entries], zeros: bool) -> list[Any
         plain = equation.params | {"update_jaxpr": None, "update_consts": ()}
         setting = equation.replace(primitive=jax.lax.scatter_p, params=plain)
         return [given[0] | _moved(setting, inputs, MOVES["scatter"])[0]]
-    if name == "scan" and "num_carry" in equation.params:
+    if name == "scan":
         return _scanned(equation, inputs, zeros)
     return [functools.reduce(int.__or__, (_union(m).item() for m in given), 0)] * len(
         equation.outvars

@@ -16,7 +16,7 @@ from jaxrel.kernels import jaxprs, vecmath
 from jaxrel.problems.systems.dependence import MOVES
 
 _MONOTONE = """acos acosh asin asinh atan atanh cbrt copy erf erf_inv erfc exp exp2 expm1 log log1p
-logistic neg once rsqrt sinh sqrt tanh""".split()  # noqa: SIM905
+log2 logistic neg once rsqrt sinh sqrt tanh""".split()  # noqa: SIM905
 # These are monotone between multiples of π, counted from this phase.
 _PHASES = {"sin": 0.5, "tan": 0.5, "cos": 0.0}
 
