@@ -133,7 +133,8 @@ def _start(
 
     traced = trace(function)
     output, on_cpu = traced.out_info, device.platform == "cpu"
-    jaxpr, required = waits.for_the_cpu(traced.jaxpr) if on_cpu else (traced.jaxpr, {})
+    expanded = traced.lojax.jaxpr  # no operation here hides a callback or a wait
+    jaxpr, required = waits.for_the_cpu(expanded) if on_cpu else (expanded, {})
     background = ThreadPoolExecutor(1, "jaxrel-compile")
 
     def compiled(routine: parts.Routine, avals: list[Any]) -> parts.Routine:
@@ -152,7 +153,7 @@ def _start(
         if parts.calls_python(jaxpr):
             cut = functools.partial(joined, parts.cut(jaxpr, compiled))
             return output, background.submit(lambda: cut)
-        if jaxpr is not traced.jaxpr:
+        if jaxpr is not expanded:
             traced = trace(functools.partial(joined, jaxpr_as_fun(jaxpr)))
         future = background.submit(_compile, traced.lower(), device, use, required)
         if entry is not None and name is not None and not jaxpr.effects:

@@ -42,6 +42,17 @@ def test_a_number_read_under_the_users_own_jit_or_loop():
             assert lowest(objective) == pytest.approx(centre * 3, abs=1e-4)
 
 
+def test_host_functions_inside_a_custom_root_are_told_apart():
+    def objective(centre):
+        def solve(_, x):
+            return jax.pure_callback(lambda x: x - centre, x, x, vmap_method="expand_dims")
+
+        return lambda x: (jax.lax.custom_root(lambda y: y - x, x, solve, lambda _, y: y) ** 2).sum()
+
+    for centre in (1.0, -4.0):
+        assert lowest(objective(centre)) == pytest.approx([centre] * 3, abs=1e-4)
+
+
 def test_limit_states_costs_and_usage_too():
     level = np.array([3.0])
     g, usage = jax.jit(lambda a: level[0] - a), lambda r, n: {"cost": level * n}

@@ -28,6 +28,8 @@ PROGRAMS = {
     "branches": lambda f, x: [lax.switch(k, [f, jnp.cos, lambda x: f(-x)], x) for k in range(3)],
     "scan": lambda f, x: lax.scan(lambda c, row: (f(c + row * x[0]), c), x, jnp.outer(TABLE, x)),
     "backward": lambda f, x: lax.scan(lambda c, e: (f(c + e), 2 * c), x[0], TABLE, reverse=True),
+    "a root": lambda f, x: lax.custom_root(lambda y: y - x, x, lambda _, y: f(y), lambda _, y: y),
+    "beside a look-up": lambda f, x: f(jnp.interp(x, np.sort(TABLE), TABLE)),
     "rows that end apart": lambda f, x: jax.vmap(
         lambda y: lax.while_loop(
             lambda c: c[0] < 3, lambda c: (c[0] + 1.2 + f(y), c[1] + 1), (y, 0)
