@@ -4,7 +4,7 @@ NEW_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest lint docs bench gpu-check
+.PHONY: demo test test-all test-lowest test-newest lint docs bench gpu-check
 
 demo: $(VENV)/.plain
 	$(BIN)/jaxrel study examples/table.toml --out results
@@ -19,6 +19,11 @@ test-all: $(VENV)/.dev
 # Each command once, with every requirement at its stated lower bound.
 test-lowest: .venv-lowest/.ready
 	.venv-lowest/bin/python .ci/check_commands.py
+
+# What rests on JAX's inner parts, with the newest JAX. Python 3.11 gets only the oldest that we support.
+test-newest: .venv-newest/.ready
+	.venv-newest/bin/python -m pytest -q -n 2 --dist worksteal tests/runtime \
+		tests/problems/test_recording.py tests/optimize/test_pipeline.py tests/systems/test_proofs.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -41,6 +46,7 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/
 	$(BIN)/python bench/tables.py
 	$(BIN)/python bench/startup.py
 	$(BIN)/python bench/first_call.py
+	$(BIN)/python bench/edit_loop.py
 	$(BIN)/python bench/structural.py
 	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python $(if $(TREES),--trees $(TREES))
 	$(BIN)/python bench/studies.py
@@ -77,6 +83,11 @@ $(VENV)/.bench: $(VENV)/.dev
 .venv-lowest/.ready: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python -m pip install -q -e . $$($(@D)/bin/python .ci/lowest.py)
+	touch $@
+
+.venv-newest/.ready: pyproject.toml
+	$(NEW_PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install -q -e . hypothesis pytest pytest-xdist
 	touch $@
 
 # The recorded figures are those of one release of the compiler.

@@ -1,6 +1,7 @@
 """Fail if an import runs against jaxrel -> problems -> kernels, or closes a circle.
 
-Also fail if a module reads a private attribute that it does not define itself.
+Also fail if a module reads a private attribute that it does not define itself, or if one outside
+kernels/jax_internals imports JAX's inner parts.
 """
 
 import ast
@@ -10,7 +11,9 @@ import sys
 from pathlib import Path
 
 ALLOWED = {"kernels": {"kernels"}, "problems": {"problems", "kernels"}}
-NAMED_TUPLE = {"_asdict", "_fields", "_make", "_replace"}
+INTERNALS = "jax_internals"
+INNER_JAX = ("jax._src", "jax.extend", "jax.interpreters", "jax.experimental", "jaxlib.xla_client")
+PUBLIC_IN_SPITE_OF_NAME = {"_exit", "_asdict", "_fields", "_make", "_replace"}
 
 
 def modules(root):
@@ -33,7 +36,7 @@ def imported(tree, package):
 
 
 def foreign_privates(tree):
-    nodes, own = list(ast.walk(tree)), set(NAMED_TUPLE)
+    nodes, own = list(ast.walk(tree)), set(PUBLIC_IN_SPITE_OF_NAME)
     for node in nodes:
         if isinstance(node, ast.FunctionDef | ast.keyword):
             own.add(getattr(node, "name", None) or node.arg)
@@ -54,8 +57,10 @@ def faults(root):
             allowed = ALLOWED.get(path.parts[0])
             if top in ALLOWED or (allowed and top == "jaxrel" and part not in allowed):
                 yield f"{path}:{line}: {path.parts[0]} must not import {target}"
+            if target.startswith(INNER_JAX) and INTERNALS not in path.parts:
+                yield f"{path}:{line}: only {INTERNALS} may import {target}"
             graph[name] |= {target if target in found else target.rpartition(".")[0]} - {name}
-        for line, attribute in foreign_privates(tree):
+        for line, attribute in () if INTERNALS in path.parts else foreign_privates(tree):
             yield f"{path}:{line}: {attribute} is private to another module"
     try:
         graphlib.TopologicalSorter(graph).prepare()

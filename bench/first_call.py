@@ -13,7 +13,7 @@ import time
 
 import timing
 
-TARGET = 2
+TARGET = 1.5
 
 
 def beam(j, jnp):

@@ -12,8 +12,8 @@ import minionpy  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxrel  # noqa: E402
-from jaxrel._runtime import programs  # noqa: E402
 from jaxrel._runtime.layout import lay_out  # noqa: E402
+from jaxrel.kernels.compiler import programs  # noqa: E402
 
 # One tile of points, which lie along the last axis.
 POINTS, TURNS = np.random.default_rng(0).uniform(-100, 100, (256, 30)), 50
@@ -34,7 +34,7 @@ def measure(number):
     """Our time and theirs, each with its calls from Python, and our seconds to compile."""
     objective = jax.device_put(jaxrel.problems.get(f"cec2017/f{number}").objective)
     layout, began = lay_out(1, 1, 1), time.perf_counter()
-    program = programs.compile_for(layout.devices, evaluate, objective, TILE).on(layout.lanes[0])
+    program = programs.compile_for(layout.devices, evaluate, objective, TILE).on(layout.workers[0])
     compiling = time.perf_counter() - began
     function, rows = minionpy.CEC2017Functions(number, 30).cpp_func, POINTS.tolist()
     np.testing.assert_allclose(program(objective, TILE), function(rows), rtol=1e-9)

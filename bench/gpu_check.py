@@ -16,6 +16,7 @@ from pathlib import Path
 from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # the plugin registers, but looks for no driver
+os.environ["JAXREL_CACHE_DIR"] = ""
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
 import jax
@@ -24,12 +25,14 @@ from jax.experimental import topologies
 
 import jaxrel
 from jaxrel._optimize.batch import Batch
-from jaxrel._optimize.legs import Inputs
+from jaxrel._optimize.interleaved import Interleaved, Member
+from jaxrel._optimize.pipeline import Inputs
 from jaxrel._optimize.planning import prepare
-from jaxrel._optimize.together import Member, Together
-from jaxrel._runtime import layout, machine, programs, runner
+from jaxrel._runtime import layout, runner
+from jaxrel._structural import runner as surface_runner
 from jaxrel._structural import stages as sampling_stages
 from jaxrel._study import bundles
+from jaxrel.kernels.compiler import machine, programs
 from jaxrel.kernels.search import loop
 
 FIGURES = Path(__file__).with_name("gpu_figures.json")
@@ -56,7 +59,7 @@ gpu_device_info {{
 thunks = {}  # by executable, the compiler's list of what it launches
 
 
-def compile_and_list(lowered, device, use, required):
+def compile_and_list(lowered, options):
     with tempfile.TemporaryDirectory() as folder:
         compiled = lowered.compile({"xla_dump_to": folder, "xla_dump_hlo_as_text": True})
         thunks[compiled] = "".join(p.read_text() for p in Path(folder).glob("*thunk_sequence.txt"))
@@ -69,15 +72,17 @@ def described(name):
     topology = topologies.get_topology_desc("", "cuda", target_config=description, topology="1x1x1")
     with (
         mock.patch.object(machine, "device_memory", lambda _: JAX_SHARE * CARDS[name][5]),
-        mock.patch.object(programs, "_compile", compile_and_list),
+        mock.patch.object(programs, "compile_with", compile_and_list),
     ):
         yield topology.devices[0]
 
 
-def launches(compiled, depth):
+def launches(executable, depth):
     """The kernels and copies that lie within this many loops. Both sides of a branch count."""
     count, loops = 0, []
-    for indent, kind in re.findall(r"^( *)\d+: k(\w+)", thunks[compiled], re.MULTILINE):
+    for indent, kind in re.findall(
+        r"^( *)\d+: k(\w+)", thunks[executable.compiled.result()], re.MULTILINE
+    ):
         loops = [outer for outer in loops if outer < len(indent)]
         count += len(loops) >= depth and kind not in ("While", "Conditional", "Sequential")
         loops += [len(indent)] * (kind == "While")
@@ -86,9 +91,9 @@ def launches(compiled, depth):
     return count
 
 
-def waits(compiled):
+def waits(executable):
     """Branches, and loops whose number of turns is not known. Each makes the host read a flag."""
-    lines = compiled.as_text().splitlines()
+    lines = executable.compiled.result().as_text().splitlines()
     unknown = [line for line in lines if " while(" in line and "known_trip_count" not in line]
     return len(unknown) + sum(" conditional(" in line for line in lines)
 
@@ -102,8 +107,8 @@ def searching(problem, algorithm, count, card, **options):
 
     with described(card) as device:
         batch = Batch(setup, np.uint64(0), count, [device], inputs)
-        compiled = batch.course.legs[0].programs[0].on(device)
-        memory = max(program.memory() for program in batch.course.programs())
+        search, *others = batch.pipeline.programs()
+        compiled, memory = search.on(device), max(p.memory() for p in (search, *others))
     # The test of the block's own loop is not launched, and the outer loop waits once a block.
     each = launches(compiled, 2) - 1, waits(compiled) - 1 + 1 / loop.BLOCK
     yield "", batch.layout.width, *each, memory
@@ -119,21 +124,21 @@ def table(numbers, card):
             members[len(members)] = Member(setup, range(30), number)
     (bundle,) = bundles.bundles(members, devices=1)
     with described(card) as device:
-        together = Together(list(bundle.values()), np.uint64(0), 32, device)
-        memory = together.memory()
-    answer, width = together.answer.on(device), 32 * len(numbers)
+        job = Interleaved(list(bundle.values()), np.uint64(0), 32, device)
+        memory = job.memory()
+    answer, width = job.answer.on(device), 32 * len(numbers)
     # No algorithm's number of iterations depends on the problem.
     budget = {"runs": 30, "population": 30, "evaluations": 30_000}
     lengths = [jaxrel.optimize("classic/f1", name, **budget).iterations.max() for name in TABLE]
-    rounds = [n * len(squad.turns.turns) for n, squad in zip(lengths, together.squads, strict=True)]
+    rounds = [n * len(batch.phases) for n, batch in zip(lengths, job.batches, strict=True)]
     total = launches(answer, 0) * max(rounds)
     yield ", its problems", width * len(TABLE), launches(answer, 0), waits(answer), memory
-    for name, squad, count in zip(TABLE, together.squads, rounds, strict=True):
-        turns = [turn.on(device) for turn in squad.turns.turns]
-        launched = sum(launches(turn, 0) for turn in turns)
-        total += launched / len(turns) * count
-        waited = sum(map(waits, turns)) + len(turns) / loop.BLOCK / len(TABLE)
-        yield f", {name}", width, launched, waited, max(t.memory() for t in squad.turns.turns)
+    for name, batch, count in zip(TABLE, job.batches, rounds, strict=True):
+        phases = [phase.on(device) for phase in batch.phases]
+        launched = sum(launches(phase, 0) for phase in phases)
+        total += launched / len(phases) * count
+        waited = sum(map(waits, phases)) + len(phases) / loop.BLOCK / len(TABLE)
+        yield f", {name}", width, launched, waited, max(t.memory() for t in batch.phases)
     evaluations = len(members) * 30 * 30_000
     yield (
         ", per million evaluations",
@@ -150,21 +155,24 @@ def staged(work, count, card):
 
     def noting(self, stage, shared, rows, *chosen, options=(), vectorise=False, **how):
         name = (options[0] if options and callable(options[0]) else stage).__name__.strip("_")
-        how = {"size": 2**20, "use": "brief"} | how
-        stages[name] = how["size"], (stage, options, shared, rows, vectorise, how["use"])
+        how = {"size": 2**20, "effort": "brief"} | how
+        stages[name] = how["size"], (stage, options, shared, rows), (vectorise, how["effort"])
         return each(self, stage, shared, rows, *chosen, options=options, vectorise=vectorise, **how)
 
     with (
         mock.patch.object(runner.HostRunner, "each", noting),
         mock.patch.object(sampling_stages, "on_cpu", bool),
+        mock.patch.object(surface_runner, "on_cpu", bool),
     ):
         work()
-    for name, (size, arguments) in stages.items():
+    for name, (size, arguments, how) in stages.items():
+
+        def attempt(width, arguments=arguments, how=how):
+            return width, runner.compile_stage(*arguments, width, *how)
+
         with described(card) as device:
             first = layout.lay_out(count, 1, size, devices=[device])
-            fitting, (program,) = layout.fitted(
-                first, functools.partial(runner.compile_stage, *arguments)
-            )
+            fitting, program = layout.within_memory(first, attempt)
         compiled = program.on(device)
         yield f", {name}", fitting.width, launches(compiled, 0), waits(compiled), program.memory()
 

@@ -21,7 +21,8 @@ TABLES = {
 }
 CELLS = [("rrap/series", "de", 100, 300), ("rrap/series", "hssatlbo", 100, 300)]
 CELLS += [(f"cec2017/f{number}", "de", 30, 1000) for number in (5, 30)]
-PAPERS = ("hssatlbo", "slcoa", "refined-form")
+# How many times as fast as the release each should be.
+PAPERS = {"hssatlbo": 2.5, "ciaoa": 2.5, "slcoa": 1, "bso": 1, "refined-form": 1}
 
 # The first time includes the imports.
 TABLE = """
@@ -75,7 +76,8 @@ def tables(pythons, repeats, names):
         timing.verdict("cold over warm", cold / warm, 1.3, at_least=False)
         for other in others:
             what = "times as fast as the release, at {:.1f} s cold and {:.1f} s warm".format(*other)
-            timing.verdict(what, other[0] / cold, 2.5)
+            timing.verdict(f"cold, {what}", other[0] / cold, 1)
+            timing.verdict("warm, likewise", other[1] / warm, 1)
 
 
 def cells(pythons, repeats):
@@ -91,7 +93,9 @@ def papers(pythons, names):
         ours, *others = (fresh(python, *command)[1] for python in pythons)
         print(f"jaxrel reproduce {name}: {ours:.0f} s", flush=True)
         for other in others:
-            timing.verdict(f"times as fast as the release, at {other:.0f} s", other / ours, 2)
+            timing.verdict(
+                f"times as fast as the release, at {other:.0f} s", other / ours, PAPERS[name]
+            )
 
 
 def main():

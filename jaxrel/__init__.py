@@ -9,8 +9,8 @@ import typing as _typing
 
 import jax as _jax
 
-from jaxrel._runtime import programs as _programs
 from jaxrel._version import VERSION as _VERSION
+from jaxrel.kernels.compiler import disk_cache as _disk_cache  # noqa: F401  it notes the time
 from jaxrel.kernels.lazy import on_first_use as _on_first_use
 
 _HOMES = {
@@ -100,7 +100,6 @@ if _typing.TYPE_CHECKING:
 else:
     __getattr__, __dir__ = _on_first_use(__name__, _HOMES)
 
-_programs.keep_in(None)  # only the command line uses the disk
 _jax.config.update("jax_enable_x64", True)
 
 __version__ = _VERSION

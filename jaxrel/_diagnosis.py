@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrel
-from jaxrel._runtime import machine, programs
 from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.compiler import machine, programs
 
 PRECISIONS = ("float64", "float32")
 _PACKAGES = ("jax", "numpy", "scipy", "optax", "nvidia-cuda-runtime", "nvidia-cuda-nvcc")

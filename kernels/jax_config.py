@@ -2,21 +2,26 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Iterator
+import itertools
+import os
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.jax_internals.executables import backend_has_started
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-_edition = jax.make_user_context(None)
+_trace_number = jax.make_user_context(None)
+_trace_numbers = itertools.count()
+_forked = False
 
 
 @contextlib.contextmanager
-def ordinary() -> Iterator[None]:
-    """JAX's defaults, in 64 bits. They hold for one thread, so each lane sets them too.
+def default_config() -> Iterator[None]:
+    """JAX's defaults, in 64 bits. They hold for one thread, so each worker sets them too.
 
     The kernels broadcast, mix number types, and mark what is missing with NaN and infinity.
     """
@@ -28,30 +33,49 @@ def ordinary() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.transfer_guard("allow"),
-        _edition(None),
+        _trace_number(None),
     ):
         yield
 
 
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run under `ordinary`. Refuse if 64-bit mode is off, as the caller's constants are rounded."""
+    """Run under `default_config`. Refuse if 64-bit mode is off, as the caller's constants are rounded."""
 
     @functools.wraps(function)
     def entered(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+        refuse_forked()
         if not jax.config.read("jax_enable_x64"):
             raise InputError(
                 "jaxrel needs JAX's 64-bit mode, which has been turned off. Leave it on, and pass "
                 "dtype='float32' for single precision"
             )
-        with ordinary():
+        with default_config():
             return function(*arguments, **named)
 
     return entered
 
 
-def edition(name: Hashable) -> Any:
-    """A context in which JAX reuses only the traces that it made under the same ``name``.
+def fresh_trace() -> Any:
+    """A context in which JAX reuses no earlier trace.
 
     JAX knows the function of a ``jit`` or a loop by its identity, and not by what it reads.
     """
-    return _edition(name)
+    return _trace_number(next(_trace_numbers))
+
+
+def refuse_forked() -> None:
+    if _forked:
+        raise InputError(
+            "this process was forked from one that had used JAX, whose threads do not survive a fork. "
+            'Start processes with the method "spawn": multiprocessing.get_context("spawn"). '
+            "jaxrel uses all cores by itself, so you may need no other process"
+        )
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = backend_has_started()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

@@ -13,11 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-_VECTOR_LENGTH = 4
+from jaxrel.kernels.jax_internals.primitives import store
+
 # Taylor series of sin(πr)/r in r², exact to rounding for |r| <= 1/2.
 _SINPI = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 # The same series, economised by Chebyshev polynomials. It is as exact with two terms fewer.
@@ -34,36 +32,6 @@ _LN2 = 0.6931471803691238, 1.9082149292705877e-10
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
 
 
-def _stored(x: Array, *, batch_axis: int | None) -> Array:
-    if not (x.ndim and jnp.issubdtype(x.dtype, jnp.floating)):
-        return lax.optimization_barrier(x)
-    # The change of type keeps a consumer from working in place, which JAX 0.10 does not vectorise.
-    words = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
-    if batch_axis is not None:  # or the compiler would choose the order of the axes in memory
-        words = with_layout_constraint(words, Layout(tuple(range(x.ndim))))
-    return lax.bitcast_convert_type(lax.optimization_barrier(words), x.dtype)
-
-
-def _batched(arrays: Any, axes: Any, *, batch_axis: int | None) -> tuple[Array, int]:
-    (x,), (axis,) = arrays, axes
-    if batch_axis is not None:
-        # An axis too short to fill a vector goes first instead, and leaves the place to the next.
-        short = x.shape[axis] < _VECTOR_LENGTH
-        place = 0 if short else batch_axis
-        x, axis, batch_axis = jnp.moveaxis(x, axis, place), place, batch_axis + short
-    return _once.bind(x, batch_axis=batch_axis), axis
-
-
-# A primitive, as only its lowering knows which device the code is for.
-_once = Primitive("once")
-_once.def_impl(lambda x, **_: jnp.asarray(x))
-_once.def_abstract_eval(lambda x, **_: x)
-ad.deflinear2(_once, lambda cotangent, _, **how: [_once.bind(cotangent, **how)])
-batching.primitive_batchers[_once] = _batched
-mlir.register_lowering(_once, lambda _, x, **how: [x])
-mlir.register_lowering(_once, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")
-
-
 def once(arrays: Any, *, batch_last: bool = False) -> Any:
     """Have a CPU compute ``arrays`` once and store them. XLA would redo the work in each consumer.
 
@@ -71,7 +39,7 @@ def once(arrays: Any, *, batch_last: bool = False) -> Any:
     axes that ``vmap`` adds are stored innermost, so that the loops over them vectorise.
     """
     return jax.tree.map(
-        lambda x: _once.bind(x, batch_axis=jnp.ndim(x) if batch_last else None), arrays
+        lambda x: store.bind(x, batch_axis=jnp.ndim(x) if batch_last else None), arrays
     )
 
 

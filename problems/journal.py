@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel.kernels.jax_internals.host_calls import HostCall, call_host
+
 _LONGEST_KEY = 64  # bytes
 
 
@@ -82,7 +84,7 @@ class Playing:
         self, journal: Journal, readers: Mapping[Any, int], runs: int, source: Source | None = None
     ) -> None:
         self._journal, self.readers, self._runs, self._source = journal, readers, runs, source
-        self._position = 0
+        self._position, self._diverged = 0, False
         self._previous: dict[int, tuple[Call, np.ndarray]] = {}
         self._open: dict[int, np.ndarray] = {}
 
@@ -101,7 +103,9 @@ class Playing:
 
     def close(self) -> None:
         """These iterations will not be played again."""
-        del self._journal.calls[: self._position]
+        calls = self._journal.calls
+        # Calls beyond these are of later iterations, unless they rested on an answer that was missing.
+        calls[:] = [] if self._diverged else calls[self._position :]
 
     def serve(self, box: Any, call: Call, source: Source) -> np.ndarray:
         number = list(self.readers).index(box)
@@ -120,12 +124,13 @@ class Playing:
         """The call as an earlier playing left it, if one made it."""
         calls, position = self._journal.calls, self._position
         self._position += 1
-        for earlier_number, earlier in calls[position : position + 1]:
-            if earlier_number == number and np.array_equal(
-                earlier.points, call.points, equal_nan=True
-            ):
+        # Calls that do not depend on each other may come in another order than they did before.
+        for place, (box, earlier) in enumerate(calls[position:], position):
+            if box == number and np.array_equal(earlier.points, call.points, equal_nan=True):
+                calls.insert(position, calls.pop(place))
                 return earlier
-        calls[position:] = [(number, call)]
+        calls.insert(position, (number, call))
+        self._diverged = True
         return call
 
     def _from_another_reader(self, number: int, call: Call, readers: int) -> np.ndarray:
@@ -182,15 +187,17 @@ class Playing:
 present: contextvars.ContextVar[Playing] = contextvars.ContextVar("playing")
 
 
-def _admit_on_host(*columns: Any) -> np.ndarray:
-    runs = zip(*map(np.asarray, columns), strict=True)
-    return np.array([present.get().admit(run, *own) for run, own in enumerate(runs)])
+ADMIT = "admit"
+
+
+def respond_to_admit(call: HostCall) -> None:
+    """Answer the host call of `admit`."""
+    runs = zip(*map(np.array, call.inputs), strict=True)
+    call.outputs[0][:] = [present.get().admit(run, *own) for run, own in enumerate(runs)]
 
 
 def admit(points: Array, wanted: Array, spent: Array, left: Array) -> tuple[Array, Array]:
     """`Task.admit`, for a run of a group whose journal remembers."""
     shape = jax.ShapeDtypeStruct((2, len(points)), bool)
-    flags = jax.pure_callback(
-        _admit_on_host, shape, points, wanted, spent, left, vmap_method="broadcast_all"
-    )
+    flags = call_host(ADMIT, shape, points, wanted, spent, left)
     return flags[0], flags[1]

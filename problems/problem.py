@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import Conditions, InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.search.choices import Choices
 from jaxrel.kernels.search.task import Hooks, Task
 from jaxrel.problems import variables
@@ -113,7 +113,7 @@ class Problem:
     choices: dict[int, np.ndarray]
     constraints_first: bool
 
-    @ordinary()
+    @default_config()
     def __init__(
         self,
         objective: Callable[..., Any],

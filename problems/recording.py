@@ -7,37 +7,37 @@ change it. Two recordings are equal, and share compiled code, if they compute th
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import io
 import itertools
 import math
-import os
 import pickle
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 from jax.tree_util import Partial
 
-from jaxrel.kernels import checks, jax_config, jaxprs
-from jaxrel.problems import keeping
+from jaxrel.kernels import checks, jax_config
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import disk_cache
+from jaxrel.kernels.evaluation import Constant
+from jaxrel.kernels.jax_internals import fingerprints, jaxprs
 from jaxrel.problems.black_box import BlackBox, collect
 
-_LIBRARIES = tuple(f"{Path(str(m.__file__)).parent}{os.sep}" for m in (jax, jaxprs))
-_editions = itertools.count()
 _Value = TypeVar("_Value")
-_FACTS = ("fingerprint", "size", "work", "primitives", "has_own_rules", "narrow")
+_FACTS = ("fingerprint", "contents", "size", "work", "primitives", "has_own_rules", "narrow")
+# A larger constant is passed to programs. Compiled in, each would keep several copies of it.
+_LARGEST_COMPILED_IN = 2**20  # bytes
 
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
     """``call(captured, *arguments)`` replays it. ``captured`` stands for a caller's traced values."""
 
-    fingerprint: tuple[Any, ...]
+    fingerprint: tuple[Hashable, ...]
+    contents: tuple[str, ...] = dataclasses.field(compare=False)  # a digest of each `Constant`
     call: Callable[..., Any] = dataclasses.field(compare=False)
     differentiates: Callable[[str], bool] = dataclasses.field(compare=False)  # in its 2nd argument
     size: int = dataclasses.field(compare=False)  # how many values it returns
@@ -46,49 +46,68 @@ class Recording:
     primitives: frozenset[str] = dataclasses.field(compare=False)
     has_own_rules: bool = dataclasses.field(compare=False)  # a user's custom derivatives
     narrow: bool = dataclasses.field(compare=False)  # whether it read a float32 JAX constant
-    origin: str | None = dataclasses.field(compare=False, default=None)  # its key, if it is kept
+
+    @property
+    def cache_key(self) -> tuple[Hashable, ...]:
+        return self.fingerprint
+
+    @property
+    def calls_python(self) -> bool:
+        return any(name.endswith("callback") for name in self.primitives)
 
 
-def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, list[Any]]:
-    """Trace ``function`` at arguments like these. Also return the traced values that it captured."""
+def record(
+    function: Callable[..., Any], *examples: Any, passes_constants: bool = False
+) -> tuple[Recording, list[Any]]:
+    """Trace ``function`` at arguments like these. Also return the traced values that it captured.
+
+    If it ``passes_constants``, those include the large arrays that it read, each as a `Constant`.
+    """
     shapes = jax.tree.map(_shape_of, examples)
     # By default a GPU would round the factors of a float32 product to about three digits.
     precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-    with collect() as boxes, jax_config.edition(next(_editions)), precision:
-        closed, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
-    levels = jaxprs.levels(closed)
-    narrow = any(checks.is_narrow(c) for level in levels for c in getattr(level, "consts", ()))
-    for level in levels:
-        _copy_constants(level)
-    captured = [constant for constant in closed.consts if checks.is_traced(constant)]
-    still = [None if checks.is_traced(constant) else constant for constant in closed.consts]
-    replay = _replay(closed.jaxpr, still, jax.tree.structure(output))
+    with collect() as boxes, jax_config.fresh_trace(), precision:
+        jaxpr, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
+    inner = [c for level in jaxprs.levels(jaxpr)[1:] for c in getattr(level, "consts", ())]
+    narrow = any(map(checks.is_narrow, [*jaxpr.consts, *inner]))
+    if passes_constants and any(map(_is_large, inner)):
+        jaxpr = jaxprs.inlined(jaxpr)
+    fingerprints.copy_constants(jaxpr)
+    passed = [checks.is_traced(c) or (passes_constants and _is_large(c)) for c in jaxpr.consts]
+    captured = [_as_captured(c) for c in itertools.compress(jaxpr.consts, passed)]
+    fixed = [None if is_passed else c for c, is_passed in zip(jaxpr.consts, passed, strict=True)]
+    replay = _replay(jaxprs.without_constants(jaxpr), fixed, jax.tree.structure(output))
     shapes = (jax.tree.map(_shape_of, captured), *shapes)
 
-    @functools.cache
-    def derivative(mode: str) -> str | None:
+    def derivative(mode: str) -> Callable[..., Any]:
         transform: Any = jax.jacfwd if mode == "forward" else jax.jacrev
-        with contextlib.suppress(Exception):  # each operation without one raises its own type
-            return _digest(jax.jit(transform(replay, argnums=2)).lower(*shapes).as_text())
-        return None
+        return transform(replay, argnums=2)
 
-    fingerprint: list[Any] = [_digest(replay.lower(*shapes).as_text()), jax.tree.structure(output)]
-    fingerprint += [_digest(_bytes_of(c)) for c in still if c is not None]
-    # The compiler's text leaves out which host functions are called, and how to differentiate.
-    equations = list(jaxprs.equations(closed))
-    fingerprint += [e.params["callback"] for e in equations if e.primitive.name == "pure_callback"]
-    if closed.effects:
-        fingerprint.append(object())
-    if any(equation.primitive.name == "stop_gradient" for equation in equations):
-        fingerprint.append(_digest(str(closed.jaxpr)))
-    if has_own_rules := any(map(_has_own_derivative, equations)):
-        fingerprint += [derivative("forward"), derivative("reverse")]
+    @functools.cache
+    def differentiates(mode: str) -> bool:
+        with contextlib.suppress(Exception):  # each operation without a rule raises its own type
+            jax.eval_shape(derivative(mode), *shapes)
+            return True
+        return False
+
+    equations = list(jaxprs.equations(jaxpr))
+    fingerprint = (*fingerprints.fingerprint(replay, *shapes), jax.tree.structure(output))
+    if has_own_rules := any(map(fingerprints.has_own_derivative, equations)):
+        for mode in ("forward", "reverse"):
+            fingerprint += (fingerprints.fingerprint_if_possible(derivative(mode), *shapes),)
+    if any(map(fingerprints.has_own_batching, equations)):
+        pairs = jax.tree.map(
+            lambda one: jax.ShapeDtypeStruct((2, *one.shape), one.dtype), shapes[2:]
+        )
+        batched = jax.vmap(replay, (None, None, *[0] * len(pairs)), axis_size=2)
+        fingerprint += (fingerprints.fingerprint_if_possible(batched, *shapes[:2], *pairs),)
     recording = Recording(
-        tuple(fingerprint),
+        fingerprint,
+        tuple(fingerprints.array_digest(c.array) for c in captured if isinstance(c, Constant)),
         replay,
-        lambda mode: derivative(mode) is not None,
-        sum(math.prod(aval.shape) for aval in closed.out_avals),
-        _work(closed),
+        differentiates,
+        sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(output)),
+        fingerprints.work_of(jaxpr),
         tuple(boxes),
         frozenset(equation.primitive.name for equation in equations),
         has_own_rules,
@@ -97,34 +116,48 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Recording, lis
     return recording, captured
 
 
-def recall(
-    function: Callable[..., Any], *examples: Any, context: Any = contextlib.nullcontext
+def _is_large(constant: Any) -> bool:
+    return not checks.is_traced(constant) and getattr(constant, "nbytes", 0) > _LARGEST_COMPILED_IN
+
+
+def _as_captured(value: Any) -> Any:
+    if checks.is_traced(value):
+        return value
+    with jax.ensure_compile_time_eval():  # JAX's own arrays pass to a program without a copy
+        return Constant(jax.device_put(value))
+
+
+def record_or_load(
+    function: Callable[..., Any],
+    *examples: Any,
+    context: Any = contextlib.nullcontext,
+    passes_constants: bool = False,
 ) -> tuple[Recording, list[Any]]:
-    """`record` within ``context()``, unless an earlier process has done so. See `kept`."""
+    """`record` within ``context()``, unless the disk cache has the outcome. See `cached`."""
     shapes = jax.tree.map(_shape_of, examples)
 
     def work() -> tuple[Recording, list[Any]]:
         with context():
-            return record(function, *shapes)
+            return record(function, *shapes, passes_constants=passes_constants)
 
-    return kept(work, function, *jax.tree.flatten(shapes))
+    return cached(work, function, *jax.tree.flatten(shapes), passes_constants)
 
 
-def kept(work: Callable[[], _Value], *inputs: Any) -> _Value:
+def cached(work: Callable[[], _Value], *inputs: Any) -> _Value:
     """``work()``, which traces, and whose value ``inputs`` settle.
 
-    If those are wholly jaxrel's own, the value may come from an earlier process. Its recordings then
+    If those are wholly jaxrel's own, the value may come from the disk cache. Its recordings then
     do the work again only once something has to be compiled, and its tracers are bare shapes.
     """
-    entry = keeping.entry("traced", work.__code__, inputs)
+    entry = disk_cache.entry("traced", work.__code__, inputs)
     if entry is None:
         return work()
     fresh = functools.cache(lambda: _Packer(work()))
-    if (content := entry.read()) is None:
-        if (content := fresh().content) is None:
-            return fresh().value
-        entry.write(content)
-    return _Unpacker(content, entry.key, lambda index: fresh().recordings[index]).load()
+    if (content := entry.read()) is not None:
+        return _Unpacker(content, lambda index: fresh().recordings[index]).load()
+    if fresh().content is not None:
+        entry.write(lambda: fresh().content)
+    return fresh().value
 
 
 class _Packer(pickle.Pickler):
@@ -148,37 +181,49 @@ class _Packer(pickle.Pickler):
 
 
 class _Unpacker(pickle.Unpickler):
-    def __init__(self, content: bytes, key: str, traced: Callable[[int], Recording]) -> None:
+    def __init__(self, content: bytes, traced: Callable[[int], Recording]) -> None:
         super().__init__(io.BytesIO(content))
-        self._key, self._traced = key, traced
+        self._traced = traced
 
     def persistent_load(self, packed: Any) -> Any:
         if isinstance(packed, jax.ShapeDtypeStruct):
             return packed
         index, facts = packed
-        traced, origin = functools.partial(self._traced, index), f"{self._key}/{index}"
 
-        @functools.cache
-        def differentiates(mode: str) -> bool:
-            return kept(lambda: traced().differentiates(mode), origin, mode)
+        def traced() -> Recording:
+            recording = self._traced(index)
+            if recording.fingerprint != facts["fingerprint"]:
+                raise InputError(
+                    "an array that the problem's functions read was overwritten after the problem "
+                    "was first solved. State the problem again"
+                )
+            return recording
 
         def call(*arguments: Any) -> Any:
             return traced().call(*arguments)
 
-        return Recording(call=call, differentiates=differentiates, boxes=(), origin=origin, **facts)
+        differentiates = functools.partial(_differentiates, traced, facts["fingerprint"])
+        return Recording(
+            call=call, differentiates=functools.cache(differentiates), boxes=(), **facts
+        )
+
+
+def _differentiates(traced: Callable[[], Recording], fingerprint: Hashable, mode: str) -> bool:
+    return cached(lambda: traced().differentiates(mode), fingerprint, mode)
 
 
 def digests(recording: Recording) -> list[str]:
     """The part of a fingerprint that two traces of an unchanged function always share."""
-    return [part for part in recording.fingerprint if isinstance(part, str)]
+    parts = jax.tree.leaves((recording.fingerprint, recording.contents))
+    return [part for part in parts if isinstance(part, str)]
 
 
-def _replay(jaxpr: Any, still: list[Any], structure: Any) -> Any:
+def _replay(jaxpr: jaxprs.Jaxpr, fixed: list[Any], structure: Any) -> Any:
     @functools.partial(jax.jit, inline=True)
     def replay(captured: list[Any], *arguments: Any) -> Any:
-        supply = iter(captured)
-        constants = [next(supply) if constant is None else constant for constant in still]
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        supply = iter(jax.tree.leaves(captured))
+        constants = [next(supply) if constant is None else constant for constant in fixed]
+        outputs = jaxprs.evaluate(jaxpr, *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, outputs)
 
     return replay
@@ -187,51 +232,6 @@ def _replay(jaxpr: Any, still: list[Any], structure: Any) -> Any:
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=getattr(leaf, "weak_type", False))
-
-
-def _copy_constants(jaxpr: Any) -> None:
-    """JAX keeps views of the arrays that a function reads, which their owner may overwrite."""
-
-    def own(value: Any, aval: Any) -> Any:
-        plain = isinstance(aval.dtype, np.dtype) and not aval.weak_type
-        return np.array(value) if plain and not checks.is_traced(value) else value
-
-    for index, constant in enumerate(getattr(jaxpr, "consts", ())):
-        jaxpr.consts[index] = own(constant, jaxpr.constvars[index].aval)
-    for atoms in (jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)):
-        for atom in atoms:
-            if isinstance(atom, Literal) and isinstance(atom.val, np.ndarray):
-                atom.val = own(atom.val, atom.aval)
-
-
-def _has_own_derivative(equation: Any) -> bool:
-    if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-        return False
-    source = jaxprs.bodies(equation)[0].debug_info.func_filename
-    return not (source or "").startswith(_LIBRARIES)
-
-
-def _digest(content: str | bytes) -> str:
-    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
-
-
-def _bytes_of(constant: Any) -> bytes:
-    if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
-        constant = jax.random.key_data(constant)
-    return np.asarray(constant).tobytes()
-
-
-def _work(jaxpr: Any) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        inner = sum(_work(part) for part in equation.params.values() if hasattr(part, "eqns"))
-        turns = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
-        arrays = (*equation.invars, *equation.outvars)
-        sizes = [math.prod(getattr(array.aval, "shape", ())) for array in arrays]
-        # A matrix product reuses its operands from registers.
-        share = 8 if equation.primitive.name == "dot_general" else 1
-        total += inner * turns if inner else max(sizes, default=0) // share
-    return total
 
 
 def with_data(function: Callable[..., Any]) -> Partial:
@@ -273,7 +273,9 @@ def frozen(role: str, function: Callable[..., Any], *examples: np.ndarray) -> Pa
     """A recording of ``function`` that is called like it. In float32 the function itself serves."""
     leaves, structure = jax.tree.flatten(with_data(function))
     data = [as_data(leaf, np.float64) for leaf in leaves]
-    recording, captured = recall(functools.partial(_unfrozen, structure, []), data, *examples)
+    recording, captured = record_or_load(
+        functools.partial(_unfrozen, structure, []), data, *examples
+    )
     if recording.narrow or any(map(checks.is_narrow, leaves)):
         checks.warn_of_narrow(f"{role} reads")
     return Partial(_Frozen(recording, structure), captured, data)

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import random
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.problems.problem import Problem
 
 _FURTHEST = 0.4  # in widths of the box
@@ -24,7 +24,7 @@ def _moved(function: Partial, signs: Array, origin: Array, box: Array, y: Array,
     return function(inside + (x - jax.lax.stop_gradient(x)), *key)
 
 
-@ordinary()
+@default_config()
 def shifted(problem: Problem, seed: Any = 0) -> Problem:
     """Return ``problem`` with a random half of its axes mirrored, and each axis shifted.
 

@@ -18,7 +18,7 @@ from jax import Array
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.choices import Choices, chosen
-from jaxrel.problems.recording import Recording, as_data, recall, record, with_data
+from jaxrel.problems.recording import Recording, as_data, record, record_or_load, with_data
 
 # Forward mode costs a pass per variable, but a NaN in the unused branch of a `where` spares it.
 FORWARD_LIMIT = 24
@@ -88,7 +88,9 @@ def trace(
 
     point = np.zeros(dim, dtype), np.uint64(0)
     explained = functools.partial(_explained, role, dim)
-    recording, captured = recall(call, data, *point, context=explained)
+    recording, captured = record_or_load(
+        call, data, *point, context=explained, passes_constants=True
+    )
     if any(map(checks.is_narrow, leaves)):
         recording = dataclasses.replace(recording, narrow=True)
     # A limit state is also differentiated in the traced numbers that it holds.
@@ -97,7 +99,9 @@ def trace(
     ):
         for transform in (jax.jacfwd, jax.jacrev)[:: 1 if dim <= FORWARD_LIMIT else -1]:
             with contextlib.suppress(Exception):  # each rule that is missing raises its own type
-                slopes, read = record(transform(call, argnums=1), data, *point)
+                slopes, read = record(
+                    transform(call, argnums=1), data, *point, passes_constants=True
+                )
                 recording = dataclasses.replace(recording, differentiates=lambda mode: True)
                 return Traced(captured, data, recording, Traced(read, data, slopes))
     return Traced(captured, data, recording)

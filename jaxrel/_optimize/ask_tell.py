@@ -167,7 +167,7 @@ class AskTell:
         if self._batch is None or sizes != self._sizes:
             functions = _functions(sizes["constraints"], sizes["equalities"])._asdict()
             problem = Problem(**functions, **self._statement)
-            self._batch = Batch(prepare(problem, **self._options), self._key, 1)
+            self._batch = Batch(prepare(problem, **self._options), self._key, 1).start()
         batch, questions = self._batch, list[Any]()
 
         def source(call: Call) -> None:
@@ -177,9 +177,9 @@ class AskTell:
                 call.take_in(slice(None), table)
                 questions[0] = None
 
-        inputs = batch.inputs(batch.layout.lanes[0], np.arange(batch.layout.width))
+        inputs = batch.inputs(batch.layout.workers[0], np.arange(batch.layout.width))
         self._group = self._group or Group(batch.setup, inputs.numbers == 0)
-        best = run_at(self._group.columns(batch.setup, batch.course, inputs, source), 0)
+        best = run_at(self._group.columns(batch.setup, batch.pipeline, inputs, source), 0)
         points = next((points for points in questions if points is not None), None)
         self._points, self._asked, self._sizes, self._best = points, False, sizes, best
 

@@ -1,51 +1,38 @@
 """Many runs of one plan: the loop compiled for groups of them, and their results as columns."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxrel._optimize.course import (
-    WORK_PER_COORDINATE,
-    Company,
-    Course,
-    can_stand_apart,
-    usual_rows,
-)
+from jaxrel._optimize.checkpoint import Checkpoint
 from jaxrel._optimize.group import Columns, Group, blank_columns, history_length
-from jaxrel._optimize.legs import Inputs
+from jaxrel._optimize.pipeline import Inputs, Pipeline, Workload, fuse_if_long, usual_rows
 from jaxrel._optimize.planning import Setup
-from jaxrel._optimize.underway import Underway
-from jaxrel._runtime.layout import Layout, fitted, lay_out
-from jaxrel._runtime.machine import require_memory
-from jaxrel._runtime.programs import Program, compile_for
-from jaxrel._runtime.runner import HostRunner
+from jaxrel._runtime.layout import Layout, lay_out, require_fit, within_memory
+from jaxrel._runtime.progress import progress_bar
+from jaxrel._runtime.workers import Workers
+from jaxrel.kernels.compiler import machine
 from jaxrel.kernels.search.members import PAIRWISE_LIMIT
 
 # Compiled code cannot be interrupted, so it is run in slices of about this length.
 _SLICE_SECONDS = 0.1
 # A group's width is that of a problem which computes this much per coordinate, so that problems
-# share their algorithms' programs. One that computes far more gets narrower groups, for more lanes.
+# share their algorithms' programs. One that computes far more gets narrower groups, for more workers.
 _USUAL_WORK_PER_COORDINATE = 40
 _FAR_MORE = 32
-
-
-class OneCase:
-    """The inputs of runs that share their whole plan."""
-
-    def __init__(self, setup: Setup) -> None:
-        self._placed = functools.cache(lambda d: jax.device_put((setup.plan, setup.exact), d))
-
-    def __call__(self, device: Any, rows: np.ndarray) -> Inputs:
-        plan, exact = self._placed(device)
-        return Inputs(device, plan, exact, rows)
+# What an algorithm itself computes per coordinate of a proposal.
+_OWN_WORK_PER_COORDINATE = 20
+# A time limit is cut into at least so many rounds, so that all runs get about as far.
+_FEWEST_ROUNDS = 20
 
 
 class Batch:
-    """A setup laid out for ``count`` runs. Making one starts its compilation.
+    """A setup laid out for ``count`` runs. It compiles nothing for a CPU until it is started.
 
     ``inputs(device, rows)`` gives the plans of these rows of the batch, if they are not all alike.
     """
@@ -57,19 +44,21 @@ class Batch:
         count: int,
         devices: Sequence[Any] | None = None,
         inputs: Callable[[Any, np.ndarray], Inputs] | None = None,
-        layout: Layout | None = None,
-        company: Company | None = None,
+        width: int | None = None,
+        workload: Workload | None = None,
     ) -> None:
         plan, (rows, dim) = setup.plan, setup.plan.given.shape
-        self.setup, self.count, self.inputs = setup, count, inputs or OneCase(setup)
-        self._seed, self._company = np.asarray(seed), company or Company.of_one_call(count)
-        self.steps = 1  # in a slice
+        self.setup, self.count, self._varying = setup, count, inputs
+        self._seed, self._workload = np.asarray(seed), workload or Workload(count, count)
+        self._placed: dict[jax.Device, Any] = {}
+        self._steps = 1  # in a slice
 
-        work = WORK_PER_COORDINATE * dim + setup.work
+        work = _OWN_WORK_PER_COORDINATE * dim + setup.work
         size = 8 * (rows * (work + min(rows, PAIRWISE_LIMIT)) + plan.history_slots * (dim + 4))
-        if isinstance(self.inputs, OneCase) and can_stand_apart(setup):
-            work = max((WORK_PER_COORDINATE + _USUAL_WORK_PER_COORDINATE) * dim, work // _FAR_MORE)
-        layout = layout or lay_out(
+        if inputs is None and not setup.calls_python:
+            usual = (_OWN_WORK_PER_COORDINATE + _USUAL_WORK_PER_COORDINATE) * dim
+            work = max(usual, work // _FAR_MORE)
+        layout = lay_out(
             count,
             usual_rows(setup) * work,
             size,
@@ -77,64 +66,108 @@ class Batch:
             few_points=rows < 64,
             devices=devices,
         )
-        self.layout, _ = fitted(layout, self._compile)
-        self._narrower: Batch | None = None
+        within_memory(layout._replace(width=width or layout.width), self._lay_out)
 
-    def _compile(self, layout: Layout) -> list[Program]:
-        compiling = functools.partial(compile_for, layout.devices)
-        inputs = self.inputs(layout.lanes[0], np.arange(layout.width))
-        alike = isinstance(self.inputs, OneCase)
-        self.course = Course(
-            compiling, self.setup, self._seed, layout, inputs, self._company, alike
-        )
-        return [] if layout.room is None else self.course.programs()
+    def _lay_out(self, layout: Layout) -> None:
+        like, alike = self.inputs(layout.workers[0], np.arange(layout.width)), self._varying is None
+        pipeline = Pipeline(self.setup, self._seed, layout, like, self._workload, alike)
+        require_fit(layout, pipeline.programs)
+        self.layout, self.pipeline = layout, pipeline
 
-    def wait(self) -> None:
-        """Until all is compiled. Results that would not fit in memory are refused first."""
+    def start(self) -> Self:
+        """Start compiling, for a batch that shares its programs with no other."""
+        fuse_if_long([self.pipeline])
+        self.pipeline.programs()
+        return self
+
+    def inputs(self, device: jax.Device, rows: np.ndarray) -> Inputs:
+        if self._varying is not None:
+            return self._varying(device, rows)
+        shared = self.setup.plan, self.setup.exact
+        if machine.device_memory(device) is not None:  # or each call would send them again
+            shared = self._placed.get(device) or jax.device_put(shared, device)
+            self._placed[device] = shared
+        return Inputs(device, *shared, rows)
+
+    def wait(self) -> float:
+        """Return the time once all is compiled. Results that would not fit in memory are refused first."""
         goal, dim = self.setup.goal, self.setup.plan.given.shape[1]
         each = 5 * history_length(self.setup) + dim + goal.inequalities + goal.equalities + 24
-        require_memory(8.0 * self.count * each, f"the results of {self.count:,} runs")
-        for program in self.course.programs():
-            program.wait()
+        machine.require_memory(8.0 * self.count * each, f"the results of {self.count:,} runs")
+        self.pipeline.wait()
+        return time.perf_counter()
 
     def compute(
-        self, runner: HostRunner, work: Underway, lanes: tuple[Any, ...], steps: int | None = None
+        self,
+        workers: Workers,
+        work: Checkpoint,
+        devices: Sequence[jax.Device],
+        steps: int | None = None,
     ) -> None:
         """Take each run to its end, or else about ``steps`` iterations further."""
-        if self._narrower is None:
-            try:
-                return self._compute(runner, work, lanes, steps)
-            except jax.errors.JaxRuntimeError as error:
-                if not self.layout.ran_out(error):
-                    raise
-            runner.halt.clear()
-            narrower = self.layout.narrowed()
-            self._narrower = Batch(
-                self.setup, self._seed, self.count, None, self.inputs, narrower, self._company
-            )
-        return self._narrower.compute(runner, work, lanes, steps)
 
-    def _compute(
-        self, runner: HostRunner, work: Underway, lanes: tuple[Any, ...], steps: int | None
+        def attempt(layout: Layout) -> None:
+            if layout != self.layout:
+                workers.halt.clear()
+                self._lay_out(layout)
+            pipeline = self.pipeline  # another piece of a study may narrow this batch meanwhile
+            carry_on = functools.partial(self._carry_on, pipeline, workers, work, steps)
+            workers.spread(carry_on, work.firsts(layout.width), devices)
+
+        within_memory(self.layout, attempt)
+
+    def _carry_on(
+        self,
+        pipeline: Pipeline,
+        workers: Workers,
+        work: Checkpoint,
+        steps: int | None,
+        device: jax.Device,
+        first: int,
     ) -> None:
-        firsts = work.firsts(self.layout.width)
+        if first in work.ended:
+            return
+        if steps is not None or first in work.groups:  # a group keeps to one device
+            device = self._home(first)
+        group, inputs = (
+            work.group(self.setup, first),
+            self.inputs(device, first + np.arange(work.width)),
+        )
+        while group.running:
+            workers.pause()
+            self._slice(pipeline, group, inputs, steps)
+            work.follow(first)
+            if steps is not None:
+                break
+        if not group.running:
+            work.end(first, group.columns(self.setup, pipeline, inputs))
 
-        def carry_on(device: Any, place: int) -> None:
-            if (first := firsts[place // work.width]) in work.ended:
-                return
-            if steps is not None or first in work.groups:  # a group keeps to one device
-                device = self._home(first)
-            group, inputs = work.group(self.setup, first), self._inputs(device, first)
-            while group.running:
-                runner.pause()
-                self._slice(group, inputs, steps)
-                work.follow(first)
-                if steps is not None:
-                    break
-            if not group.running:
-                work.end(first, group.columns(self.setup, self.course, inputs))
-
-        runner.spread(carry_on, len(firsts) * work.width, self.layout._replace(lanes=lanes))
+    def run(
+        self,
+        work: Checkpoint,
+        progress: bool | None,
+        seconds: float = math.inf,
+        stops: Callable[[], bool] | None = None,
+    ) -> None:
+        """Work until the runs end, the ``seconds`` are over, or ``stops()`` holds after an iteration."""
+        algorithm = self.setup.algorithm
+        title = f"{self.count} runs of {algorithm.name or type(algorithm).__name__}"
+        deadline, steps = time.perf_counter() + seconds, 1 if stops or seconds < math.inf else None
+        with progress_bar(title, progress) as show:
+            serial = bool(self.setup.boxes)
+            workers = Workers(serial, lambda: show(work.shares.mean()), deadline=deadline)
+            try:
+                while not work.done:
+                    began = time.perf_counter()
+                    self.compute(workers, work, self.layout.workers, steps)
+                    if stops is not None and stops():
+                        return
+                    if stops is None and steps is not None:
+                        fitting = steps * seconds / _FEWEST_ROUNDS / (time.perf_counter() - began)
+                        steps = int(max(1, min(fitting, 4 * steps, self._steps)))
+            except InterruptedError:
+                if time.perf_counter() < deadline:
+                    raise
 
     def _home(self, first: int) -> Any:
         return self.layout.devices[first // self.layout.width % len(self.layout.devices)]
@@ -142,25 +175,31 @@ class Batch:
     def _inputs(self, device: Any, first: int) -> Inputs:
         return self.inputs(device, first + np.arange(self.layout.width))
 
-    def _slice(self, group: Group, inputs: Inputs, steps: int | None) -> None:
+    def _slice(self, pipeline: Pipeline, group: Group, inputs: Inputs, steps: int | None) -> None:
         """Advance for about one slice of time. The results do not depend on where slices end."""
         clock, began = group.clock, time.perf_counter()
-        group.advance(self.setup, self.course, inputs, steps or self.steps)
+        group.advance(self.setup, pipeline, inputs, steps or self._steps)
         pace = (group.clock - clock) / max(time.perf_counter() - began, 1e-6)
-        self.steps = int(max(1, pace * _SLICE_SECONDS)) if pace else self.steps
+        self._steps = int(max(1, pace * _SLICE_SECONDS)) if pace else self._steps
 
-    def standing(self, work: Underway) -> Columns:
+    def about(self, began: float, compiled: float) -> dict[str, Any]:
+        """Where the runs were made and how long that took, for a call with these two past times."""
+        return {
+            "device": self.layout.describe(),
+            "compile_seconds": compiled - began,
+            "run_seconds": time.perf_counter() - compiled,
+        }
+
+    def standing(self, work: Checkpoint) -> Columns:
         """The results as they stand. A run that has not ended has the status "running"."""
-        if self._narrower is not None:
-            return self._narrower.standing(work)
         waiting = [first for first in work.firsts(self.layout.width) if first not in work.ended]
         blank = functools.cache(
-            lambda: blank_columns(self.setup, self.course, self._inputs(self._home(0), 0))
+            lambda: blank_columns(self.setup, self.pipeline, self._inputs(self._home(0), 0))
         )
         for first in waiting:
             if first in work.groups:
                 inputs = self._inputs(self._home(first), first)
-                work.enter(first, work.groups[first].columns(self.setup, self.course, inputs))
+                work.enter(first, work.groups[first].columns(self.setup, self.pipeline, inputs))
             else:
                 work.enter(first, blank())
         return (

@@ -11,20 +11,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._optimize.legs import Inputs
+from jaxrel._optimize.pipeline import Inputs
 from jaxrel._optimize.planning import Setup, as_algorithm, as_problem, prepare, refuse_transform
-from jaxrel._runtime import programs
 from jaxrel._runtime.runner import take
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.loop import PerRun
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import Recording, kept, record
+from jaxrel.problems.recording import Recording, cached, record
 
 ALGORITHM = "algorithm."  # begins the name of a column that sets a parameter of the algorithm
 _BLOCK_NUMBERS, _BLOCK_CASES, _BLOCKS_KEPT = 2**19, 1024, 16
-_BY_CASE = (jax.core.Tracer, jax.ShapeDtypeStruct)  # the second, in a trace that was kept
+_BY_CASE = (jax.core.Tracer, jax.ShapeDtypeStruct)  # the second, in a trace from the disk cache
 
 
 def is_label(column: np.ndarray) -> bool:
@@ -182,7 +182,7 @@ def _trace(
 
     try:
         # The key only picks the point at which a black box is first called.
-        recording, captured, setup = kept(work, family, options | {"key": None}, like)
+        recording, captured, setup = cached(work, family, options | {"key": None}, like)
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, InputError) or "trace" not in str(error).lower():
             raise
@@ -243,7 +243,10 @@ class Cases:
         if setup.plan.task.valid is not None:
             self._refuse_invalid(family, columns, options)
         plan, exact = self._joined(self._shared, take(self._block(0)[0], 0))
-        self.setup = setup._replace(algorithm=plan.algorithm, plan=plan, exact=exact)
+        algorithm = jax.tree.unflatten(
+            jax.tree.structure(setup.algorithm), jax.tree.leaves(plan.algorithm)
+        )
+        self.setup = setup._replace(algorithm=algorithm, plan=plan, exact=exact)
 
     def _derive_block(self, index: int) -> tuple[list[np.ndarray], np.ndarray]:
         cases = np.minimum(index * self._size + np.arange(self._size), self.count - 1)

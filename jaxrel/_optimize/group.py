@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel._optimize.course import Course, Ending
-from jaxrel._optimize.legs import Inputs
+from jaxrel._optimize.pipeline import Inputs, Pipeline
 from jaxrel._optimize.planning import Setup
 from jaxrel.kernels.search import driver, history, loop
 from jaxrel.kernels.search.solution import PolishStatus, RunStatus, conclude
@@ -41,7 +40,12 @@ class Group:
         return 0 if self._state is None else int(np.asarray(self._state.clock))
 
     def advance(
-        self, setup: Setup, course: Course, inputs: Inputs, steps: int, source: Source | None = None
+        self,
+        setup: Setup,
+        pipeline: Pipeline,
+        inputs: Inputs,
+        steps: int,
+        source: Source | None = None,
     ) -> tuple[loop.State, np.ndarray]:
         """Begin, or do about ``steps`` iterations. Return the state and each run's unanswered points.
 
@@ -50,40 +54,40 @@ class Group:
         playing = Playing(self._journal, setup.boxes, len(self.wanted), source)
         with playing.going_on() if setup.boxes else contextlib.nullcontext():
             if self._state is None:
-                state, shares = course.begin(inputs, self.wanted), self.shares
+                state, shares = pipeline.begin(inputs, self.wanted), self.shares
             else:
-                state, shares = course.advance(inputs, self._state, steps)
+                state, shares = pipeline.advance(inputs, self._state, steps)
         if not playing.unanswered.any():
             self.shares, self._state = np.asarray(shares), state
             playing.close()
         return state, playing.unanswered
 
     def columns(
-        self, setup: Setup, course: Course, inputs: Inputs, source: Source = _no_answer
+        self, setup: Setup, pipeline: Pipeline, inputs: Inputs, source: Source = _no_answer
     ) -> Columns:
         """The results so far. They take in what the boxes have told of an unfinished iteration."""
         while self.running and (self._journal.calls or source is not _no_answer):
-            state, unanswered = self.advance(setup, course, inputs, 1, source)
+            state, unanswered = self.advance(setup, pipeline, inputs, 1, source)
             if unanswered.any():
-                return self._within_an_iteration(setup, course, inputs, state, unanswered)
+                return self._within_an_iteration(setup, pipeline, inputs, state, unanswered)
         if self._state is None:
-            return blank_columns(setup, course, inputs)
-        return columns_of(setup, course.ending, inputs, self._state)
+            return blank_columns(setup, pipeline, inputs)
+        return columns_of(setup, pipeline, inputs, self._state)
 
     def _within_an_iteration(
         self,
         setup: Setup,
-        course: Course,
+        pipeline: Pipeline,
         inputs: Inputs,
         state: loop.State,
         unanswered: np.ndarray,
     ) -> Columns:
         """The iteration was finished with NaN for the missing answers, which must not count."""
-        after = columns_of(setup, course.ending, inputs, state)
+        after = columns_of(setup, pipeline, inputs, state)
         if self._state is None:
-            before = blank_columns(setup, course, inputs)
+            before = blank_columns(setup, pipeline, inputs)
         else:
-            before = columns_of(setup, course.ending, inputs, self._state)
+            before = columns_of(setup, pipeline, inputs, self._state)
         going = before["status"] == RunStatus.RUNNING.label
         # A function that turned such a NaN into a number has made up a value.
         sound = (
@@ -103,11 +107,11 @@ class Group:
         return vars(self) | {"_state": jax.device_get(self._state)}
 
 
-def blank_columns(setup: Setup, course: Course, inputs: Inputs) -> Columns:
+def blank_columns(setup: Setup, pipeline: Pipeline, inputs: Inputs) -> Columns:
     """The results of runs that have not begun."""
     nobody = Group(setup, np.zeros(len(inputs.numbers), bool))
-    state, _ = nobody.advance(setup, course, inputs, 0, _no_answer)
-    columns = columns_of(setup, course.ending, inputs, state)
+    state, _ = nobody.advance(setup, pipeline, inputs, 0, _no_answer)
+    columns = columns_of(setup, pipeline, inputs, state)
     columns["status"][:] = RunStatus.RUNNING.label
     return columns
 
@@ -121,12 +125,12 @@ def history_length(setup: Setup) -> int:
     )
 
 
-def columns_of(setup: Setup, ending: Ending, inputs: Inputs, state: loop.State) -> Columns:
+def columns_of(setup: Setup, pipeline: Pipeline, inputs: Inputs, state: loop.State) -> Columns:
     """The results of a group, as they stand."""
     run = jax.tree.map(np.asarray, state.run._replace(state=None, polish=None))
     best = run.ledger.record, run.ledger.residuals
-    if ending.remeasure:
-        best = ending.remeasure.on(inputs.device)(inputs.exact, state.ring, state.last)
+    if inputs.exact is not None:
+        best = pipeline.remeasure(state).on(inputs.device)(inputs.exact, state.ring, state.last)
     record, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)
     columns = conclude(np, run, record, residuals, setup.goal)
     columns["status"] = labels(RunStatus, columns["status"])

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -12,13 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.batch import Batch
-from jaxrel._optimize.job import Job
+from jaxrel._optimize.checkpoint import Checkpoint
 from jaxrel._optimize.planning import Setup, prepare, refuse_transform
 from jaxrel._optimize.runs import Runs, as_runs
-from jaxrel._optimize.underway import Underway
-from jaxrel._runtime.machine import require_memory
-from jaxrel.kernels import checks, random
+from jaxrel.kernels import background, checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.solution import RunStatus
@@ -103,17 +103,17 @@ def optimize(
         **{"penalty": penalty, "polish": polish, "dtype": dtype, "history": history},
         **{"diversity": diversity, "key": np.asarray(key)},
     }
-    request = _Request(algorithm, copy.deepcopy(options), Underway(range(runs)))
-    return request(problem, seconds, callback, progress)
+    call = _Call(algorithm, copy.deepcopy(options), Checkpoint(range(runs)))
+    return call(problem, seconds, callback, progress)
 
 
 @dataclasses.dataclass
-class _Request:
+class _Call:
     """A call of `optimize` with the work done on it, which a later call carries on."""
 
     algorithm: Any
     options: dict[str, Any]
-    work: Underway
+    work: Checkpoint
     outline: Any = None  # of the problem that the work was done on
     run_seconds: float = 0.0
 
@@ -125,19 +125,22 @@ class _Request:
         )
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of the runs so far, not {callback!r}")
-        job = Job(self._batch(problem), began, self.work)
+        batch = self._batch(problem)
+        results = functools.partial(self._runs, batch, began, batch.wait())
         try:
-            job.carry_on(
-                progress, seconds, callback and (lambda: _stops(callback, self._runs(job)))
+            batch.run(
+                self.work, progress, seconds, callback and (lambda: _stops(callback, results()))
             )
         except (Exception, KeyboardInterrupt) as error:
+            if background.has_abandoned():  # the problem may never return
+                raise
             with contextlib.suppress(Exception):  # a device at fault must not hide the first error
-                error.runs = self._stopped(job)  # type: ignore[union-attr]
+                error.runs = self._stopped(results())  # type: ignore[union-attr]
                 error.add_note(
                     "This error's .runs holds the runs so far, and .runs.resume() goes on."
                 )
             raise
-        return self._stopped(job)
+        return self._stopped(results())
 
     def _batch(self, problem: Any) -> Batch:
         setup = prepare(problem, self.algorithm, **self.options)
@@ -152,19 +155,14 @@ class _Request:
             _outline(setup),
             len(self.work.numbers),
         )
-        batch = Batch(setup, self.options["key"], count)
-        if self.work.width not in (0, batch.layout.width):
-            layout = batch.layout._replace(width=self.work.width)
-            return Batch(setup, self.options["key"], count, layout=layout)
-        return batch
+        return Batch(setup, self.options["key"], count, width=self.work.width).start()
 
-    def _runs(self, job: Job) -> Runs:
-        columns, about = job.standing()
+    def _runs(self, batch: Batch, began: float, compiled: float) -> Runs:
+        columns, about = batch.standing(self.work), batch.about(began, compiled)
         about["run_seconds"] += self.run_seconds
-        return as_runs(job.batch.setup, columns, about, None if self.work.done else self)
+        return as_runs(batch.setup, columns, about, None if self.work.done else self)
 
-    def _stopped(self, job: Job) -> Runs:
-        runs = self._runs(job)
+    def _stopped(self, runs: Runs) -> Runs:
         runs.status[runs.status == RunStatus.RUNNING.label] = RunStatus.STOPPED.label
         self.run_seconds = runs.run_seconds
         return runs

@@ -1,7 +1,9 @@
 """From a user's arguments to the driver's plan, refusing what cannot be done."""
 
 import collections
+import copy
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +13,15 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel import algorithms, problems
 from jaxrel._optimize.polishing import polishing_for
-from jaxrel._runtime.machine import require_memory
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.algorithms.auto import Auto
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
+from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.search import driver, loop
 from jaxrel.kernels.search.choices import chosen
 from jaxrel.kernels.search.contract import Algorithm, check_traced_parameters
+from jaxrel.kernels.search.evaluators import Linked
 from jaxrel.kernels.search.history import slots_for
 from jaxrel.kernels.search.solution import Goal
 from jaxrel.kernels.search.task import Task
@@ -47,6 +51,15 @@ class Setup(NamedTuple):
     exact: Task | None  # the problem in float64, to check a search in float32
     boxes: dict[Any, int]  # each black box, and how many of the functions call it
     work: int  # roughly how many numbers an evaluation computes
+    can_link: bool  # false if the algorithm differentiates the problem itself
+
+    @property
+    def residuals(self) -> int:
+        return self.goal.inequalities + 2 * self.goal.equalities
+
+    @property
+    def calls_python(self) -> bool:
+        return any(r.calls_python for r in recordings_of(self.plan.task) if r is not None)
 
 
 def as_problem(problem: Any) -> Problem:
@@ -209,39 +222,55 @@ def _prepared(
         task._replace(penalty=penalty, valid=conditions.hold),
         limits,
         *_beginning(problem, given, task.lower, task.upper),
+        stores_rounded=np.bool_(algorithm.round_integers),
         polishers=stages,
         estimates=problem.noisy and bool(stages),
         history_slots=slots,
         logs_diversity=diversity,
         logs_points=checked,
     )
-    if not type(algorithm).__module__.startswith("jaxrel."):
-        plan = dataclasses.replace(plan, revision=_revision(plan))
+    if type(algorithm).__module__.startswith("jaxrel."):
+        can_link, plain = True, copy.copy(plan.algorithm)
+        vars(plain)["round_integers"] = False  # the plan has it as data
+        plan = dataclasses.replace(plan, algorithm=plain)
+    else:
+        revision, can_link = _revision(plan)
+        plan = dataclasses.replace(plan, revision=revision)
     if real == np.float64 and any(recording.narrow for recording in recordings):
         checks.warn_of_narrow(f"a function of {problem.name or 'the problem'} reads")
     exact = as_task(problem, np.float64) if checked else None
     work = sum(recording.work for recording in recordings)
-    return Setup(problem, algorithm, population, description, plan, goal, exact, boxes, work)
+    return Setup(
+        problem, algorithm, population, description, plan, goal, exact, boxes, work, can_link
+    )
 
 
 def _stand_in(x: Any, key: Any, counts: Any) -> Any:
     return x[0]
 
 
-def _revision(plan: driver.Plan) -> Any:
-    """What a user's own algorithm computes now. Its class stays the same when a helper changes."""
-    task = plan.task._replace(
-        objective=Partial(_stand_in), constraints=None, equalities=None, admit=None
-    )
+def _revision(plan: driver.Plan) -> tuple[Hashable, bool]:
+    """What a user's own algorithm computes now, and whether it can be linked to a problem.
+
+    Its class stays the same when a helper changes.
+    """
 
     def first_step(plan: driver.Plan, seed: Any) -> Any:
-        state = loop.populate(plan, seed, seed, seed > 0)
-        return jax.tree.leaves(
-            loop.step(plan, state._replace(run=loop.initialise(plan, state.run)))
-        )
+        return jax.tree.leaves(loop.step(plan, loop.start(plan, seed, seed, seed > 0)))
 
-    bare = dataclasses.replace(plan, task=task, polishers=(), estimates=False)
-    return record(first_step, bare, np.uint64(0))[0].fingerprint
+    def fingerprint(objective: Any) -> Hashable:
+        task = plan.task._replace(
+            objective=objective, constraints=None, equalities=None, admit=None
+        )
+        bare = dataclasses.replace(plan, task=task, polishers=(), estimates=False)
+        return record(first_step, bare, np.uint64(0))[0].fingerprint
+
+    try:
+        return fingerprint(Linked(0, False)), True
+    except (ValueError, NotImplementedError) as error:
+        if isinstance(error, InputError):
+            raise
+    return fingerprint(Partial(_stand_in)), False
 
 
 def refuse_transform(name: str, *numbers: Any) -> None:
@@ -305,8 +334,13 @@ def _beginning(problem: Problem, given: Any, lower: Any, upper: Any) -> tuple[An
     return legal(given), low, high
 
 
+@programs.jit
+def _first_population(key: Any, whole: Any, *beginning: Any) -> jax.Array:
+    points = driver.first_population(random.fold_in(key, 0), *beginning)
+    return jax.numpy.where(whole, jax.lax.round(points), points)
+
+
 def first_points(key: Any, beginning: tuple[Any, ...], problem: Problem) -> np.ndarray:
     """The points that run 0 evaluates first."""
-    points = jax.jit(driver.first_population)(random.fold_in(key, 0), *beginning)
-    points = np.where(whole_in_search(problem), jax.lax.round(points), points)
+    points = np.asarray(_first_population(key, whole_in_search(problem), *beginning))
     return chosen(choices_of(problem), points, np).astype(np.float64)

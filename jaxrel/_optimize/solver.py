@@ -11,11 +11,12 @@ from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.planning import Setup, precision, prepare
-from jaxrel._runtime import programs
-from jaxrel._runtime.waits import without_waits
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
+from jaxrel.kernels.compiler.machine import on_cpu
 from jaxrel.kernels.jax_config import entry_point
+from jaxrel.kernels.jax_internals.waits import without_waits
 from jaxrel.kernels.lockstep import any_in_batch, select
 from jaxrel.kernels.search import driver, loop
 from jaxrel.kernels.search.choices import chosen
@@ -29,9 +30,8 @@ _NEED_THE_HOST = {"pure_callback", "io_callback", "fft"}
 
 
 def _init(plan: Plan, seed: Array, number: Array) -> loop.State:
-    state = loop.populate(plan, seed, number, jnp.ones((), bool))
     # Else a caller's jit would fold the budget into the steps, which then round differently.
-    return jax.lax.optimization_barrier(state._replace(run=loop.initialise(plan, state.run)))
+    return jax.lax.optimization_barrier(loop.start(plan, seed, number, jnp.ones((), bool)))
 
 
 def _step(plan: Plan, state: loop.State) -> loop.State:
@@ -75,7 +75,9 @@ class Solver:
             return programs.call(function, plan, *arguments)
         # The plan is a constant here, as it is in a caller's own jit, so both round alike.
         if function not in self._jitted:
-            self._jitted[function] = jax.jit(without_waits(functools.partial(function, plan)))
+            self._jitted[function] = jax.jit(
+                without_waits(functools.partial(function, plan), on_cpu())
+            )
         return self._jitted[function](*arguments)
 
     def _checked(self, state: Any) -> loop.State:
@@ -117,7 +119,7 @@ class Solver:
     @entry_point
     def positions(self, state: Any) -> Array:
         """The population, shape (rows, dim). A row that the algorithm has dropped is NaN."""
-        places = self.algorithm.positions(self._checked(state).run.state)
+        places = driver.positions(self._setup.plan, self._checked(state).run)
         return chosen(self._setup.goal.choices, places, jnp)
 
     @entry_point

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.cases import Cases, Family, as_columns, case_at
-from jaxrel._optimize.job import Job
+from jaxrel._optimize.checkpoint import Checkpoint
 from jaxrel._optimize.planning import refuse_transform
 from jaxrel._optimize.runs import History, Run, Runs, flat_columns, results
 from jaxrel._results import apart, summarised
@@ -159,9 +159,10 @@ def sweep(
     family = Family.of(problem, algorithm, columns, polish)
     inputs = Cases(family, columns, runs, key=key, **options)
     setup, count = inputs.setup, inputs.count
-    job = Job(Batch(setup, key, count * runs, inputs=inputs), began)
-    job.carry_on(progress)
-    table, about = job.standing()
+    batch, work = Batch(setup, key, count * runs, inputs=inputs), Checkpoint(range(count * runs))
+    compiled = batch.wait()
+    batch.run(work, progress)
+    table, about = batch.standing(work), batch.about(began, compiled)
     table = {name: rows.reshape(count, runs, *rows.shape[1:]) for name, rows in table.items()}
     return Sweep(
         cases=columns,

@@ -13,7 +13,7 @@ import numpy as np
 import jaxrel
 from jaxrel._reports.page import Picture
 from jaxrel._reports.tables import Table
-from jaxrel._runtime.runner import on_cores
+from jaxrel._runtime.workers import on_cores
 from jaxrel._study.entries import digest
 from jaxrel._study.folder import write_whole
 

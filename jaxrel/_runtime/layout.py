@@ -1,20 +1,24 @@
 """How a batch is laid over cores and devices.
 
-A batch is cut into groups of one width. Each *lane*, a thread tied to a device, takes the next
-group until none is left. A CPU has a lane per core and groups that stay in its cache. An
-accelerator has one lane, and groups as wide as its memory allows. Their widths are powers of two,
+A batch is cut into groups of one width. Each *worker*, a thread tied to a device, takes the next
+group until none is left. A CPU has a worker per core and groups that stay in its cache. An
+accelerator has one worker, and groups as wide as its memory allows. Their widths are powers of two,
 so that batches of different sizes share compiled code.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxrel._runtime import machine
-from jaxrel._runtime.machine import chosen_devices, cores, host_memory
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import machine
+from jaxrel.kernels.compiler.machine import chosen_devices, cores, host_memory
+from jaxrel.kernels.compiler.programs import Program
+from jaxrel.kernels.jax_internals.host_device import host_device
+
+_Result = TypeVar("_Result")
 
 # How many numbers a CPU group should compute per step: enough to hide the cost of launching each
 # operation, few enough to stay in the cache.
@@ -22,20 +26,20 @@ _GROUP_WORK = 1_200_000
 _WIDEST_CPU_GROUP = 16
 # Of an accelerator's memory. The rest is for fragments, and for what the caller holds.
 _USABLE_SHARE = 0.8
-# Fusion can make a row this many times smaller than reckoned. `fitted` has the last word.
+# Fusion can make a row this many times smaller than reckoned. `require_fit` has the last word.
 _OVERESTIMATE = 16
 
 
 class Layout(NamedTuple):
-    """The width of a group, and the device of each lane. ``room`` is an accelerator's bytes."""
+    """The width of a group, and the device of each worker. ``room`` is an accelerator's bytes."""
 
     width: int
-    lanes: tuple[Any, ...]
+    workers: tuple[Any, ...]
     room: float | None = None
 
     @property
     def devices(self) -> list[Any]:
-        return list(dict.fromkeys(self.lanes))
+        return list(dict.fromkeys(self.workers))
 
     def narrowed(self, factor: float = 2) -> "Layout":
         """At least this many times narrower."""
@@ -46,16 +50,9 @@ class Layout(NamedTuple):
             )
         return self._replace(width=power_of_two(self.width / max(factor, 2)))
 
-    def ran_out(self, error: BaseException) -> bool:
-        """Whether an accelerator's memory ran out, so that a narrower group may succeed."""
-        exhausted = isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(
-            error
-        )
-        return exhausted and self.room is not None
-
     def describe(self) -> str:
         """Say what is used, such as "cpu, 2 cores"."""
-        first, count = self.lanes[0], len(self.lanes)
+        first, count = self.workers[0], len(self.workers)
         if first.platform == "cpu":
             unit = "device" if len(self.devices) > 1 else "core"
             count = len(self.devices) if unit == "device" else count
@@ -93,6 +90,8 @@ def lay_out(
     item's result is the same to the last bit in a batch of any size.
     """
     devices = list(devices or chosen_devices())
+    if serial and devices[0].platform != "cpu":  # black boxes, whose solver runs beside them
+        devices = [host_device()]
     room = machine.device_memory(devices[0])
     if room is None:
         items = _GROUP_WORK // work
@@ -100,29 +99,40 @@ def lay_out(
             items = max(items, min(4 * _GROUP_WORK // work, 4))
         width = cpu_width or min(power_of_two(items), _WIDEST_CPU_GROUP)
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
-        lanes = [devices[lane % len(devices)] for lane in range(max(fitting, len(devices)))]
+        workers = [devices[worker % len(devices)] for worker in range(max(fitting, len(devices)))]
     else:
         room = room_on(devices)
         enough = rounded_up(math.ceil(count / len(devices)))
-        width, lanes = min(enough, power_of_two(_OVERESTIMATE * room / size)), devices
-    return Layout(width, tuple(lanes[: 1 if serial else math.ceil(count / width)]), room)
+        width, workers = min(enough, power_of_two(_OVERESTIMATE * room / size)), devices
+    return Layout(width, tuple(workers[: 1 if serial else math.ceil(count / width)]), room)
 
 
-def fitted(layout: Layout, compile_at: Callable[[Layout], Sequence[Any]]) -> tuple[Layout, Any]:
-    """The widest layout from this one down whose programs fit, by the compiler's own figures.
+def is_out_of_memory(error: BaseException) -> bool:
+    # On a program's later calls, jaxlib raises a ValueError for it.
+    kinds = jax.errors.JaxRuntimeError | ValueError
+    return isinstance(error, kinds) and "RESOURCE_EXHAUSTED" in str(error)
 
-    ``compile_at`` starts them compiling. On a CPU they are not waited for.
-    """
+
+def within_memory(layout: Layout, attempt: Callable[[Layout], _Result]) -> _Result:
+    """Make the ``attempt``, and again with narrower groups while an accelerator's memory runs out."""
     while True:
-        programs = compile_at(layout)
-        if layout.room is None:
-            return layout, programs
         try:
-            excess = max(program.memory() for program in programs if program) / layout.room
-        except jax.errors.JaxRuntimeError as error:
-            if not layout.ran_out(error):
+            return attempt(layout)
+        except _TooWide as error:
+            layout = layout.narrowed(error.args[0])
+        except Exception as error:
+            if layout.room is None or not is_out_of_memory(error):
                 raise
-            excess = 2
-        if excess <= 1:
-            return layout, programs
-        layout = layout.narrowed(excess)
+            layout = layout.narrowed()
+
+
+class _TooWide(Exception):
+    """Its argument is how many times too much memory a group needs."""
+
+
+def require_fit(layout: Layout, programs: Callable[[], Sequence[Program]]) -> None:
+    """Inside `within_memory`, give up a width that is too large by the compiler's own figures."""
+    if layout.room is not None:
+        excess = max(program.memory() for program in programs()) / layout.room
+        if excess > 1:
+            raise _TooWide(excess)

@@ -1,71 +1,62 @@
-"""Run groups of rows on the lanes of the host, or inside a caller's trace.
+"""Run groups of rows on the workers of the host, or inside a caller's trace.
 
 A reliability method is a few *stages*, pure functions of one row, with a little control flow between
 them. On the host each stage is compiled only when some row needs it. Inside ``jit``, ``vmap`` or
 ``grad`` the same code becomes one program.
 """
 
-import contextvars
+import dataclasses
 import functools
-import math
-import threading
-import time
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._runtime.layout import Layout, fitted, lay_out
-from jaxrel._runtime.machine import cores, on_cpu
-from jaxrel._runtime.programs import Program, Use, compile_for
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel._runtime.layout import Layout, lay_out, require_fit, within_memory
+from jaxrel._runtime.workers import Workers
+from jaxrel.kernels.compiler.linking import Link, connected
+from jaxrel.kernels.compiler.options import Effort
+from jaxrel.kernels.compiler.programs import Program, compile_for
 from jaxrel.kernels.lockstep import any_in_batch, select
-from jaxrel.problems.black_box import halt as boxes_halt
 
 # Called as stage(*options, shared, row, active). A row that is not active only fills a group.
 Stage = Callable[..., Any]
-
-
-@functools.cache
-def _side_by_side(stage: Stage, options: tuple[Any, ...]) -> Callable[..., Any]:
-    def run(shared: Any, rows: Any, count: Array) -> Any:
-        active = jnp.arange(len(jax.tree.leaves(rows)[0])) < count
-        return jax.vmap(functools.partial(stage, *options, shared))(rows, active)
-
-    return run
 
 
 _row_of = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _with_row = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
 
-@functools.cache
-def _in_turn(stage: Stage, options: tuple[Any, ...]) -> Callable[..., Any]:
-    def run(shared: Any, rows: Any, count: Array) -> Any:
-        size = len(jax.tree.leaves(rows)[0])
-        if size == 1:
-            return jax.tree.map(
-                lambda leaf: jnp.asarray(leaf)[None],
-                stage(*options, shared, take(rows, 0), count > 0),
-            )
-        one = jax.jit(functools.partial(stage, *options), inline=True)
+@dataclasses.dataclass(frozen=True)
+class _OverRows:
+    """A stage for the first ``count`` rows of a group, side by side or else in turn."""
 
-        def answer(index: Array) -> Any:
+    stage: Stage
+    options: tuple[Any, ...]
+    side_by_side: bool
+
+    def __call__(self, shared: Any, rows: Any, count: Array) -> Any:
+        stage, size = functools.partial(self.stage, *self.options), len(jax.tree.leaves(rows)[0])
+        if self.side_by_side:
+            return jax.vmap(functools.partial(stage, shared))(rows, jnp.arange(size) < count)
+        if size == 1:
+            answer = stage(shared, take(rows, 0), count > 0)
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], answer)
+        one = jax.jit(stage, inline=True)
+
+        def of_row(index: Array) -> Any:
             row = jax.tree.map(lambda leaf: _row_of(leaf, index), rows)
             return one(shared, row, index < count)
 
         def fill(index: Array, table: Any) -> Any:
-            return jax.tree.map(lambda *pair: _with_row(*pair, index), table, answer(index))
+            return jax.tree.map(lambda *pair: _with_row(*pair, index), table, of_row(index))
 
-        shapes = jax.eval_shape(answer, count)
+        shapes = jax.eval_shape(of_row, count)
         empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
         return lax.fori_loop(0 * count, count, fill, empty)
-
-    return run
 
 
 def take(rows: Any, index: Any) -> Any:
@@ -78,103 +69,42 @@ def compile_stage(
     options: tuple[Any, ...],
     shared: Any,
     rows: Any,
-    vectorise: bool,
-    use: Use,
     layout: Layout,
-) -> list[Program]:
+    vectorise: bool = False,
+    effort: Effort = "brief",
+    linked: bool = False,
+) -> Program:
     """Start compiling a stage for groups of such rows."""
-    batch = _side_by_side if vectorise or layout.room is not None else _in_turn
+    function = _OverRows(stage, options, vectorise or layout.room is not None)
     like = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((layout.width, *leaf.shape[1:]), leaf.dtype), rows
     )
-    return [compile_for(layout.devices, batch(stage, options), shared, like, np.int64(0), use=use)]
+    arguments = function, shared, like, np.int64(0)
+    program = compile_for(layout.devices, *arguments, effort=effort, linked=linked)
+    require_fit(layout, lambda: [program])
+    return program
 
 
-class _Halt(threading.Event):
-    """Ends some work. It is also set at a deadline, and once the work around it is halted."""
+class Linking(NamedTuple):
+    """What answers the requests of a linked stage. Rows of equal ``kinds`` have the same links."""
 
-    def __init__(self, outer: threading.Event | None, deadline: float) -> None:
-        super().__init__()
-        self._outer, self._deadline = outer, deadline
+    kinds: np.ndarray
+    links: Callable[[int], Mapping[str, Link]]  # of a row
 
-    def is_set(self) -> bool:
-        late = time.perf_counter() >= self._deadline
-        return late or super().is_set() or (self._outer is not None and self._outer.is_set())
+
+def _groups(chosen: np.ndarray, width: int, linking: Linking | None) -> list[np.ndarray]:
+    cuts: Any = [] if linking is None else np.flatnonzero(np.diff(linking.kinds[chosen])) + 1
+    alike = np.split(chosen, cuts)
+    return [rows[first : first + width] for rows in alike for first in range(0, len(rows), width)]
 
 
 class HostRunner:
-    """Rows are NumPy arrays. Setting ``halt``, or that of the runner it is ``within``, ends the work."""
+    """Rows are NumPy arrays. A ``dry`` runner only starts compiling, and answers with zeros."""
 
     xp: Any = np
 
-    def __init__(
-        self,
-        serial: bool = False,
-        tick: Callable[[], None] | None = None,
-        within: "HostRunner | None" = None,
-        deadline: float = math.inf,
-    ) -> None:
-        self.serial, self.tick = serial, tick
-        self.halt: threading.Event = _Halt(None if within is None else within.halt, deadline)
-        self._caller = threading.current_thread()
-
-    def pause(self) -> None:
-        """Stop if the work is halted. Long work calls this every fraction of a second."""
-        if self.halt.is_set():
-            raise InterruptedError
-        if self.tick is not None and threading.current_thread() is self._caller:
-            self.tick()
-
-    def spread(self, work: Callable[[Any, int], None], count: int, layout: Layout) -> None:
-        """Call ``work(device, first)`` for the first row of each group.
-
-        An error or Ctrl-C sets ``halt``. ``tick`` is called about ten times a second, from the
-        caller's thread. Serial work runs on that thread too, as some simulators are tied to it.
-        """
-        firsts, turn = iter(range(0, count, layout.width)), threading.Lock()
-
-        @ordinary()
-        def lane(device: Any) -> None:
-            boxes_halt.set(self.halt)
-            while True:
-                self.pause()
-                with turn:
-                    first = next(firsts, None)
-                if first is None:
-                    return
-                work(device, first)
-
-        if len(layout.lanes) == 1 and (self.serial or self.tick is None):
-            return contextvars.copy_context().run(lane, layout.lanes[0])
-        with ThreadPoolExecutor(len(layout.lanes), "jaxrel-lane") as pool:
-            try:
-                pending = {pool.submit(lane, device) for device in layout.lanes}
-                while pending:
-                    finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
-                    for future in finished:
-                        future.result()
-                    self.pause()
-            except BaseException:
-                self.halt.set()
-                raise
-
-    def gather(self, work: Callable[[Any, int], Any], count: int, layout: Layout) -> Any:
-        """`spread`, for work that returns a pytree with a row for each row of its group."""
-        table: list[Any] = []
-        making = threading.Lock()
-
-        def blank(leaf: Any) -> np.ndarray:
-            return np.empty((count, *leaf.shape[1:]), leaf.dtype)
-
-        def fill(device: Any, first: int) -> None:
-            answer = work(device, first)
-            with making:
-                table[:] = table or [jax.tree.map(blank, answer)]
-            for column, rows in zip(*map(jax.tree.leaves, (table, answer)), strict=True):
-                column[first : first + layout.width] = np.asarray(rows)[: count - first]
-
-        self.spread(fill, count, layout)
-        return table[0]
+    def __init__(self, serial: bool = False, dry: bool = False) -> None:
+        self.workers, self._dry = Workers(serial), dry
 
     def each(
         self,
@@ -188,7 +118,8 @@ class HostRunner:
         width: int = 16,
         vectorise: bool = False,
         size: int = 2**20,
-        use: Use = "brief",
+        effort: Effort = "brief",
+        linking: Linking | None = None,
     ) -> Any:
         """Apply ``stage`` to the ``wanted`` rows. The others get ``otherwise``, or zeros.
 
@@ -197,36 +128,37 @@ class HostRunner:
         """
         total = len(jax.tree.leaves(rows)[0])
         chosen = np.arange(total) if wanted is None else np.flatnonzero(wanted)
+        if otherwise is not None and not len(chosen) and not self._dry:
+            return otherwise
         count = max(len(chosen), 1)
-        layout = lay_out(count, 1, size, serial=self.serial, cpu_width=width)
-        compile_at = functools.partial(compile_stage, stage, options, shared, rows, vectorise, use)
-        layout, (program,) = fitted(layout, compile_at)
+        if linking is not None:  # each kind of row has a group of its own
+            count = max(len(_groups(chosen, width, linking)), 1) * width
 
-        def work(layout: Layout, program: Program, device: Any, first: int) -> Any:
-            group = take(rows, chosen.take(first + np.arange(layout.width), mode="wrap"))
-            return program.on(device)(shared, group, np.int64(min(count - first, layout.width)))
-
-        def answered(layout: Layout, program: Program) -> Any:
-            try:
-                return self.gather(functools.partial(work, layout, program), count, layout)
-            except jax.errors.JaxRuntimeError as error:
-                if not layout.ran_out(error):
-                    raise
-            self.halt.clear()
-            layout, (program,) = fitted(layout.narrowed(), compile_at)
-            return answered(layout, program)
-
-        if len(chosen) == total:
-            return answered(layout, program)
-        if otherwise is None:
-            otherwise = jax.tree.map(
+        def attempt(layout: Layout) -> Any:
+            self.workers.halt.clear()
+            linked = linking is not None
+            program = compile_stage(stage, options, shared, rows, layout, vectorise, effort, linked)
+            for link in linking.links(0).values() if linking else ():
+                link.compile()
+            table = jax.tree.map(
                 lambda leaf: np.zeros((total, *leaf.shape[1:]), leaf.dtype), program.output
             )
-        table = jax.tree.map(np.array, otherwise)
-        answers = answered(layout, program) if len(chosen) else take(table, chosen)
-        for column, values in zip(*map(jax.tree.leaves, (table, answers)), strict=True):
-            column[chosen] = values
-        return table
+            table = table if otherwise is None else jax.tree.map(np.array, otherwise)
+
+            def work(device: jax.Device, group: np.ndarray) -> None:
+                padded = take(rows, np.resize(group, layout.width))
+                with connected(linking.links(group[0]) if linking else {}) as responders:
+                    count = np.int64(len(group))
+                    answer = program.on(device)(shared, padded, count, responders=responders)
+                for column, own in zip(*map(jax.tree.leaves, (table, answer)), strict=True):
+                    column[group] = np.asarray(own)[: len(group)]
+
+            if len(chosen) and not self._dry:
+                self.workers.spread(work, _groups(chosen, layout.width, linking), layout.workers)
+            return table
+
+        layout = lay_out(count, 1, size, serial=self.workers.serial, cpu_width=width)
+        return within_memory(layout, attempt)
 
     def repeat(
         self,
@@ -236,47 +168,11 @@ class HostRunner:
         surely: bool = False,
     ) -> Any:
         """Apply ``body`` while ``going`` holds for some row. ``surely`` says that it does at first."""
+        if self._dry:
+            return body(state) if surely else state
         while going(state).any():
             state = body(state)
         return state
-
-
-class _Rehearsal(HostRunner):
-    """Starts compiling each stage that is sure to be needed, runs none, and answers with zeros."""
-
-    def each(
-        self,
-        stage: Stage,
-        shared: Any,
-        rows: Any,
-        wanted: Any = None,
-        otherwise: Any = None,
-        **how: Any,
-    ) -> Any:
-        nobody = np.zeros(len(jax.tree.leaves(rows)[0]), bool)
-        return super().each(stage, shared, rows, nobody, otherwise, **how)
-
-    def repeat(
-        self,
-        going: Callable[[Any], Any],
-        body: Callable[[Any], Any],
-        state: Any,
-        surely: bool = False,
-    ) -> Any:
-        return body(state) if surely else state
-
-
-_rehearsed: set[int] = set()
-
-
-def rehearse(work: Callable[[HostRunner], Any], name: Hashable) -> None:
-    """Have the stages of ``work`` compile side by side, the first time that its ``name`` comes up.
-
-    An accelerator's programs depend on how many rows there will be, so there this does nothing.
-    """
-    if hash(name) not in _rehearsed and on_cpu():
-        _rehearsed.add(hash(name))
-        work(_Rehearsal())
 
 
 class TraceRunner:
@@ -307,14 +203,3 @@ class TraceRunner:
         surely: bool = False,
     ) -> Any:
         return lax.while_loop(lambda state: any_in_batch(going(state)), body, state)
-
-
-Runner = HostRunner | TraceRunner
-
-
-def on_cores(function: Callable[[Any], Any], items: Sequence[Any], most: int) -> list[Any]:
-    """Call ``function`` on each item, on at most so many cores."""
-    answers: list[Any] = [None] * len(items)
-    layout = Layout(1, (None,) * min(cores(), most))
-    HostRunner().spread(lambda _, k: answers.__setitem__(k, function(items[k])), len(items), layout)
-    return answers

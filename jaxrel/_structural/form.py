@@ -13,13 +13,14 @@ from jax import Array, lax
 
 from jaxrel import algorithms, problems
 from jaxrel._optimize.planning import as_algorithm, prepare
-from jaxrel._runtime.runner import HostRunner, Runner, TraceRunner, rehearse, take
+from jaxrel._runtime.runner import TraceRunner, take
 from jaxrel._structural.form_result import Answer, FormResult, Labels
 from jaxrel._structural.modes import joined
+from jaxrel._structural.runner import Runner, SurfaceRunner, precompile
 from jaxrel._structural.search import Case, Method, search, search_in_trace
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError, is_traced
-from jaxrel.kernels.jax_config import entry_point, ordinary
+from jaxrel.kernels.jax_config import default_config, entry_point
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.structural import hlrf, sensitivity, tails
 from jaxrel.kernels.structural.found import FormStatus
@@ -173,11 +174,6 @@ def within_transform(state: LimitState, key: Any = None) -> bool:
     return checks.within_transform((numbers_of(state), model_of(state), key))
 
 
-def host_runner(model: Model) -> HostRunner:
-    """A black box is called from one lane."""
-    return HostRunner(serial=bool(model.g.recording.boxes))  # type: ignore[attr-defined]
-
-
 def _method_name(method: Any) -> str:
     if not isinstance(method, str):
         algorithm = as_algorithm(method)
@@ -257,7 +253,7 @@ def _repeated(rows: Any, runs: int) -> Any:
 
 
 def search_on_host(
-    runner: HostRunner, model: Model, method: Method, bound: Bound, runs: int = 1
+    runner: SurfaceRunner, model: Model, method: Method, bound: Bound, runs: int = 1
 ) -> list[Case]:
     """`search`, in pieces that bound the memory."""
     entries = len(bound.place)
@@ -275,12 +271,13 @@ def search_on_host(
 def described(runner: Runner, space: Space, bound: Bound, case: Case, anchor: Anchor) -> Answer:
     many = len(anchor.beta) > 1
     rows = (bound, case, anchor)
-    return runner.each(
-        _describe, space, rows, width=1024 if many else 1, vectorise=True, size=2**14
-    )
+    how: dict[str, Any] = {"width": 1024} if many else {"width": 1, "effort": "once"}
+    return runner.each(_describe, space, rows, vectorise=True, size=2**14, **how)
 
 
-def _solved(runner: HostRunner, model: Model, method: Method, bound: Bound, runs: int) -> list[Any]:
+def _solved(
+    runner: SurfaceRunner, model: Model, method: Method, bound: Bound, runs: int
+) -> list[Any]:
     solved = []
     for case in search_on_host(runner, model, method, bound, runs):
         anchor = anchor_of(np, case)
@@ -290,12 +287,13 @@ def _solved(runner: HostRunner, model: Model, method: Method, bound: Bound, runs
 
 
 def _on_host(state: LimitState, model: Model, method: Method, runs: int) -> list[Any]:
-    entries = min(len(numbers_of(state)), 2)
-    rehearse(
-        lambda runner: _solved(runner, model, method, model.space.blank(entries), min(runs, 2)),
-        (model.g.recording, model.space, method.name, method.path, entries),  # type: ignore[attr-defined]
-    )
-    solved = _solved(host_runner(model), model, method, bound_of(state), runs)
+    entries = len(numbers_of(state))
+    if entries == runs == 1:  # what larger jobs compile depends on their numbers
+        blank = model.space.blank(1)
+        precompile(
+            model, lambda dry: _solved(dry, model, method, blank, 1), method.name, method.path
+        )
+    solved = _solved(SurfaceRunner(model), model, method, bound_of(state), runs)
     pf = np.concatenate([answer.pf for answer, *_ in solved])
     _least_tails[state] = np.fmin.reduce(np.minimum(pf, 1 - pf))
     return solved
@@ -328,10 +326,10 @@ def _slopes(model: Model, row: tuple[Array, Anchor], active: Array) -> Array:
     return sensitivity.gradient(model, row[0], row[1]._replace(smooth=row[1].smooth & active))[0]
 
 
-@ordinary()
+@default_config()
 def _sensitivities(state: LimitState, anchor: Anchor, runs: int, shape: tuple[int, ...]) -> Any:
     model, rows = model_of(state), (_repeated(numbers_of(state), runs), anchor)
     if is_traced((model, rows)):
         return TraceRunner().each(_slopes, model, rows).reshape(*shape, -1)
-    runner = host_runner(model)
+    runner = SurfaceRunner(model)
     return runner.each(_slopes, model, rows, width=64).reshape(*shape, -1)

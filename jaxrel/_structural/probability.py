@@ -12,18 +12,18 @@ from numpy.typing import DTypeLike
 from jaxrel._optimize.planning import precision
 from jaxrel._results import Named, plain, summarised
 from jaxrel._runtime.runner import take
+from jaxrel._runtime.tasks import Request, Task, together
 from jaxrel._structural.form import (
     as_limit_state,
-    host_runner,
     least_tail,
     seed_key,
     within_transform,
 )
 from jaxrel._structural.modes import guide
+from jaxrel._structural.runner import SurfaceRunner
 from jaxrel._structural.sampler import COMMON, Sampler, estimate_by, is_done, numbers_in
 from jaxrel._structural.stages import Stages
 from jaxrel._structural.tally import Estimate
-from jaxrel._structural.together import Request, Task, together
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
@@ -300,7 +300,7 @@ def _sampled(
         compiled = dataclasses.replace(compiled, frugal=True)
 
     bound, diagram = bound_of(state), diagram_of(state) if compiled.circuit else None
-    stages = Stages(host_runner(compiled), compiled, single, key, diagram)
+    stages = Stages(SurfaceRunner(compiled), compiled, single, key, diagram)
     if diagram is not None:
         bound = bound._replace(scales=np.ones((len(bound.place), len(compiled.modes))))
     if method == "auto" and least_tail(state) < COMMON:

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrel._runtime.tasks import Request, Task
 from jaxrel._structural import proposal
 from jaxrel._structural.stages import Stages, rows_of, subset_size
 from jaxrel._structural.tally import Estimate, Tally, binomial
-from jaxrel._structural.together import Request, Task
 from jaxrel.kernels.structural import lines
 from jaxrel.kernels.structural.found import Found
 from jaxrel.kernels.structural.sampling import Mixture, Weighted

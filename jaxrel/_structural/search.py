@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._runtime.runner import Runner, TraceRunner, take
-from jaxrel._runtime.waits import without_waits
+from jaxrel._runtime.runner import TraceRunner, take
+from jaxrel._structural.runner import Runner
 from jaxrel.kernels import random
+from jaxrel.kernels.compiler.machine import on_cpu
+from jaxrel.kernels.jax_internals.waits import without_waits
 from jaxrel.kernels.structural import (
     derivative_free,
     hlrf,
@@ -24,6 +26,10 @@ from jaxrel.kernels.structural.surface import Bound, Model, Surface
 from jaxrel.problems.black_box import far_out
 
 _MOST_LEADS = 8
+# Roughly how often a stage evaluates G for one row, and whether it takes gradients.
+_PROBING: dict[str, Any] = {"requests": 10}
+_SEARCHING: dict[str, Any] = {"requests": 100, "gradients": True}
+_FOLLOWING: dict[str, Any] = {"requests": 5000, "gradients": True}
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +78,7 @@ def gauged(runner: Runner, model: Model, key: Any, bound: Bound, wanted: Any = N
     """The rows with the noise of a g that has no derivatives, and the calls that this took."""
     if model.derivative != "differences" or bound.gauge is not None:
         return bound, 0
-    gauge, calls = runner.each(_gauge, (model, key), bound, wanted)
+    gauge, calls = runner.each(_gauge, (model, key), bound, wanted, **_PROBING)
     return bound._replace(gauge=gauge), calls
 
 
@@ -85,7 +91,9 @@ def _overlooked(runner: Runner, model: Model, bound: Bound, found: Found, wanted
     xp, point = runner.xp, take(found.points, (slice(None), slice(1)))
     if model.derivative != "differences":
         return point._replace(distance=xp.full_like(point.distance, xp.inf)), found
-    u, distance, calls = runner.each(_beside, model, (bound, found._replace(points=point)), wanted)
+    u, distance, calls = runner.each(
+        _beside, model, (bound, found._replace(points=point)), wanted, **_PROBING
+    )
     distance = xp.where(wanted, distance, xp.inf)[:, None]
     return point._replace(u=u[:, None], distance=distance), _counting(found, calls)
 
@@ -112,15 +120,15 @@ def _explored(runner: Runner, shared: Shared, bound: Bound, wanted: Any) -> mult
         first = xp.zeros(len(wanted), int)
         state = take(take(multistart.unexplored(xp, model, method.path), None), first)
         state = runner.each(
-            _explore_on, shared, (bound, state, first), wanted, size=size, use="awaited"
+            _explore_on, shared, (bound, state, first), wanted, size=size, **_SEARCHING
         )
         nearest = state.found.points.distance[:, 0]
         further = wanted & (multistart.furthest(xp, nearest, model.space.dim) > nearest + 2)
         with far_out():
             rows = bound, state, first + 1
-            state = runner.each(_explore_on, shared, rows, further, state, size=size, use="awaited")
+            state = runner.each(_explore_on, shared, rows, further, state, size=size, **_SEARCHING)
     else:
-        state = runner.each(_explore, shared, bound, wanted, size=size, use="awaited")
+        state = runner.each(_explore, shared, bound, wanted, size=size, **_SEARCHING)
     if model.derivative != "differences":
         return state
     (lead, found), leads = _overlooked(runner, model, bound, state.found, wanted), state.leads
@@ -162,11 +170,13 @@ def _optimised(runner: Runner, model: Model, method: Method, bound: Bound, runs:
     size, options = _size(model, method), (method.optimiser.polish,)  # type: ignore[union-attr]
     short: dict[str, Any] = {"width": 4, "vectorise": True} if model.frugal else {}
     bound, calls = gauged(runner, model, method.key, bound)
-    origin = runner.each(_origin, model, bound, size=size, **short)
-    rows = (bound, origin, runs)
-    ending = runner.each(_optimise, (model, method), rows, width=4, vectorise=True, size=size)
+    origin = runner.each(_origin, model, bound, size=size, **short, **_PROBING)
+    rows, steps = (bound, origin, runs), method.optimiser.steps  # type: ignore[union-attr]
+    ending = runner.each(
+        _optimise, (model, method), rows, width=4, vectorise=True, size=size, requests=steps / 4
+    )
     found = runner.each(
-        _finish, model, (bound, origin, ending), options=options, size=size, **short
+        _finish, model, (bound, origin, ending), options=options, size=size, **short, **_SEARCHING
     )
     return _audited(runner, model, bound, _counting(found, calls), runner.xp.ones(len(runs), bool))
 
@@ -183,14 +193,22 @@ def at_places(runner: Runner, model: Model, method: Method, bound: Bound, wanted
     if method.name == "local":
         wide = len(wanted) > 1 and not model.frugal
         width = max(4096 // max(model.space.dim, 8), 1) if wide else 1
-        layout: dict[str, Any] = {"width": width, "vectorise": wide, "size": size, "use": "usual"}
-        found = runner.each(_iterate, shared, bound, wanted, **layout)
+        layout: dict[str, Any] = {"width": width, "vectorise": wide, "size": size, "effort": "long"}
+        found = runner.each(_iterate, shared, bound, wanted, **layout, **_SEARCHING)
         return _audited(runner, model, bound, _counting(found, calls), wanted)
 
     def follow(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, turn = carry
         unsettled = going(carry)
-        return runner.each(_follow, shared, (bound, state), unsettled, state, size=size), turn + 1
+        return runner.each(
+            _follow,
+            shared,
+            (bound, state),
+            unsettled,
+            state,
+            size=size,
+            **_FOLLOWING,
+        ), turn + 1
 
     def going(carry: tuple[Any, Any]) -> Any:
         return wanted & carry[0].unsettled & (carry[1] < _MOST_LEADS)
@@ -270,4 +288,6 @@ def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int
 
 @jax.jit(static_argnums=3)
 def search_in_trace(model: Model, method: Method, bound: Bound, runs: int) -> list[Case]:
-    return without_waits(functools.partial(search, TraceRunner(), runs=runs))(model, method, bound)
+    return without_waits(functools.partial(search, TraceRunner(), runs=runs), on_cpu())(
+        model, method, bound
+    )

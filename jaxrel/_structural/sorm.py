@@ -8,15 +8,16 @@ from jax import Array
 
 from jaxrel._results import plain, summarised
 from jaxrel._runtime.runner import take
-from jaxrel._structural.form import as_limit_state, form, host_runner, within_transform
+from jaxrel._structural.form import as_limit_state, form, within_transform
 from jaxrel._structural.form_result import FormResult, caveat_of, search_of
 from jaxrel._structural.modes import ModesResult, joined
+from jaxrel._structural.runner import SurfaceRunner
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.status import Status, explained, first_that_holds, labels
 from jaxrel.kernels.structural import curvature
-from jaxrel.kernels.structural.surface import Model, Surface
+from jaxrel.kernels.structural.surface import Bound, Model, Surface
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.structural.model import model_of
 from jaxrel.problems.structural.numbering import bound_of
@@ -110,8 +111,13 @@ def _formulas(beta: np.ndarray, curvatures: np.ndarray) -> dict[str, np.ndarray]
     }
 
 
+def _bend(model: Model, row: tuple[Bound, Array, Array], active: Array) -> tuple[Array, Array]:
+    return curvature.second_derivatives(Surface(model, row[0]), *row[1:])
+
+
 def _fit(model: Model, row: tuple[Any, ...], active: Array) -> curvature.Paraboloid:
-    return curvature.fit(Surface(model, row[0]), row[1], row[2], row[3], active)
+    bound, u, outward, blur, derivatives = row
+    return curvature.fit(Surface(model, bound), u, outward, blur, derivatives, active)
 
 
 @entry_point
@@ -163,8 +169,11 @@ def _corrected(state: LimitState, first: FormResult, method: str) -> SormResult:
         *(part.reshape(-1, state.dim) for part in (points.u, points.outward)),
         points.blur.ravel(),
     )
-    runner = host_runner(model_of(state))
-    fits = runner.each(_fit, model_of(state), rows, (matter & points.smooth).ravel())
+    model, wanted, derivatives = model_of(state), (matter & points.smooth).ravel(), None
+    runner = SurfaceRunner(model)
+    if model.derivative != "differences":
+        derivatives = runner.each(_bend, model, rows[:3], wanted, width=1 if entries == 1 else 16)
+    fits = runner.each(_fit, model, (*rows, derivatives), wanted, requests=10)
     curvatures = fits.curvatures.reshape(entries, slots, state.dim - 1)
     curvatures = np.where((matter & points.smooth)[..., None], curvatures, np.nan)
     with np.errstate(all="ignore"):

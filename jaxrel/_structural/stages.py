@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._runtime.machine import on_cpu
-from jaxrel._runtime.runner import HostRunner, rehearse, take
+from jaxrel._runtime.runner import take
 from jaxrel._structural import proposal
 from jaxrel._structural.form import search_on_host
+from jaxrel._structural.runner import SurfaceRunner, precompile
 from jaxrel._structural.search import Method, at_places
 from jaxrel.kernels import random
+from jaxrel.kernels.compiler.machine import on_cpu
 from jaxrel.kernels.structural import lines, sampling, subset
 from jaxrel.kernels.structural.found import Found
 from jaxrel.kernels.structural.surface import Bound, Model, Surface
@@ -22,6 +23,7 @@ from jaxrel.problems.systems.diagram import Diagram
 
 # The entry's numbers, then the kernel's other inputs, the first block's number and a count.
 Row = tuple[Bound, tuple[Any, ...], Any, Any]
+_REQUESTS_A_BLOCK = 20
 
 
 def _monte_carlo(shared: tuple[Any, ...], row: Row, active: Array) -> Array:
@@ -63,7 +65,7 @@ def subset_size(model: Model, calls: int) -> int:
 class Stages:
     """What all entries share. ``single`` is the model in float32, if that is wanted."""
 
-    runner: HostRunner
+    runner: SurfaceRunner
     model: Model
     single: Model | None
     key: Any
@@ -91,19 +93,26 @@ class Stages:
         return (self.single, self.key, like), (bound, *rows[1:])
 
     def count(self, exact: bool, rows: Row) -> np.ndarray:
-        return self.runner.each(_monte_carlo, *self._in_precision(exact, rows), width=1, use="hot")
+        # A fused G also makes each sample cheaper, so a block weighs as much as several requests.
+        requests = _REQUESTS_A_BLOCK * max(rows[3].mean() / self.block_size, 1)
+        shared, rows = self._in_precision(exact, rows)
+        return self.runner.each(
+            _monte_carlo, shared, rows, width=1, effort="in-place", requests=requests
+        )
 
     def weigh(self, exact: bool, rows: Row) -> sampling.Weighted:
         shared, rows = self._in_precision(exact, rows)
-        return self.runner.each(_block, shared, rows, options=(sampling.importance,), width=4)
+        return self.runner.each(
+            _block, shared, rows, options=(sampling.importance,), width=4, requests=2
+        )
 
     def descend(self, size: int, rows: Row) -> tuple[np.ndarray, ...]:
         shared = (self.model, self.key, np.zeros(size))
-        return self.runner.each(_block, shared, rows, options=(_subset_run,), width=1)
+        return self.runner.each(_block, shared, rows, options=(_subset_run,), width=1, requests=100)
 
     def integrate(self, size: int, rows: Row) -> tuple[np.ndarray, ...]:
         shared = (self.model, self.key, np.zeros(size))
-        return self.runner.each(_block, shared, rows, options=(lines.sample,))
+        return self.runner.each(_block, shared, rows, options=(lines.sample,), requests=50)
 
     def values(self, bound: Bound, u: np.ndarray) -> np.ndarray:
         """All the modes of one entry at each row of u, in blocks that keep all workers busy."""
@@ -135,7 +144,7 @@ class Stages:
     def expect_rare_failure(self, bound: Bound) -> None:
         """Start compiling all that "auto" needs for a rare failure, side by side."""
 
-        def work(runner: HostRunner) -> None:
+        def work(runner: SurfaceRunner) -> None:
             stages, one, side = dataclasses.replace(self, runner=runner), np.ones(1, int), 1.0
             guess = proposal.around_points(np.ones((1, self.model.space.dim)), np.ones(1))
             stages.design_points(0, take(bound, None))
@@ -144,5 +153,4 @@ class Stages:
             stages.weigh(False, rows_of(bound, (side, proposal.guarded(guess, guess)), one, one))
 
         if not self.model.frugal:
-            recording = self.model.g.recording  # type: ignore[attr-defined]
-            rehearse(work, ("rare failure", recording, self.model.space, self.single is None))
+            precompile(self.model, work, "rare failure", self.single is None)

@@ -1,9 +1,7 @@
 """Computing the pieces of one cell, here or on a worker."""
 
-import contextlib
-import logging
 import platform
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +9,11 @@ import jaxlib
 import numpy as np
 
 from jaxrel._optimize.batch import Batch
-from jaxrel._optimize.course import Company
+from jaxrel._optimize.checkpoint import Checkpoint
 from jaxrel._optimize.group import Columns
+from jaxrel._optimize.pipeline import Workload
 from jaxrel._optimize.planning import Setup, prepare
-from jaxrel._optimize.underway import Underway
-from jaxrel._runtime.runner import HostRunner
+from jaxrel._runtime.workers import Workers
 from jaxrel._study import revisions
 from jaxrel._study.entries import OVERRIDES, ProblemEntry
 from jaxrel._study.pieces import Piece
@@ -35,7 +33,7 @@ class Cell(NamedTuple):
     algorithm: Algorithm
     settings: dict[str, Any]
     overrides: dict[str, Any]
-    runs: int  # of this cell, and of the others with its algorithm and dimension
+    workload: Workload
 
     def options(self) -> dict[str, Any]:
         """The study's budget, unless the algorithm has its own."""
@@ -69,21 +67,21 @@ class Cell(NamedTuple):
             self.problem.build(), self.algorithm, key=self.seed, **self.options(), **logs
         )
 
-    def batch(self, count: int, devices: Sequence[Any], shared: Any = None) -> Batch:
-        return Batch(self.setup(), self.seed, count, devices, company=Company(self.runs, shared))
+    def batch(self, count: int, devices: Sequence[Any]) -> Batch:
+        return Batch(self.setup(), self.seed, count, devices, workload=self.workload)
 
 
 def compute(
     batch: Batch,
     numbers: range,
     device: Any,
-    study: HostRunner,
+    study: Workers,
     watch: Callable[[np.ndarray], Any] = len,
 ) -> Piece:
-    """Make these runs on one lane. ``watch`` is given the live shares done of each."""
+    """Make these runs on one worker. ``watch`` is given the live shares done of each."""
     device = device if device in batch.layout.devices else batch.layout.devices[0]
-    watch((work := Underway(numbers)).shares)
-    batch.compute(HostRunner(within=study), work, (device,))
+    watch((work := Checkpoint(numbers)).shares)
+    batch.compute(Workers(within=study), work, (device,))
     return as_piece(batch.setup, numbers, work.table, device)
 
 
@@ -102,12 +100,3 @@ def as_piece(setup: Setup, numbers: range, columns: Columns, device: Any) -> Pie
 
 def explained(error: BaseException) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-
-
-@contextlib.contextmanager
-def falling_back(instead: str) -> Iterator[None]:
-    """Try a quicker way for several cells. If one is at fault, it will say why when it is alone."""
-    try:
-        yield
-    except Exception as error:  # whatever a user's code raises
-        logging.getLogger("jaxrel").info("%s, after %s", instead, explained(error), exc_info=True)

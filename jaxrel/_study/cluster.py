@@ -14,14 +14,14 @@ from typing import Any
 import jax
 
 from jaxrel._optimize.batch import Batch
-from jaxrel._runtime.machine import share_the_gpu
-from jaxrel._runtime.runner import HostRunner
+from jaxrel._runtime.workers import Workers
 from jaxrel._study import revisions
 from jaxrel._study.cells import Cell, compute, explained
 from jaxrel._study.pieces import Piece
 from jaxrel._study.schedule import Schedule
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.compiler.machine import share_the_gpu
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.problems.black_box import BlackBox
 
 _BATCHES_KEPT = 8
@@ -51,7 +51,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-@ordinary()
+@default_config()
 def _on_worker(
     token: str, packed: bytes, problem: bytes, stamp: dict[str, int], numbers: range
 ) -> Piece | str:
@@ -68,11 +68,11 @@ def _on_worker(
                     return (
                         f"a worker has another release of jaxrel, in which {what} works differently"
                     )
-                batch = cell.batch(len(numbers), [device])
+                batch = cell.batch(len(numbers), [device]).start()
             _batches[key] = batch
             while len(_batches) > _BATCHES_KEPT:
                 _batches.popitem(last=False)
-        return compute(batch, numbers, device, HostRunner())
+        return compute(batch, numbers, device, Workers())
     except Exception as error:  # whatever a user's code raises ends its cell alone
         return explained(error)
 

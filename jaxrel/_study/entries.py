@@ -17,10 +17,10 @@ import numpy as np
 
 from jaxrel import algorithms, problems
 from jaxrel._optimize.planning import as_algorithm, as_problem, refuse_transform
-from jaxrel._runtime import programs
 from jaxrel._study.identity import identity, python_version
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.task import Task
 from jaxrel.problems.black_box import BlackBox, unwrapped

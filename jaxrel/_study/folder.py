@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import re
-import uuid
 import warnings
 from collections.abc import Callable, Container, Iterator
 from pathlib import Path
@@ -14,6 +13,7 @@ from jaxrel._study import manifest as manifests
 from jaxrel._study.manifest import FORMAT, Manifest
 from jaxrel._study.pieces import COLUMNS, Piece, decoded, encoded
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.files import write_atomically
 
 _PLAN_COPIES = ("study.json", "runs/study.json")
 _PIECE = re.compile(r"(\d+)-(\d+)\.npz")
@@ -28,20 +28,11 @@ class FolderError(InputError, OSError):
 
 
 def write_whole(path: Path, content: bytes) -> None:
-    """Write beside the file, reach the disk, and then take its name."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        write_atomically(path, content)
     except OSError as error:
         raise _cannot_write(path.parent, error) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def _cannot_write(folder: Path, error: OSError) -> FolderError:

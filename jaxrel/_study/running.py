@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxrel._optimize.pipeline import Workload
 from jaxrel._optimize.planning import precision, refuse_transform
-from jaxrel._runtime.machine import on_cpu, require_memory, share_the_gpu
 from jaxrel._runtime.progress import progress_bar
 from jaxrel._study import cluster, entries, local
 from jaxrel._study import manifest as manifests
@@ -22,6 +22,7 @@ from jaxrel._study.schedule import Schedule, refuse_mixing
 from jaxrel._study.study import Study
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler.machine import on_cpu, require_memory, share_the_gpu
 from jaxrel.kernels.jax_config import entry_point
 
 _MOST_PIECES = 2048  # in a study, unless they would be too large
@@ -122,7 +123,7 @@ def run_study(
                 method.algorithm,
                 settings,
                 a["settings"],
-                runs * dims[task.record["dim"]],
+                Workload(runs, runs * dims[task.record["dim"]]),
             )
             for task, p in zip(tasks, plan["problems"], strict=True)
             for method, a in zip(methods, plan["algorithms"], strict=True)

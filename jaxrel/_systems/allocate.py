@@ -14,12 +14,12 @@ from jaxrel._systems.choices import Choices, Designs, Question, joined
 from jaxrel._systems.search import MOST_FREE, DesignSearch, run_together
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.status import Status, explained, labels
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.rounding import leeway, lowered
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems import keeping
 from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy
@@ -262,7 +262,7 @@ def _answered(
     return searches
 
 
-@keeping.jit
+@programs.jit
 def _sliced(upgrade: Upgrade) -> jax.Array:
     return upgrade.improved(upgrade.spend(0 * upgrade.r, True, 20 * len(upgrade.r), False)[0])
 

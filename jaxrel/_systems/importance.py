@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems import keeping
 from jaxrel.problems.systems.costs import priced
 from jaxrel.problems.systems.decisions import TooLarge
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
@@ -45,7 +45,7 @@ _BOUNDED = (
 _BOUND = "at most (1 - Π(1 - P(cut set with it))) / Q, an upper bound"
 
 
-@keeping.jit
+@programs.jit
 def _conditioned(circuit: Circuit, works: Array, fails: Array) -> tuple[Array, Array, Array]:
     def when_perfect(component: Array) -> Array:
         perfect = jnp.arange(len(works)) == component
@@ -56,7 +56,7 @@ def _conditioned(circuit: Circuit, works: Array, fails: Array) -> tuple[Array, A
     return circuit(works, fails)[1], jnp.maximum(circuit.birnbaum(works, fails), 0), perfect
 
 
-_marginal_cost = keeping.jit(Upgrade.marginal_cost)
+_marginal_cost = programs.jit(Upgrade.marginal_cost)
 
 
 @entry_point

@@ -5,20 +5,19 @@ questions, such as the points of a budget curve, are solved in one batch.
 """
 
 import math
-from collections.abc import Generator
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrel._runtime.runner import HostRunner, take
+from jaxrel._runtime.tasks import Request, Task, together
 from jaxrel._systems import bounds, integer_program, starts
 from jaxrel._systems.blocks import blocks_of
 from jaxrel._systems.choices import Choices, Designs, Question
 from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.rounding import leeway
 
-Steps = Generator[refine.Trial, tuple[np.ndarray, np.ndarray], Any]
+Steps = Task[Any]
 
 MOST_FREE = 150
 _MOST_LISTED = 2**25  # entries of the vectors in a list
@@ -177,7 +176,8 @@ class DesignSearch:
             limits[1:] += np.where(choices.stepwise, leeway(limits[1:]), 0)
             shared = (limits, question.goal, self.value if rival is None else rival)
             rows = (np.broadcast_to(value, (len(n), *np.shape(value))) for value in shared)
-            values, places = yield refine.Trial(n.astype(float), start, *rows)
+            trials = refine.Trial(n.astype(float), start, *rows)
+            values, places = yield Request(_refined, (choices,), trials, n.size)
             # The search keeps a margin, and so misses a limit that is met exactly at an end of r.
             kept, lost = np.argsort(values)[:1024], n[np.isinf(values)]
             n = np.vstack([n[kept], lost, lost])
@@ -210,28 +210,16 @@ def _joinable(choices: Choices, questions: list[Question]) -> tuple[Any, bool]:
     return blocks, is_plain or (choices.trusted and blocks is not None)
 
 
+def _refined(choices: Choices, trials: refine.Trial) -> tuple[np.ndarray, np.ndarray]:
+    width, size = 16 if len(choices.free) <= 24 else 2, 100 * (choices.size + 8) ** 2
+    return HostRunner().each(
+        refine.refine, choices.plant, trials, width=width, vectorise=True, size=size
+    )
+
+
 def run_together(choices: Choices, searches: list[DesignSearch]) -> None:
     """Carry all searches to their ends."""
     if not searches:
         return
     joinable = _joinable(choices, [search.question for search in searches])
-    waiting: dict[Steps, Any] = {search.run(*joinable): None for search in searches}
-    width, size = 16 if len(choices.free) <= 24 else 2, 100 * (choices.size + 8) ** 2
-    while True:
-        asked = {}
-        for steps, outcome in waiting.items():
-            try:
-                asked[steps] = steps.send(outcome)
-            except StopIteration:
-                continue
-        if not asked:
-            return
-        trials = jax.tree.map(lambda *parts: np.concatenate(parts), *asked.values())
-        outcomes = HostRunner().each(
-            refine.refine, choices.plant, trials, width=width, vectorise=True, size=size
-        )
-        ends = np.cumsum([len(trial.n) for trial in asked.values()])
-        waiting = {
-            steps: take(outcomes, slice(end - len(trial.n), end))
-            for (steps, trial), end in zip(asked.items(), ends, strict=True)
-        }
+    together([search.run(*joinable) for search in searches], len(searches))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.problems import keeping
-from jaxrel.problems.recording import kept
-from jaxrel.problems.systems.dependence import reads
-from jaxrel.problems.systems.monotony import is_monotone
+from jaxrel.kernels.compiler import programs
+from jaxrel.kernels.jax_internals.dependence import reads
+from jaxrel.kernels.jax_internals.monotony import is_monotone
+from jaxrel.problems.recording import cached
 from jaxrel.problems.systems.redundancy import Resources
 
 
@@ -56,7 +56,7 @@ def _read(structure: Any, numbers: tuple[Any, ...], count: int) -> Reading:
         masks = np.array(reads(jaxpr, [own, own]))
         return Reading(masks, not np.array_equal(masks, sure.masks))
 
-    return kept(work, resources, count)
+    return cached(work, resources, count)
 
 
 def _marks(resources: Resources, first: Array, last: Array, copies: Array) -> Array:
@@ -70,5 +70,5 @@ def monotone(resources: Resources, low: np.ndarray, high: np.ndarray, copies: np
     """Whether a separable usage is smooth and monotone in each r, for each row of ``copies``."""
     # At 0 and 1 themselves a formula may have a pole. The tables hold those values.
     ends = np.clip([low, high], 1e-100, np.nextafter(1, 0))
-    marks = keeping.call(_marks, resources, *ends, copies.astype(float))
+    marks = jax.device_get(programs.call(_marks, resources, *ends, copies.astype(float)))
     return bool(marks[..., low < high].all())

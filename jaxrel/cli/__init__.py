@@ -9,7 +9,6 @@ import jax
 import typer
 
 import jaxrel
-from jaxrel._runtime import disk_cache, programs
 from jaxrel.cli._output import plain_notes
 
 # Each command's module and function.
@@ -57,7 +56,6 @@ def main() -> None:
     if not gc.get_freeze_count():
         gc.freeze()
     try:
-        programs.keep_in(disk_cache.enable())
         with plain_notes():
             application(next(iter(sys.argv[1:]), None))(prog_name="jaxrel")
     except (jaxrel.InputError, jaxrel.BlackBoxError) as error:

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxrel._runtime.runner import take
-from jaxrel._structural.form import as_limit_state, form, host_runner
+from jaxrel._structural.form import as_limit_state, form
 from jaxrel._structural.form_result import FormResult, caveat_of
 from jaxrel._structural.modes import ModesResult
+from jaxrel._structural.runner import SurfaceRunner
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.structural.surface import Model, Surface
@@ -98,7 +99,7 @@ def limit_state(
     reach, size = max(1.6 * furthest, furthest + 1.5), 40 if compiled.frugal else 301
     axis = np.linspace(-reach, reach, size)
     grid = np.stack(np.meshgrid(axis, axis), axis=1)
-    runner = host_runner(compiled)
+    runner = SurfaceRunner(compiled)
     rows = (take(bound_of(fixed), np.zeros(size, int)), grid)
     values = np.ma.masked_invalid(runner.each(_row_of_values, compiled, rows))
 

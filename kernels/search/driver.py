@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel.kernels import checks, jax_config, random
@@ -58,6 +59,7 @@ class Plan:
     given: Array
     start_lower: Array
     start_upper: Array
+    stores_rounded: Any  # `Algorithm.round_integers` as data, so that both values share a program
     polishers: tuple[Polisher, ...] = dataclasses.field(metadata={"static": True})
     history_slots: int = dataclasses.field(metadata={"static": True})
     logs_diversity: bool = dataclasses.field(metadata={"static": True})
@@ -108,6 +110,19 @@ def _reserves(plan: Plan) -> Work:
     return stages.reserves(plan.polishers, _whole_budget(plan), len(plan.given))
 
 
+def stages_with_budget(plan: Plan) -> list[int]:
+    """The stages of the polish that a run reaches if it spends its budget. The plan is not traced."""
+    if not plan.polishers:
+        return []
+    reserved = stages.reserves(plan.polishers, _whole_budget(plan), len(plan.given), np)
+    return np.flatnonzero(reserved.evaluations).tolist()
+
+
+def positions(plan: Plan, run: RunState) -> Array:
+    with _inside(plan, plan.algorithm):
+        return plan.algorithm.positions(run.state)
+
+
 def _share_spent(plan: Plan, budget: Work, iterations: Array, evaluations: Array) -> Array:
     first = len(plan.given)
     by_iterations = iterations / jnp.maximum(budget.iterations, 1)
@@ -133,7 +148,7 @@ def open_search(plan: Plan, run: RunState, active: Array) -> Search:
         _ledger=run.ledger,
         _allowance=jnp.where(active, run.deadline.evaluations, spent),
         _noise=random.split(run.key, 4)[1],
-        _stores_rounded=plan.algorithm.round_integers,
+        _stores_rounded=plan.stores_rounded,
     )
 
 
@@ -254,7 +269,7 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
 def _inside(plan: Plan, mover: Any) -> Iterator[None]:
     """Trace an algorithm's own code as it is now, and explain the commonest mistake in it."""
     try:
-        with jax_config.edition(plan.revision) if plan.revision else contextlib.nullcontext():
+        with jax_config.fresh_trace() if plan.revision else contextlib.nullcontext():
             yield
     except (TypeError, ValueError) as error:
         if "PRNG key" not in str(error):

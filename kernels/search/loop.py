@@ -60,7 +60,7 @@ def _entry(plan: Plan, run: RunState, last: Any = None) -> Array:
     if plan.logs_diversity and plan.stage > SEARCH:
         columns.append(last[len(columns)])
     elif plan.logs_diversity:
-        columns.append(history.diversity(plan.algorithm.positions(run.state)))
+        columns.append(history.diversity(driver.positions(plan, run)))
     if plan.logs_points:
         columns.append(record.x)
     return jnp.hstack(columns, dtype=jnp.float64)
@@ -77,9 +77,15 @@ def populate(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> State:
     return State(run, jnp.zeros((), jnp.int64), ring, last)
 
 
-def initialise(plan: Plan, run: RunState) -> RunState:
-    """Give the runs of `populate` their algorithm's own state."""
-    return run._replace(state=_each(driver.initial_state, plan, run))
+def initial_states(plan: Plan, run: RunState) -> Any:
+    """The algorithm's own state for the runs of `populate`."""
+    return _each(driver.initial_state, plan, run)
+
+
+def start(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> State:
+    """`populate`, with the algorithm's own state."""
+    state = populate(plan, seed, numbers, wanted)
+    return state._replace(run=state.run._replace(state=initial_states(plan, state.run)))
 
 
 def step(plan: Plan, state: State) -> State:
@@ -118,7 +124,12 @@ def shares_done(plan: Plan, state: State) -> Array:
 
 
 def advance(
-    plan: Plan, state: State, steps: Array, floor: Array, block: int = 1, move: Any = step
+    plan: Plan,
+    state: State,
+    steps: Array,
+    floor: Array,
+    block: int = 1,
+    move: Callable[[Plan, State], State] = step,
 ) -> tuple[State, Array]:
     """Do about ``steps`` iterations, ``block`` at a time. Also return how much of each run is over."""
     until = state.clock + steps

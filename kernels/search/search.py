@@ -9,8 +9,7 @@ from jax import Array
 
 from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.search.members import Members, take
-from jaxrel.kernels.search.requests import Elsewhere
-from jaxrel.kernels.search.task import Measured, Task
+from jaxrel.kernels.search.task import Evaluator, Measured, Task
 
 SHORTLIST = 8
 
@@ -54,7 +53,7 @@ class Search:
     _ledger: Ledger
     _allowance: Array
     _noise: Array
-    _stores_rounded: bool = dataclasses.field(metadata={"static": True})
+    _stores_rounded: Array
 
     @property
     def lower(self) -> Array:
@@ -119,7 +118,10 @@ class Search:
         inside = self._clip(points)
         found, search = self._measure(inside, where, probe=probe)
         members = self._ranked(found.members)
-        members = members if self._stores_rounded else members._replace(x=inside)
+        stored = inside
+        if self._task.integer is not None:
+            stored = jnp.where(self._stores_rounded, members.x, inside)
+        members = members._replace(x=stored)
         if probe:
             return members, search
         leader = self._ledger.leader.greedy(members.take(members.best_row()))
@@ -128,7 +130,7 @@ class Search:
     def _clip(self, points: Array) -> Array:
         inside = vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper)
         # A request needs its points as reals, and `once` would store them twice for it.
-        requested = isinstance(self._task.objective, Elsewhere) and self._task.objective.skips
+        requested = isinstance(self._task.objective, Evaluator) and self._task.objective.on_cpu
         return jax.lax.optimization_barrier(inside) if requested else vecmath.once(inside)
 
     def _noting(self, **entries: Any) -> "Search":

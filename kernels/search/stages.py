@@ -61,19 +61,19 @@ class Schedule(NamedTuple):
     busy_at: Array  # the last iteration that evaluated a new point, or began a stage
 
 
-def reserves(polishers: tuple[Polisher, ...], whole: Work, first: int) -> Work:
+def reserves(polishers: tuple[Polisher, ...], whole: Work, first: int, xp: Any = jnp) -> Work:
     """What is kept back for each stage, in whole steps. ``first`` is the first population."""
     shares = np.array([0.0, *(polisher.share for polisher in polishers)])
     rows = np.array([1, *(polisher.rows for polisher in polishers)])
     most = np.array([0, *(polisher.steps for polisher in polishers)])
     by_iterations, by_evaluations = (
-        jnp.minimum((shares * amount).astype(jnp.int64) // each, most)
+        xp.minimum((shares * amount).astype(jnp.int64) // each, most)
         for amount, each in (
-            (jnp.asarray(whole.iterations), 1),
-            (jnp.asarray(whole.evaluations) - first, rows),
+            (xp.asarray(whole.iterations), 1),
+            (xp.asarray(whole.evaluations) - first, rows),
         )
     )
-    useful = jnp.minimum(by_iterations, by_evaluations) >= _FEWEST_STEPS
+    useful = xp.minimum(by_iterations, by_evaluations) >= _FEWEST_STEPS
     return Work(useful * by_iterations, useful * by_evaluations * rows)
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.evaluation import Request
 from jaxrel.kernels.search.members import Members
-from jaxrel.kernels.search.requests import Elsewhere
 
 # Called as function(x, key, counts). It may skip its work where ``counts`` is false.
 PointFunction = Callable[[Array, Array, Array], Array]
@@ -28,6 +28,18 @@ def unmeasured(dtype: Any) -> float:
     return float(jnp.finfo(dtype).max)
 
 
+class Evaluator:
+    """Stands for the functions of any problem with this many residuals. See `evaluators`."""
+
+    residuals: int
+    noisy: bool
+    on_cpu: bool
+
+    def reply(self, asked: Request, size: int, derivative: str | None, sparse: bool) -> Array:
+        """A column of ``size`` numbers for each point. If ``sparse``, many may not count."""
+        raise NotImplementedError
+
+
 class Hooks(NamedTuple):
     """What a kind of problem may add to its functions. The driver only passes these on."""
 
@@ -38,7 +50,7 @@ class Hooks(NamedTuple):
 class Task(NamedTuple):
     """What to minimise: ``sign * objective``. A part that the problem lacks is None."""
 
-    objective: Any  # a `PointFunction`, or `Elsewhere` for all three
+    objective: Any  # a `PointFunction`, or an `Evaluator` for all three
     constraints: PointFunction | None
     equalities: PointFunction | None
     equality_tolerance: Array
@@ -66,7 +78,7 @@ class Task(NamedTuple):
         return self.snap(vecmath.where(jnp.isnan(x), self.lower, x))
 
     def residual_count(self) -> int:
-        if isinstance(self.objective, Elsewhere):
+        if isinstance(self.objective, Evaluator):
             return self.objective.residuals
         return len(jax.eval_shape(self.measure, self.lower, jnp.uint64(0), True)[1])
 
@@ -107,21 +119,32 @@ class Task(NamedTuple):
         Value and violation are infinite where the row does not count, the objective is not
         finite or a residual is NaN. If ``sparse``, many rows may not count.
         """
-        keys, jacobian = random.fold_in(key, jnp.arange(len(x))), None
-        given, x = x, self.legal(x)
-        if isinstance(self.objective, Elsewhere):
-            value, residuals = self.objective.measure(given, keys, counts, sparse)
-        elif derivative is None:
-            # With the points along the last axis, sums over a few coordinates still vectorise.
-            value, residuals = jax.vmap(self.measure, -1, -1)(x.T, keys, counts)
+        keys, given, x = random.fold_in(key, jnp.arange(len(x))), x, self.legal(x)
+        if isinstance(evaluator := self.objective, Evaluator):
+            (rows, dim), values = x.shape, 1 + evaluator.residuals
+            asked = Request(given, counts, keys if evaluator.noisy else None)
+            size = values * (1 + dim) if derivative else values
+            reply = evaluator.reply(asked, size, derivative, sparse)
+            value, residuals = reply[0], reply[1:values]
+            jacobian = reply[values:].T.reshape(rows, values, dim) if derivative else None
         else:
-            transform: Any = jax.jacfwd if derivative == "forward" else jax.jacrev
-            derive = jax.vmap(transform(self._stacked, has_aux=True), out_axes=(0, -1))
-            jacobian, (value, residuals) = derive(x, keys, counts)
+            value, residuals, jacobian = self.measure_columns(x.T, keys, counts, derivative)
         violation = jnp.minimum(jnp.maximum(residuals, 0).sum(axis=0), jnp.finfo(x.dtype).max)
         valid = counts & jnp.isfinite(value) & ~jnp.isnan(violation)
         members = Members(x, jnp.where(valid, value, jnp.inf), jnp.where(valid, violation, jnp.inf))
         return Measured(members, residuals.T, jacobian)
+
+    def measure_columns(
+        self, x: Array, keys: Array, counts: Array, derivative: str | None
+    ) -> tuple[Array, Array, Array | None]:
+        """`measure` at each column of x. The Jacobians, if any, have the points' axis first."""
+        if derivative is None:
+            # With the points along the last axis, sums over a few coordinates still vectorise.
+            return *jax.vmap(self.measure, -1, -1)(x, keys, counts), None
+        transform: Any = jax.jacfwd if derivative == "forward" else jax.jacrev
+        derive = jax.vmap(transform(self._stacked, has_aux=True), out_axes=(0, -1))
+        jacobian, (value, residuals) = derive(x.T, keys, counts)
+        return value, residuals, jacobian
 
     def _stacked(self, x: Array, key: Array, counts: Array) -> tuple[Array, tuple[Array, Array]]:
         value, residuals = self.measure(x, key, counts)

@@ -41,15 +41,30 @@ def _differenced(
     return hessian, (behind[0] - ahead[0]) / (2 * step), len(values)
 
 
-def fit(surface: Surface, u: Array, outward: Array, blur: Array, active: Array) -> Paraboloid:
-    """Fit the paraboloid, and try it one or two deviations out along each principal axis."""
+def second_derivatives(surface: Surface, u: Array, outward: Array) -> tuple[Array, Array]:
+    """The Hessian of an exact G, and how fast G falls along ``outward``."""
+    hessian, slope = jax.jacfwd(
+        lambda u: (surface.linearise(u, True, jnp.isfinite)[1],) * 2, has_aux=True
+    )(u)
+    normal, steepness = unit_and_length(slope)
+    return hessian, -steepness * (normal @ outward)
+
+
+def fit(
+    surface: Surface,
+    u: Array,
+    outward: Array,
+    blur: Array,
+    derivatives: tuple[Array, Array] | None,
+    active: Array,
+) -> Paraboloid:
+    """Fit the paraboloid, and try it one or two deviations out along each principal axis.
+
+    Without the `second_derivatives`, it takes differences.
+    """
     basis = _tangents(outward)
-    if surface.exact:
-        hessian, slope = jax.jacfwd(
-            lambda u: (surface.linearise(u, True, jnp.isfinite)[1],) * 2, has_aux=True
-        )(u)
-        normal, steepness = unit_and_length(slope)
-        hessian, fall, calls = basis @ hessian @ basis.T, -steepness * (normal @ outward), 1
+    if derivatives is not None:
+        hessian, fall, calls = basis @ derivatives[0] @ basis.T, derivatives[1], 1
     else:
         step = step_for(jnp, surface.model.step, blur)
         hessian, fall, calls = _differenced(surface, u, outward, basis, step, active)

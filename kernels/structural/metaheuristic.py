@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
+from jaxrel.kernels import checks
 from jaxrel.kernels.lockstep import any_in_batch, select
 from jaxrel.kernels.search import driver
 from jaxrel.kernels.status import first_that_holds
@@ -34,6 +36,13 @@ class PenaltyMethod:
     penalty: Array
     paper_penalty: bool
     polish: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def steps(self) -> ArrayLike:
+        """Roughly how many iterations a run has."""
+        limits = self.plan.limits
+        by_evaluations = 1 + limits.evaluations // len(self.plan.given)
+        return checks.arrays_for(limits.iterations).minimum(limits.iterations, by_evaluations)
 
 
 class _Best(NamedTuple):

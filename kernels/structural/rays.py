@@ -69,9 +69,13 @@ def survey(
 ) -> tuple[Array, Hits, Array]:
     """G(0), then `cast`, then G at the columns of ``others``, each if it is ``wanted``.
 
-    They share one loop, because every copy of G in a program has to be compiled.
+    Unless G is linked they share one loop, because every copy of it in a program has to be compiled.
     """
     (at_origin, casts, at_others), width = wanted, directions.shape[1]
+    if surface.linked:
+        origin = jnp.where(at_origin, surface.value(jnp.zeros(surface.dim), at_origin), origin)
+        hits = cast(surface, origin, directions, radii, halvings, casts & ~jnp.isnan(origin))
+        return origin, hits, surface.columns(others, at_others) if others.size else jnp.zeros(0)
     steps, size = len(radii) + halvings, others.shape[1]
 
     def probe(turn: Array, carry: tuple[Array, Hits, Array]) -> tuple[Array, Hits, Array]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import random
+from jaxrel.kernels.evaluation import Constant
 from jaxrel.kernels.local import quadratic
 from jaxrel.kernels.lockstep import if_any
 from jaxrel.kernels.structural.surface import (
@@ -117,18 +118,24 @@ def _differences(surface: Surface, anchor: Anchor) -> Array:
     return jnp.where(jnp.abs(shifts) < 10 * anchor.blur, jnp.nan, shifts / sizes)
 
 
+def _parts(g: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(g, lambda part: isinstance(part, Constant))
+
+
+def _is_inexact(part: Any) -> bool:
+    return not isinstance(part, Constant) and jnp.issubdtype(part.dtype, jnp.floating)
+
+
 def inexact(g: Any) -> list[Array]:
     """The numbers inside g that can have a derivative."""
-    return [leaf for leaf in jax.tree.leaves(g) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return list(filter(_is_inexact, _parts(g)[0]))
 
 
 def _with_data(model: Model, numbers: list[Array]) -> Model:
     """With other values for the `inexact` numbers of its g."""
-    supply = iter(numbers)
-    g = jax.tree.map(
-        lambda leaf: next(supply) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, model.g
-    )
-    return dataclasses.replace(model, g=g)
+    supply, (parts, structure) = iter(numbers), _parts(model.g)
+    parts = [next(supply) if _is_inexact(part) else part for part in parts]
+    return dataclasses.replace(model, g=jax.tree.unflatten(structure, parts))
 
 
 @jax.custom_jvp
@@ -141,8 +148,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     (model, numbers, anchor), d_numbers = primals, tangents[1]
     beta, u, alpha = attach(*primals)
     anchor = anchor._replace(beta=beta, u=u, alpha=alpha)
-    pairs = zip(jax.tree.leaves(model.g), jax.tree.leaves(tangents[0].g), strict=True)
-    d_data = [change for leaf, change in pairs if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    pairs = zip(_parts(model.g)[0], _parts(tangents[0].g)[0], strict=True)
+    d_data = [change for part, change in pairs if _is_inexact(part)]
     slopes = gradient(model, numbers, anchor)
     d_beta: Any = sum(jax.tree.leaves(jax.tree.map(_weighed, slopes, (d_numbers, d_data))))
     d_alpha = _turning(model, numbers, anchor, (d_numbers, d_data), d_beta)

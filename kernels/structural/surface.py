@@ -13,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.kernels import vecmath
+from jaxrel.kernels import evaluation, vecmath
 from jaxrel.kernels.search.task import PointFunction
 from jaxrel.kernels.structural import nataf
 from jaxrel.kernels.structural.marginals import Parameters
 from jaxrel.kernels.systems.circuit import Circuit
+
+# The names under which G and its gradient are linked to a solver.
+VALUES, GRADIENTS = "values", "gradients"
 
 
 class Family(NamedTuple):
@@ -192,6 +195,19 @@ class Model:
         return dataclasses.replace(self, circuit=None, chosen=np.int64(index))
 
 
+def linked_model(model: Model) -> Model:
+    """What a solver that is linked to the limit state knows of it. It has no g."""
+    derivative = "differences" if model.derivative == "differences" else "linked"
+    space = Space((), 0, 0, "", model.space.dim)
+    return Model(None, space, model.step, derivative, model.frugal)  # type: ignore[arg-type]
+
+
+def linked_bound(bound: Bound) -> Bound:
+    """The rows for a `linked_model`. They keep the precision of the numbers, and the noise."""
+    empty = bound.constants[:, :0]
+    return Bound((), None, empty, empty, empty, empty, gauge=bound.gauge)
+
+
 class Surface(NamedTuple):
     """One entry's G. Where ``counts`` is false a black box is not called, and gives NaN."""
 
@@ -206,6 +222,14 @@ class Surface(NamedTuple):
     def exact(self) -> bool:
         """Whether derivatives are automatic."""
         return self.model.derivative != "differences"
+
+    @property
+    def linked(self) -> bool:
+        return self.model.g is None
+
+    def _by_link(self, name: str, size: int, u: Array, counts: Any) -> Array:
+        asked = evaluation.Request(u, jnp.asarray(counts), None)
+        return evaluation.request(lambda rows: evaluation.by_link(name, size, rows), asked)
 
     @property
     def gauge(self) -> Gauge:
@@ -231,11 +255,14 @@ class Surface(NamedTuple):
 
     def value(self, u: Array, counts: Any = True) -> Array:
         u = u.astype(self.bound.constants.dtype)
+        if self.linked:
+            return self._by_link(VALUES, 1, u, counts)[0]
         return self.g(self.model.space.point(self.bound, u), counts)
 
     def columns(self, u: Array, counts: Any = True) -> Array:
         """G at each column of u. With the points along the last axis, everything vectorises."""
-        return jax.vmap(self.value, -1)(u, jnp.broadcast_to(counts, u.shape[1:]))
+        counts = jnp.broadcast_to(counts, u.shape[1:])
+        return self.value(u.T, counts) if self.linked else jax.vmap(self.value, -1)(u, counts)
 
     def linearise(self, u: Array, counts: Any, wanted: Callable[[Array], Any]) -> tuple[Any, ...]:
         """G and its gradient. Differences are taken only if ``wanted(G)``, and are central in noise."""
@@ -245,6 +272,9 @@ class Surface(NamedTuple):
             moved = self.columns(u[:, None] + step * jnp.hstack([axes, -axes]), asked)
             ahead, behind = moved.reshape(2, -1)
             return value, jnp.where(noise > 0, (ahead - behind) / 2, ahead - value) / step
+        if self.linked:
+            reply = self._by_link(GRADIENTS, 1 + self.dim, u, counts)
+            return reply[0], reply[1:]
         space, bound, z = self.model.space, self.bound, correlate(self.bound, u)
         x, rates = vecmath.once(
             jax.jvp(lambda z: space.marginals(bound, z), (z,), (jnp.ones_like(z),))

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.problems.shifting import shifted
 
 _FAMILIES = ("rrap", "vehicle", "design", "classic", "cec2017", "cec2005", "structural")
@@ -35,7 +35,7 @@ def options_of(name: str) -> list[str]:
     return list(inspect.signature(_builders(name)[name]).parameters)
 
 
-@ordinary()
+@default_config()
 def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any) -> Any:
     """Return the catalogue problem ``name``. Letter case and hyphens do not matter.
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrel.kernels import checks, random, vecmath
-from jaxrel.problems import keeping
+from jaxrel.kernels.compiler import programs
 from jaxrel.problems.catalog import cec_data, functions
 from jaxrel.problems.catalog.functions import Function, rotate, stored
 from jaxrel.problems.problem import Problem
@@ -166,7 +166,7 @@ def _components(family: int, matrices: Array, offsets: Array) -> list[Array]:
 
 @functools.cache
 def _alone(family: int) -> Callable[..., Array]:
-    return keeping.jit(functools.partial(_components, family))
+    return programs.jit(functools.partial(_components, family))
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.costs import FORMS, ExponentialCost, PowerCost, TrigonometricCost
 from jaxrel.problems.systems.diagram import MOST_COMPONENTS, Diagram, parallel, series
@@ -65,7 +65,7 @@ def _span(what: str, given: Any) -> tuple[float, float]:
     return span[0], span[1]
 
 
-@ordinary()
+@default_config()
 def hybrid_system(
     components: int,
     cost: str = "power",

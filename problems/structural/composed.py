@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import derived
 from jaxrel.problems.structural.frozen import as_distribution
 from jaxrel.problems.structural.variable import (
@@ -85,7 +85,7 @@ class Truncated(_Composed):
     two ends are called ``truncate_lower`` and ``truncate_upper``.
     """
 
-    @ordinary()
+    @default_config()
     def __init__(self, distribution: Any, lower: Any = -math.inf, upper: Any = math.inf) -> None:
         ends = {"truncate_lower": lower, "truncate_upper": upper}
         self._compose(_base("Truncated", distribution), derived.Cut, ends, 2)
@@ -101,7 +101,7 @@ class Truncated(_Composed):
 class Maximum(_Composed):
     """The largest of ``periods`` independent values, such as a 50-year load from a yearly one."""
 
-    @ordinary()
+    @default_config()
     def __init__(self, distribution: Any, periods: Any) -> None:
         self._compose(_base("Maximum", distribution), derived.Largest, {"periods": periods}, 0)
         (periods,) = self._own.values()
@@ -125,7 +125,7 @@ class Vector(Variable):
         3.0
     """
 
-    @ordinary()
+    @default_config()
     def __init__(self, distribution: Any, size: int | None = None, correlation: Any = None) -> None:
         self.distribution = _base("Vector", distribution)
         self._form, self._values, shape, self._map = statement_of(self.distribution)

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import marginals
 from jaxrel.problems.structural.variable import Distribution, Form, Interval, Variable, require
 
@@ -131,7 +131,7 @@ class TruncatedNormal(Distribution):
         Form(("loc", "scale", "lower", "upper"), defaults=_UNBOUNDED),
     )
 
-    @ordinary()
+    @default_config()
     def __init__(self, *values: Any, **named: Any) -> None:
         super().__init__(*values, **named)
         if "std" in self._given:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.problems.black_box import unwrapped
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural import numbering
@@ -78,7 +78,7 @@ class LimitState:
     structure: Diagram | None
     correlation_kind: str
 
-    @ordinary()
+    @default_config()
     def __init__(
         self,
         g: Callable[..., Any],
@@ -154,7 +154,7 @@ class LimitState:
         return broadcast_shape(shapes)
 
     @property
-    @ordinary()
+    @default_config()
     def normal_correlation(self) -> Any:
         """The correlation matrix in normal space that gives the stated one."""
         factor, size = bound_of(self).factor, len(self.random_names)
@@ -162,7 +162,7 @@ class LimitState:
             return np.eye(self.dim)
         return (factor @ factor.swapaxes(1, 2)).reshape(*self.shape, size, size)
 
-    @ordinary()
+    @default_config()
     def in_normal_space(self, u: Any) -> Any:
         """G(u): g at the point u of standard normal space. It can be traced.
 
@@ -177,7 +177,7 @@ class LimitState:
         value = self.g(**arguments(numbering.layout_of(self), x))
         return value if isinstance(value, Mapping) else one_number(value)
 
-    @ordinary()
+    @default_config()
     def mode(self, name: str) -> "LimitState":
         """One of the failure modes that g returns, as a limit state of its own."""
         if not (names := mode_names(self)):

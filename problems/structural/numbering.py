@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError, is_traced
+from jaxrel.kernels.compiler import programs
+from jaxrel.kernels.compiler.options import Effort
 from jaxrel.kernels.structural import nataf
 from jaxrel.kernels.structural.surface import Bound, Family, Space
-from jaxrel.problems import keeping
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural.composed import Vector
 from jaxrel.problems.structural.distributions import Normal
@@ -223,8 +224,11 @@ def bound_of(state: Any) -> Bound:
         if space.needs_factoring
         else 4096
     )
+    effort: Effort = "once" if len(numbers) == 1 else "brief"
     padded = np.resize(numbers, (-(-len(numbers) // size), size, numbers.shape[1]))
-    pieces = [keeping.call(_unfactored_rows, space, piece) for piece in padded]
+    pieces = jax.device_get(
+        [programs.call(_unfactored_rows, space, piece, effort=effort) for piece in padded]
+    )
     bound = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *pieces)
     return (
         bound._replace(factor=correlations.factors(bound.factor))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import marginals, nataf
 
 
@@ -69,7 +69,7 @@ class Variable:
     _forms: ClassVar[tuple[Form, ...]]
     _open_ended: ClassVar[bool] = False
 
-    @ordinary()
+    @default_config()
     def __init__(self, *values: Any, **named: Any) -> None:
         kind, usual = type(self).__name__, self._forms[0].names
         if len(values) > len(usual) or set(usual[: len(values)]) & set(named):
@@ -179,19 +179,19 @@ class Distribution(Variable):
     def _map(self) -> Any:
         return type(self)._transform
 
-    @ordinary()
+    @default_config()
     def from_normal(self, z: Any) -> Array:
         """The value with the same probability below it as the standard normal ``z``."""
         return _transformed(self._map, self._form.to_native, numbers("z", z), self._values)
 
     @property
-    @ordinary()
+    @default_config()
     def native(self) -> dict[str, Any]:
         """The native parameters."""
         values = self._form.to_native(*jnp.broadcast_arrays(*self._values))
         return dict(zip(self._forms[-1].names, values, strict=True))
 
-    @ordinary()
+    @default_config()
     def _moment(self, function: Callable[[Array], Array]) -> Array:
         nodes, weights = nataf.quadrature()
         x = self.from_normal(nodes.reshape(-1, *[1] * len(self._shape)))
@@ -208,7 +208,7 @@ class Distribution(Variable):
         return self._moments["mean"][()] if "mean" in self._moments else self._moment(lambda x: x)
 
     @property
-    @ordinary()
+    @default_config()
     def std(self) -> Any:
         """The standard deviation, as given or by quadrature."""
         if "std" in self._moments:

@@ -13,9 +13,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems import keeping
 from jaxrel.problems.recording import frozen
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
 from jaxrel.problems.systems.values import one_each, probabilities, require
@@ -89,7 +89,7 @@ class ExponentialCost(_Cost):
 FORMS = {"power": PowerCost, "trigonometric": TrigonometricCost, "exponential": ExponentialCost}
 
 
-@keeping.jit
+@programs.jit
 def _prices(price: Partial, rows: jax.Array) -> jax.Array:
     return jax.vmap(lambda p: jnp.asarray(price(p), float))(rows)
 

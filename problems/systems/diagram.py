@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
-from jaxrel.problems import keeping
 from jaxrel.problems.systems import cut_sets, decomposition, wiring
 from jaxrel.problems.systems.decisions import USUAL_LIMIT
 from jaxrel.problems.systems.gates import Gate, parts_of
@@ -216,7 +216,7 @@ def _evaluate(of_working: bool, circuit: Circuit, table: Array) -> Array:
 
 
 _EVALUATORS = {
-    what: keeping.jit(functools.partial(_evaluate, what == "reliability"))
+    what: programs.jit(functools.partial(_evaluate, what == "reliability"))
     for what in ("reliability", "unreliability")
 }
 

@@ -9,17 +9,17 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.task import Hooks
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems import keeping
 from jaxrel.problems.problem import Problem, attach
 from jaxrel.problems.recording import as_data
 from jaxrel.problems.systems.costs import priced
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
 from jaxrel.problems.systems.values import one_each, probabilities, require
 
-_cost = keeping.jit(Upgrade.cost)
+_cost = programs.jit(Upgrade.cost)
 
 
 class Improvement(Problem):

@@ -13,12 +13,12 @@ from jax.tree_util import Partial
 from jaxrel.kernels import checks, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
+from jaxrel.kernels.jax_internals.dependence import reads
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.rounding import leeway
 from jaxrel.kernels.systems.stages import Stages
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import kept, with_data
-from jaxrel.problems.systems.dependence import reads
+from jaxrel.problems.recording import cached, with_data
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.stages import stated_stages
 from jaxrel.problems.systems.values import one_each, probabilities, ranges
@@ -253,7 +253,7 @@ def _examined(usage: Any, limits: tuple[str, ...], free: tuple[bool, ...]) -> tu
         return _stepwise(usage, limits, free)
 
     try:
-        return kept(examine, usage, limits, free)
+        return cached(examine, usage, limits, free)
     except InputError:
         raise
     except Exception as error:

@@ -10,8 +10,8 @@ import quick
 from places import DATA
 
 import jaxrel
-from jaxrel._runtime import programs
 from jaxrel._runtime.layout import lay_out
+from jaxrel.kernels.compiler import programs
 from jaxrel.problems.catalog import cec_data, functions
 from jaxrel.problems.problem import as_task, recordings_of
 
@@ -38,7 +38,7 @@ def test_values_and_gradients(year, number, dims):
             task, layout = as_task(problem, np.float64), lay_out(1, 1, 1)
             # A rule that counted as a user's own would have every Jacobian traced, for seconds.
             assert not recordings_of(task)[0].has_own_rules
-            found = programs.compile_for(layout.devices, measure, task, x).on(layout.lanes[0])(
+            found = programs.compile_for(layout.devices, measure, task, x).on(layout.workers[0])(
                 task, x
             )
         elif dim == 10:

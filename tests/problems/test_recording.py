@@ -1,5 +1,8 @@
 """Compiled code is never stale, and what a function captures is what it had when first solved."""
 
+import gc
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -167,3 +170,114 @@ def test_a_jax_key_among_a_functions_numbers():
     for key in jax.random.split(jax.random.key(1)):
         found = lowest(jax.tree_util.Partial(miss, key))
         assert found == pytest.approx(np.array(jax.random.uniform(key, (3,))), abs=1e-4)
+
+
+def _by_jvp(slope):
+    rule = jax.custom_jvp(jnp.abs)
+    rule.defjvp(lambda a, da: (jnp.abs(a[0]), slope * da[0]))
+    return rule
+
+
+def _by_jvps(slope):
+    rule = jax.custom_jvp(jnp.abs)
+    rule.defjvps(lambda da, *_: slope * da)
+    return rule
+
+
+def _by_gradient(slope):
+    return jax.custom_gradient(lambda a: (jnp.abs(a), lambda da: slope * da))
+
+
+def _by_root(slope):
+    return lambda a: jax.lax.custom_root(lambda y: y - a, a, lambda _, y: y, lambda _, y: slope * y)
+
+
+@pytest.mark.parametrize("rule", [_by_jvp, _by_jvps, _by_gradient, _by_root])
+def test_a_mended_derivative_rule_gives_a_new_program(rule):
+    def alpha(slope):
+        same, variables = rule(slope), {"a": jaxrel.Normal(10, 1), "b": jaxrel.Normal(0, 1)}
+        state = jaxrel.LimitState(lambda a, b: 13 - same(a) - b, variables)
+        return jaxrel.form(state, "hlrf").alpha["a"]
+
+    assert [alpha(0.0), alpha(1.0)] == pytest.approx([0, 0.5**0.5])
+
+
+def test_a_mended_batching_rule_gives_a_new_program():
+    def by_rule(centre):
+        miss = jax.custom_batching.custom_vmap(lambda x: x - 2)
+        miss.def_vmap(lambda size, batched, x: (x - centre, True))
+        return lambda x: (miss(x) ** 2).sum()
+
+    for centre in (1.0, 2.0):
+        assert lowest(by_rule(centre)) == pytest.approx([centre] * 3, abs=1e-4)
+
+    def miss(x):
+        return np.asarray(x) - np.ndim(x)
+
+    def by_callback(method):
+        return lambda x: (jax.pure_callback(miss, x, x, vmap_method=method) ** 2).sum()
+
+    for method, centre in (("expand_dims", 2), ("sequential", 1)):
+        problem = jaxrel.Problem(by_callback(method), [-10] * 3, 10)
+        best = jaxrel.optimize(problem, "de", population=20, iterations=2).best
+        assert best.value == pytest.approx(((best.x - centre) ** 2).sum())
+
+
+@pytest.mark.thorough
+def test_arrays_and_helpers_that_an_algorithm_reads_are_fresh():
+    notebook = {"goal": np.array([1.0]), "scale": 1.0}
+    goal = jax.jit(lambda x: 0 * x + notebook["goal"])
+    spread = jax.jit(lambda x: notebook["scale"] * jnp.arange(len(x), dtype=float)[:, None])
+
+    class Jump(Algorithm):
+        def step(self, key, state, search):
+            return search.evaluate(goal(state.x))
+
+        def positions(self, state):
+            return spread(state.x)
+
+    def found(population):
+        problem = jaxrel.Problem(lambda x: x[0], [0], 9, start_box=(8, 9))
+        runs = jaxrel.optimize(problem, Jump(), iterations=1, population=population, diversity=True)
+        return runs.best.value, runs.history.diversity[0, -1]
+
+    assert found(2) == (1, 0.5)
+    notebook["goal"][0], notebook["scale"] = 2, 3.0
+    assert found(2) == (2, 1.5)
+    notebook["goal"] = np.array([1.0])
+    assert found(2) == (1, 1.5) and found(4) == (1, 3)
+
+
+@pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_large_arrays_are_data_and_go_with_their_problem(wrapped, traced):
+    def solved(centre):
+        table = np.full((400_000, 3), centre)
+        return lowest(wrapped(lambda x: ((x - jnp.asarray(table)[x[0].astype(int)]) ** 2).sum()))
+
+    def held():
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0] + sum(a.nbytes for a in jax.live_arrays())
+
+    assert solved(1.0) == pytest.approx([1] * 3, abs=1e-4)
+    traced.clear()
+    tracemalloc.start()
+    try:
+        before = held()
+        for centre in (2.0, 3.0, 4.0):
+            assert solved(centre) == pytest.approx([centre] * 3, abs=1e-4)
+        assert held() - before < 9e6  # less than one table
+    finally:
+        tracemalloc.stop()
+    assert not traced
+
+
+def test_a_limit_state_with_a_large_array_has_sensitivities():
+    table = np.linspace(1, 3, 200_000)
+    variables = {"a": jaxrel.Normal(0, 1), "c": 1.5}
+    state = jaxrel.LimitState(lambda a, c: (c * table).mean() - a, variables)
+    assert jaxrel.form(state, "hlrf").beta == pytest.approx(3)
+
+    def index(c):
+        return jaxrel.form(jaxrel.LimitState(state.g, variables | {"c": c}), "hlrf").beta
+
+    assert jax.grad(index)(1.5) == pytest.approx(2)

@@ -26,3 +26,8 @@ def test_a_circle_through_a_function(tmp_path):
 def test_a_private_name_of_another_module(tmp_path):
     (fault,) = found(tmp_path, a=["def _own(x): return x._own, x._replace(), x._ledger"])
     assert "_ledger is private" in fault
+
+
+def test_an_inner_part_of_jax_outside_its_folder(tmp_path):
+    (fault,) = found(tmp_path, a=["from jax import lax", "from jax.extend.core import Primitive"])
+    assert "only jax_internals" in fault

@@ -16,8 +16,8 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 UNUSUAL = """
 import sys, jax, numpy as np, quick, jaxrel
-from jaxrel._runtime import programs
-programs._CPU_OPTIONS.update(quick.OPTIONS)
+from jaxrel.kernels.compiler import options
+options.CPU_OPTIONS.update(quick.OPTIONS)
 jax.config.update("jax_enable_x64", False)
 with jax.enable_x64(True):
     def disc(size):

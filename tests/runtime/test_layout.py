@@ -7,10 +7,10 @@ import pytest
 from bowl import bowl, solve
 
 import jaxrel
-from jaxrel._runtime import machine
 from jaxrel._runtime.layout import lay_out
-from jaxrel._runtime.machine import cores
 from jaxrel._runtime.runner import HostRunner
+from jaxrel.kernels.compiler import machine
+from jaxrel.kernels.compiler.machine import cores
 
 
 def accelerator(memory):
@@ -19,7 +19,7 @@ def accelerator(memory):
 
 def test_an_accelerator_gets_one_wide_group_unless_memory_forbids():
     roomy = lay_out(1000, 10**5, 10**6, devices=[accelerator(16e9), accelerator(16e9)])
-    assert (roomy.width, len(roomy.lanes)) == (512, 2)
+    assert (roomy.width, len(roomy.workers)) == (512, 2)
     assert lay_out(1000, 10**5, 10**6, devices=[accelerator(3e7)]).width == 256
     widths = [lay_out(n, 1, 1, devices=[accelerator(16e9)]).width for n in (1, 2, 3, 64, 65, 100)]
     assert widths == [1, 2, 4, 64, 128, 128]
@@ -28,13 +28,13 @@ def test_an_accelerator_gets_one_wide_group_unless_memory_forbids():
 def test_a_cpu_uses_every_core_with_one_width():
     few, many = (lay_out(count, 10**4, 10**5) for count in (3, 100_000))
     assert few.width == many.width
-    assert len(many.lanes) == cores()
+    assert len(many.workers) == cores()
 
 
 @pytest.fixture
 def card(monkeypatch, quick_compile):
     """Treats the CPU as an accelerator. It can claim more memory than calls really find."""
-    card = types.SimpleNamespace(claimed=1e9, true=1e9, calls=[])
+    card = types.SimpleNamespace(claimed=1e9, true=1e9, calls=[], error=jax.errors.JaxRuntimeError)
     monkeypatch.setattr(machine, "device_memory", lambda device: card.claimed)
     call = jax.stages.Compiled.__call__
 
@@ -42,7 +42,7 @@ def card(monkeypatch, quick_compile):
         sizes = program.memory_analysis()
         card.calls.append(need := sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
         if need > card.true:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise card.error("RESOURCE_EXHAUSTED: Out of memory")
         return call(program, *arguments)
 
     monkeypatch.setattr(jax.stages.Compiled, "__call__", limited)
@@ -53,7 +53,10 @@ def hungry(_, row, active):
     return jnp.sort(jnp.sin(row * jnp.arange(10_000.0)))[5000]
 
 
-def test_a_stage_is_narrowed_by_the_compilers_figures_and_when_memory_runs_out(card):
+# jaxlib raises the second type once a program has been called before.
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_stage_is_narrowed_by_the_compilers_figures_and_when_memory_runs_out(card, error):
+    card.error = error
     rows = np.linspace(0.1, 1, 50)
     true = np.sort(np.sin(rows[:, None] * np.arange(10_000)))[:, 5000]
     card.claimed = 2e6

@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.scipy import linalg
 from places import SUPPORT
 
-from jaxrel._runtime import waits
+from jaxrel.kernels.jax_internals import waits
 
 CASES = ["optimize", "all_kinds", "black_box", "study", "sweep", "solver", "sampling", "truss"]
 
@@ -32,7 +32,7 @@ def test_it_ends_with_the_right_values(case):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("threads", [1, 3, 8])
-def test_with_more_lanes_or_fewer_threads(threads):
+def test_with_more_workers_or_fewer_threads(threads):
     devices = "--xla_force_host_platform_device_count=8"
     ends("optimize", PJRT_NPROC=str(threads), XLA_FLAGS=devices)
 
@@ -75,7 +75,7 @@ def test_each_call_is_small_and_the_values_stay(name, size):
     expected = jax.tree.leaves(quick.jit(lambda a: jax.lax.map(function, a))(matrices))
     for guarded in (
         jaxpr_as_fun(waits.for_the_cpu(closed)[0]),
-        jax.vmap(waits.without_waits(function)),
+        jax.vmap(waits.without_waits(function, on_cpu=True)),
     ):
         assert not spreads(guarded, matrices)
         for found, true in zip(

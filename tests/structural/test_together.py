@@ -7,8 +7,9 @@ from scipy import special
 
 import jaxrel
 from jaxrel import LimitState, Normal
+from jaxrel._runtime import tasks
 from jaxrel._runtime.runner import HostRunner
-from jaxrel._structural import probability, quantiles, together
+from jaxrel._structural import probability, quantiles, runner
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -17,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 def test_a_row_is_what_it_is_alone(method, monkeypatch):
     state = pairs(["rp22", "far", "on", "failed", "four_branch", "never", "rp25"])
     results = [jaxrel.failure_probability(state, method, 0.2, max_calls=10**6)]
-    for module, limit in ((together, "_NUMBERS_A_LAUNCH"), (probability, "_VARIABLES_A_WAVE")):
+    for module, limit in ((tasks, "_NUMBERS_A_LAUNCH"), (probability, "_VARIABLES_A_WAVE")):
         monkeypatch.setattr(module, limit, 1)
         results.append(jaxrel.failure_probability(state, method, 0.2, max_calls=10**6))
     for field in ("pf", "cov", "calls", "method", "status"):
@@ -26,8 +27,8 @@ def test_a_row_is_what_it_is_alone(method, monkeypatch):
 
 
 def test_one_launch_serves_many_rows(monkeypatch):
-    launches, gather = [], HostRunner.gather
-    monkeypatch.setattr(HostRunner, "gather", lambda *a: launches.append(a) or gather(*a))
+    launches, each = [], HostRunner.each
+    monkeypatch.setattr(HostRunner, "each", lambda *a, **k: launches.append(a) or each(*a, **k))
     result = jaxrel.failure_probability(pairs(["far"] * 24), cov=0.1)
     assert result.pf == pytest.approx(special.ndtr(-9), rel=0.2, abs=0)
     assert len(set(result.pf)) == 24
@@ -45,11 +46,11 @@ def test_launches_and_waves_are_bounded():
         live.add(number)
         rows = np.array([number])
         for _ in range(number % 3):
-            rows = yield together.Request(double, (), rows, together._NUMBERS_A_LAUNCH // 4)
+            rows = yield tasks.Request(double, (), rows, tasks._NUMBERS_A_LAUNCH // 4)
         live.remove(number)
         return rows[0]
 
-    assert together.together(map(task, range(50)), 10) == [k * 2 ** (k % 3) for k in range(50)]
+    assert tasks.together(map(task, range(50)), 10) == [k * 2 ** (k % 3) for k in range(50)]
     assert np.max(sizes, axis=0).tolist() == [4, 7]
 
 
@@ -62,22 +63,55 @@ def test_each_row_of_a_black_box_has_its_own_ration():
     assert 0 < result.calls.min() <= result.calls.max() <= 20
 
 
-def test_what_is_compiled_early_is_used(compilations):
-    def state(level):
-        return LimitState(lambda a, b, c: c - a - 0.0123 * b, dict(variables, c=level))
+def test_what_is_compiled_early_is_used_and_a_solver_is_compiled_once(traced):
+    def state(level, factor=0.0123, kind=jaxrel.LogNormal):
+        variables = {"a": Normal(0, 1), "b": kind(1, 0.1), "c": level}
+        return LimitState(lambda a, b, c: c - a - factor * b, variables)
 
-    variables = {"a": Normal(0, 1), "b": jaxrel.LogNormal(1, 0.1)}
+    def newly_traced():
+        names = dict(traced)
+        traced.clear()
+        return names
+
     common, rare = state(1.0), state(4.0)
+    of_the_problem = {"Server": 2, "unfactored_rows": 1, "describe": 1}  # G, and its gradient
     assert jaxrel.form(common).converged
-    assert len(compilations) <= 3  # the numbers, the search and the description
-    compilations.clear()
+    assert newly_traced() == {"explore": 1, **of_the_problem}
     assert jaxrel.failure_probability(common).method == "monte-carlo"
-    assert len(compilations) == 1
+    assert newly_traced() == {"monte_carlo": 1}
     assert jaxrel.form(rare).converged and jaxrel.failure_probability(rare).method == "importance"
-    assert len(compilations) == 3
+    assert newly_traced() == {"block": 2}
     for method in ("hlrf", "ihlrf", "fsl", "conjugate"):
         assert jaxrel.form(rare, method).beta == pytest.approx(3.9877, abs=1e-3)
-    assert len(compilations) == 5  # one search for all four, and its description
+    assert newly_traced() == {"iterate": 1, "describe": 1}
+    assert jaxrel.sorm(rare).converged
+    assert newly_traced() == {"bend": 1, "fit": 1}
+
+    edited = state(4.0, 0.5, Normal)
+    beta = 3.5 / np.hypot(1, 0.05)
+    assert jaxrel.sorm(edited).beta == pytest.approx(beta)
+    assert jaxrel.failure_probability(edited).pf == pytest.approx(special.ndtr(-beta), rel=0.08)
+    assert newly_traced() == {"bend": 1, **of_the_problem}
+
+
+def test_a_new_black_box_compiles_nothing(compilations):
+    def index(load):
+        box = jaxrel.black_box(lambda a, b: load - a - b)
+        return jaxrel.form(LimitState(box, dict.fromkeys("ab", Normal(0, 1)))).beta
+
+    assert index(3) == pytest.approx(3 / 2**0.5)
+    compilations.clear()
+    assert index(4) == pytest.approx(4 / 2**0.5)
+    assert not compilations
+
+
+def test_a_fused_limit_state_agrees_with_a_linked_one(monkeypatch):
+    state = pairs(["rp22", "four_branch", "failed"])
+    linked = jaxrel.form(state), jaxrel.failure_probability(state, "monte-carlo", 0.1)
+    monkeypatch.setattr(runner, "_MOST_REQUESTS", 0)
+    np.testing.assert_allclose(jaxrel.form(state).beta, linked[0].beta, rtol=1e-9)
+    sampled = jaxrel.failure_probability(state, "monte-carlo", 0.1)
+    np.testing.assert_array_equal(sampled.pf, linked[1].pf)
 
 
 def test_the_hosts_quantiles():

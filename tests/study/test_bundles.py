@@ -7,8 +7,8 @@ import pytest
 from bowl import bowl
 
 import jaxrel
-from jaxrel._runtime import machine
 from jaxrel._study import bundles, local
+from jaxrel.kernels.compiler import machine
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 PLAN = {
@@ -23,7 +23,7 @@ def on_a_card(monkeypatch):
     """Runs a study. Also returns the members of each bundle that was finished, and the lone pieces."""
 
     def run(**plan):
-        sizes, alone, together, compute = [], [], bundles.Together.compute, local.compute
+        sizes, alone, together, compute = [], [], bundles.Interleaved.compute, local.compute
 
         def noting(self, runner, shares):
             found = together(self, runner, shares)
@@ -32,7 +32,7 @@ def on_a_card(monkeypatch):
 
         with monkeypatch.context() as patch:
             patch.setattr(machine, "device_memory", lambda device: 1e9)
-            patch.setattr(bundles.Together, "compute", noting)
+            patch.setattr(bundles.Interleaved, "compute", noting)
             patch.setattr(local, "compute", lambda *a: alone.append(a[1]) or compute(*a))
             return jaxrel.run_study(**plan), sorted(sizes), len(alone)
 
@@ -79,14 +79,14 @@ def test_bundles_of_unlike_problems_and_algorithms(on_a_card, dtype):
 def test_a_bundle_is_halved_when_memory_runs_out_and_a_faulty_cell_fails_alone(
     on_a_card, monkeypatch
 ):
-    search = bundles.Together._search
+    search = bundles.Interleaved._search
 
     def limited(self, runner, shares):
         if len(shares) > 3:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return search(self, runner, shares)
 
-    monkeypatch.setattr(bundles.Together, "_search", limited)
+    monkeypatch.setattr(bundles.Interleaved, "_search", limited)
     broken = jaxrel.Problem(lambda x: jnp.ones(2), [0, 0, 0], 1)
     with pytest.warns(RuntimeWarning, match="3 of 9 cells failed.*one number"):
         study, sizes, _ = on_a_card(**PLAN | {"problems": PLAN["problems"] | {"broken": broken}})

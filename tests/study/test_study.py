@@ -18,8 +18,8 @@ from bowl import POPULATION, bowl, solve
 
 import jaxrel
 from jaxrel import InputError
-from jaxrel._runtime import programs
 from jaxrel._study import folder, local, running
+from jaxrel.kernels.compiler.options import CPU_OPTIONS
 from jaxrel.kernels.search import driver
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -143,8 +143,8 @@ def test_a_failing_cell_is_recorded_and_can_be_mended(tmp_path):
 
 WRITER = """
 import sys, quick, test_study
-from jaxrel._runtime import programs
-programs._CPU_OPTIONS.update(quick.OPTIONS)
+from jaxrel.kernels.compiler.options import CPU_OPTIONS
+CPU_OPTIONS.update(quick.OPTIONS)
 test_study.run(sys.argv[1], runs=400)
 """
 
@@ -183,8 +183,8 @@ def test_a_cluster_gives_the_local_runs_though_a_worker_is_killed(tmp_path, monk
             trial, search = search.evaluate(members.x + self.pull * (search.best.x - members.x))
             return members.greedy(trial), search
 
-    def quicken(options=programs._CPU_OPTIONS):
-        jaxrel._runtime.programs._CPU_OPTIONS.update(options)
+    def quicken(options=CPU_OPTIONS):
+        jaxrel.kernels.compiler.options.CPU_OPTIONS.update(options)
 
     plan = {"problems": [jaxrel.Problem(lambda x: (x**2).sum(), [-1, -2], 3)], "runs": 1000}
     plan["algorithms"] = [{"name": Shrink, "pull": [0.2, 0.4]}]

@@ -7,9 +7,9 @@ import numpy as np
 import quick
 from bowl import bowl, solve
 
-from jaxrel._runtime import programs
+from jaxrel.kernels.compiler import options
 
-programs._CPU_OPTIONS.update(quick.OPTIONS)
+options.CPU_OPTIONS.update(quick.OPTIONS)
 assert len(jax.devices()) == 4
 for name in sys.argv[1:]:
     problem = "vehicle/power" if name == "ciaoa" else bowl()

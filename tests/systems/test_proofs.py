@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from jaxrel import Redundancy, allocate, k_out_of_n, network, parallel, series
 from jaxrel._systems import blocks, search
-from jaxrel.problems.systems.dependence import reads
-from jaxrel.problems.systems.monotony import is_monotone
+from jaxrel.kernels.jax_internals.dependence import reads
+from jaxrel.kernels.jax_internals.monotony import is_monotone
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 DIAGRAMS = {

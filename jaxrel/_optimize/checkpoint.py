@@ -6,7 +6,7 @@ from jaxrel._optimize.group import Columns, Group
 from jaxrel._optimize.planning import Setup
 
 
-class Underway:
+class Checkpoint:
     """The runs with these ``numbers``. A group goes by its first number, and any thread may have it.
 
     Attributes:

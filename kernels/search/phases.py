@@ -1,7 +1,8 @@
-"""An algorithm's step as *turns*, each a program from one evaluation to the next.
+"""An algorithm's step as *phases*, each a program from one evaluation to the next.
 
-The host calls turns and the problems' program alternately, without waiting for either. A call costs
-time for each array, so the small ones travel packed.
+On an accelerator the host calls phases and the problems' program alternately, without waiting for
+either. A call costs time for each array, so the small ones travel packed. A plan's task here has a
+`Placeholder` for its functions.
 """
 
 import dataclasses
@@ -13,14 +14,60 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel.kernels.evaluation import Request
+from jaxrel.kernels.jax_internals.cutting import Cut, Signature, Values, cut_of
 from jaxrel.kernels.search import loop
-from jaxrel.kernels.search.apart import Room
-from jaxrel.kernels.search.cutting import Signature, Values, cut_of
 from jaxrel.kernels.search.driver import Plan
-from jaxrel.kernels.search.requests import Request
+from jaxrel.kernels.search.evaluators import cut_step
 from jaxrel.kernels.search.stages import SEARCH
 
 _LARGEST_PACKED = 1024
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Padding:
+    """Gives all requests of a batch one length, so that the problems' program is compiled once.
+
+    A request has ``shares`` of equal length, one for each problem, and each is padded to ``rows``.
+    """
+
+    rows: int
+    shares: int
+
+    def _padded(self, array: Array) -> Array:
+        parts = array.reshape(self.shares, -1, *array.shape[1:])
+        extra = [(0, 0), (0, self.rows - parts.shape[1]), *[(0, 0)] * (array.ndim - 1)]
+        # A point is a better filler than zeros, for a function that loops until it converges.
+        return jnp.pad(parts, extra, "edge").reshape(-1, *array.shape[1:])
+
+    def ask(self, cut: Cut, index: int, values: Values) -> Request:
+        points, *keys = map(self._padded, cut.ask(index, values))
+        return Request(points, None, keys[0] if keys else None)
+
+    def tell(self, cut: Cut, index: int, values: Values, reply: Array) -> None:
+        size, length = cut.sites[index].reply.shape
+        shares = reply.reshape(size, self.shares, -1)[..., : length // self.shares]
+        cut.tell(index, values, shares.reshape(size, -1))
+
+
+def request_lengths(plan: Plan, state: loop.State) -> list[Array]:
+    """An empty array as long as each request of a step. There is none if it cannot be cut."""
+    return [jnp.zeros((site.reply.shape[1], 0)) for site in cut_step(plan, state).sites]
+
+
+def first_request(padding: Padding, plan: Plan, *group: Array) -> Request:
+    """What `loop.populate` asks."""
+    cut = cut_of(Signature.of(loop.populate, plan, *group))
+    return padding.ask(cut, 0, cut.given(plan, *group))
+
+
+def populate(padding: Padding, reply: Array, plan: Plan, *group: Array) -> loop.State:
+    """`loop.populate`, given the reply to its request."""
+    cut = cut_of(Signature.of(loop.populate, plan, *group))
+    cut.ask(0, values := cut.given(plan, *group))
+    padding.tell(cut, 0, values, reply)
+    return cut.finish(values)
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +83,7 @@ class Carry:
     request: Request
     going: Array
     signature: Signature = dataclasses.field(metadata={"static": True})
-    room: Room = dataclasses.field(metadata={"static": True})
+    padding: Padding = dataclasses.field(metadata={"static": True})
 
 
 class _Packing:
@@ -46,11 +93,11 @@ class _Packing:
         self.cut = cut_of(signature)
         self.structure = signature.structure.children()[1]
         self.state = self.cut.arguments[-self.structure.num_leaves :]
-        kept = {*self.state, *self.cut.passed}
+        kept = {*self.state, *self.cut.carried}
         self.large: list[Any] = []
         self.small: dict[Any, list[Any]] = {}
-        # In this order, those that a turn leaves alone lie together and are copied as one.
-        for variable in dict.fromkeys([*self.cut.arguments, *self.cut.passed]):
+        # In this order, those that a phase leaves alone lie together and are copied as one.
+        for variable in dict.fromkeys([*self.cut.arguments, *self.cut.carried]):
             kind = variable.aval.dtype
             if (
                 variable in kept
@@ -79,16 +126,16 @@ class _Packing:
         return values
 
 
-def enter(room: Room, plan: Plan, state: loop.State) -> Carry:
+def enter(padding: Padding, plan: Plan, state: loop.State) -> Carry:
     """Begin a step, as far as its first evaluation."""
     packing = _Packing(signature := Signature.of(loop.step, plan, state))
-    request = packing.cut.ask(0, values := packing.cut.given(plan, state))
+    request = padding.ask(packing.cut, 0, values := packing.cut.given(plan, state))
     going = loop.has_more(plan.stage, state, 0)
-    return Carry(*packing.packed(values), room.widened(request), going, signature, room)
+    return Carry(*packing.packed(values), request, going, signature, padding)
 
 
 @dataclasses.dataclass(frozen=True)
-class Turn:
+class Phase:
     """Take the reply to evaluation number ``index``, and go on to the next, in this step or the next."""
 
     index: int
@@ -96,12 +143,12 @@ class Turn:
     def __call__(self, carry: Carry, reply: Array) -> Carry:
         packing, going = _Packing(carry.signature), carry.going
         cut, values = packing.cut, packing.unpacked(carry)
-        cut.tell(self.index, values, carry.room.narrowed(reply, cut, self.index))
-        if not (following := (self.index + 1) % len(cut.holes)):
+        carry.padding.tell(cut, self.index, values, reply)
+        if not (following := (self.index + 1) % len(cut.sites)):
             state = cut.finish(values)
             values.update(zip(packing.state, jax.tree.leaves(state), strict=True))
             going = loop.has_more(SEARCH, state, 0)
-        request = carry.room.widened(cut.ask(following, values))
+        request = carry.padding.ask(cut, following, values)
         packs, arrays = packing.packed(values)
         return dataclasses.replace(carry, packs=packs, arrays=arrays, request=request, going=going)
 

@@ -1,5 +1,6 @@
 """The ways in which a search is compiled. The choice among them must never show in a result."""
 
+import contextlib
 import dataclasses
 
 import jax
@@ -11,11 +12,12 @@ from bowl import bowl, solve
 from jax.tree_util import Partial
 
 import jaxrel
-from jaxrel._optimize import course, legs
+from jaxrel._optimize import pipeline
+from jaxrel._optimize.fusion import FusedProgram
+from jaxrel._optimize.pipeline import Pipeline
 from jaxrel.algorithms import Algorithm
+from jaxrel.kernels import evaluation
 from jaxrel.kernels.search import loop
-from jaxrel.kernels.search.cutting import Cut, Signature
-from jaxrel.kernels.search.requests import Elsewhere
 
 
 def rough(turn, x, key):
@@ -46,17 +48,25 @@ def assert_identical(one, other):
 
 @pytest.fixture
 def taken(monkeypatch):
-    """The kind of each leg that advances, and the rows of its population."""
-    seen = set()
-    for kind in (legs.Whole, legs.Joined, legs.InShared):
+    """How each loop that advances is compiled, and the rows of its population."""
+    seen, real = set(), Pipeline._advance
 
-        def advance(self, inputs, state, steps, real=kind.advance):
-            own = getattr(state.run.state, "members", state.run.state)
-            seen.add((type(self).__name__, None if own is None else own.x.shape[1]))
-            return real(self, inputs, state, steps)
+    def advance(self, which, inputs, state, *limits):
+        own = getattr(state.run.state, "members", state.run.state)
+        way = "fused" if self._in_fusion(which) else "linked" if self.linked else "direct"
+        seen.add((way, None if own is None else own.x.shape[1]))
+        return real(self, which, inputs, state, *limits)
 
-        monkeypatch.setattr(kind, "advance", advance)
+    monkeypatch.setattr(Pipeline, "_advance", advance)
     return seen
+
+
+@contextlib.contextmanager
+def fusing():
+    """Every job counts as long."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pipeline, "_REQUESTS_A_PART", 0)
+        yield
 
 
 def assert_cell_is(study, problem, algorithm, runs):
@@ -65,17 +75,20 @@ def assert_cell_is(study, problem, algorithm, runs):
 
 
 NAMES = [name for name in jaxrel.algorithms.names() if name not in ("ciaoa", "hssatlbo")]
-COMPANIES = ["hssatlbo", *(" ".join(NAMES[first : first + 7]) for first in range(0, len(NAMES), 7))]
+TABLES = ["hssatlbo", *(" ".join(NAMES[first : first + 7]) for first in range(0, len(NAMES), 7))]
 
 
 @pytest.mark.filterwarnings("ignore:on a noisy problem")
-@pytest.mark.parametrize("names", quick.sample(COMPANIES, "hssatlbo"))
-def test_a_shared_program_gives_the_bits_of_optimize(names, taken):
+@pytest.mark.parametrize("names", quick.sample(TABLES, "hssatlbo"))
+def test_a_fused_table_gives_the_bits_of_linked_runs(names, taken):
     problem = awkward()
     other = dataclasses.replace(problem, objective=lambda x, key: x.prod())
     options = {"population": 23, "evaluations": 900, "history": 8, "seed": 3}
-    study = jaxrel.run_study({"other": other, "own": problem}, names.split(), runs=19, **options)
-    assert {kind for kind, rows in taken if rows} == {"InShared"}
+    with fusing():
+        study = jaxrel.run_study(
+            {"other": other, "own": problem}, names.split(), runs=19, **options
+        )
+    assert {way for way, _ in taken} == {"fused"}
     for name in names.split():
         assert_cell_is(
             study, "own", name, runs := jaxrel.optimize(problem, name, runs=19, **options)
@@ -83,6 +96,26 @@ def test_a_shared_program_gives_the_bits_of_optimize(names, taken):
         # Fewer runs move each point to another place in its tile.
         few = jaxrel.optimize(problem, name, runs=17, **options)
         np.testing.assert_array_equal(few.value, runs.value[:17])
+    assert {way for way, _ in taken} == {"fused", "linked"}
+
+
+POLISHED = {
+    "gradients": ("design/spring", "float64"),
+    "evolution": (jaxrel.problems.get("classic/f10", 6), "float64"),
+    "integer moves": ("rrap/mixed-15", "float64"),
+    "mixed": ("rrap/series", "float32"),
+    "noisy": (awkward(), "float64"),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", POLISHED)
+def test_a_fused_polish_gives_the_bits_of_a_linked_one(case, taken):
+    problem, dtype = POLISHED[case]
+    linked = jaxrel.optimize(problem, runs=3, evaluations=6000, dtype=dtype)
+    with fusing():
+        assert_identical(jaxrel.optimize(problem, runs=3, evaluations=6000, dtype=dtype), linked)
+    assert {("linked", None), ("fused", None)} <= taken
 
 
 NARROWED = {
@@ -98,9 +131,9 @@ NARROWED = {
 def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
     name, problem, population, dtype, widths = NARROWED[case]
     options = {"population": population, "evaluations": 40 * population, "dtype": dtype}
-    monkeypatch.setattr(course, "_WORTH_NARROWING", np.inf)
+    monkeypatch.setattr(pipeline, "_WORTH_NARROWING", np.inf)
     wide = jaxrel.optimize(problem, name, runs=3, diversity=True, **options)
-    monkeypatch.setattr(course, "_WORTH_NARROWING", 0)
+    monkeypatch.setattr(pipeline, "_WORTH_NARROWING", 0)
     assert_identical(jaxrel.optimize(problem, name, runs=3, diversity=True, **options), wide)
     assert {rows for _, rows in taken} == widths
 
@@ -109,42 +142,66 @@ def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
 def test_a_table_that_is_narrowed_has_the_cells_of_optimize(monkeypatch, taken):
     options = {"runs": 5, "population": 40, "evaluations": 2000, "history": 16}
     alone = jaxrel.optimize("cec2017/f23", "lshade", **options)
-    monkeypatch.setattr(course, "_WORTH_NARROWING", 0)
-    study = jaxrel.run_study("cec2017/f2[34]", ["de", "lshade"], **options)
+    monkeypatch.setattr(pipeline, "_WORTH_NARROWING", 0)
+    with fusing():
+        study = jaxrel.run_study("cec2017/f2[34]", ["de", "lshade"], **options)
     assert_cell_is(study, "cec2017/f23", "lshade", alone)
-    assert {rows for kind, rows in taken if kind == "InShared"} == {40, 20, 8}
+    assert {rows for kind, rows in taken if kind == "fused"} == {40, 20, 8}
 
 
-def test_a_table_is_one_program_beside_its_first_populations(compilations, quick_compile):
+def test_a_table_compiles_each_search_and_each_problem_once(traced):
     problems = [f"classic/f{number}" for number in (1, 5, 9, 10)]
-    algorithms = [{"name": "de", "scale": [0.4, 0.6]}, "sca"]
-    study = jaxrel.run_study(problems, algorithms, dim=7, runs=2, population=11, iterations=3)
-    assert len(study.table) == 24 and len(compilations) <= 4
+    algorithms = [{"name": "de", "scale": [0.4, 0.6], "round_integers": [False, True]}, "sca"]
+    options = {"dim": 7, "runs": 2, "population": 11, "iterations": 3}
+    assert len(jaxrel.run_study(problems, algorithms, **options).table) == 40
+    assert traced == {"populate": 1, "advance_in_phases": 2, "Server": 4}
+    traced.clear()
+    with fusing():
+        jaxrel.run_study(problems, algorithms, **options)
+    assert traced == {"Fused": 1}
 
 
-def test_cells_go_alone_if_their_shared_program_fails(monkeypatch, taken, quick_compile):
-    def refuse(self, devices):
+def test_only_a_search_that_reads_a_problems_costs_is_compiled_for_each(traced):
+    problems = {f"{seed}": jaxrel.problems.hybrid_system(6, "power", seed) for seed in range(3)}
+    jaxrel.run_study(problems, ["aoa", "lshade", "ciaoa"], runs=2, population=12, iterations=3)
+    assert traced["advance_in_phases"] == 2 + len({repr(p.diagram) for p in problems.values()}) > 3
+
+
+def test_an_edited_function_compiles_only_itself(traced):
+    def lowest(centre, limit, **options):
+        objective, constraint = (lambda x: ((x - centre) ** 2).sum()), lambda x: x[0] - limit
+        problem = jaxrel.Problem(objective, [-5] * 2, 5, constraint)
+        return jaxrel.optimize(problem, **{"evaluations": 2000} | options).best
+
+    assert lowest(1.0, 0.0, evaluations=9).polish_status == "skipped"
+    assert (traced["advance_in_phases"], traced["Server"]) == (1, 1)  # and nothing of the polish
+    assert lowest(1.0, 0.0).x == pytest.approx([0, 1], abs=1e-7)
+    traced.clear()
+    assert lowest(2.0, 0.5).x == pytest.approx([0.5, 2])
+    assert traced == {"Server": 2}  # its values, and its gradients
+
+
+def test_cells_stay_linked_with_a_warning_if_their_fused_program_fails(
+    monkeypatch, taken, quick_compile
+):
+    def refuse(self):
         raise jax.errors.JaxRuntimeError("INTERNAL")
 
-    monkeypatch.setattr(course.SharedProgram, "start", refuse)
+    monkeypatch.setattr(FusedProgram, "_compile", refuse)
     options = {"runs": 2, "population": 12, "evaluations": 100, "history": 512}
-    study = jaxrel.run_study({"a": bowl(), "b": bowl(offset=1)}, "de", **options)
-    assert taken == {("Joined", 12)}
+    with fusing(), pytest.warns(RuntimeWarning, match="more slowly.*INTERNAL"):
+        study = jaxrel.run_study({"a": bowl(), "b": bowl(offset=1)}, "de", **options)
+    assert taken == {("linked", 12)}
     assert_cell_is(study, "b", "de", solve(bowl(offset=1), **options))
 
 
-def test_rows_that_do_not_count_are_not_evaluated():
-    def ask(x, counts):
-        return Elsewhere(0, False, True).measure(x, x[:, 0], counts, sparse=True)[0]
-
-    x = np.arange(24.0).reshape(3, 4, 2)
-    counts = np.array([[0, 1, 1, 0], [0, 0, 0, 0], [1, 0, 0, 1]], bool)
-    cut = Cut(Signature.of(jax.vmap(ask), x, counts))
-    request = cut.ask(0, values := cut.given(x, counts))
-    asked = request.points[request.order[: request.length]]
+def test_rows_that_do_not_count_are_not_queued():
+    x, counts = np.arange(24.0).reshape(12, 2), np.isin(np.arange(12), [1, 2, 8, 11])
+    queue = evaluation.queued(evaluation.Request(x, counts), sparse=True)
+    asked = x[np.asarray(queue.order[: queue.length])]
     np.testing.assert_array_equal(asked, x[counts])
-    cut.tell(0, values, np.resize(asked.sum(axis=1), (1, 12)))
-    np.testing.assert_array_equal(cut.finish(values)[counts], x[counts].sum(axis=1))
+    reply = evaluation.unqueued(jnp.resize(asked.sum(axis=1), (1, 12)), queue, 12, sparse=True)
+    np.testing.assert_array_equal(reply[0], np.where(counts, x.sum(axis=1), np.nan))
 
 
 @pytest.mark.parametrize("diversity", quick.sample([True, False], True))
@@ -162,7 +219,7 @@ def test_runs_that_begin_their_polish_at_different_iterations(
         return advance(inputs.plan, state, steps, 0)
 
     advance = quick.jit(loop.advance)
-    monkeypatch.setattr(course.Course, "advance", in_step)
+    monkeypatch.setattr(Pipeline, "advance", in_step)
     plain = jaxrel.optimize(problem, "de", runs=16, **options)
     for name in ("value", "evaluations", "iterations", "status"):
         np.testing.assert_array_equal(getattr(staged, name), getattr(plain, name))
@@ -207,6 +264,9 @@ class LooksFirst(Algorithm):
 @pytest.mark.thorough
 def test_an_algorithm_may_evaluate_anywhere(kind, quick_compile):
     options = {"population": 12, "iterations": 5}
-    study = jaxrel.run_study({"a": bowl(), "b": bowl(offset=1)}, {"own": kind()}, runs=2, **options)
+    with fusing():
+        study = jaxrel.run_study(
+            {"a": bowl(), "b": bowl(offset=1)}, {"own": kind()}, runs=2, **options
+        )
     alone = jaxrel.solver(bowl(), kind(), **options).run(0, 1)
     np.testing.assert_allclose(study.points("a", "own")[1], alone.x, rtol=1e-9)

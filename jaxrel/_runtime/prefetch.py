@@ -1,20 +1,20 @@
-"""Prepare the next pieces of work while the lanes are busy with the present ones."""
+"""Prepare the next pieces of work while the workers are busy with the present ones."""
 
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from jaxrel.kernels.jax_config import ordinary
+from jaxrel.kernels.jax_config import default_config
 
 _AHEAD = 3
 
 
-class Ahead:
+class Prefetcher:
     """Calls ``prepare(name)`` in one thread, in order. ``uses`` says how often each is taken."""
 
     def __init__(self, prepare: Callable[[Any], Any], uses: Mapping[Any, int]) -> None:
-        self._prepare, self._left, self._order = ordinary()(prepare), dict(uses), list(uses)
+        self._prepare, self._left, self._order = default_config()(prepare), dict(uses), list(uses)
         self._places = {name: place for place, name in enumerate(uses)}
         self._futures: dict[Hashable, Future[Any]] = {}
         self._turn, self._thread = threading.Lock(), ThreadPoolExecutor(1, "jaxrel-trace")

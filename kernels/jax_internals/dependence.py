@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel.kernels import checks, jaxprs
+from jaxrel.kernels import checks
+from jaxrel.kernels.jax_internals import jaxprs
 
 _ELEMENTWISE = """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt
 ceil clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt

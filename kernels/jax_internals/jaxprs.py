@@ -5,14 +5,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Literal
+
+# The classes behind these differ between releases of JAX.
+Jaxpr = Any
+Equation = Any
+Variable = Any
 
 # From JAX 0.12, operations such as searchsorted and custom_root stay whole until they are lowered.
 _COMPOSITE = "call_hi_primitive"
 
 
 def _within(value: Any) -> Iterator[Any]:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if isinstance(value, core.Jaxpr | ClosedJaxpr):
         yield value
     elif isinstance(value, tuple):
         for part in value:
@@ -22,6 +28,44 @@ def _within(value: Any) -> Iterator[Any]:
 def variables(atoms: Any) -> list[Any]:
     """Those that are not literals, each once and in order."""
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
+
+
+def expanded(traced: jax.stages.Traced) -> Jaxpr:
+    """Its jaxpr, in which no composite operation hides a callback or a call of LAPACK."""
+    return traced.lojax.jaxpr
+
+
+def has_effects(lowered: jax.stages.Lowered) -> bool:
+    """Whether JAX itself must call Python from it, as for ``jax.debug.print``."""
+    return bool(lowered._lowering.compile_args["host_callbacks"])
+
+
+def as_function(jaxpr: Jaxpr) -> Callable[..., list[jax.Array]]:
+    return core.jaxpr_as_fun(jaxpr)
+
+
+def without_constants(jaxpr: Jaxpr) -> Jaxpr:
+    """A copy that takes its constants as its first arguments, and does not hold their values."""
+    body: Any = getattr(jaxpr, "jaxpr", jaxpr)
+    inputs, debug_info = [*body.constvars, *body.invars], body.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, body.outvars, body.eqns, body.effects, debug_info, body.is_high)
+
+
+def evaluate(jaxpr: Jaxpr, *arguments: Any) -> list[jax.Array]:
+    """Compute a jaxpr that has no constants."""
+    return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+
+
+def shapes_of(atoms: Iterable[Variable]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+
+
+def replaced(equation: Equation, function: Callable[..., Any]) -> Equation:
+    """An equation that computes the same variables by ``function``."""
+    (call,) = jax.make_jaxpr(jax.jit(lambda *inputs: function(*inputs)))(
+        *shapes_of(equation.invars)
+    ).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def bodies(equation: Any) -> list[Any]:
@@ -115,6 +159,29 @@ def interpret(
             outputs = rule(equation, *inputs)
         known |= dict(zip(equation.outvars, outputs, strict=True))
     return list(map(read, body.outvars))
+
+
+def inlined(jaxpr: Jaxpr) -> Jaxpr:
+    """A copy without calls of ``jit``, so that their constants become its own."""
+
+    bare = without_constants(jaxpr)
+
+    def is_opaque(equation: Equation) -> bool:
+        return equation.primitive.name != "jit"
+
+    def rule(equation: Equation, *inputs: Any) -> list[Any]:
+        alone = bare.replace(
+            invars=variables(equation.invars), outvars=equation.outvars, eqns=[equation]
+        )
+        given = {
+            a: v for a, v in zip(equation.invars, inputs, strict=True) if not isinstance(a, Literal)
+        }
+        return evaluate(alone, *given.values())
+
+    def replay(*arguments: Any) -> list[Any]:
+        return interpret(jaxpr, arguments, lambda value: value, rule, is_opaque)
+
+    return jax.make_jaxpr(replay)(*jaxpr.in_avals)
 
 
 def applied(equation: Any, *inputs: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 A description says which of jaxrel's code would run, and all the values that this code would find in
 its closures and objects. With the digest of the source, that settles what a trace would give.
 Whatever is not known to be of that kind, such as a user's function or class, has no description.
+A traced function is described by its fingerprint, which it gives as its ``cache_key``.
 """
 
 import dataclasses
@@ -16,8 +17,6 @@ from typing import Any
 
 import jax
 import numpy as np
-
-from jaxrel.problems.recording import Recording
 
 _PLAIN = (type(None), type(...), bool, int, str, bytes, range, complex)
 _LIBRARIES = ("builtins", "functools", "math", "_operator", "numpy", "jax")
@@ -97,8 +96,8 @@ class Describer:
             return ("NoneType",)
         if kind is slice:
             return "slice", thing.start, thing.stop, thing.step
-        if kind is Recording and thing.origin is not None:
-            return "recording", thing.origin
+        if _is_own(kind) and hasattr(kind, "cache_key"):
+            return kind, thing.cache_key
         if kind is types.CodeType:
             place = thing.co_qualname, thing.co_firstlineno
             return "code", place, thing.co_code, thing.co_names, thing.co_consts
@@ -107,7 +106,7 @@ class Describer:
         if callable(thing) and (parts := self._callable_parts(thing)):
             return parts
         frozen = dataclasses.is_dataclass(kind) and vars(kind).get("__dataclass_params__")
-        if frozen and frozen.frozen and _is_own(kind) and kind is not Recording:
+        if frozen and frozen.frozen and _is_own(kind):
             derived = functools.cached_property
             fields = {f.name: getattr(thing, f.name, None) for f in dataclasses.fields(thing)}
             state = sorted((fields | getattr(thing, "__dict__", {})).items())
@@ -117,6 +116,11 @@ class Describer:
     def _callable_parts(self, thing: Any) -> tuple[Any, ...]:
         kind = type(thing)
         if kind in (functools.partial, jax.tree_util.Partial):
+            # A user may bind an array to a library's function, and overwrite it later.
+            if _package(getattr(thing.func, "__module__", None)) in _LIBRARIES and (
+                kind is functools.partial
+            ):
+                raise Indescribable
             return kind, thing.func, thing.args, thing.keywords
         if _package(kind.__module__) == "jax" and kind.__name__ == "_HashableCallableShim":
             return "shim", thing.fun  # a Partial's wrapper of another partial

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.kernels import jaxprs, vecmath
-from jaxrel.problems.systems.dependence import MOVES
+from jaxrel.kernels import vecmath
+from jaxrel.kernels.jax_internals import jaxprs
+from jaxrel.kernels.jax_internals.dependence import MOVES
 
 _MONOTONE = """acos acosh asin asinh atan atanh cbrt copy erf erf_inv erfc exp exp2 expm1 log log1p
 log2 logistic neg once rsqrt sinh sqrt tanh""".split()  # noqa: SIM905

@@ -3,7 +3,7 @@
 XLA runs the operations of all programs on one pool, with a thread for each core. A LAPACK call on
 several matrices, and a large FFT, queue their work on that same pool and block until it is done. So
 once every thread is in such a call, nothing is left to do the work. A call that is small, or has one
-matrix, works in place, so batches are cut down to that. The lanes fill the cores anyway. `parts`
+matrix, works in place, so batches are cut down to that. The workers fill the cores anyway. `host_calls`
 deals with Python callbacks, which hold a thread too.
 """
 
@@ -14,10 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jax.extend.core import jaxpr_as_fun
 
-from jaxrel._runtime.machine import on_cpu
-from jaxrel.kernels import jaxprs
+from jaxrel.kernels.jax_internals import jaxprs
 
 # For each operation, the axes of its first operand's matrix, and a bound on its flops
 # over n³. jaxlib 0.10 spreads a batch that it reckons at this many flops, three times if complex.
@@ -67,9 +65,7 @@ def _in_pieces(equation: Any) -> Any:
         outputs = in_pieces(*whole)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-    (call,) = jax.make_jaxpr(jax.jit(lambda *operands: in_pieces(*operands)))(*shapes).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return jaxprs.replaced(equation, in_pieces)
 
 
 def for_the_cpu(jaxpr: Any) -> tuple[Any, dict[str, Any]]:
@@ -79,7 +75,7 @@ def for_the_cpu(jaxpr: Any) -> tuple[Any, dict[str, Any]]:
     return jaxprs.rewritten(jaxpr, _LAPACK, _in_pieces), options
 
 
-def without_waits(function: Callable[..., Any]) -> Callable[..., Any]:
+def without_waits(function: Callable[..., Any], on_cpu: bool) -> Callable[..., Any]:
     """``function`` for a program that the caller compiles, and may batch further.
 
     No option can be set there, so FFTs go one at a time. A large one over several axes still spreads.
@@ -87,9 +83,9 @@ def without_waits(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def rewritten(*arguments: Any) -> Any:
         closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = jaxpr_as_fun(jaxprs.rewritten(closed, {*_LAPACK, "fft"}, _in_pieces))(
+        outputs = jaxprs.as_function(jaxprs.rewritten(closed, {*_LAPACK, "fft"}, _in_pieces))(
             *jax.tree.leaves(arguments)
         )
         return jax.tree.unflatten(jax.tree.structure(output), outputs)
 
-    return rewritten if on_cpu() else function
+    return rewritten if on_cpu else function

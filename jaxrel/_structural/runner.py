@@ -1,0 +1,122 @@
+"""Run the stages of a reliability method with the limit state linked, and not compiled in.
+
+A linked stage sees only the number of variables, so its program serves all limit states of that size.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel._runtime.layout import power_of_two
+from jaxrel._runtime.runner import HostRunner, Linking, Stage, TraceRunner, take
+from jaxrel.kernels.compiler.linking import Link
+from jaxrel.kernels.compiler.machine import on_cpu
+from jaxrel.kernels.structural.surface import (
+    GRADIENTS,
+    VALUES,
+    Bound,
+    Model,
+    Surface,
+    linked_bound,
+    linked_model,
+)
+
+# A request through a link costs about 30 µs. Work with more than this many is fused instead.
+_MOST_REQUESTS = 20_000
+# A tile of points should compute about this many numbers. The transforms add some for each variable.
+_TILE_WORK, _WORK_PER_VARIABLE = 250_000, 40
+_LARGEST_TILES = {VALUES: 256, GRADIENTS: 32}
+_precompiled: set[int] = set()
+
+
+def _values(surface: Surface, u: Array, counts: Array, keys: Array) -> Array:
+    return surface.columns(u, counts)[None]
+
+
+def _gradients(surface: Surface, u: Array, counts: Array, keys: Array) -> Array:
+    value, gradient = jax.vmap(lambda u: surface.linearise(u, True, np.isfinite), -1, -1)(u)
+    return jax.numpy.vstack([value, gradient])
+
+
+def _parts(tree: Any, kind: type) -> Iterator[Any]:
+    leaves = jax.tree.leaves(tree, lambda part: isinstance(part, kind))
+    return (part for part in leaves if isinstance(part, kind))
+
+
+def _replaced(tree: Any, kind: type, change: Any) -> Any:
+    def is_one(part: Any) -> bool:
+        return isinstance(part, kind)
+
+    return jax.tree.map(lambda part: change(part) if is_one(part) else part, tree, is_leaf=is_one)
+
+
+def _links(model: Model, bounds: Bound, gradients: bool, row: int) -> dict[str, Link]:
+    recording = model.g.recording  # type: ignore[attr-defined]
+    # What G does not depend on is left out, so that all stages share its programs.
+    surface = Surface(dataclasses.replace(model, frugal=False), take(bounds, row))
+    tile = power_of_two(_TILE_WORK / (recording.work + _WORK_PER_VARIABLE * model.space.dim))
+    tile = _LARGEST_TILES[VALUES] if recording.boxes else tile
+    functions = {GRADIENTS: _gradients, VALUES: _values} if gradients else {VALUES: _values}
+    shape = model.space.dim, bounds.constants.dtype
+    return {n: Link(f, surface, *shape, min(tile, _LARGEST_TILES[n])) for n, f in functions.items()}
+
+
+def _changes(bounds: Bound) -> np.ndarray:
+    """Whether each row has other numbers than the one before it."""
+    table = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(bounds)])
+    return np.append(False, (table[1:] != table[:-1]).any(axis=1))
+
+
+class SurfaceRunner(HostRunner):
+    """A black box is called from one thread."""
+
+    def __init__(self, model: Model, dry: bool = False) -> None:
+        super().__init__(bool(model.g.recording.boxes), dry)  # type: ignore[attr-defined]
+
+    def each(
+        self,
+        stage: Stage,
+        shared: Any,
+        rows: Any,
+        wanted: Any = None,
+        otherwise: Any = None,
+        *,
+        requests: Any = 0,
+        gradients: bool = False,
+        **how: Any,
+    ) -> Any:
+        """`HostRunner.each` for a stage that evaluates G about ``requests`` times for each row.
+
+        Its `Model` is in ``shared``, and its `Bound` in ``rows``. It may take ``gradients`` too.
+        """
+        count = len(jax.tree.leaves(rows)[0]) if wanted is None else np.count_nonzero(wanted)
+        serial = self.workers.serial
+        if not (requests and (serial or (on_cpu() and count * requests <= _MOST_REQUESTS))):
+            return super().each(stage, shared, rows, wanted, otherwise, **how)
+        model, bounds = next(_parts(shared, Model)), next(_parts(rows, Bound))._replace(gauge=None)
+        kinds = np.cumsum(_changes(bounds))
+        if how.get("vectorise") and kinds[-1]:  # side by side, the rows must share one G
+            return super().each(stage, shared, rows, wanted, otherwise, **how)
+        exact = gradients and model.derivative != "differences"
+        linking = Linking(kinds, functools.partial(_links, model, bounds, exact))
+        shared, rows = _replaced(shared, Model, linked_model), _replaced(rows, Bound, linked_bound)
+        return super().each(stage, shared, rows, wanted, otherwise, linking=linking, **how)
+
+
+Runner = SurfaceRunner | TraceRunner
+
+
+def precompile(model: Model, work: Callable[[SurfaceRunner], Any], *name: Hashable) -> None:
+    """Have the stages that ``work`` is sure to need compile side by side, once for each ``name``.
+
+    An accelerator's programs depend on how many rows there will be, so there this does nothing.
+    """
+    key = hash((model.g.recording, model.space, name))  # type: ignore[attr-defined]
+    if key not in _precompiled and on_cpu():
+        _precompiled.add(key)
+        work(SurfaceRunner(model, dry=True))

@@ -1,0 +1,1 @@
+"""Compile functions, cache the programs in memory and on disk, and link one program to another."""

@@ -1,0 +1,143 @@
+"""How a solver asks for a problem's values without holding its code.
+
+`request` gathers the points of all runs of a batch into one `Request`. Whatever answers it gives a
+*reply* with a column for each point. A CPU computes that a *tile* of points at a time, by the same
+code whether the problem is linked to the solver or fused with it, so both give the same bits.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxrel.kernels import vecmath
+from jaxrel.kernels.jax_internals.host_calls import call_host
+from jaxrel.kernels.jax_internals.primitives import row_major
+from jaxrel.kernels.search.members import take
+
+# A tile's arrays stay in a core's cache, and are long enough to hide the start of each kernel.
+LARGEST_TILE = 256
+_LARGEST_BLOCK = 96
+
+# function(data, x, counts, keys) takes a column of x for each point, and gives its reply.
+PointsFunction = Callable[[Any, Array, Array, Array], Array]
+
+
+class Request(NamedTuple):
+    """Points as rows. Only those that count need an answer."""
+
+    points: Any
+    counts: Any
+    keys: Any = None  # one for each point of a noisy problem, or None
+
+
+class Queue(NamedTuple):
+    """The rows ``order[:length]`` of a request are to be answered, in that order.
+
+    The answer for row k is then in column ``places[k]``. Spare entries of the order are valid rows.
+    """
+
+    request: Request
+    order: Any
+    places: Any
+    length: Any
+
+
+class Constant(NamedTuple):
+    """A large array that a problem's function reads. No derivative is taken with respect to it."""
+
+    array: Array
+
+
+def request(answer: Callable[[Request], Array], asked: Request, nested: bool = True) -> Array:
+    """The reply of ``answer``, which is called once for a whole ``vmap``.
+
+    If it is not ``nested``, only one ``vmap`` may follow, and that leaves a flat program.
+    """
+
+    def flat(asked: Request) -> Array:
+        axes = asked.counts.shape
+        rows = jax.tree.map(lambda part: part.reshape(-1, *part.shape[len(axes) :]), asked)
+        return answer(rows).reshape(-1, *axes)
+
+    batched = custom_vmap(flat)
+
+    @batched.def_vmap
+    def _(size: int, mapped: list[Request], asked: Request) -> tuple[Array, bool]:
+        whole = jax.tree.map(lambda a, m: a if m else lax.broadcast(a, (size,)), asked, mapped[0])
+        return jnp.moveaxis((batched if nested else flat)(whole), 1, 0), True
+
+    return batched(asked)
+
+
+def by_link(name: str, size: int, asked: Request) -> Array:
+    """Ask the program that is linked under this name. A point that does not count gets NaN."""
+    shape = jax.ShapeDtypeStruct((size, len(asked.points)), asked.points.dtype)
+    return jnp.where(asked.counts, call_host(name, shape, *jax.tree.leaves(asked)), jnp.nan)
+
+
+def queued(asked: Request, sparse: bool) -> Queue:
+    """If ``sparse``, many rows may not count, and those are left out."""
+    rows = jnp.arange(len(asked.points), dtype=jnp.int32)
+    if not sparse:  # the runs that only fill a group are usually its last
+        return Queue(asked, rows, rows, jnp.where(asked.counts, rows + 1, 0).max())
+    totals = vecmath.once(jnp.cumsum(asked.counts, dtype=jnp.int32))
+    return Queue(asked, _rows_in_order(totals), jnp.maximum(totals - 1, 0), totals[-1])
+
+
+def unqueued(reply: Array, queue: Queue, rows: int, sparse: bool) -> Array:
+    """From the reply to a queue, what `by_link` gives for its request of so many rows."""
+    own = take(reply.T, queue.places[:rows]).T if sparse else reply[:, :rows]
+    return jnp.where(queue.request.counts[:rows], own, jnp.nan)
+
+
+def _rows_in_order(places: Array) -> Array:
+    """The rows that count, from their running count. The rest of the result is any valid row.
+
+    Comparing with the ends of blocks, and then within one block, is quicker than halving.
+    """
+    size, wanted = math.isqrt(len(places) - 1) + 1, jnp.arange(len(places), dtype=places.dtype)
+    if size > _LARGEST_BLOCK:
+        return jnp.searchsorted(places[:-1], wanted, "right")
+    size += -size % 8
+    blocks = jnp.pad(places, (0, -len(places) % size), "edge").reshape(-1, size)
+    blocks, ends = lax.optimization_barrier((blocks, blocks[:-1, -1]))
+    block = (ends[:, None] <= wanted).sum(axis=0, dtype=places.dtype)
+    within = (take(blocks, block) <= wanted[:, None]).sum(axis=1, dtype=places.dtype)
+    return jnp.minimum(size * block + within, len(places) - 1)
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)  # so that a tile is traced only once
+def _on_a_tile(function: PointsFunction, data: Any, x: Array, counts: Array, keys: Array) -> Array:
+    # With the points along the last axis, sums over a few coordinates still vectorise.
+    reply = function(data, *lax.optimization_barrier((row_major(x.T), counts, keys)))
+    return lax.optimization_barrier(reply.astype(x.dtype))
+
+
+def reply_size(function: PointsFunction, data: Any, asked: Request, tile: int) -> int:
+    """How many numbers the reply has for each point."""
+    x = jnp.zeros((tile, asked.points.shape[1]), asked.points.dtype)
+    counts, keys = jnp.zeros(tile, bool), jnp.zeros(tile, jnp.uint64)
+    return _on_a_tile.eval_shape(function, data, x, counts, keys).shape[0]
+
+
+def in_tiles(function: PointsFunction, data: Any, tile: int, queue: Queue, reply: Array) -> Array:
+    """Write the answers into ``reply``. The queue's order must be a whole number of tiles long."""
+    asked, order, _, length = queue
+
+    def answer(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, reply = carry
+        rows = lax.dynamic_slice_in_dim(order, first, tile, allow_negative_indices=False)
+        counts = take(asked.counts, rows) & (jnp.arange(tile, dtype=jnp.int32) < length - first)
+        keys = jnp.zeros(tile, jnp.uint64) if asked.keys is None else take(asked.keys, rows)
+        columns = _on_a_tile(function, data, take(asked.points, rows), counts, keys)
+        return first + tile, lax.dynamic_update_slice_in_dim(
+            reply, columns, first, 1, allow_negative_indices=False
+        )
+
+    return lax.while_loop(lambda carry: carry[0] < length, answer, (jnp.int32(0), reply))[1]

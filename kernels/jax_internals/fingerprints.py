@@ -1,0 +1,108 @@
+"""Read from a traced function what tells it apart from others, and how much it computes."""
+
+import contextlib
+import hashlib
+import math
+import os
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxrel.kernels import checks
+from jaxrel.kernels.jax_internals import jaxprs
+
+_JAX = f"{Path(jax.__file__).parent}{os.sep}"
+_KERNELS = f"{Path(__file__).parents[1]}{os.sep}"
+# The functions of JAX in these files only wrap a rule that their caller gave.
+_WRAPPERS = ("custom_derivatives.py", "solves.py", "hijax.py")
+# The compiler's text does not show how these operations are differentiated.
+_HIDDEN_DERIVATIVES = ("stop_gradient", "custom_linear_solve")
+
+
+def digest(content: str | bytes | np.ndarray) -> str:
+    content = content.encode() if isinstance(content, str) else content
+    return hashlib.sha256(content).hexdigest()  # type: ignore[arg-type]
+
+
+def array_digest(array: Any) -> str:
+    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return digest(np.ravel(array).view(np.uint8))
+
+
+def fingerprint(function: Callable[..., Any], *shapes: Any) -> tuple[Hashable, ...]:
+    """Equal only for functions that compute the same values at arguments of these shapes."""
+    traced = jax.jit(function).trace(*shapes)
+    equations = list(jaxprs.equations(traced.jaxpr))
+    names = [equation.primitive.name for equation in equations]
+    parts: list[Hashable] = [digest(traced.lower().as_text()), digest(" ".join(names))]
+    for equation in equations:
+        if equation.primitive.name == "pure_callback":
+            parts += [equation.params["callback"], equation.params["vmap_method"]]
+    if any(name in names for name in _HIDDEN_DERIVATIVES):
+        parts.append(digest(str(traced.jaxpr)))
+    if traced.jaxpr.effects:
+        parts.append(object())
+    return tuple(parts)
+
+
+def fingerprint_if_possible(
+    function: Callable[..., Any], *shapes: Any
+) -> tuple[Hashable, ...] | None:
+    """None for a transform of a function that has no rule for it."""
+    with contextlib.suppress(Exception):  # each operation without one raises its own type
+        return fingerprint(function, *shapes)
+    return None
+
+
+def _file_of(function: Any) -> str:
+    return getattr(function, "jaxpr", function).debug_info.func_filename or ""
+
+
+def has_own_derivative(equation: jaxprs.Equation) -> bool:
+    """Whether a user, and not JAX or jaxrel, may have written the rule that differentiates it."""
+    if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        return False
+    body = _file_of(jaxprs.bodies(equation)[0])
+    rule = _file_of(equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"])
+    if body.startswith(_KERNELS):
+        return not rule.startswith((_KERNELS, _JAX))
+    return body != rule or not body.startswith(_JAX) or body.endswith(_WRAPPERS)
+
+
+def has_own_batching(equation: jaxprs.Equation) -> bool:
+    return equation.primitive.name.startswith("custom_vmap")
+
+
+def copy_constants(jaxpr: jaxprs.Jaxpr) -> None:
+    """JAX keeps views of the arrays that a function reads, which their owner may overwrite."""
+
+    def own(value: Any, aval: Any) -> Any:
+        plain = isinstance(aval.dtype, np.dtype) and not aval.weak_type
+        return np.array(value) if plain and not checks.is_traced(value) else value
+
+    for level in jaxprs.levels(jaxpr):
+        for index, constant in enumerate(getattr(level, "consts", ())):
+            level.consts[index] = own(constant, level.constvars[index].aval)
+        for atoms in (level.outvars, *(equation.invars for equation in level.eqns)):
+            for atom in atoms:
+                if isinstance(atom, Literal) and isinstance(atom.val, np.ndarray):
+                    atom.val = own(atom.val, atom.aval)
+
+
+def work_of(jaxpr: jaxprs.Jaxpr) -> int:
+    """Roughly how many numbers it computes."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = sum(work_of(part) for part in equation.params.values() if hasattr(part, "eqns"))
+        turns = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
+        arrays = (*equation.invars, *equation.outvars)
+        sizes = [math.prod(getattr(array.aval, "shape", ())) for array in arrays]
+        # A matrix product reuses its operands from registers.
+        share = 8 if equation.primitive.name == "dot_general" else 1
+        total += inner * turns if inner else max(sizes, default=0) // share
+    return total

@@ -1,0 +1,130 @@
+"""What stands for a problem's functions in a `Task`, when a solver is traced apart from them."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel.kernels import evaluation
+from jaxrel.kernels.evaluation import Request
+from jaxrel.kernels.jax_internals.cutting import Cut, Signature, cut_of
+from jaxrel.kernels.jax_internals.primitives import evaluation_site
+from jaxrel.kernels.search import loop
+from jaxrel.kernels.search.driver import Plan
+from jaxrel.kernels.search.task import Evaluator, Task
+
+VALUES = "values"
+
+
+@dataclasses.dataclass(frozen=True)
+class Measure:
+    """A `PointsFunction` of a task: the value, the residuals, and then their Jacobian if asked.
+
+    Unless it ``skips``, points that do not count are evaluated like the others.
+    """
+
+    derivative: str | None = None
+    skips: bool = False
+
+    def __call__(self, task: Task, x: Array, counts: Array, keys: Array) -> Array:
+        # With its numbers as columns, the task makes columns legal. A vmap would move their axis.
+        upright = jax.tree.map(
+            lambda row: row[:, None], {"lower": task.lower, "integer": task.integer}
+        )
+        x = task._replace(**upright).legal(x)
+        # Or each function's loop would redo the transposing and rounding, and not vectorise.
+        x = lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
+        counts = counts if self.skips else jnp.ones_like(counts)
+        value, residuals, jacobian = task.measure_columns(x, keys, counts, self.derivative)
+        parts = [value[None], residuals]
+        if jacobian is not None:
+            parts.append(jacobian.reshape(len(value), -1).T)
+        parts = lax.platform_dependent(parts, cpu=lax.optimization_barrier, default=lambda p: p)
+        return jnp.concatenate(parts)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Linked(Evaluator):
+    """The problem is another program. Its links are called `VALUES`, "forward" and "reverse"."""
+
+    residuals: int
+    noisy: bool
+    on_cpu = True
+
+    def reply(self, asked: Request, size: int, derivative: str | None, sparse: bool) -> Array:
+        answer = functools.partial(evaluation.by_link, derivative or VALUES, size)
+        return evaluation.request(answer, asked)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Placeholder(Evaluator):
+    """It only marks each evaluation, so that a step can be cut into phases there."""
+
+    residuals: int
+    noisy: bool
+    on_cpu: bool
+
+    def reply(self, asked: Request, size: int, derivative: str | None, sparse: bool) -> Array:
+        def answer(rows: Request) -> Array:
+            # An accelerator evaluates all rows, whether or not they count.
+            given = jax.tree.leaves(rows if self.on_cpu else rows._replace(counts=None))
+            return evaluation_site.bind(*given, size=size, name=derivative or VALUES, sparse=sparse)
+
+        return evaluation.request(answer, asked, nested=False)
+
+
+def cut_step(plan: Plan, state: loop.State) -> Cut:
+    """`loop.step` in phases, for a plan with either kind of evaluator."""
+    if isinstance(linked := plan.task.objective, Linked):
+        marked = plan.task._replace(objective=Placeholder(linked.residuals, linked.noisy, True))
+        plan = dataclasses.replace(plan, task=marked)
+    return cut_of(Signature.of(loop.step, plan, state))
+
+
+def advance_in_phases(plan: Plan, state: loop.State, steps: Array, floor: Array) -> Any:
+    """`loop.advance` for a `Linked` plan. A `Fused` program has the same phases, and so the same bits."""
+    cut = cut_step(plan, state)
+
+    def step(plan: Plan, state: loop.State) -> loop.State:
+        values = cut.given(plan, state)
+        for index, (reply, options) in enumerate(cut.sites):
+            cut.isolate(index, values)
+            asked = Request(*cut.ask(index, values))
+            cut.tell(index, values, evaluation.by_link(options["name"], reply.shape[0], asked))
+        cut.isolate(-1, values)
+        return cut.finish(values)
+
+    return loop.advance(plan, state, steps, floor, move=step if cut.sites else loop.step)
+
+
+@dataclasses.dataclass(frozen=True)
+class SideBySide:
+    """Answers the requests of several batches, with one evaluation for each task.
+
+    A batch's points are in equal shares, which belong to the tasks that its ``owners`` number.
+    """
+
+    owners: tuple[tuple[int, ...], ...]
+
+    def __call__(self, tasks: Sequence[Task], requests: Sequence[Request]) -> list[Array]:
+        shares: dict[int, list[tuple[int, int, Any]]] = {}
+        for batch, (numbers, asked) in enumerate(zip(self.owners, requests, strict=True)):
+            size = len(asked.points) // len(numbers)
+            for place, number in enumerate(numbers):
+                rows = slice(place * size, (place + 1) * size)
+                keys = jnp.zeros(size, jnp.uint64) if asked.keys is None else asked.keys[rows]
+                shares.setdefault(number, []).append((batch, place, (asked.points[rows], keys)))
+        replies: list[list[Any]] = [[None] * len(numbers) for numbers in self.owners]
+        for number, own in shares.items():
+            x, keys = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(s[2] for s in own))
+            reply, first = Measure()(tasks[number], x.T, jnp.ones(len(x), bool), keys), 0
+            for batch, place, (points, _) in own:
+                replies[batch][place] = reply[:, first : first + len(points)]
+                first += len(points)
+        return [jnp.concatenate(parts, axis=1) for parts in replies]
