@@ -35,6 +35,7 @@ def measure(number):
     objective = jax.device_put(jaxrel.problems.get(f"cec2017/f{number}").objective)
     layout, began = lay_out(1, 1, 1), time.perf_counter()
     program = programs.compile_for(layout.devices, evaluate, objective, TILE).on(layout.workers[0])
+    program.compiled.result()
     compiling = time.perf_counter() - began
     function, rows = minionpy.CEC2017Functions(number, 30).cpp_func, POINTS.tolist()
     np.testing.assert_allclose(program(objective, TILE), function(rows), rtol=1e-9)

@@ -57,11 +57,12 @@ class Recording:
 
 
 def record(
-    function: Callable[..., Any], *examples: Any, passes_constants: bool = False
+    function: Callable[..., Any], *examples: Any, for_solver: bool = False
 ) -> tuple[Recording, list[Any]]:
     """Trace ``function`` at arguments like these. Also return the traced values that it captured.
 
-    If it ``passes_constants``, those include the large arrays that it read, each as a `Constant`.
+    If it is ``for_solver``, it is made quick to compile: long chains of operations are broken up, and
+    the large arrays that it read are captured too, each as a `Constant`.
     """
     shapes = jax.tree.map(_shape_of, examples)
     # By default a GPU would round the factors of a float32 product to about three digits.
@@ -70,13 +71,15 @@ def record(
         jaxpr, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
     inner = [c for level in jaxprs.levels(jaxpr)[1:] for c in getattr(level, "consts", ())]
     narrow = any(map(checks.is_narrow, [*jaxpr.consts, *inner]))
-    if passes_constants and any(map(_is_large, inner)):
+    if for_solver and any(map(_is_large, inner)):
         jaxpr = jaxprs.inlined(jaxpr)
     fingerprints.copy_constants(jaxpr)
-    passed = [checks.is_traced(c) or (passes_constants and _is_large(c)) for c in jaxpr.consts]
+    passed = [checks.is_traced(c) or (for_solver and _is_large(c)) for c in jaxpr.consts]
     captured = [_as_captured(c) for c in itertools.compress(jaxpr.consts, passed)]
     fixed = [None if is_passed else c for c, is_passed in zip(jaxpr.consts, passed, strict=True)]
-    replay = _replay(jaxprs.without_constants(jaxpr), fixed, jax.tree.structure(output))
+    body = jaxprs.without_constants(jaxpr)
+    body = jaxprs.with_short_chains(body) if for_solver else body
+    replay = _replay(body, fixed, jax.tree.structure(output))
     shapes = (jax.tree.map(_shape_of, captured), *shapes)
 
     def derivative(mode: str) -> Callable[..., Any]:
@@ -131,16 +134,16 @@ def record_or_load(
     function: Callable[..., Any],
     *examples: Any,
     context: Any = contextlib.nullcontext,
-    passes_constants: bool = False,
+    for_solver: bool = False,
 ) -> tuple[Recording, list[Any]]:
     """`record` within ``context()``, unless the disk cache has the outcome. See `cached`."""
     shapes = jax.tree.map(_shape_of, examples)
 
     def work() -> tuple[Recording, list[Any]]:
         with context():
-            return record(function, *shapes, passes_constants=passes_constants)
+            return record(function, *shapes, for_solver=for_solver)
 
-    return cached(work, function, *jax.tree.flatten(shapes), passes_constants)
+    return cached(work, function, *jax.tree.flatten(shapes), for_solver)
 
 
 def cached(work: Callable[[], _Value], *inputs: Any) -> _Value:

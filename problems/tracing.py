@@ -88,9 +88,7 @@ def trace(
 
     point = np.zeros(dim, dtype), np.uint64(0)
     explained = functools.partial(_explained, role, dim)
-    recording, captured = record_or_load(
-        call, data, *point, context=explained, passes_constants=True
-    )
+    recording, captured = record_or_load(call, data, *point, context=explained, for_solver=True)
     if any(map(checks.is_narrow, leaves)):
         recording = dataclasses.replace(recording, narrow=True)
     # A limit state is also differentiated in the traced numbers that it holds.
@@ -99,9 +97,7 @@ def trace(
     ):
         for transform in (jax.jacfwd, jax.jacrev)[:: 1 if dim <= FORWARD_LIMIT else -1]:
             with contextlib.suppress(Exception):  # each rule that is missing raises its own type
-                slopes, read = record(
-                    transform(call, argnums=1), data, *point, passes_constants=True
-                )
+                slopes, read = record(transform(call, argnums=1), data, *point, for_solver=True)
                 recording = dataclasses.replace(recording, differentiates=lambda mode: True)
                 return Traced(captured, data, recording, Traced(read, data, slopes))
     return Traced(captured, data, recording)

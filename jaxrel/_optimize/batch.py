@@ -29,6 +29,8 @@ _FAR_MORE = 32
 _OWN_WORK_PER_COORDINATE = 20
 # A time limit is cut into at least so many rounds, so that all runs get about as far.
 _FEWEST_ROUNDS = 20
+# Many runs are fused if that pays within so many calls, as people repeat them with other seeds or settings.
+_REPEATS = 5
 
 
 class Batch:
@@ -76,7 +78,7 @@ class Batch:
 
     def start(self) -> Self:
         """Start compiling, for a batch that shares its programs with no other."""
-        fuse_if_long([self.pipeline])
+        fuse_if_long([self.pipeline], _REPEATS if self.count > self.layout.width else 1)
         self.pipeline.programs()
         return self
 

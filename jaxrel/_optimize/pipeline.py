@@ -5,6 +5,7 @@ same shape. A long job *fuses* its loops with its problems instead, which gives 
 the width of a group and of a tile can change those, and they depend on one run's plan alone.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -36,9 +37,9 @@ from jaxrel.problems import journal
 
 _TILE_WORK = 16_000_000
 _SMALL_POPULATIONS = 20_000  # coordinates in a group
-# A job is fused if it has this many requests for each search and problem to compile. Through a link
-# each costs about 60 µs, which would then be a large share of its time.
-_REQUESTS_A_PART = 2500
+# A request through a link costs about 60 µs. So many of them cost what it takes to compile one more
+# search, and one more problem, into a fused program.
+_REQUESTS_A_SEARCH, _REQUESTS_A_PROBLEM = 20_000, 4_000
 # The widths of a shrinking population's arrays, over its first. About 1.5 rows are then computed
 # for each that counts, and not 3 to 6.
 _NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
@@ -278,18 +279,22 @@ class Pipeline:
         for program in self.programs():
             program.wait()
 
-    def fusion_costs(self) -> tuple[float, set[Hashable]]:
-        """How many requests its links would answer, and the parts that fusing it would compile."""
-        if not self.linked or self.setup.calls_python:
-            return 0, set()
+    def requests(self) -> float:
+        """About how many its links would answer. 0 if it cannot be fused."""
+        can_fuse = self.linked and not self.setup.calls_python
+        return self._groups * requests_of(self.setup) if can_fuse else 0
+
+    def fusion_costs(self) -> dict[Hashable, int]:
+        """In requests, the cost of compiling each of its searches and its problem, by signature."""
         plan = self._like.plan
-        loops = {
-            (w, Signature.of(loop.step, self._plan(plan, w.stage))) for w in self._likely_loops()
+        costs: dict[Hashable, int] = {
+            Signature.of(Measure, functions_of(plan)): _REQUESTS_A_PROBLEM
         }
-        return self._groups * requests_of(self.setup), {
-            *loops,
-            Signature.of(Measure, functions_of(plan)),
-        }
+        for which in self._likely_loops():
+            costs[which, Signature.of(loop.step, self._plan(plan, which.stage))] = (
+                _REQUESTS_A_SEARCH
+            )
+        return costs
 
     def join(self, programs: dict[Kind, FusedProgram]) -> None:
         """Add each likely loop to the program of its kind, unless its step cannot be cut."""
@@ -360,14 +365,14 @@ class Pipeline:
         return self._call(self._loop(which, state), inputs, which.stage, *arguments)
 
 
-def fuse_if_long(pipelines: Sequence[Pipeline]) -> None:
-    """Start compiling fused programs for these pipelines, if their links would cost more."""
-    costs = {pipeline: cost for pipeline in pipelines if (cost := pipeline.fusion_costs())[0]}
-    parts = set[Hashable]().union(*(parts for _, parts in costs.values()))
-    if sum(requests for requests, _ in costs.values()) < _REQUESTS_A_PART * len(parts):
+def fuse_if_long(pipelines: Sequence[Pipeline], repeats: int = 1) -> None:
+    """Start compiling fused programs, if links would cost more over so many repeats of the job."""
+    pipelines = [pipeline for pipeline in pipelines if pipeline.requests()]
+    costs = collections.ChainMap(*(pipeline.fusion_costs() for pipeline in pipelines))
+    if repeats * sum(pipeline.requests() for pipeline in pipelines) < sum(costs.values()):
         return
     programs: dict[Kind, FusedProgram] = {}
-    for pipeline in costs:
+    for pipeline in pipelines:
         with contextlib.suppress(Exception):  # its linked programs will fail too, and say why
             pipeline.join(programs)
     for fused in programs.values():

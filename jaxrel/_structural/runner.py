@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,7 +27,7 @@ from jaxrel.kernels.structural.surface import (
     linked_model,
 )
 
-# A request through a link costs about 30 µs. Work with more than this many is fused instead.
+# A request through a link costs about 60 µs. Work with more than this many has G compiled in.
 _MOST_REQUESTS = 20_000
 # A tile of points should compute about this many numbers. The transforms add some for each variable.
 _TILE_WORK, _WORK_PER_VARIABLE = 250_000, 40
@@ -39,8 +40,8 @@ def _values(surface: Surface, u: Array, counts: Array, keys: Array) -> Array:
 
 
 def _gradients(surface: Surface, u: Array, counts: Array, keys: Array) -> Array:
-    value, gradient = jax.vmap(lambda u: surface.linearise(u, True, np.isfinite), -1, -1)(u)
-    return jax.numpy.vstack([value, gradient])
+    value, gradient = jax.vmap(lambda u: surface.linearise(u, True, jnp.isfinite), -1, -1)(u)
+    return jnp.vstack([value, gradient])
 
 
 def _parts(tree: Any, kind: type) -> Iterator[Any]:

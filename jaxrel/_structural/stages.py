@@ -93,7 +93,7 @@ class Stages:
         return (self.single, self.key, like), (bound, *rows[1:])
 
     def count(self, exact: bool, rows: Row) -> np.ndarray:
-        # A fused G also makes each sample cheaper, so a block weighs as much as several requests.
+        # Compiling G in also makes each sample cheaper, so a block weighs as much as several requests.
         requests = _REQUESTS_A_BLOCK * max(rows[3].mean() / self.block_size, 1)
         shared, rows = self._in_precision(exact, rows)
         return self.runner.each(

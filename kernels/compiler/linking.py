@@ -81,14 +81,18 @@ class _Connection:
 
     def __init__(self, link: Link, rows: int, cleanup: contextlib.ExitStack) -> None:
         self._executable, self._whole = link.compile(rows).on(host_device("problem")), not link.tile
-        self._execution = cleanup.enter_context(
-            contextlib.closing(self._executable.start(link.data))
-        )
-        self.calls_python = bool(self._executable.callbacks)
-        # It must be under way before its solver is, which may hold the threads that a launch needs.
-        self._call = self._next_call()
+        self.calls_python, self._closed = bool(self._executable.callbacks), False
         self._views: dict[tuple[int, int], tuple[Any, ...]] = {}
         self._lock = threading.Lock()  # independent requests may come side by side
+        self._execution = self._executable.start(link.data)
+        cleanup.callback(self._close)
+        # It must be under way before its solver is, which may hold the threads that a launch needs.
+        self._call = self._next_call()
+
+    def _close(self) -> None:
+        with self._lock:  # after Ctrl-C, another thread may still be using the program's memory
+            self._closed = True
+            self._execution.close()
 
     def _next_call(self) -> HostCall:
         if (call := self._executable.next_call(self._execution)) is None:
@@ -97,9 +101,11 @@ class _Connection:
         return call
 
     def respond(self, request: HostCall) -> None:
-        flags = request.inputs[1].tobytes()
+        flags = request.inputs[1].tobytes()  # whether each point counts
         count = len(flags) if self._whole else flags.count(1)
         with self._lock:
+            if self._closed:
+                raise InterruptedError
             if flags.find(1, count) >= 0:
                 self._respond_in_pieces(request, request.inputs[1].nonzero()[0])
             elif count > len(self._call.outputs[1]):

@@ -8,6 +8,9 @@ import jax
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Literal
 
+from jaxrel.kernels.jax_internals.primitives import store
+
+_LONGEST_CHAIN = 64
 # The classes behind these differ between releases of JAX.
 Jaxpr = Any
 Equation = Any
@@ -182,6 +185,27 @@ def inlined(jaxpr: Jaxpr) -> Jaxpr:
         return interpret(jaxpr, arguments, lambda value: value, rule, is_opaque)
 
     return jax.make_jaxpr(replay)(*jaxpr.in_avals)
+
+
+def with_short_chains(jaxpr: Jaxpr) -> Jaxpr:
+    """A copy that stores a value now and then along each long chain of operations.
+
+    XLA would fuse such a chain into one kernel, whose time to compile grows with the square of it.
+    """
+    lengths: dict[Variable, int] = {}
+    equations = []
+    for equation in jaxpr.eqns:
+        before = max((lengths.get(v, 0) for v in variables(equation.invars)), default=0)
+        length, avals = before + 1, [variable.aval for variable in equation.outvars]
+        if equation.primitive is store:
+            length = 0
+        elif length >= _LONGEST_CHAIN and [aval.dtype for aval in avals] == [float]:
+            (stored,) = jax.make_jaxpr(functools.partial(store.bind, batch_axis=None))(*avals).eqns
+            equations.append(equation.replace(outvars=stored.invars))
+            equation, length = stored.replace(outvars=equation.outvars), 0
+        equations.append(equation)
+        lengths |= dict.fromkeys(equation.outvars, length)
+    return jaxpr.replace(eqns=equations)
 
 
 def applied(equation: Any, *inputs: Any) -> list[Any]:

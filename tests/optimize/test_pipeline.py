@@ -65,7 +65,8 @@ def taken(monkeypatch):
 def fusing():
     """Every job counts as long."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pipeline, "_REQUESTS_A_PART", 0)
+        patch.setattr(pipeline, "_REQUESTS_A_SEARCH", 0)
+        patch.setattr(pipeline, "_REQUESTS_A_PROBLEM", 0)
         yield
 
 

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 
 import jaxrel
 from jaxrel.algorithms import Algorithm
+from jaxrel.problems.tracing import trace
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -281,3 +283,21 @@ def test_a_limit_state_with_a_large_array_has_sensitivities():
         return jaxrel.form(jaxrel.LimitState(state.g, variables | {"c": c}), "hlrf").beta
 
     assert jax.grad(index)(1.5) == pytest.approx(2)
+
+
+def test_a_long_chain_is_stored_along_the_way_and_keeps_its_values_and_gradients():
+    def chain(x):
+        for _ in range(100):
+            x = x + 0.01 * jnp.sin(x)
+        return x.sum()
+
+    x, traced = np.array([0.3, 2.0]), trace("objective", chain, 2, np.float64, scalar=True)
+
+    def replayed(x):
+        return traced(x, np.uint64(0), True)
+
+    assert str(jax.make_jaxpr(replayed)(x)).count("once") == 4  # of 300 operations in a row
+    for found, true in zip(
+        *(quick.jit(jax.value_and_grad(f))(x) for f in (replayed, chain)), strict=True
+    ):
+        np.testing.assert_allclose(found, true, rtol=1e-13)

@@ -105,7 +105,7 @@ def test_a_new_black_box_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_a_fused_limit_state_agrees_with_a_linked_one(monkeypatch):
+def test_a_limit_state_that_is_compiled_in_agrees_with_a_linked_one(monkeypatch):
     state = pairs(["rp22", "four_branch", "failed"])
     linked = jaxrel.form(state), jaxrel.failure_probability(state, "monte-carlo", 0.1)
     monkeypatch.setattr(runner, "_MOST_REQUESTS", 0)
