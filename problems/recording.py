@@ -156,11 +156,11 @@ def cached(work: Callable[[], _Value], *inputs: Any) -> _Value:
     if entry is None:
         return work()
     fresh = functools.cache(lambda: _Packer(work()))
-    if (content := entry.read()) is not None:
-        return _Unpacker(content, lambda index: fresh().recordings[index]).load()
-    if fresh().content is not None:
-        entry.write(lambda: fresh().content)
-    return fresh().value
+    if (content := entry.read()) is None:
+        if (content := fresh().content) is None:
+            return fresh().value
+        entry.write(lambda: content)
+    return _Unpacker(content, lambda index: fresh().recordings[index]).load()
 
 
 class _Packer(pickle.Pickler):

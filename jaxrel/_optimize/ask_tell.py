@@ -78,6 +78,7 @@ class AskTell:
             **{"population": population, "iterations": iterations, "evaluations": evaluations},
             **{"start": start, "target": target, "stall": stall, "penalty": penalty},
             **{"stall_tolerance": stall_tolerance, "polish": polish},
+            "history": 512,  # as in `optimize`, so that both run the same program
         }
         refuse_transform("AskTell", lower, upper, algorithm, seed, options)
         stated = Problem(

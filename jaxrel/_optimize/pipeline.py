@@ -128,7 +128,9 @@ def of_stage(plan: Plan, stage: int) -> Plan:
 
 def functions_of(plan: Plan) -> Task:
     """The task without what only the search reads, so that all searches share its program."""
-    return plan.task._replace(penalty=None, valid=None, hooks=Hooks(), admit=None)
+    return plan.task._replace(
+        penalty=None, valid=None, hooks=Hooks(), admit=None, inequalities=None
+    )
 
 
 def without_polish(state: loop.State) -> loop.State:
@@ -239,7 +241,7 @@ class Pipeline:
     def _loop(self, which: _Loop, state: loop.State) -> Program:
         if which not in self._loops:
             advance: Callable[..., Any] = loop.advance
-            if self.linked and not self.setup.calls_python:
+            if self.linked:
                 advance = advance_in_phases
             elif self._layout.room is not None and not self.setup.boxes:
                 advance = loop.advance_in_blocks

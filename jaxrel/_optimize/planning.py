@@ -219,7 +219,7 @@ def _prepared(
     checked = real != np.float64 and not (boxes or problem.noisy)
     plan = driver.Plan(
         jax.tree.map(lambda number: as_data(number, real), algorithm),
-        task._replace(penalty=penalty, valid=conditions.hold),
+        task._replace(penalty=penalty, valid=conditions.hold, inequalities=np.int64(inequalities)),
         limits,
         *_beginning(problem, given, task.lower, task.upper),
         stores_rounded=np.bool_(algorithm.round_integers),

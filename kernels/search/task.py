@@ -65,6 +65,8 @@ class Task(NamedTuple):
     constraints_first: Any = None
     # If not None, admit(points, wanted, spent, left) tells the rows to answer and the new ones.
     admit: Any = None
+    # How many of the residuals are of inequalities. Only a polish needs it.
+    inequalities: Any = None
 
     def snap(self, x: Array) -> Array:
         """Round the integer coordinates, halves away from zero as in the papers' MATLAB.
@@ -84,8 +86,7 @@ class Task(NamedTuple):
 
     def tolerances(self) -> Array:
         """That of each residual, which is 0 for an inequality."""
-        inequalities = self._replace(equalities=None).residual_count()
-        return self.equality_tolerance * (jnp.arange(self.residual_count()) >= inequalities)
+        return self.equality_tolerance * (jnp.arange(self.residual_count()) >= self.inequalities)
 
     def measure(self, x: Array, key: Array, counts: Array) -> tuple[Array, Array]:
         """Return the value to minimise at one point, and residuals that must be at most 0.
