@@ -23,7 +23,7 @@ from jaxrel.kernels import checks, jax_config
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import disk_cache
 from jaxrel.kernels.evaluation import Constant
-from jaxrel.kernels.jax_internals import fingerprints, jaxprs
+from jaxrel.kernels.jax_internals import executables, fingerprints, jaxprs
 from jaxrel.problems.black_box import BlackBox, collect
 
 _Value = TypeVar("_Value")
@@ -67,12 +67,13 @@ def record(
     shapes = jax.tree.map(_shape_of, examples)
     # By default a GPU would round the factors of a float32 product to about three digits.
     precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-    with collect() as boxes, jax_config.fresh_trace(), precision:
+    with collect() as boxes, jax_config.fresh_trace(), precision, executables.listing_constants():
         jaxpr, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
     inner = [c for level in jaxprs.levels(jaxpr)[1:] for c in getattr(level, "consts", ())]
     narrow = any(map(checks.is_narrow, [*jaxpr.consts, *inner]))
     if for_solver and any(map(_is_large, inner)):
-        jaxpr = jaxprs.inlined(jaxpr)
+        with executables.listing_constants():
+            jaxpr = jaxprs.inlined(jaxpr)
     fingerprints.copy_constants(jaxpr)
     passed = [checks.is_traced(c) or (for_solver and _is_large(c)) for c in jaxpr.consts]
     captured = [_as_captured(c) for c in itertools.compress(jaxpr.consts, passed)]

@@ -76,9 +76,10 @@ class Batch:
         require_fit(layout, pipeline.programs)
         self.layout, self.pipeline = layout, pipeline
 
-    def start(self) -> Self:
+    def start(self, may_be_repeated: bool = True) -> Self:
         """Start compiling, for a batch that shares its programs with no other."""
-        fuse_if_long([self.pipeline], _REPEATS if self.count > self.layout.width else 1)
+        repeated = may_be_repeated and self.count > self.layout.width
+        fuse_if_long([self.pipeline], _REPEATS if repeated else 1)
         self.pipeline.programs()
         return self
 

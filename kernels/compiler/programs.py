@@ -226,6 +226,10 @@ def _load_or_compile(signature: _Signature) -> Executable:
     if entry is not None and (loaded := _load(entry, device)):
         return loaded
     lowered, output, device, callbacks, options = _lower(signature)
+    if not executables.is_self_contained(lowered):
+        return Executable(
+            background.submit(compile_with, lowered, options), output, device, callbacks
+        )
     if entry is not None and not callbacks:
         return _compile(lowered, options, output, device, entry)
     text = digest(lowered.as_text())
@@ -235,8 +239,6 @@ def _load_or_compile(signature: _Signature) -> Executable:
         loaded = None if entry is None else _load(entry, device)
         return loaded or _compile(lowered, options, None, device, entry)
 
-    if jaxprs.has_effects(lowered):  # the text does not show which Python it calls
-        return _compile(lowered, options, output, device, None)
     shared = _cached((text, repr(options), device), by_text)
     return Executable(shared.compiled, output, device, callbacks)
 
@@ -249,6 +251,7 @@ class _Lowering(NamedTuple):
     options: Options
 
 
+@executables.embedding_constants()
 def _lower(signature: _Signature) -> _Lowering:
     """The program takes and returns flat lists, so that it holds on to nothing of the caller's."""
     function, structure, shapes, effort, donate, device = signature

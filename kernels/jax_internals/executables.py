@@ -1,8 +1,10 @@
 """Compile a lowered program, turn it into bytes, and load those in another process."""
 
+import contextlib
 import math
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +14,29 @@ from jax.experimental import serialize_executable
 
 def backend_has_started() -> bool:
     return xla_bridge.backends_are_initialized()
+
+
+@contextlib.contextmanager
+def _setting(name: str, value: object) -> Iterator[None]:
+    """One of JAX's settings, in those releases that have it."""
+    with getattr(config, name, contextlib.nullcontext)(value):
+        yield
+
+
+def embedding_constants() -> contextlib._GeneratorContextManager[None]:
+    """JAX 0.12 would leave larger constants out of a program's text, and could not serialise it."""
+    return _setting("embedded_constants_max_bytes", 2**62)
+
+
+def listing_constants() -> contextlib._GeneratorContextManager[None]:
+    """Have a jaxpr list the arrays that its function reads. JAX 0.12 would spread them through it."""
+    return _setting("use_simplified_jaxpr_constants", False)
+
+
+def is_self_contained(lowered: jax.stages.Lowered) -> bool:
+    """Whether its text says all that it does. That of ``jax.debug.print``, for one, does not."""
+    lowering: Any = lowered._lowering
+    return not (lowering.compile_args["host_callbacks"] or lowering.const_args)
 
 
 def target(device: jax.Device) -> tuple[str | int, ...]:

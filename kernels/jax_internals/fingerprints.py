@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxrel.kernels import checks
-from jaxrel.kernels.jax_internals import jaxprs
+from jaxrel.kernels.jax_internals import executables, jaxprs
 
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _KERNELS = f"{Path(__file__).parents[1]}{os.sep}"
@@ -34,18 +34,23 @@ def array_digest(array: Any) -> str:
     return digest(np.ravel(array).view(np.uint8))
 
 
+@executables.embedding_constants()
 def fingerprint(function: Callable[..., Any], *shapes: Any) -> tuple[Hashable, ...]:
     """Equal only for functions that compute the same values at arguments of these shapes."""
     traced = jax.jit(function).trace(*shapes)
     equations = list(jaxprs.equations(traced.jaxpr))
     names = [equation.primitive.name for equation in equations]
-    parts: list[Hashable] = [digest(traced.lower().as_text()), digest(" ".join(names))]
+    lowered = traced.lower()
+    parts: list[Hashable] = [digest(lowered.as_text()), digest(" ".join(names))]
     for equation in equations:
         if equation.primitive.name == "pure_callback":
             parts += [equation.params["callback"], equation.params["vmap_method"]]
     if any(name in names for name in _HIDDEN_DERIVATIVES):
         parts.append(digest(str(traced.jaxpr)))
-    if traced.jaxpr.effects:
+    # A callback is told apart above. Anything else that the text leaves out is equal to nothing.
+    if traced.jaxpr.effects or (
+        "pure_callback" not in names and not executables.is_self_contained(lowered)
+    ):
         parts.append(object())
     return tuple(parts)
 
@@ -65,6 +70,9 @@ def _file_of(function: Any) -> str:
 
 def has_own_derivative(equation: jaxprs.Equation) -> bool:
     """Whether a user, and not JAX or jaxrel, may have written the rule that differentiates it."""
+    if equation.primitive.name == jaxprs.COMPOSITE:
+        kind = type(equation.params["_prim"])
+        return kind.__name__.startswith("Custom") or not kind.__module__.startswith("jax.")
     if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return False
     body = _file_of(jaxprs.bodies(equation)[0])

@@ -17,7 +17,7 @@ Equation = Any
 Variable = Any
 
 # From JAX 0.12, operations such as searchsorted and custom_root stay whole until they are lowered.
-_COMPOSITE = "call_hi_primitive"
+COMPOSITE = "call_hi_primitive"
 
 
 def _within(value: Any) -> Iterator[Any]:
@@ -36,11 +36,6 @@ def variables(atoms: Any) -> list[Any]:
 def expanded(traced: jax.stages.Traced) -> Jaxpr:
     """Its jaxpr, in which no composite operation hides a callback or a call of LAPACK."""
     return traced.lojax.jaxpr
-
-
-def has_effects(lowered: jax.stages.Lowered) -> bool:
-    """Whether JAX itself must call Python from it, as for ``jax.debug.print``."""
-    return bool(lowered._lowering.compile_args["host_callbacks"])
 
 
 def as_function(jaxpr: Jaxpr) -> Callable[..., list[jax.Array]]:
@@ -73,7 +68,7 @@ def replaced(equation: Equation, function: Callable[..., Any]) -> Equation:
 
 def bodies(equation: Any) -> list[Any]:
     """The jaxprs that an equation holds, or the one that it will be lowered to."""
-    if equation.primitive.name == _COMPOSITE:
+    if equation.primitive.name == COMPOSITE:
         shapes = (
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
             for v in equation.invars
@@ -156,7 +151,7 @@ def interpret(
 
     for equation in body.eqns:
         inputs = list(map(read, equation.invars))
-        if equation.primitive.name in (*_CALLS, _COMPOSITE) and not opaque(equation):
+        if equation.primitive.name in (*_CALLS, COMPOSITE) and not opaque(equation):
             outputs = interpret(bodies(equation)[0], inputs, constant, rule, opaque)
         else:
             outputs = rule(equation, *inputs)

@@ -19,7 +19,6 @@ from bowl import POPULATION, bowl, solve
 import jaxrel
 from jaxrel import InputError
 from jaxrel._study import folder, local, running
-from jaxrel.kernels.compiler.options import CPU_OPTIONS
 from jaxrel.kernels.search import driver
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -183,7 +182,7 @@ def test_a_cluster_gives_the_local_runs_though_a_worker_is_killed(tmp_path, monk
             trial, search = search.evaluate(members.x + self.pull * (search.best.x - members.x))
             return members.greedy(trial), search
 
-    def quicken(options=CPU_OPTIONS):
+    def quicken(options=jaxrel.kernels.compiler.options.CPU_OPTIONS):
         jaxrel.kernels.compiler.options.CPU_OPTIONS.update(options)
 
     plan = {"problems": [jaxrel.Problem(lambda x: (x**2).sum(), [-1, -2], 3)], "runs": 1000}
