@@ -7,7 +7,7 @@ import subprocess
 import time
 
 # A cold time must not find programs on disk. A script that wants the cache names a folder itself.
-os.environ["JAXREL_CACHE_DIR"] = ""
+os.environ.setdefault("JAXREL_CACHE_DIR", "")
 
 ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
 

@@ -11,6 +11,7 @@ import quick
 
 import jaxrel
 from jaxrel.algorithms import Algorithm
+from jaxrel.kernels import background
 from jaxrel.problems.tracing import trace
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -257,13 +258,15 @@ def test_large_arrays_are_data_and_go_with_their_problem(wrapped, traced):
         return lowest(wrapped(lambda x: ((x - jnp.asarray(table)[x[0].astype(int)]) ** 2).sum()))
 
     def held():
+        background.finish()
         gc.collect()
         return tracemalloc.get_traced_memory()[0] + sum(a.nbytes for a in jax.live_arrays())
 
-    assert solved(1.0) == pytest.approx([1] * 3, abs=1e-4)
+    solved(0.0)
     traced.clear()
     tracemalloc.start()
     try:
+        solved(1.0)  # JAX lets go of the last array only at its next call
         before = held()
         for centre in (2.0, 3.0, 4.0):
             assert solved(centre) == pytest.approx([centre] * 3, abs=1e-4)
