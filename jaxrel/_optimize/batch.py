@@ -30,7 +30,7 @@ _OWN_WORK_PER_COORDINATE = 20
 # A time limit is cut into at least so many rounds, so that all runs get about as far.
 _FEWEST_ROUNDS = 20
 # Many runs are fused if that pays within so many calls, as people repeat them with other seeds or settings.
-_REPEATS = 5
+_MANY_RUNS, _REPEATS = 16, 5
 
 
 class Batch:
@@ -51,7 +51,10 @@ class Batch:
     ) -> None:
         plan, (rows, dim) = setup.plan, setup.plan.given.shape
         self.setup, self.count, self._varying = setup, count, inputs
-        self._seed, self._workload = np.asarray(seed), workload or Workload(count, count)
+        self._seed, self._workload = (
+            np.asarray(seed),
+            workload or Workload(count, count, count >= _MANY_RUNS),
+        )
         self._placed: dict[jax.Device, Any] = {}
         self._steps = 1  # in a slice
 
@@ -76,10 +79,9 @@ class Batch:
         require_fit(layout, pipeline.programs)
         self.layout, self.pipeline = layout, pipeline
 
-    def start(self, may_be_repeated: bool = True) -> Self:
+    def start(self) -> Self:
         """Start compiling, for a batch that shares its programs with no other."""
-        repeated = may_be_repeated and self.count > self.layout.width
-        fuse_if_long([self.pipeline], _REPEATS if repeated else 1)
+        fuse_if_long([self.pipeline], _REPEATS if self._workload.repeated else 1)
         self.pipeline.programs()
         return self
 

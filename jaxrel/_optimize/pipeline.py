@@ -46,8 +46,9 @@ _NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
 # A search that a polish follows is shorter, and repays only one.
 _NARROWING_BEFORE_POLISH = (1 / 4,)
 _NARROWEST = 6
-# In evaluations times variables, the work that repays the compiling of narrower steps.
-_WORTH_NARROWING = 1e8
+# In evaluations times variables, the work that repays the compiling of narrower steps. Those of a
+# call with many runs are compiled sooner, as they serve all later calls on problems of that shape.
+_WORTH_NARROWING, _WORTH_NARROWING_A_CALL = 5e8, 4e6
 
 
 class Inputs(NamedTuple):
@@ -64,6 +65,7 @@ class Workload(NamedTuple):
 
     runs: int
     solver_runs: int
+    repeated: bool = False  # whether it is likely to come again, with other seeds or settings
 
 
 def _shrinks(setup: Setup) -> bool:
@@ -99,7 +101,8 @@ def _narrowings(setup: Setup, workload: Workload) -> list[int]:
     rows, dim = setup.plan.given.shape
     if not _shrinks(setup):
         return []
-    if workload.solver_runs * _steps_and_evaluations(setup)[1] * dim < _WORTH_NARROWING:
+    least = _WORTH_NARROWING_A_CALL if workload.repeated else _WORTH_NARROWING
+    if workload.solver_runs * _steps_and_evaluations(setup)[1] * dim < least:
         return []
     shares = _NARROWING_BEFORE_POLISH if setup.plan.polishers else _NARROWINGS
     return [round(rows * share) for share in shares if rows * share >= _NARROWEST]

@@ -68,7 +68,7 @@ def _on_worker(
                     return (
                         f"a worker has another release of jaxrel, in which {what} works differently"
                     )
-                batch = cell.batch(len(numbers), [device]).start(may_be_repeated=False)
+                batch = cell.batch(len(numbers), [device]).start()
             _batches[key] = batch
             while len(_batches) > _BATCHES_KEPT:
                 _batches.popitem(last=False)
