@@ -266,17 +266,19 @@ class Pipeline:
         return compile_for(self._layout.devices, loop.remeasure, *arguments, effort="brief")
 
     def programs(self) -> list[Program]:
-        """Start compiling the likely programs, the search first. Fused ones are not among them."""
+        """Start compiling the likely programs. Fused ones are not among them."""
         unfused = [which for which in self._likely_loops() if which not in self._fused]
-        programs = [self._loop(which, self._state(which)) for which in unfused]
-        programs += filter(None, (self._populate, self._initialise))
-        if self._like.exact is not None:
-            programs.append(self.remeasure(self._populate.output))
-        # For a black box, only the length of the first request is known.
+        # The problem's come first, to compile while the solver's are loaded. For a black box, only
+        # the length of the first request is known.
         early = unfused[:1] if self.setup.calls_python else unfused
         links = (self._links(self._like.plan, which.stage) for which in early)
         rows = self._layout.width * len(self.setup.plan.given)
-        return programs + [link.compile(rows) for named in links for link in named.values()]
+        programs = [link.compile(rows) for named in links for link in named.values()]
+        programs += [self._loop(which, self._state(which)) for which in unfused]
+        programs += filter(None, (self._populate, self._initialise))
+        if self._like.exact is not None:
+            programs.append(self.remeasure(self._populate.output))
+        return programs
 
     def wait(self) -> None:
         for which in list(self._fused):
