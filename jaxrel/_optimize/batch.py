@@ -29,8 +29,6 @@ _FAR_MORE = 32
 _OWN_WORK_PER_COORDINATE = 20
 # A time limit is cut into at least so many rounds, so that all runs get about as far.
 _FEWEST_ROUNDS = 20
-# Many runs are fused if that pays within so many calls, as people repeat them with other seeds or settings.
-_MANY_RUNS, _REPEATS = 16, 5
 
 
 class Batch:
@@ -53,7 +51,7 @@ class Batch:
         self.setup, self.count, self._varying = setup, count, inputs
         self._seed, self._workload = (
             np.asarray(seed),
-            workload or Workload(count, count, count >= _MANY_RUNS),
+            workload or Workload.of_call(setup, count),
         )
         self._placed: dict[jax.Device, Any] = {}
         self._steps = 1  # in a slice
@@ -81,7 +79,7 @@ class Batch:
 
     def start(self) -> Self:
         """Start compiling, for a batch that shares its programs with no other."""
-        fuse_if_long([self.pipeline], _REPEATS if self._workload.repeated else 1)
+        fuse_if_long([self.pipeline], self._workload.at_full_speed)
         self.pipeline.programs()
         return self
 

@@ -46,9 +46,11 @@ _NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
 # A search that a polish follows is shorter, and repays only one.
 _NARROWING_BEFORE_POLISH = (1 / 4,)
 _NARROWEST = 6
-# In evaluations times variables, the work that repays the compiling of narrower steps. Those of a
-# call with many runs are compiled sooner, as they serve all later calls on problems of that shape.
-_WORTH_NARROWING, _WORTH_NARROWING_A_CALL = 5e8, 4e6
+# In evaluations times variables, the work that repays the compiling of narrower steps.
+_WORTH_NARROWING = 5e8
+# A single call with so many runs and so much work is made to run at full speed, narrowed and fused.
+# People repeat such a call with other seeds or settings, and the disk cache then has its programs.
+_MANY_RUNS, _MUCH_WORK = 16, 4e6
 
 
 class Inputs(NamedTuple):
@@ -65,7 +67,11 @@ class Workload(NamedTuple):
 
     runs: int
     solver_runs: int
-    repeated: bool = False  # whether it is likely to come again, with other seeds or settings
+    at_full_speed: bool = False
+
+    @classmethod
+    def of_call(cls, setup: Setup, runs: int) -> "Workload":
+        return cls(runs, runs, runs >= _MANY_RUNS and runs * _work(setup) >= _MUCH_WORK)
 
 
 def _shrinks(setup: Setup) -> bool:
@@ -91,6 +97,11 @@ def _steps_and_evaluations(setup: Setup) -> tuple[float, float]:
     return steps, steps * cost
 
 
+def _work(setup: Setup) -> float:
+    """A run's evaluations times its variables."""
+    return _steps_and_evaluations(setup)[1] * setup.problem.dim
+
+
 def requests_of(setup: Setup) -> float:
     """About how many times a run evaluates."""
     rows = len(setup.plan.given)
@@ -98,11 +109,8 @@ def requests_of(setup: Setup) -> float:
 
 
 def _narrowings(setup: Setup, workload: Workload) -> list[int]:
-    rows, dim = setup.plan.given.shape
-    if not _shrinks(setup):
-        return []
-    least = _WORTH_NARROWING_A_CALL if workload.repeated else _WORTH_NARROWING
-    if workload.solver_runs * _steps_and_evaluations(setup)[1] * dim < least:
+    rows, repays = len(setup.plan.given), workload.solver_runs * _work(setup) >= _WORTH_NARROWING
+    if not (_shrinks(setup) and (repays or workload.at_full_speed)):
         return []
     shares = _NARROWING_BEFORE_POLISH if setup.plan.polishers else _NARROWINGS
     return [round(rows * share) for share in shares if rows * share >= _NARROWEST]
@@ -372,11 +380,11 @@ class Pipeline:
         return self._call(self._loop(which, state), inputs, which.stage, *arguments)
 
 
-def fuse_if_long(pipelines: Sequence[Pipeline], repeats: int = 1) -> None:
-    """Start compiling fused programs, if links would cost more over so many repeats of the job."""
+def fuse_if_long(pipelines: Sequence[Pipeline], at_full_speed: bool = False) -> None:
+    """Start compiling fused programs, if links would cost more or the job is to run at full speed."""
     pipelines = [pipeline for pipeline in pipelines if pipeline.requests()]
     costs = collections.ChainMap(*(pipeline.fusion_costs() for pipeline in pipelines))
-    if repeats * sum(pipeline.requests() for pipeline in pipelines) < sum(costs.values()):
+    if not at_full_speed and sum(p.requests() for p in pipelines) < sum(costs.values()):
         return
     programs: dict[Kind, FusedProgram] = {}
     for pipeline in pipelines:
