@@ -87,7 +87,7 @@ $(VENV)/.bench: $(VENV)/.dev
 
 .venv-newest/.ready: pyproject.toml
 	$(NEW_PYTHON) -m venv --clear $(@D)
-	$(@D)/bin/python -m pip install -q -e . hypothesis pytest pytest-xdist
+	$(@D)/bin/python -m pip install -q -e '.[test]'
 	touch $@
 
 # The recorded figures are those of one release of the compiler.

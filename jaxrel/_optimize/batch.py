@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxrel._optimize.checkpoint import Checkpoint
 from jaxrel._optimize.group import Columns, Group, blank_columns, history_length
-from jaxrel._optimize.pipeline import Inputs, Pipeline, Workload, fuse_if_long, usual_rows
+from jaxrel._optimize.pipeline import Inputs, Pipeline, fuse_if_long
 from jaxrel._optimize.planning import Setup
+from jaxrel._optimize.workload import Workload, usual_rows
 from jaxrel._runtime.layout import Layout, lay_out, require_fit, within_memory
 from jaxrel._runtime.progress import progress_bar
 from jaxrel._runtime.workers import Workers
@@ -132,10 +133,8 @@ class Batch:
             return
         if steps is not None or first in work.groups:  # a group keeps to one device
             device = self._home(first)
-        group, inputs = (
-            work.group(self.setup, first),
-            self.inputs(device, first + np.arange(work.width)),
-        )
+        group = work.group(self.setup, first)
+        inputs = self.inputs(device, first + np.arange(work.width))
         while group.running:
             workers.pause()
             self._slice(pipeline, group, inputs, steps)

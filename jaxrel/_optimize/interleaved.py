@@ -16,8 +16,9 @@ import numpy as np
 
 from jaxrel._optimize import pipeline
 from jaxrel._optimize.group import Columns, columns_of
-from jaxrel._optimize.pipeline import Inputs, Pipeline, Workload
+from jaxrel._optimize.pipeline import Inputs, Pipeline
 from jaxrel._optimize.planning import Setup
+from jaxrel._optimize.workload import Workload
 from jaxrel._runtime.layout import Layout
 from jaxrel._runtime.runner import take
 from jaxrel._runtime.workers import Workers

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxrel._optimize.fusion import FusedProgram, Kind
 from jaxrel._optimize.planning import Setup
+from jaxrel._optimize.workload import Workload, narrower_rows, requests_of, usual_rows
 from jaxrel._runtime.layout import Layout, power_of_two, rounded_up
 from jaxrel.kernels.compiler.linking import Link, connected
 from jaxrel.kernels.compiler.options import Effort
@@ -27,7 +28,7 @@ from jaxrel.kernels.jax_internals.cutting import Signature
 from jaxrel.kernels.polish.descent import Descent
 from jaxrel.kernels.polish.slopes import DIFFERENCES
 from jaxrel.kernels.search import driver, loop
-from jaxrel.kernels.search.contract import Algorithm, ShrinkingAlgorithm
+from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.evaluators import VALUES, Linked, Measure, advance_in_phases, cut_step
 from jaxrel.kernels.search.fused import Choice
@@ -40,17 +41,6 @@ _SMALL_POPULATIONS = 20_000  # coordinates in a group
 # A request through a link costs about 60 µs. So many of them cost what it takes to compile one more
 # search, and one more problem, into a fused program.
 _REQUESTS_A_SEARCH, _REQUESTS_A_PROBLEM = 20_000, 4_000
-# The widths of a shrinking population's arrays, over its first. About 1.5 rows are then computed
-# for each that counts, and not 3 to 6.
-_NARROWINGS = (1 / 2, 1 / 5, 1 / 16)
-# A search that a polish follows is shorter, and repays only one.
-_NARROWING_BEFORE_POLISH = (1 / 4,)
-_NARROWEST = 6
-# In evaluations times variables, the work that repays the compiling of narrower steps.
-_WORTH_NARROWING = 5e8
-# A single call with so many runs and so much work is made to run at full speed, narrowed and fused.
-# People repeat such a call with other seeds or settings, and the disk cache then has its programs.
-_MANY_RUNS, _MUCH_WORK = 16, 4e6
 
 
 class Inputs(NamedTuple):
@@ -60,60 +50,6 @@ class Inputs(NamedTuple):
     plan: Plan
     exact: Task | None
     numbers: np.ndarray
-
-
-class Workload(NamedTuple):
-    """How many runs this problem gets, and how many all the problems that share its solver do."""
-
-    runs: int
-    solver_runs: int
-    at_full_speed: bool = False
-
-    @classmethod
-    def of_call(cls, setup: Setup, runs: int) -> "Workload":
-        return cls(runs, runs, runs >= _MANY_RUNS and runs * _work(setup) >= _MUCH_WORK)
-
-
-def _shrinks(setup: Setup) -> bool:
-    """A user's own subclass may keep more in its state, and a black box's calls dwarf the rest."""
-    return isinstance(setup.algorithm, ShrinkingAlgorithm) and not (
-        setup.plan.revision or setup.boxes
-    )
-
-
-def usual_rows(setup: Setup) -> int:
-    """How many points a run mostly has in a step."""
-    rows = len(setup.plan.given)
-    if setup.algorithm.cost(rows) == 1:
-        return 1
-    return max(rows // 3, min(rows, 30)) if _shrinks(setup) else rows
-
-
-def _steps_and_evaluations(setup: Setup) -> tuple[float, float]:
-    limits, rows = setup.plan.limits, len(setup.plan.given)
-    cost = float(np.max(setup.algorithm.cost(rows)))
-    cost /= max(math.log(rows / 4), 1) if _shrinks(setup) else 1
-    steps = min(float(limits.iterations), float(limits.evaluations) / max(cost, 1))
-    return steps, steps * cost
-
-
-def _work(setup: Setup) -> float:
-    """A run's evaluations times its variables."""
-    return _steps_and_evaluations(setup)[1] * setup.problem.dim
-
-
-def requests_of(setup: Setup) -> float:
-    """About how many times a run evaluates."""
-    rows = len(setup.plan.given)
-    return math.ceil(np.max(setup.algorithm.cost(rows)) / rows) * _steps_and_evaluations(setup)[0]
-
-
-def _narrowings(setup: Setup, workload: Workload) -> list[int]:
-    rows, repays = len(setup.plan.given), workload.solver_runs * _work(setup) >= _WORTH_NARROWING
-    if not (_shrinks(setup) and (repays or workload.at_full_speed)):
-        return []
-    shares = _NARROWING_BEFORE_POLISH if setup.plan.polishers else _NARROWINGS
-    return [round(rows * share) for share in shares if rows * share >= _NARROWEST]
 
 
 def without_algorithm(plan: Plan) -> Plan:
@@ -179,7 +115,7 @@ class Pipeline:
         self.setup, self._seed, self._layout, self._like = setup, seed, layout, like
         self.linked = alike and layout.room is None and setup.can_link
         self._groups = math.ceil(workload.runs / layout.width)
-        self._floors = [*_narrowings(setup, workload), 0]
+        self._floors = [*narrower_rows(setup, workload), 0]
         is_small = layout.width * setup.plan.given.size <= _SMALL_POPULATIONS
         self._first_effort: Effort = "once" if is_small else "brief"
         self._loops: dict[_Loop, Program] = {}

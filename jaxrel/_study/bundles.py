@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxrel._optimize.interleaved import Interleaved, Member
-from jaxrel._optimize.pipeline import requests_of
+from jaxrel._optimize.workload import requests_of
 from jaxrel._runtime.layout import is_out_of_memory, room_on, rounded_up
 from jaxrel._runtime.workers import Workers
 from jaxrel._study.cells import as_piece, explained

@@ -11,8 +11,8 @@ import numpy as np
 from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.checkpoint import Checkpoint
 from jaxrel._optimize.group import Columns
-from jaxrel._optimize.pipeline import Workload
 from jaxrel._optimize.planning import Setup, prepare
+from jaxrel._optimize.workload import Workload
 from jaxrel._runtime.workers import Workers
 from jaxrel._study import revisions
 from jaxrel._study.entries import OVERRIDES, ProblemEntry

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxrel._optimize.pipeline import Workload
 from jaxrel._optimize.planning import precision, refuse_transform
+from jaxrel._optimize.workload import Workload
 from jaxrel._runtime.progress import progress_bar
 from jaxrel._study import cluster, entries, local
 from jaxrel._study import manifest as manifests

@@ -12,7 +12,7 @@ from bowl import bowl, solve
 from jax.tree_util import Partial
 
 import jaxrel
-from jaxrel._optimize import pipeline
+from jaxrel._optimize import pipeline, workload
 from jaxrel._optimize.fusion import FusedProgram
 from jaxrel._optimize.pipeline import Pipeline
 from jaxrel.algorithms import Algorithm
@@ -132,9 +132,9 @@ NARROWED = {
 def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
     name, problem, population, dtype, widths = NARROWED[case]
     options = {"population": population, "evaluations": 40 * population, "dtype": dtype}
-    monkeypatch.setattr(pipeline, "_WORTH_NARROWING", np.inf)
+    monkeypatch.setattr(workload, "_WORTH_NARROWING", np.inf)
     wide = jaxrel.optimize(problem, name, runs=3, diversity=True, **options)
-    monkeypatch.setattr(pipeline, "_WORTH_NARROWING", 0)
+    monkeypatch.setattr(workload, "_WORTH_NARROWING", 0)
     assert_identical(jaxrel.optimize(problem, name, runs=3, diversity=True, **options), wide)
     assert {rows for _, rows in taken} == widths
 
@@ -143,7 +143,7 @@ def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
 def test_a_table_that_is_narrowed_has_the_cells_of_optimize(monkeypatch, taken):
     options = {"runs": 5, "population": 40, "evaluations": 2000, "history": 16}
     alone = jaxrel.optimize("cec2017/f23", "lshade", **options)
-    monkeypatch.setattr(pipeline, "_WORTH_NARROWING", 0)
+    monkeypatch.setattr(workload, "_WORTH_NARROWING", 0)
     with fusing():
         study = jaxrel.run_study("cec2017/f2[34]", ["de", "lshade"], **options)
     assert_cell_is(study, "cec2017/f23", "lshade", alone)
