@@ -10,6 +10,7 @@ import ctypes
 import functools
 import queue
 import threading
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -64,7 +65,7 @@ class Execution:
         """Run on this thread, which can then answer no call but those ``at_once``."""
         global _unidentified
         _launching.acquire()
-        _unidentified = self
+        _unidentified = weakref.ref(self)
         try:
             return self._launch()
         except jax.errors.JaxRuntimeError as error:
@@ -126,7 +127,7 @@ class Execution:
 # XLA numbers each run, but does not tell the number to whoever launched it. So runs are launched one
 # at a time, and a number that is new belongs to the run that has not yet made a call.
 _launching = threading.Lock()
-_unidentified: Execution
+_unidentified: weakref.ref[Execution]  # weak, or the last run's arguments would stay in memory
 _running: dict[int, Execution] = {}
 _identifying = threading.Lock()
 _api: xla_ffi.Api
@@ -136,7 +137,9 @@ _thread = threading.local()
 def _identify(run_id: int) -> Execution:
     with _identifying:
         if run_id not in _running:
-            _running[run_id], _unidentified._run_id = _unidentified, run_id
+            execution = _unidentified()
+            assert execution is not None
+            _running[run_id], execution._run_id = execution, run_id
             _launching.release()
         return _running[run_id]
 

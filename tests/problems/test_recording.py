@@ -257,20 +257,17 @@ def test_large_arrays_are_data_and_go_with_their_problem(wrapped, traced):
         table = np.full((400_000, 3), centre)
         return lowest(wrapped(lambda x: ((x - jnp.asarray(table)[x[0].astype(int)]) ** 2).sum()))
 
-    def held():
-        background.finish()
-        gc.collect()
-        return tracemalloc.get_traced_memory()[0] + sum(a.nbytes for a in jax.live_arrays())
-
     solved(0.0)
     traced.clear()
     tracemalloc.start()
     try:
-        solved(1.0)  # JAX lets go of the last array only at its next call
-        before = held()
-        for centre in (2.0, 3.0, 4.0):
+        for centre in (1.0, 2.0, 3.0, 4.0):
             assert solved(centre) == pytest.approx([centre] * 3, abs=1e-4)
-        assert held() - before < 9e6  # less than one table
+        background.finish()
+        gc.collect()
+        # JAX may share NumPy's memory, and frees the last array only at its next call.
+        assert tracemalloc.get_traced_memory()[0] < 2 * 9.6e6
+        assert sum(array.shape == (400_000, 3) for array in jax.live_arrays()) <= 1
     finally:
         tracemalloc.stop()
     assert not traced
