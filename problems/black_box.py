@@ -7,7 +7,7 @@ import math
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +19,7 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems import journal
 from jaxrel.problems.journal import Call
+from jaxrel.problems.returned import real_values
 
 _met: contextvars.ContextVar[list["BlackBox"]] = contextvars.ContextVar("black boxes met")
 _allowances: contextvars.ContextVar[dict["BlackBox", float]] = contextvars.ContextVar("calls left")
@@ -87,9 +88,8 @@ class _Unpacking:
             raise TypeError(f"it returned {answer!r}, and a dict before")
         if answer.keys() != set(self.keys):
             raise KeyError(f"it returned {list(answer)}, and {list(self.keys)} before")
-        if any(np.asarray(value).dtype == bool for value in answer.values()):
-            raise TypeError("each mode must be a number that is at most 0 on failure, not a bool")
-        return np.stack([np.reshape(answer[key], x.shape[:-1]) for key in self.keys], axis=-1)
+        modes = (real_values(f"the mode {key}", answer[key], margin=True) for key in self.keys)
+        return np.stack([mode.reshape(x.shape[:-1]) for mode in modes], axis=-1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,6 +122,7 @@ class BlackBox:
         self._keys: tuple[str, ...] = ()  # of the dict that it returns, once that is known
         self._whole: BlackBox | None = None  # the box that this is a form of
         self.calls, self.seconds = 0, 0.0
+        self.returns_margins = False  # as a constraint or a limit state does
         self._forms: dict[tuple[Any, ...], BlackBox] = {}
 
     @property
@@ -269,7 +270,8 @@ class BlackBox:
     def _checked(self, answer: Any) -> np.ndarray:
         if checks.is_traced(answer):
             raise InputError(f"the black box {self._name} {_READS_TRACED}")
-        return checks.real_array(f"the result of {self._name}", answer)
+        source = f"the black box {self._name}"
+        return np.asarray(real_values(source, answer, margin=self.returns_margins))
 
     def _blame(self, error: Exception, argument: np.ndarray) -> BlackBoxError:
         """Name the point. Halving a vectorised call's batch finds the row that fails."""
@@ -344,6 +346,11 @@ class Reading:
         return values[self.first : self.first + self.count] if self.first else values[0]
 
 
+def boxes_behind(callbacks: Iterable[object]) -> tuple[BlackBox, ...]:
+    """The black boxes that some of these callbacks of a traced function call."""
+    return tuple(callback.box for callback in callbacks if isinstance(callback, _Callback))
+
+
 def unwrapped(function: Any) -> Any:
     """The user's own function, whether or not it is in a black box."""
     function = function.box if isinstance(function, Reading) else function
@@ -351,9 +358,9 @@ def unwrapped(function: Any) -> Any:
 
 
 def learn_shape(box: Any, first_point: Callable[[], np.ndarray]) -> None:
-    """Find how many values a black box returns. The answer is kept, so the call is not wasted."""
+    """Find how many constraints a black box returns. The answer is kept, so the call is not wasted."""
     if isinstance(box, BlackBox) and box._shape is None:
-        point = first_point()
+        point, box.returns_margins = first_point(), True
         answers: dict[int, np.ndarray] = {}
         box._call_on([point[None] if box._vectorized else point], answers.__setitem__)
         answer = answers[0]

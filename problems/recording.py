@@ -24,7 +24,8 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import disk_cache
 from jaxrel.kernels.evaluation import Constant
 from jaxrel.kernels.jax_internals import executables, fingerprints, jaxprs
-from jaxrel.problems.black_box import BlackBox, collect
+from jaxrel.kernels.jax_internals.callbacks import returned_callbacks
+from jaxrel.problems.black_box import BlackBox, boxes_behind, collect
 
 _Value = TypeVar("_Value")
 _FACTS = ("fingerprint", "contents", "size", "work", "primitives", "has_own_rules", "narrow")
@@ -43,6 +44,7 @@ class Recording:
     size: int = dataclasses.field(compare=False)  # how many values it returns
     work: int = dataclasses.field(compare=False)  # roughly how many numbers one call computes
     boxes: tuple[BlackBox, ...] = dataclasses.field(compare=False)
+    returned_boxes: tuple[BlackBox, ...] = dataclasses.field(compare=False)  # with no arithmetic
     primitives: frozenset[str] = dataclasses.field(compare=False)
     has_own_rules: bool = dataclasses.field(compare=False)  # a user's custom derivatives
     narrow: bool = dataclasses.field(compare=False)  # whether it read a float32 JAX constant
@@ -113,6 +115,7 @@ def record(
         sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(output)),
         fingerprints.work_of(jaxpr),
         tuple(boxes),
+        boxes_behind(returned_callbacks(jaxpr)) if boxes else (),
         frozenset(equation.primitive.name for equation in equations),
         has_own_rules,
         narrow,
@@ -208,7 +211,11 @@ class _Unpacker(pickle.Unpickler):
 
         differentiates = functools.partial(_differentiates, traced, facts["fingerprint"])
         return Recording(
-            call=call, differentiates=functools.cache(differentiates), boxes=(), **facts
+            call=call,
+            differentiates=functools.cache(differentiates),
+            boxes=(),
+            returned_boxes=(),
+            **facts,
         )
 
 

@@ -1,8 +1,9 @@
 """One costly call that gives the objective and the constraints together."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.black_box import BlackBox, Reading, black_box
+from jaxrel.problems.returned import real_values
 
 
 class Simulation(NamedTuple):
@@ -39,7 +41,11 @@ class _InOneRow:
                 "a list could hold the points or the parts: return a tuple of parts, or an array "
                 "with a row for each point"
             )
-        parts = list(_flattened(result))
+        first, *others = _flattened(result) or [result]
+        objective = real_values("it", first, margin=False)
+        is_alone = objective.size == math.prod(rows)  # or else it holds constraints too
+        parts = [objective if is_alone else real_values("it", first, margin=True)]
+        parts += [real_values("it", part, margin=True) for part in others]
         if len(parts) == 1 and parts[0].shape == rows and np.isnan(parts[0]).all():
             return np.full((*rows, self.size), np.nan)
         if rows and any(part.shape[:1] != rows for part in parts):
@@ -56,14 +62,10 @@ class _InOneRow:
         return joined
 
 
-def _flattened(result: Any) -> Iterator[np.ndarray]:
+def _flattened(result: object) -> list[object]:
     if isinstance(result, tuple | list):
-        for part in result:
-            yield from _flattened(part)
-    elif np.asarray(result).dtype == bool:
-        raise InputError("it must return numbers, not True or False: write a <= b as a - b")
-    else:
-        yield checks.real_array("its result", result)
+        return [leaf for part in result for leaf in _flattened(part)]
+    return [result]
 
 
 def readings(box: BlackBox, constraints: int, equalities: int) -> Simulation:

@@ -18,10 +18,20 @@ from jax import Array
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.choices import Choices, chosen
-from jaxrel.problems.recording import Recording, as_data, record, record_or_load, with_data
+from jaxrel.problems.randomness import traced_without_draws
+from jaxrel.problems.recording import Recording, as_data, digests, record, record_or_load, with_data
+from jaxrel.problems.returned import real_values
 
 # Forward mode costs a pass per variable, but a NaN in the unused branch of a `where` spares it.
 FORWARD_LIMIT = 24
+_FROZEN_DRAWS = (
+    "the {role} draws random numbers outside JAX, as from numpy.random. JAX calls it only once, so "
+    "every point would get the same draws. {remedy} in jaxrel.black_box"
+)
+_NOISE_REMEDIES = {
+    "objective": "Give noisy=True, and either draw from the key that it then gets or wrap it",
+    "limit state": "Make the draw one of the variables, or wrap the function",
+}
 _INDEX_CHECK = "jax_check_static_indices"
 _config_lock = threading.RLock()
 _UNTRACEABLE = (
@@ -88,7 +98,14 @@ def trace(
 
     point = np.zeros(dim, dtype), np.uint64(0)
     explained = functools.partial(_explained, role, dim)
-    recording, captured = record_or_load(call, data, *point, context=explained, for_solver=True)
+    recording, captured = traced_without_draws(
+        function,
+        lambda: record_or_load(call, data, *point, context=explained, for_solver=True),
+        lambda traced: tuple(digests(traced[0])),
+        _FROZEN_DRAWS.format(role=role, remedy=_NOISE_REMEDIES.get(role, "Wrap it")),
+    )
+    for box in recording.returned_boxes if role != "objective" else ():
+        box.returns_margins = True
     if any(map(checks.is_narrow, leaves)):
         recording = dataclasses.replace(recording, narrow=True)
     # A limit state is also differentiated in the traced numbers that it holds.
@@ -128,14 +145,8 @@ def _checked_indices() -> Iterator[None]:
 
 def _checked(role: str, returned: Any, scalar: bool) -> Array:
     parts = list(returned) if isinstance(returned, list | tuple) else [returned]
-    try:
-        arrays = [jnp.asarray(part) for part in parts]
-    except (TypeError, ValueError):
-        raise InputError(f"{role} must return numbers, not {returned!r}") from None
-    if any(jnp.iscomplexobj(array) for array in arrays):
-        raise InputError(f"{role} must return real numbers, not complex ones")
-    if not scalar and any(array.dtype == bool for array in arrays):
-        raise InputError(f"{role} must return numbers, not True or False: write a <= b as a - b")
+    source, margin = f"the {role}", role != "objective"
+    arrays = [jnp.asarray(real_values(source, part, margin=margin)) for part in parts]
     if not scalar and any(array.ndim > 1 for array in arrays):
         shape = max((array.shape for array in arrays), key=len)
         raise InputError(f"{role} must return a number or a flat array, not shape {shape}")

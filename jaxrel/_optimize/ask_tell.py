@@ -15,13 +15,14 @@ from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.group import Group
 from jaxrel._optimize.planning import first_points, prepare, refuse_transform
 from jaxrel._optimize.runs import Run, run_at
-from jaxrel.kernels import checks, random
+from jaxrel.kernels import random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.problems.black_box import black_box
 from jaxrel.problems.journal import Call, keys_of
 from jaxrel.problems.problem import Problem
+from jaxrel.problems.returned import real_values
 from jaxrel.problems.simulation import Simulation, readings
 
 
@@ -203,9 +204,7 @@ class AskTell:
 def _table(role: str, told: Any, rows: int) -> np.ndarray:
     if told is None and role != "values":
         return np.zeros((rows, 0))
-    table = checks.real_array(role, told)
-    if role != "values" and np.asarray(told).dtype == bool:
-        raise InputError(f"{role} must be numbers, not True or False: write a <= b as a - b")
+    table = np.asarray(real_values(f"the model behind {role}", told, margin=role != "values"))
     if table.ndim > 2 or len(np.atleast_1d(table)) != rows:
         raise InputError(
             f"{rows} points were asked, so {role} must have {rows} rows, not shape {table.shape}. "

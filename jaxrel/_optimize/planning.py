@@ -3,7 +3,6 @@
 import collections
 import copy
 import dataclasses
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +11,16 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel import algorithms, problems
+from jaxrel._optimize.own_algorithm import checked_revision
 from jaxrel._optimize.polishing import polishing_for
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.algorithms.auto import Auto
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.compiler.machine import require_memory
-from jaxrel.kernels.search import driver, loop
+from jaxrel.kernels.search import driver
 from jaxrel.kernels.search.choices import chosen
 from jaxrel.kernels.search.contract import Algorithm, check_traced_parameters
-from jaxrel.kernels.search.evaluators import Linked
 from jaxrel.kernels.search.history import slots_for
 from jaxrel.kernels.search.solution import Goal
 from jaxrel.kernels.search.task import Task
@@ -34,7 +33,7 @@ from jaxrel.problems.problem import (
     recordings_of,
     whole_in_search,
 )
-from jaxrel.problems.recording import as_data, record
+from jaxrel.problems.recording import as_data
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.variables import as_places
 
@@ -234,7 +233,7 @@ def _prepared(
         vars(plain)["round_integers"] = False  # the plan has it as data
         plan = dataclasses.replace(plan, algorithm=plain)
     else:
-        revision, can_link = _revision(plan)
+        revision, can_link = checked_revision(plan, bool(boxes))
         plan = dataclasses.replace(plan, revision=revision)
     if real == np.float64 and any(recording.narrow for recording in recordings):
         checks.warn_of_narrow(f"a function of {problem.name or 'the problem'} reads")
@@ -243,34 +242,6 @@ def _prepared(
     return Setup(
         problem, algorithm, population, description, plan, goal, exact, boxes, work, can_link
     )
-
-
-def _stand_in(x: Any, key: Any, counts: Any) -> Any:
-    return x[0]
-
-
-def _revision(plan: driver.Plan) -> tuple[Hashable, bool]:
-    """What a user's own algorithm computes now, and whether it can be linked to a problem.
-
-    Its class stays the same when a helper changes.
-    """
-
-    def first_step(plan: driver.Plan, seed: Any) -> Any:
-        return jax.tree.leaves(loop.step(plan, loop.start(plan, seed, seed, seed > 0)))
-
-    def fingerprint(objective: Any) -> Hashable:
-        task = plan.task._replace(
-            objective=objective, constraints=None, equalities=None, admit=None
-        )
-        bare = dataclasses.replace(plan, task=task, polishers=(), estimates=False)
-        return record(first_step, bare, np.uint64(0))[0].fingerprint
-
-    try:
-        return fingerprint(Linked(0, False)), True
-    except (ValueError, NotImplementedError) as error:
-        if isinstance(error, InputError):
-            raise
-    return fingerprint(Partial(_stand_in)), False
 
 
 def refuse_transform(name: str, *numbers: Any) -> None:

@@ -11,7 +11,7 @@ from jaxrel.kernels import random
 from jaxrel.kernels.algorithms import adaptation
 from jaxrel.kernels.algorithms.adaptation import CMAESState
 from jaxrel.kernels.lockstep import select
-from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
 
 # The populations that may be used, rising. A *level* is a place among them.
@@ -60,7 +60,7 @@ def step(
     strategy, search = adaptation.generation(attempt.strategy, z, search, rates, live)
 
     members, age = strategy.members, strategy.age
-    best, valid = members.take(members.best_row()), jnp.isfinite(members.violation)
+    best, valid = take(members, members.best_row()), jnp.isfinite(members.violation)
     alike = (valid.sum() > 1) & (jnp.where(valid, members.violation, 0).max() == best.violation)
     spread = jnp.where(alike, jnp.where(valid, members.cost, best.cost).max() - best.cost, jnp.inf)
     eps, reach = jnp.finfo(dtype).eps, strategy.sigma * jnp.abs(strategy.factor).max()

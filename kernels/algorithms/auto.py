@@ -107,7 +107,7 @@ class Auto(LSHADE):
 
     def _has_converged(self, members: Members, size: Array, search: Search) -> Array:
         """Whether the best and the worst agree, in value or in place. A polish adds the last digits."""
-        best, worst = members.take(0), members.take(size - 1)
+        best, worst = members.take(0), take(members, size - 1)
         tolerance = float(jnp.finfo(best.x.dtype).eps) ** (0.65 if self.polish else 0.9)
         level = (worst.violation == best.violation) & (
             worst.cost - best.cost <= tolerance * jnp.abs(best.cost)

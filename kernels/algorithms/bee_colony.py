@@ -71,7 +71,7 @@ def _best_at_each(trials: Members, sources: Array) -> tuple[Members, Array]:
     else:
         least = jax.ops.segment_min(ranks, sources, size)
         visits = jax.ops.segment_sum(jnp.ones_like(ranks), sources, size)
-    best = trials.take(take(invert(ranks), jnp.minimum(least, size - 1)))
+    best = take(trials, take(invert(ranks), jnp.minimum(least, size - 1)))
     unvisited = jnp.where(visits > 0, 0, jnp.inf).astype(best.cost.dtype)
     return Members(best.x, best.cost + unvisited, best.violation + unvisited), visits
 

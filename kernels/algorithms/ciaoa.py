@@ -9,7 +9,7 @@ from jax import Array
 from jaxrel.kernels.algorithms.aoa import AOAPaper
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import option
-from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
 from jaxrel.kernels.systems.upgrade import Upgrade
 
@@ -53,7 +53,7 @@ class CIAOA(AOAPaper):
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         trial, search = search.evaluate(self._proposals(key, state, search))
         rows, upgrade = trial.order()[: self.elite], search.domain
-        fittest = trial.take(rows)
+        fittest = take(trial, rows)
         points, moved = jax.vmap(
             lambda d, valid: upgrade.spend(d, valid, self.slices, self.cim == "headroom")
         )(fittest.x, jnp.isfinite(fittest.violation))

@@ -12,7 +12,7 @@ from jaxrel.kernels.algorithms.adaptation import CMAESState
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.lockstep import select
 from jaxrel.kernels.search.contract import Algorithm, option, parameter
-from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
 
 
@@ -93,7 +93,7 @@ class CMAES(Algorithm):
         state, search = adaptation.generation(state, draw.normal(), search)
 
         members = state.members
-        best, worst = members.take(members.best_row()), members.take(members.worst_row())
+        best, worst = take(members, members.best_row()), take(members, members.worst_row())
         eps, reach = jnp.finfo(best.x.dtype).eps, state.sigma * jnp.abs(state.factor).max()
         close = ~(jnp.abs(worst.cost - best.cost) > 4 * eps * jnp.abs(best.cost))
         spent = (close & (worst.violation == best.violation)) | ~((eps**2 < reach) & (reach < 1e3))

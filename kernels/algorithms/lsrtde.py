@@ -41,7 +41,7 @@ def _those(members: Members, kept: Array, rows: int) -> Members:
     """The kept members in their order, filled up to this many rows."""
     count = jnp.cumsum(kept, dtype=jnp.int32)
     return shade.first_rows(
-        members.take(count_up_to(count[:-1], jnp.arange(rows, dtype=jnp.int32))), count[-1]
+        take(members, count_up_to(count[:-1], jnp.arange(rows, dtype=jnp.int32))), count[-1]
     )
 
 
@@ -80,7 +80,7 @@ class LSRTDE(ShrinkingAlgorithm):
 
     def init(self, key: Array, members: Members, search: Search) -> LSRTDEState:
         top, size, ones = (
-            members.take(members.order()),
+            take(members, members.order()),
             len(members.x),
             jnp.ones(self.memory, members.x.dtype),
         )
@@ -109,7 +109,7 @@ class LSRTDE(ShrinkingAlgorithm):
         written = gained & (jnp.arange(self.memory) == state.slot)
         return state._replace(
             members=newest,
-            top=pool.take(pool.order()[:rows]),
+            top=take(pool, pool.order()[:rows]),
             size=size,
             success_rate=won.sum() / size,
             crossovers=jnp.where(written, (state.crossovers + mean) / 2, state.crossovers),
@@ -123,7 +123,7 @@ class LSRTDE(ShrinkingAlgorithm):
         newest, top, size, rate = state.members, state.top.x, state.size, state.success_rate
         draw, dim = Draws(key, newest.x), len(search.lower)
         each = Draws(draw.key(), newest.x[:, :1])
-        parents = newest.take(draw.index(size))
+        parents = take(newest, draw.index(size))
         leader = take(
             top, draw.index(jnp.maximum(2, (0.7 * jnp.exp(-7 * rate) * size).astype(jnp.int32)))
         )

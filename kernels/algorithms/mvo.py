@@ -8,7 +8,7 @@ from jaxrel.kernels.algorithms.draws import Draws, take_each, unit_length
 from jaxrel.kernels.algorithms.settings import COATI_PAPER
 from jaxrel.kernels.lockstep import if_any_on_cpu
 from jaxrel.kernels.search.contract import Algorithm, parameter
-from jaxrel.kernels.search.members import Members, count_up_to
+from jaxrel.kernels.search.members import Members, count_up_to, take
 from jaxrel.kernels.search.search import Search
 
 
@@ -43,7 +43,7 @@ class MVO(Algorithm):
     accuracy: float = parameter(6.0, 0, strict=True)
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
-        draw, tau, ranked = Draws(key, state.x), search.progress, state.take(state.order())
+        draw, tau, ranked = Draws(key, state.x), search.progress, take(state, state.order())
         rates = unit_length(ranked.fitness())
         lots = draw.v()
 

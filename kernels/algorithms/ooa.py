@@ -38,7 +38,7 @@ class OOA(Algorithm):
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         draw, x, ranks = Draws(key, state.x), state.x, state.ranks()
-        ranked = state.take(invert(ranks))
+        ranked = take(state, invert(ranks))
         # The members strictly better than one are those before the first of its equals.
         differs = ranked.take(slice(-1)).beats(ranked.take(slice(1, None)))
         firsts = lax.cummax(jnp.pad(differs, (1, 0)) * jnp.arange(len(x), dtype=jnp.int32))

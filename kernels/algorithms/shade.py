@@ -86,7 +86,7 @@ def shrink(
     state: SHADEState, size: Array, archive_rate: float, judge: Judge = as_they_are
 ) -> SHADEState:
     """Sort the members, and cut them and the archive to this size."""
-    members = first_rows(state.members.take(judge(state.members).order()), size)
+    members = first_rows(take(state.members, judge(state.members).order()), size)
     kept = jnp.minimum(state.archived, nearest(archive_rate * size))
     return state._replace(members=members, size=size, archived=kept)
 

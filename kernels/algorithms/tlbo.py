@@ -6,7 +6,7 @@ from jax import Array
 from jaxrel.kernels import random
 from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
 from jaxrel.kernels.search.contract import Algorithm
-from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
 
 
@@ -21,7 +21,7 @@ def learner_move(key: Array, members: Members) -> Array:
     """Move each row away from a worse partner, or else toward the partner."""
     partner_key, step_key = random.split(key)
     x, own = members.x, jnp.arange(len(members.x), dtype=jnp.int32)
-    partner = members.take(random.integers_except(partner_key, len(x), own))
+    partner = take(members, random.integers_except(partner_key, len(x), own))
     direction = jnp.where(members.beats(partner)[:, None], x - partner.x, partner.x - x)
     return x + random.uniform(step_key, x.shape, x.dtype) * direction
 

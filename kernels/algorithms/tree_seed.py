@@ -53,5 +53,5 @@ class TreeSeed(Algorithm):
         seeds, search = search.evaluate(x + (2 * draw.v() - 1) * (z - partner), where=sown)
 
         by_tree = jax.tree.map(lambda field: field.reshape(size, most, *field.shape[1:]), seeds)
-        best = seeds.take(most * jnp.arange(size) + jax.vmap(Members.best_row)(by_tree))
+        best = take(seeds, most * jnp.arange(size) + jax.vmap(Members.best_row)(by_tree))
         return state.greedy(best), search

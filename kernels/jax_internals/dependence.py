@@ -108,17 +108,9 @@ def _looked_up(equation: Any, table: _Entries, index: _Entries) -> Any:
     return np.expand_dims(_union(index.masks, [-1]), spread) | _union(table.masks)
 
 
-def _unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-    """How many of a scan's inputs or outputs have no axis for its steps."""
-    return sum(v.aval.ndim == aval.ndim for v, aval in zip(outside, inside, strict=True))
-
-
 def _scanned(equation: Any, inputs: Sequence[_Entries], zeros: bool) -> list[Any]:
     """Repeat the body until its carry's masks grow no more."""
-    # The parameters that count these differ between releases of JAX. The shapes tell them too.
-    body = equation.params["jaxpr"]
-    carried = _unstacked(equation.outvars, body.out_avals)
-    fixed = _unstacked(equation.invars, body.in_avals) - carried
+    body, (fixed, carried) = equation.params["jaxpr"], jaxprs.scan_counts(equation)
     carry = [entries.masks for entries in inputs[fixed : fixed + carried]]
     steps = [_Entries(_union(entries.masks, [0])) for entries in inputs[fixed + carried :]]
     while True:

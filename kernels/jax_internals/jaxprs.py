@@ -77,6 +77,18 @@ def bodies(equation: Any) -> list[Any]:
     return list(_within(tuple(equation.params.values())))
 
 
+def scan_counts(equation: Equation) -> tuple[int, int]:
+    """How many of a scan's first inputs are constants, and how many after them are its carry."""
+
+    # The parameters that count these differ between releases of JAX. The shapes tell them too.
+    def unstacked(outside: Iterable[Variable], inside: Iterable[jax.core.ShapedArray]) -> int:
+        return sum(v.aval.ndim == aval.ndim for v, aval in zip(outside, inside, strict=True))
+
+    body = equation.params["jaxpr"]
+    carried = unstacked(equation.outvars, body.out_avals)
+    return unstacked(equation.invars, body.in_avals) - carried, carried
+
+
 def levels(jaxpr: Any) -> list[Any]:
     """A jaxpr and all those inside it, each once."""
     found, seen = [jaxpr], {id(jaxpr)}

@@ -105,7 +105,7 @@ class Descent:
         chains = jax.vmap(functools.partial(self._advance, search))(before, found.points)
 
         row = found.members.best_row()
-        gained = found.members.take(row).beats(record) & ~before.done[row]
+        gained = take(found.members, row).beats(record) & ~before.done[row]
         state = state._replace(
             chains=chains,
             starts=state.starts + before.done[0],
@@ -179,7 +179,7 @@ class Descent:
         better = safe[row] & (values[row, 0] <= state.safest.cost)
         allowance = 4 * jax.vmap(self._solver.allowance)(state.chains)[row]
         return state._replace(
-            safest=state.safest.replace(better, found.members.take(row)),
+            safest=state.safest.replace(better, take(found.members, row)),
             residuals=jnp.where(better, values[row, 1:], state.residuals),
             allowance=jnp.where(better, allowance, state.allowance),
         )
@@ -192,7 +192,7 @@ class Descent:
         root = float(jnp.finfo(record.cost.dtype).eps) ** 0.5
         slack = state.allowance + root**1.5 * jnp.abs(record.cost)
         safe = state.safest.cost <= record.cost + slack
-        holds = ~record._replace(cost=record.cost + slack).beats(found.members.take(row))
+        holds = ~record._replace(cost=record.cost + slack).beats(take(found.members, row))
         rests = (chains.done[row] & (chains.age[row] < oldest(len(self.free), self.dense))) | (
             jnp.abs(chains.step[row]).max() < 100 * root
         )

@@ -196,11 +196,11 @@ class IntegerMoves:
         values = jnp.column_stack([found.members.cost, found.residuals])
         survey = _surveyed(jnp.append(centre.cost, state.residuals), values[:singles])
         row = found.members.best_row()
-        gains = found.members.take(row).beats(centre)
+        gains = take(found.members, row).beats(centre)
         leaves = ~gains & kicks & jnp.isfinite(found.members.violation[-1])
         row, moves = jnp.where(leaves, self.rows - 1, row), gains | leaves
         return MovesState(
-            centre.replace(moves, found.members.take(row)),
+            centre.replace(moves, take(found.members, row)),
             jnp.where(moves, found.residuals[row], state.residuals),
             ~moves,
             select(due, survey, state.survey),

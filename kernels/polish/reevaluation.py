@@ -99,7 +99,7 @@ class Reevaluation:
 
         winner = owners[0]
         count, measured = tally.draws[winner], (state.round == _ROUNDS) & (tally.draws[winner] > 1)
-        mean = _means(state.candidates, tally).take(winner)._replace(x=found.members.x[0])
+        mean = take(_means(state.candidates, tally), winner)._replace(x=found.members.x[0])
         error = jnp.sqrt(jnp.maximum(tally.squares[winner], 0) / (count * (count - 1)))
         search = note(
             prefer(search, measured, mean, tally.mean[winner, 1:]),
@@ -113,7 +113,7 @@ class Reevaluation:
         over = (search.elapsed - state.began) / (1 - state.began)
         # Rounding must not put off the last round when the stage has only two steps.
         number = jnp.minimum(2 * _ROUNDS * over + 0.1, _ROUNDS).astype(jnp.int32)
-        means = _means(state.candidates, state.tally).take(state.order)
+        means = take(_means(state.candidates, state.tally), state.order)
         left = jnp.arange(SHORTLIST) < (SHORTLIST >> state.round)
         racing = means._replace(
             violation=jnp.where(left, means.violation, jnp.inf),

@@ -158,7 +158,13 @@ class Algorithm(_Record):
 
     def positions(self, state: Any) -> Array:
         """The population, for measuring its diversity. A row of NaN is left out."""
-        return (state if isinstance(state, Members) else state.members).x
+        members = state if isinstance(state, Members) else getattr(state, "members", None)
+        if not isinstance(members, Members):
+            raise checks.InputError(
+                f"to record its diversity, {type(self).__name__} must define positions(state), or "
+                "keep its population in a field of its state that is called members"
+            )
+        return members.x
 
 
 class ShrinkingAlgorithm(Algorithm):

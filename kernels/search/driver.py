@@ -224,7 +224,8 @@ def initial_state(plan: Plan, run: RunState) -> Any:
     """The algorithm's state for a run that `populate` has begun."""
     before = run._replace(ledger=run.ledger._replace(evaluations=0 * run.ledger.evaluations))
     search = open_search(plan, before, run.ledger.evaluations > 0)
-    search = dataclasses.replace(search, _ledger=run.ledger)
+    closed = plan.task._replace(objective=None)  # `init` returns no search to count with
+    search = dataclasses.replace(search, _ledger=run.ledger, _task=closed)
     with _inside(plan, plan.algorithm):
         return _strongly_typed(plan.algorithm.init(random.split(run.key, 4)[2], run.state, search))
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jaxrel.kernels import random
 from jaxrel.kernels.lockstep import any_in_batch, if_any, if_any_on_cpu
 from jaxrel.kernels.search import driver, history
-from jaxrel.kernels.search.contract import Shrinking
+from jaxrel.kernels.search.contract import Algorithm, Shrinking
 from jaxrel.kernels.search.driver import Plan, RunState
-from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members
+from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members, take
 from jaxrel.kernels.search.stages import SEARCH
 from jaxrel.kernels.search.task import Task
 
@@ -72,7 +72,8 @@ def populate(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> State:
     It needs only a plain `Algorithm`, so that all algorithms can share its compiled form.
     """
     run = _each(driver.populate, plan, random.fold_in(seed, numbers), wanted)
-    last = _each(_entry, plan, run)
+    # The state is still the first population, which the algorithm's own `positions` may not take.
+    last = _each(_entry, dataclasses.replace(plan, algorithm=Algorithm()), run)
     ring = jnp.broadcast_to(last, (plan.history_slots, *last.shape))
     return State(run, jnp.zeros((), jnp.int64), ring, last)
 
@@ -167,7 +168,7 @@ def remeasure(task: Task, ring: Array, last: Array) -> tuple[Members, Array]:
     def best(task: Task, key: Array, entries: Array) -> tuple[Members, Array]:
         points = entries[:, -len(task.lower) :]
         members, residuals, _ = task.measure_rows(points, key, jnp.ones(len(points), bool))
-        return members.take(members.best_row()), residuals[members.best_row()]
+        return take(members, members.best_row()), residuals[members.best_row()]
 
     entries = jnp.moveaxis(jnp.concatenate([last[None], ring]), 0, -2)
     return _each(best, task, jnp.zeros(last.shape[:-1], jnp.uint64), entries)

@@ -1,13 +1,18 @@
 """Evaluated points, and the one rule by which they are compared."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxrel.kernels import vecmath
+from jaxrel.kernels import checks, vecmath
+from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any
+
+_Arrays = TypeVar("_Arrays")
 
 # Up to this size, comparing all pairs is quicker than sorting.
 PAIRWISE_LIMIT = 256
@@ -120,9 +125,27 @@ class Members(NamedTuple):
         """Take the rows of ``trial`` that are strictly better."""
         return self.replace(trial.beats(self), trial)
 
-    def take(self, rows: Array | slice | int) -> "Members":
-        """Select rows by indices, each from 0 to the number of rows less 1, or by a slice."""
-        return jax.tree.map(lambda field: take(field, rows), self)
+    def take(self, rows: ArrayLike | Sequence[int] | slice) -> "Members":
+        """Select rows by indices or by a slice. A negative index counts from the end, as in NumPy.
+
+        An index beyond the rows is refused. If it is traced, its row is NaN and ranks last, and a run
+        that evaluates that row ends with the status "breakdown".
+        """
+        if isinstance(rows, slice) or (type(rows) is int and 0 <= rows < len(self.x)):
+            return jax.tree.map(lambda field: field[rows], self)
+        indices, count = checks.arrays_for(rows).asarray(rows), len(self.x)
+        if indices.dtype.kind not in "iu":
+            raise InputError(
+                f"Members.take needs whole numbers, not {indices.dtype}. To choose rows by a "
+                "condition, use Members.replace"
+            )
+        if not checks.is_traced(indices) and ((indices < -count) | (indices >= count)).any():
+            raise InputError(f"Members.take has {count} rows, and was given the indices {rows}")
+        x, cost, violation = (
+            jnp.asarray(field).at[indices].get(mode="fill", fill_value=missing)
+            for field, missing in zip(self, (jnp.nan, jnp.inf, jnp.inf), strict=True)
+        )
+        return Members(x, cost, violation)
 
     def best_row(self) -> Array:
         """Return the index of the best row, the first among equals."""
@@ -155,8 +178,11 @@ class Members(NamedTuple):
         return jnp.where(valid, value, jnp.where(valid, value, worst).max())
 
 
-def take(array: Array, rows: Array | slice | int) -> Array:
-    """Index the first axis with indices known to be in range, which spares their checks."""
-    if isinstance(rows, slice | int):
-        return array[rows]
-    return array.at[vecmath.once(rows)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def take(arrays: _Arrays, rows: Array) -> _Arrays:
+    """Index the first axis of each array. The indices must be in range, which spares their checks."""
+
+    def gather(array: Array) -> Array:
+        indexed = array.at[vecmath.once(rows)]
+        return indexed.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(gather, arrays)

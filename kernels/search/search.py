@@ -8,10 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import checks, random, vecmath
+from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.task import Evaluator, Measured, Task
 
 SHORTLIST = 8
+
+
+@jax.jit
+def count_evaluations(before: Array, counts: Array) -> Array:
+    """A call of its own, so that `counting` can find each evaluation in a traced step."""
+    return before + counts.sum()
 
 
 class Notes(NamedTuple):
@@ -106,6 +113,11 @@ class Search:
         ``probe`` is counted but cannot become `best`. A NaN coordinate ends the run with the
         status "breakdown".
         """
+        if self._task.objective is None:
+            raise InputError(
+                "init cannot evaluate, as its evaluations would not be counted. Ask for a larger "
+                "first population with first_size, or evaluate in the step whose iteration is 1"
+            )
         dim = len(self.lower)
         with checks.asserted(f"search.evaluate takes points of shape (rows, {dim})") as chex:
             chex.assert_shape(points, (None, dim))
@@ -124,7 +136,7 @@ class Search:
         members = members._replace(x=stored)
         if probe:
             return members, search
-        leader = self._ledger.leader.greedy(members.take(members.best_row()))
+        leader = self._ledger.leader.greedy(take(members, members.best_row()))
         return members, search._noting(leader=leader)
 
     def _clip(self, points: Array) -> Array:
@@ -159,14 +171,14 @@ class Search:
         noise = random.fold_in(self._noise, ledger.evaluations)
         found = task.measure_rows(inside, noise, answered, derivative, where is not None)
         search = self._noting(
-            evaluations=ledger.evaluations + counts.sum(),
+            evaluations=count_evaluations(ledger.evaluations, counts),
             failures=ledger.failures + (counts & jnp.isinf(found.members.violation)).sum(),
             broken=ledger.broken | undefined.any(),
         )
         if probe:
             return found, search
         row = found.members.best_row()
-        winner = found.members.take(row)
+        winner = take(found.members, row)
         improved = winner.beats(ledger.record)
         return found, search._noting(
             record=ledger.record.replace(improved, winner),

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxrel.kernels import random
 from jaxrel.kernels.algorithms import adaptation
 from jaxrel.kernels.lockstep import any_in_batch, select
-from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.structural import rays
 from jaxrel.kernels.structural.found import FormStatus
 from jaxrel.kernels.structural.multistart import Exploration, judge
@@ -60,7 +60,7 @@ def _search(surface: Surface, origin: Array, key: Array, start: Array, active: A
         ranked, crossings, spent = _judged(
             surface, origin, strategy.mean + strategy.sigma * y, going
         )
-        best = best.greedy(crossings.take(crossings.best_row()))
+        best = best.greedy(take(crossings, crossings.best_row()))
         strategy = adaptation.adapt(strategy._replace(members=ranked), z, y)
         spread = jnp.where(ranked.violation == 0, ranked.cost, best.cost).max() - best.cost
         width = strategy.sigma * jnp.abs(strategy.factor).max()

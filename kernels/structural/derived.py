@@ -102,26 +102,37 @@ def unfolded(xp: Any, y: Any, low: Any, high: Any, centre: Any, spread: Any) -> 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Cubic Hermite interpolation of a map that was worked out at the `NODES`.
+    """Cubic Hermite interpolation of a map that was worked out at so many ``nodes``.
 
-    ``content`` has a row for each distribution: the last four arguments of `unfolded`, then y at
-    each node, then dy/dz.
+    ``content`` has a row for each distribution: the last four arguments of `unfolded`, then z at each
+    node, y at each node, and dy/dz where each cell begins and where it ends. Two nodes with the same z
+    make a jump. Unless the table is ``refined``, its nodes are the `NODES`.
     """
 
     content: bytes = dataclasses.field(repr=False)
+    nodes: int
+    refined: bool
+
+    def _cell(self, table: Array, row: Array, z: Array) -> Array:
+        if not self.refined:
+            place = (jnp.arcsinh(z / 2) / _LAST + 1) * (_CELLS / 2)
+            return jnp.clip(jnp.nan_to_num(place).astype(int), 0, _CELLS - 1)
+        cell = jnp.zeros(jnp.broadcast_shapes(z.shape, row.shape), int)
+        for bit in reversed(range(self.nodes.bit_length())):
+            further = jnp.minimum(cell + 2**bit, self.nodes - 2)
+            cell = jnp.where(table[row, 4 + further] < z, further, cell)
+        return cell
 
     def __call__(self, z: Array, loc: Array, scale: Array, row: Array) -> Array:
-        table = np.frombuffer(self.content).reshape(-1, 4 + 2 * len(NODES))
-        row, exact = row.astype(int), jnp.clip(z, -_REACH, _REACH).astype(float)
-        place = (jnp.arcsinh(lax.stop_gradient(exact) / 2) / _LAST + 1) * (_CELLS / 2)
-        cell = jnp.clip(jnp.nan_to_num(place).astype(int), 0, _CELLS - 1)
-        start, end = (jnp.asarray(NODES)[cell + side] for side in (0, 1))
-        first, second, leaving, arriving = (
-            jnp.asarray(table)[row, 4 + offset + cell]
-            for offset in (0, 1, len(NODES), len(NODES) + 1)
+        n, row = self.nodes, row.astype(int)
+        table = jnp.asarray(np.frombuffer(self.content).reshape(-1, 4 + 4 * n - 2))
+        exact = jnp.clip(z, -_REACH, _REACH).astype(float)
+        cell = self._cell(table, row, lax.stop_gradient(exact))
+        start, end, first, second, leaving, arriving = (
+            table[row, 4 + offset + cell] for offset in (0, 1, n, n + 1, 2 * n, 3 * n - 1)
         )
         t, rise = (exact - start) / (end - start), second - first
         bulge = (1 - t) * (leaving * (end - start) - rise) - t * (arriving * (end - start) - rise)
-        frame = (jnp.asarray(table[:, column])[row] for column in range(4))
+        frame = (table[row, column] for column in range(4))
         x = unfolded(jnp, first + t * rise + t * (1 - t) * bulge, *frame)
         return loc + scale * x.astype(z.dtype)

@@ -56,9 +56,15 @@ class Tabulated(Distribution):
     _forms = (Form(("loc", "scale", "row")),)
 
     def __init__(self, frozen: Any) -> None:
+        from scipy import stats
+
         from jaxrel.problems.structural.tabulation import tabulated
 
         family, self._name = frozen.dist, f"scipy.stats.{frozen.dist.name}"
+        if (
+            family.name == "vonmises"
+        ):  # its quantiles are those of one turn, but its density repeats
+            family = stats.vonmises_line
         names = (family.shapes or "").replace(",", " ").split()
         given = dict(zip([*names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
         shapes = {name: numbers(f"{self._name}'s {name}", given[name]) for name in names}
@@ -93,34 +99,58 @@ class Tabulated(Distribution):
         return f"{self._name}({', '.join(shown)})"
 
 
+def _of_one_value(method: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
+    """SciPy would take a method's further arguments for shape parameters."""
+    return lambda self, x: method(x)
+
+
 def _frozen(variable: Any) -> Any:
     """One of SciPy's newer random variables, such as ``stats.Logistic()``, in the older form."""
     from scipy import stats
 
     if np.ndim(variable.median()):
         raise InputError(f"{variable} has arrays of parameters: use a frozen distribution for that")
-    methods = {"_logpdf": variable.logpdf, "_ppf": variable.icdf, "_isf": variable.iccdf}
+    methods = {
+        "_logpdf": variable.logpdf,
+        "_cdf": variable.cdf,
+        "_sf": variable.ccdf,
+        "_ppf": variable.icdf,
+        "_isf": variable.iccdf,
+    }
     family = type(
-        "Family", (stats.rv_continuous,), {k: staticmethod(f) for k, f in methods.items()}
+        "Family", (stats.rv_continuous,), {k: _of_one_value(f) for k, f in methods.items()}
     )
     low, high = variable.support()
     return family(a=low, b=high, name=type(variable).__name__)()
+
+
+def _is_newer(value: object) -> bool:
+    return hasattr(value, "iccdf") and hasattr(value, "logpdf") and not isinstance(value, type)
+
+
+def _is_discrete(value: Any) -> bool:
+    if not hasattr(value, "pmf") or isinstance(value, type):
+        return False
+    if _is_newer(value):  # each has both a density and a mass function, and no public base class
+        return any(kind.__name__ == "DiscreteDistribution" for kind in type(value).__mro__)
+    return not hasattr(getattr(value, "dist", value), "pdf")
 
 
 def as_distribution(name: str, value: Any) -> Distribution | None:
     """A distribution of jaxrel's or of SciPy's as one of jaxrel's. None for anything else."""
     if isinstance(value, Distribution):
         return value
-    if type(value).__name__ == "rv_histogram":
+    if _is_discrete(value):
+        raise InputError(
+            f"{name} must be continuous, and this distribution is discrete. Give g a uniform "
+            "variable instead, and look the value up there with jnp.searchsorted"
+        )
+    if hasattr(value, "freeze") and hasattr(value, "_histogram"):
         value = value.freeze()
-    elif hasattr(value, "iccdf") and hasattr(value, "logpdf") and not isinstance(value, type):
+    elif _is_newer(value):
         value = _frozen(value)
     if not (hasattr(value, "dist") and hasattr(value, "kwds")):
         return None
-    if hasattr(value, "pmf") and not hasattr(value.dist, "pdf"):
-        raise InputError(
-            f"{name} must be continuous, and scipy.stats.{value.dist.name} is discrete"
-        )
     if value.dist.name not in _OWN or not type(value.dist).__module__.startswith("scipy."):
         return Tabulated(value)
     named = {key: np.asarray(number) for key, number in value.kwds.items()}

@@ -16,6 +16,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural.surface import Model
 from jaxrel.problems.black_box import NamedAnswer
 from jaxrel.problems.recording import with_data
+from jaxrel.problems.returned import real_values
 from jaxrel.problems.structural.numbering import (
     Layout,
     bound_of,
@@ -60,9 +61,7 @@ def arguments(layout: Layout, x: Any) -> dict[str, Any]:
 
 
 def one_number(value: Any, what: str = "g") -> Any:
-    if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
-        raise InputError(f"{what} must return a number that is at most 0 on failure, not a bool")
-    if isinstance(value, Array | list | tuple) and np.prod(np.shape(jnp.asarray(value))) != 1:
+    if real_values(what, value, margin=True).size != 1:
         raise InputError(
             f"{what} must return one number. Return several failure modes as a dict or join them "
             "with jnp.minimum, and sweep a number by making it a constant of the variables"

@@ -71,6 +71,74 @@ def test_a_tail_is_right_where_scipys_quantiles_are_lost():
     np.testing.assert_allclose(variable(frozen).from_normal(z), expected, rtol=1e-7)
 
 
+def assert_same_probabilities(frozen, above=None):
+    z = np.linspace(-5.8, 5.8, 4001)
+    x = np.asarray(variable(frozen).from_normal(z))
+    tails = np.where(z > 0, (above or frozen.sf)(x), frozen.cdf(x))
+    np.testing.assert_allclose(tails, special.ndtr(-abs(z)), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [stats.pearson3(-0.5), stats.vonmises(4), stats.jf_skew_t(8, 4), stats.ncf(27, 27, 0.416)],
+)
+def test_families_whose_support_or_density_is_awkward(frozen):
+    assert_same_probabilities(frozen)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_histograms_with_empty_bins(seed):
+    draw = np.random.default_rng(seed)
+    counts = np.floor(10 ** draw.uniform(0, 2 + 2 * seed, 40))
+    counts = (np.sort(counts) if seed % 2 else counts) * (draw.random(40) < 0.7)
+    edges = np.cumsum(draw.uniform(0.1, 2, 41)) - 10 * seed
+    assert_same_probabilities(stats.rv_histogram((counts, edges), density=False))
+
+
+@pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs SciPy 1.15")
+@pytest.mark.parametrize(("weight", "place"), [(0.3, 12), (1e-6, 60), (1e-7, -7)])
+def test_a_second_peak_behind_a_gap(weight, place):
+    peaks = [stats.Normal(), stats.Normal(mu=place, sigma=0.1)]
+    mixture = stats.Mixture(peaks, weights=[1 - weight, weight])
+    assert_same_probabilities(mixture, mixture.ccdf)
+
+
+def test_failure_behind_an_empty_bin():
+    counts = np.array([50_000, 400_000, 380_000, 140_000, 27_000, 2_800, 180, 14, 0, 0, 4, 2])
+    load = stats.rv_histogram((counts, np.arange(0.0, 130, 10)), density=False)
+    state = LimitState(lambda S, R: R - S, {"S": load, "R": np.array([105, 90])})
+    exact = np.array([4, 6]) / counts.sum()
+    np.testing.assert_allclose(jaxrel.form(state).pf, exact, rtol=1e-4)
+    np.testing.assert_allclose(jaxrel.failure_probability(state).pf, exact, rtol=0.08)
+
+
+class Sometimes(stats.rv_continuous):
+    """A normal variable, but for a point mass of this weight at this place."""
+
+    def _argcheck(self, weight, place):
+        return True
+
+    def _cdf(self, x, weight, place):
+        return (1 - weight) * special.ndtr(x) + weight * (x >= place)
+
+    def _pdf(self, x, weight, place):
+        return (1 - weight) * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("weight", "place"), [(0.7, 0), (0.1, 2.2), (1e-5, -1), (1e-6, 6)])
+def test_a_point_mass_is_refused(weight, place):
+    with pytest.raises(jaxrel.InputError, match="point mass"):
+        variable(Sometimes()(weight, place))
+
+
+def test_discrete_distributions_are_refused():
+    newer = [stats.Binomial(n=1000, p=0.3)] if hasattr(stats, "Binomial") else []
+    for discrete in (stats.poisson(3), stats.rv_discrete(values=([1, 2], [0.5, 0.5])), *newer):
+        with pytest.raises(jaxrel.InputError, match="discrete"):
+            variable(discrete)
+
+
 def test_a_table_is_traced_swept_and_pickled():
     shapes = np.array([2.5, 4, 2.5])
     state = LimitState(lambda x: 900 - x, {"x": stats.pareto(shapes, scale=3)})
