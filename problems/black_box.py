@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems import journal
+from jaxrel.problems import answers, journal
 from jaxrel.problems.journal import Call
 from jaxrel.problems.returned import real_values
 
@@ -40,7 +40,8 @@ class BlackBoxError(RuntimeError):
 
     Attributes:
         point: The argument that it was called with.
-        runs: In `optimize`, the `Runs` so far, whose ``resume()`` goes on. Otherwise None.
+        runs: The work so far, whose ``resume()`` goes on. In `optimize` it is the `Runs`. In `form`,
+            `sorm` and `failure_probability` it also tells how many ``calls`` it holds.
     """
 
     runs: Any = None
@@ -193,12 +194,19 @@ class BlackBox:
         for row in np.flatnonzero(~call.answered) if self._probed else ():
             if call.points[row].tobytes() in self._probed:
                 call.take_in(row, self._probed.pop(call.points[row].tobytes()))
-        self._probed, rows, shape = {}, np.flatnonzero(~call.answered), call.values.shape[1:]
+        self._probed, rows = {}, np.flatnonzero(~call.answered)
         if self in (allowances := _allowances.get({})):
             rows = rows[np.arange(1, len(rows) + 1) <= allowances[self]]
             allowances[self] -= len(rows)
+        if (attempt := answers.attempt.get()) is None or not len(rows):
+            return self._call_for(call, rows)
+        with attempt.answering(self._whole or self, call, rows) as missing:
+            return self._call_for(call, missing)
+
+    def _call_for(self, call: Call, rows: np.ndarray) -> None:
         if not len(rows):
             return
+        shape = call.values.shape[1:]
         pieces: Any = (
             np.array_split(rows, min(self._workers, len(rows))) if self._vectorized else rows
         )
@@ -233,6 +241,8 @@ class BlackBox:
                         keep(index, self._checked(future.result()))
 
         with contextlib.ExitStack() as cleanup:
+            # A black box may make an analysis of its own, whose answers are not this one's.
+            cleanup.callback(answers.attempt.reset, answers.attempt.set(None))
             cleanup.push(salvage)
             pool = self._pool
             if pool is None and self._workers > 1:
@@ -361,9 +371,9 @@ def learn_shape(box: Any, first_point: Callable[[], np.ndarray]) -> None:
     """Find how many constraints a black box returns. The answer is kept, so the call is not wasted."""
     if isinstance(box, BlackBox) and box._shape is None:
         point, box.returns_margins = first_point(), True
-        answers: dict[int, np.ndarray] = {}
-        box._call_on([point[None] if box._vectorized else point], answers.__setitem__)
-        answer = answers[0]
+        returned: dict[int, np.ndarray] = {}
+        box._call_on([point[None] if box._vectorized else point], returned.__setitem__)
+        answer = returned[0]
         answer = answer[0] if box._vectorized and answer.shape[:1] == (1,) else answer
         box._shape, box._probed = answer.shape, {point.tobytes(): answer}
 

@@ -16,6 +16,7 @@ from jaxrel._optimize.planning import as_algorithm, prepare
 from jaxrel._runtime.runner import TraceRunner, take
 from jaxrel._structural.form_result import Answer, FormResult, Labels
 from jaxrel._structural.modes import joined
+from jaxrel._structural.resuming import resumable
 from jaxrel._structural.runner import Runner, SurfaceRunner, precompile
 from jaxrel._structural.search import Case, Method, search, search_in_trace
 from jaxrel.kernels import checks, random
@@ -49,6 +50,7 @@ class _OptimiserOptions(NamedTuple):
     polish: bool = True
 
 
+@resumable
 @entry_point
 def form(
     model: LimitState | str,
@@ -225,6 +227,7 @@ def _describe(space: Space, row: tuple[Bound, Case, Anchor], active: Array) -> A
         iterations=jnp.maximum(points.iterations[0], 0),
         residual=points.residual[0],
         path=points.path[0],
+        curved=found.curved,
     )
 
 

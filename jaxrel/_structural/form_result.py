@@ -28,6 +28,10 @@ _PROBED = (
     f"{FormStatus.CONVERGED.message} A black box gets only a few probes, which a small region of "
     "failure can escape. If it has several modes, return them as a dict."
 )
+_CURVED = (
+    "The points that the search saw lie far from the tangent plane. The index holds, but pf = Φ(-β) "
+    "is doubtful and may be far off: use failure_probability."
+)
 
 
 class Answer(NamedTuple):
@@ -45,6 +49,7 @@ class Answer(NamedTuple):
     iterations: Any
     residual: Any
     path: Any
+    curved: Any
 
 
 class Labels(NamedTuple):
@@ -189,6 +194,15 @@ class FormResult:
         return plain(self._answer.outcome <= FormStatus.NON_SMOOTH)
 
     @property
+    def pf_doubtful(self) -> Any:
+        """Whether the search saw a reason to doubt `pf`, even if the index holds. Usable inside ``jit``.
+
+        That is so unless the status is "converged", and also then if the surface is far from flat.
+        False is no proof that pf is right.
+        """
+        return plain((self._answer.outcome != FormStatus.CONVERGED) | self._answer.curved)
+
+    @property
     def status(self) -> Any:
         """How the search ended. `message` explains it.
 
@@ -202,12 +216,18 @@ class FormResult:
     @property
     def message(self) -> str:
         """What the status means and what to try, then the limit state's caveat."""
-        text = explained(FormStatus, self.status, self._labels.caveat)
+        text = explained(FormStatus, self.status, self._with_caveat(_CURVED))
         if self.method == "auto" and not self._labels.frugal:
             return text
         return text.replace(
             FormStatus.CONVERGED.message, _PROBED if self.method == "auto" else _LOCAL
         )
+
+    def _with_caveat(self, doubt: str) -> str:
+        """The ``doubt``, if no status voices it, and then the limit state's caveat."""
+        curved = self._answer.curved & (self._answer.outcome == FormStatus.CONVERGED)
+        doubt = f"{curved.sum()} of {curved.size}: {doubt}" if curved.ndim else doubt
+        return " ".join(filter(None, [doubt if curved.any() else "", self._labels.caveat]))
 
     @property
     def method(self) -> str:
@@ -249,7 +269,7 @@ class FormResult:
     def __repr__(self) -> str:
         if is_traced(self._answer):
             return f"<FORM by {self.method}, traced>"
-        title, caveat = f"FORM by {self.method}", self._labels.caveat
+        title, caveat = f"FORM by {self.method}", self._with_caveat("pf is doubtful.")
         return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
 
 
@@ -260,6 +280,20 @@ def caveat_of(result: FormResult) -> str:
 def direction_of(result: FormResult) -> Any:
     """α in standard normal space."""
     return result._answer.alpha
+
+
+def tangent_planes(result: FormResult) -> tuple[np.ndarray, np.ndarray]:
+    """α and β of each design point, or NaN for a slot that is empty."""
+    answer = result._answer
+    with np.errstate(invalid="ignore", divide="ignore"):
+        others = answer.u[..., 1:, :] / answer.beta[..., 1:, None]
+    return np.concatenate([answer.alpha[..., None, :], others], axis=-2), answer.beta
+
+
+def is_flat(result: FormResult) -> np.ndarray:
+    """Whether nothing was seen that speaks against the tangent plane at the nearest design point."""
+    outcome, curved = result._answer.outcome, result._answer.curved
+    return np.isin(outcome, [FormStatus.CONVERGED, FormStatus.SEVERAL]) & ~curved
 
 
 def search_of(result: FormResult) -> Any:

@@ -20,6 +20,7 @@ from jaxrel._structural.form import (
     within_transform,
 )
 from jaxrel._structural.modes import guide
+from jaxrel._structural.resuming import resumable
 from jaxrel._structural.runner import SurfaceRunner
 from jaxrel._structural.sampler import COMMON, Sampler, estimate_by, is_done, numbers_in
 from jaxrel._structural.stages import Stages
@@ -241,6 +242,7 @@ def _status(estimate: Estimate, cov: float) -> Any:
     return first_that_holds(conditions, SamplingStatus.BUDGET, np)
 
 
+@resumable
 @entry_point
 def failure_probability(
     model: LimitState | str,

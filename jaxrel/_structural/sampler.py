@@ -25,6 +25,7 @@ from jaxrel.kernels.structural.surface import Bound, Model
 COMMON = 0.0025
 _BLOCKS_A_SLICE = 128
 _FEWEST_LINES = 48
+_POOR = 0.1  # a coefficient of variation that subset simulation would beat
 _NUMBERS_A_BATCH = 2**22
 
 
@@ -70,13 +71,14 @@ class Sampler:
         first: int,
         cost: Callable[[], float],
         limit: int,
+        is_hopeless: Callable[[Estimate, int], bool] = lambda estimate, drawn: False,
     ) -> Task[Estimate]:
         """Ask for ``first`` draws, then for as many as the error so far suggests."""
         drawn, wanted, limit = 0, first, self.calls + min(limit, self.left)
         while True:
             wanted = max(min(wanted, int((limit - self.calls) // cost())), 0)
             estimate, drawn = (yield from more(wanted)), drawn + wanted
-            if not wanted or is_done(estimate, self.cov):
+            if not wanted or is_done(estimate, self.cov) or is_hopeless(estimate, drawn):
                 return estimate
             cov = estimate.cov if estimate.value else math.inf
             factor = min((cov / self.cov) ** 2, 8) if self.cov and cov < 1e9 else 8
@@ -142,8 +144,13 @@ class Sampler:
             use(_flat((yield self._request(self.stages.weigh, exact, inputs, rows, block)), size))
             self.calls += size
 
-    def importance(self, side: int, guessed: Mixture, limit: int) -> Task[Estimate]:
-        """Fit the proposal in a few rounds, then estimate from fresh samples alone."""
+    def importance(
+        self, side: int, guessed: Mixture, limit: int, fallback: float = math.inf
+    ) -> Task[Estimate]:
+        """Fit the proposal in a few rounds, then estimate from fresh samples alone.
+
+        If it goes badly, it gives up while another method could still have ``fallback`` calls.
+        """
         frugal, limit = self.model.frugal, min(limit, self._spare())
         fitted = proposal.blend((0.9, guessed), (0.1, proposal.wide(guessed)))
         dim, before = self.model.space.dim, self.calls
@@ -171,7 +178,12 @@ class Sampler:
 
         first, limit = 400 if frugal else 2**14, limit - (self.calls - before)
         more = functools.partial(add, tally)
-        estimate = yield from self._until_done(more, first, lambda: 1, limit)
+
+        def is_hopeless(estimate: Estimate, drawn: int) -> bool:
+            at_best = estimate.error * math.sqrt(drawn / limit)
+            return drawn > first and self.left >= fallback and at_best > _POOR * estimate.value
+
+        estimate = yield from self._until_done(more, first, lambda: 1, limit, is_hopeless)
         return (yield from self._checked(estimate, rerun, tally.count))
 
     def _subset_runs(self, side: int, size: int, count: int, each: int) -> Task[Any]:
@@ -262,6 +274,14 @@ def _side(found: Found) -> int:
     return 1 if found.origin > 0 else -1
 
 
+def _shows_the_rare_side(found: Found) -> bool:
+    """Whether the side behind the design point can be taken for the rare one, with no samples.
+
+    In many variables nearly all the probability lies far from the origin, so the origin's side may be rare.
+    """
+    return bool(found.origin > 0 and not found.curved)
+
+
 def _guesses(found: Found) -> Mixture:
     points = found.points
     known = np.isfinite(points.distance)
@@ -271,8 +291,13 @@ def _guesses(found: Found) -> Mixture:
 def _automatic(sampler: Sampler, search: Callable[[], Task[Found]]) -> Task[Estimate]:
     """Count where failure is common. Otherwise explore, then sample by importance."""
     frugal = sampler.model.frugal
-    if frugal and 1.5 < (found := (yield from search())).points.distance[0] < np.inf:
-        side = _side(found)
+    found = (yield from search()) if frugal else None
+    if (
+        found is not None
+        and _shows_the_rare_side(found)
+        and 1.5 < found.points.distance[0] < np.inf
+    ):
+        side = 1
     else:
         pilot = yield from sampler.pilot(min(200 if frugal else 2**16, sampler.left // 5))
         if (0.2 if frugal else COMMON) <= pilot <= (0.9 if frugal else 1 - COMMON):
@@ -290,11 +315,12 @@ def _automatic(sampler: Sampler, search: Callable[[], Task[Found]]) -> Task[Esti
         return (yield from sampler.monte_carlo()) if plain.value else plain
 
     share = sampler.left if frugal or not sampler.cov else int(2000 / sampler.cov**2)
-    estimate = yield from sampler.importance(side, guessed, share)
+    fallback = 100 * size
+    estimate = yield from sampler.importance(side, guessed, share, fallback if frugal else math.inf)
     overlooked = rough > (30 if frugal else 6) * estimate.high
     if is_done(estimate, sampler.cov) and not overlooked:
         return estimate
-    if sampler.left < 100 * size:
+    if sampler.left < fallback:
         return estimate._replace(steady=False) if overlooked else estimate
     second = yield from sampler.subset(side)
     clear = second.low > estimate.high or not estimate.steady
@@ -319,6 +345,10 @@ def estimate_by(method: str, sampler: Sampler, search: Callable[[], Task[Found]]
         return (yield from sampler.subset(side))
     if method != "auto" and np.isfinite((found := (yield from search())).points.distance[0]):
         guessed, side = _guesses(found), _side(found)
+        if not _shows_the_rare_side(found):
+            failing = yield from sampler.pilot(min(100, sampler.left // 10))
+            if (failing if side > 0 else 1 - failing) > 0.8:
+                return (yield from _automatic(sampler, search))
         if method == "importance":
             return (yield from sampler.importance(side, guessed, sampler.left))
         if found.points.distance[0] > 0:

@@ -221,7 +221,8 @@ def _begin(shared: Shared, row: Any, active: Array) -> intervals.BoxSearch:
     (model, method), zero = shared, jnp.zeros(())
     slots = multistart.effort(model).slots if method.name == "auto" else 1
     points = no_points(slots, model.space.dim, method.path)
-    return intervals.begin(model, Found(points, zero, jnp.int32(0), zero.astype(int), zero), active)
+    like = Found(points, zero, jnp.int32(0), zero.astype(int), zero, zero > 0)
+    return intervals.begin(model, like, active)
 
 
 def _tell(

@@ -11,6 +11,7 @@ from jaxrel._runtime.runner import take
 from jaxrel._structural.form import as_limit_state, form, within_transform
 from jaxrel._structural.form_result import FormResult, caveat_of, search_of
 from jaxrel._structural.modes import ModesResult, joined
+from jaxrel._structural.resuming import resumable
 from jaxrel._structural.runner import SurfaceRunner
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
@@ -120,6 +121,7 @@ def _fit(model: Model, row: tuple[Any, ...], active: Array) -> curvature.Parabol
     return curvature.fit(Surface(model, bound), u, outward, blur, derivatives, active)
 
 
+@resumable
 @entry_point
 def sorm(
     model: LimitState | str, method: str = "hohenbichler", *, search: Any = "auto", seed: Any = 0

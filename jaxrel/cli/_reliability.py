@@ -32,7 +32,7 @@ from jaxrel.kernels.structural import hlrf
 
 _FORM_FIELDS = (
     *("beta", "pf", "beta_range", "design_point", "u", "alpha", "importance"),
-    *("converged", "status", "message", "calls", "method"),
+    *("converged", "status", "message", "calls", "method", "pf_doubtful"),
 )
 # FORM is called off when it is this factor outside the sampled interval.
 _CLOSE = 1.2
@@ -128,6 +128,7 @@ def _columns(first: Any, second: Any, sampled: Any) -> dict[str, Any]:
     else:
         for field in ("design_point", "importance"):
             columns |= {f"{field}.{k}": v for k, v in getattr(first, field).entries().items()}
+        columns["pf_doubtful"] = first.pf_doubtful
     return {name: np.atleast_1d(column) for name, column in columns.items()}
 
 
@@ -246,10 +247,10 @@ def _report_modes(state: jaxrel.LimitState, first: jaxrel.ModesResult) -> None:
     ]
     print_table(rows, "mode", "index", "pf", "status", *(f"ρ {name}" for name in first.modes))
     if first.bounds is not None and not math.isnan(first.pf):
-        print_text("\nDitlevsen's bounds on FORM's pf: {:.4g} to {:.4g}".format(*first.bounds))
+        print_text("\nBounds on FORM's pf: {:.4g} to {:.4g}".format(*first.bounds))
     for name, own in first.modes.items():
         _report_points(state, own, f"variable, in {name}")
-        if own.status != "converged":
+        if own.pf_doubtful:
             print_text(f"\nThe mode {name}: {own.message.removesuffix(state.caveat).strip()}")
 
 

@@ -62,7 +62,15 @@ def _print(sweep: "SweepTable", about: dict[str, Any], results: dict[str, Any]) 
         if line:
             print_text(line)
     inputs = [*list(sweep.labels.items())[:1], *sweep.numbers.items()][:_INPUTS_SHOWN]
-    hidden = ("converged", "design_point.", "importance.", "violation", "evaluations", "slack.")
+    hidden = (
+        "converged",
+        "design_point.",
+        "importance.",
+        "violation",
+        "evaluations",
+        "slack.",
+        "pf_doubtful",
+    )
     columns: list[tuple[str, Any]] = [("row", sweep.lines), *inputs]
     columns += [(name, column) for name, column in results.items() if not name.startswith(hidden)]
     columns = columns[:_COLUMNS_SHOWN]
@@ -78,5 +86,11 @@ def _print(sweep: "SweepTable", about: dict[str, Any], results: dict[str, Any]) 
         print_text(f"... and {count - _ROWS_SHOWN:,} more. --csv FILE or --json gives them all.")
     statuses = collections.Counter(results["status"].tolist())
     print_text("\n" + ", ".join(f"{status}: {times:,}" for status, times in statuses.items()))
+    curved = results.get("pf_doubtful", False) & (results["status"] == "converged")
+    if rows_at_fault := np.array(sweep.lines)[curved].tolist():
+        listed = ", ".join(map(str, rows_at_fault[:_ROWS_SHOWN]))
+        print_text(
+            f"pf is doubtful in {len(rows_at_fault):,} converged rows, as the surface is far from flat: {listed}"
+        )
     for index in sorted(sweep.faults)[:_FAULTS_SHOWN]:
         print_text(f"Row {sweep.lines[index]}: {sweep.faults[index]}")

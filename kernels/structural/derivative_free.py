@@ -104,6 +104,7 @@ def follow_lead(surface: Surface, key: Array, state: Exploration, active: Array)
         points=found.points.merge(jax.tree.map(lambda field: field[None], point)),
         outcome=jnp.where(nearest, outcome, found.outcome).astype(jnp.int32),
         calls=found.calls + search.calls + calls,
+        curved=found.curved & ~(point.distance < 0.95 * found.points.distance[0]),
     )
     beside = length(leads.u - start) <= 0.25 * length(start)
     return judge(Exploration(found, leads.keep(~beside)))

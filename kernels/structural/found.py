@@ -107,6 +107,7 @@ class Found(NamedTuple):
     outcome: Array
     calls: Array
     undefined_at: Array  # the least distance at which g was seen to be NaN
+    curved: Array  # whether the points seen contradict the probability of the nearest tangent plane
 
     @property
     def side(self) -> Array:

@@ -193,4 +193,5 @@ def solve(rule: Array, surface: Surface, iterations: Array, path: int, active: A
     )
     calls = state.calls + solved * behind.shape[1]
     outcome = first_that_holds(outcomes, FormStatus.NOT_CONVERGED)
-    return Found(point.take(None), state.origin, outcome, calls, jnp.inf + 0 * state.reach)
+    nowhere = jnp.inf + 0 * state.reach
+    return Found(point.take(None), state.origin, outcome, calls, nowhere, jnp.zeros((), bool))

@@ -116,4 +116,11 @@ def finish(polish: bool, surface: Surface, origin: Array, ending: Ending, active
         FormStatus.CONVERGED: point.smooth,
     }
     outcome = first_that_holds(outcomes, FormStatus.NOT_CONVERGED)
-    return Found(point.keep(usable).take(None), origin, outcome, calls, jnp.inf + jnp.zeros(()))
+    return Found(
+        point.keep(usable).take(None),
+        origin,
+        outcome,
+        calls,
+        jnp.inf + jnp.zeros(()),
+        jnp.zeros((), bool),
+    )

@@ -18,7 +18,7 @@ from jaxrel.kernels import random
 from jaxrel.kernels.lockstep import any_in_batch, if_any, select
 from jaxrel.kernels.search.members import order_of, ranks_of
 from jaxrel.kernels.status import first_that_holds
-from jaxrel.kernels.structural import rays, tails
+from jaxrel.kernels.structural import flatness, rays, tails
 from jaxrel.kernels.structural.found import MOST_BLUR, FormStatus, Found, Points, no_points
 from jaxrel.kernels.structural.projection import project
 from jaxrel.kernels.structural.surface import Model, Surface, crossed, length
@@ -26,6 +26,7 @@ from jaxrel.kernels.structural.tails import FURTHEST
 
 _MOST_ROUNDS = 6
 _SCATTERED = 8192
+_MOST_AXES = 256
 # A design point this much further than the nearest may still carry a share of the probability.
 _MARGIN = 1.5
 # Other design points matter once they add this share to the nearest one's probability.
@@ -48,7 +49,9 @@ def effort(model: Model) -> Effort:
     if model.frugal:
         return Effort(rays=2 * n + 10, radii=2, halvings=2, starts=6, slots=16)
     starts = int(np.clip(2 * n + 12, 24, 96)) if n <= 128 else 8
-    return Effort(rays=128 + 2 * min(n, 256), radii=20, halvings=6, starts=starts, slots=starts)
+    return Effort(
+        rays=128 + 2 * min(n, _MOST_AXES), radii=20, halvings=6, starts=starts, slots=starts
+    )
 
 
 class Exploration(NamedTuple):
@@ -70,7 +73,7 @@ def _directions(key: Array, n: int, count: int) -> Array:
     if n == 2:
         turn = (jnp.arange(half) + random.uniform(key)) * (0.5 * (5**0.5 - 1) * np.pi)
         drawn = jnp.stack([jnp.cos(turn), jnp.sin(turn)])
-    axes = min(n, 256)
+    axes = min(n, _MOST_AXES)
     drawn = jnp.where(np.arange(half) < axes, np.eye(n, half) + _JITTER * drawn / n**0.5, drawn)
     drawn /= length(drawn.T)
     return jnp.stack([drawn, -drawn], axis=-1).reshape(n, count)
@@ -132,11 +135,13 @@ def _round(surface: Surface, key: Array, turn: Array, found: Found, active: Arra
     far = jnp.minimum(2.0 ** (turn + 1), FURTHEST) if frugal else FURTHEST
     limit = jnp.where(known, nearest + _MARGIN * (frugal & (turn == 1)), far) * _SHORT
     directions = _directions(random.fold_in(key, turn), n, plan.rays)
+    freedom: Array | int = n
     if frugal:
         outward, further = found.points.outward[0, 0], known & (turn == _MOST_ROUNDS)
         across = directions - outward[:, None] * (outward[:, None] * directions).sum(axis=0)
         directions = jnp.where(further, across / length(across.T), directions)
         limit = jnp.where(further, furthest(jnp, nearest, n), limit)
+        freedom = n - further
     steps = np.arange(1, plan.radii + 1) / plan.radii
     radii = limit * (steps**0.5 if frugal else jnp.where(known, steps**0.5, steps**2))
     scatters, cloud = active & (turn > 0) & (not frugal), jnp.zeros((n, 0))
@@ -177,9 +182,14 @@ def _round(surface: Surface, key: Array, turn: Array, found: Found, active: Arra
     )
     now = _nearest(found)
     searching = jnp.isinf(now) & (turn < (_MOST_ROUNDS if frugal else 1))
-    return found, active & (
-        searching | (now < _SHORT * nearest - 1e-6 - 6 * found.points.blur[0, 0])
-    )
+    nearer = now < _SHORT * nearest - 1e-6 - 6 * found.points.blur[0, 0]
+
+    drawn = slice(2 * min(n, _MOST_AXES), None)  # the rays along the axes are no random sample
+    cosines = (found.points.outward[0, 0][:, None] * directions[:, drawn]).sum(axis=0)
+    sample = jax.tree.map(lambda field: field[drawn], hits)
+    curved = flatness.contradicts_plane(sample, cosines, found.points.distance[0, 0], freedom)
+    curved = (active & curved) | (found.curved & ~(now < 0.95 * nearest))
+    return found._replace(curved=curved), active & (searching | nearer)
 
 
 def _stacked(points: Points, leads: Points) -> Points:
@@ -194,6 +204,7 @@ def unexplored(xp: Any, model: Model, path: int) -> Exploration:
         zero.astype("int32"),
         zero.astype(int),
         xp.full((), xp.inf, float),
+        zero > 0,
     )
     return Exploration(nobody, none)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import derived
 from jaxrel.problems.structural.frozen import as_distribution
@@ -132,6 +133,9 @@ class Vector(Variable):
         if size is None and not shape:
             raise InputError("Vector needs a size, or parameters with a value for each entry")
         self.size = checks.whole_number("Vector's size", shape[-1] if size is None else size)
+        require_memory(
+            4096.0 * self.size, f"a Vector of {self.size:,} variables"
+        )  # 512 points of it
         if shape[-1:] not in ((), (1,), (self.size,)):
             raise InputError(
                 f"the last axis of a Vector's parameters runs over its {self.size} entries, so they "

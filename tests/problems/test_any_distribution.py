@@ -199,6 +199,7 @@ def test_a_maximum_of_gumbels_is_a_gumbel():
         (lambda: jaxrel.Student(2, 0, 1), "df is above 2"),
         (lambda: variable(stats.pareto(-1)), "parameters are not valid"),
         (lambda: jaxrel.Vector(Normal(np.zeros(3), 1), 4), "runs over its 4 entries"),
+        (lambda: jaxrel.Vector(Normal(0, 1), 10**9), "1,000,000,000 variables"),
     ],
 )
 def test_refusals(make, words):
