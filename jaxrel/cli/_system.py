@@ -151,6 +151,8 @@ def _report(stated: SystemModel, fields: dict[str, Any], best: Any, sweep: Any) 
     shown = [key for key in (*shown, "mttf", "availability", "unavailability") if key in fields]
     if shown:
         print_table([(_HEADINGS.get(key, key), fields[key]) for key in shown])
+    if "availability" in fields:
+        _report_repairs(stated)
     if table is not None:
         where = "as it stands" if stated.unreliability is not None else "in the best design"
         print_text(f"\nImportance {where}, the largest Birnbaum first")
@@ -170,6 +172,12 @@ def _report(stated: SystemModel, fields: dict[str, Any], best: Any, sweep: Any) 
         columns = (sweep.budget, sweep.reliability, sweep.unreliability, sweep.optimality)
         headings = (f"budget of {sweep.resource}", "reliability", "unreliability", "optimality")
         print_table(zip(*(column.tolist() for column in columns), strict=True), *headings)
+
+
+def _report_repairs(stated: SystemModel) -> None:
+    print_text("Only the availability counts repairs. No repair waits for another.")
+    if stated.lifetimes and len(stated.diagram.components) > len(stated.lifetimes.lives):
+        print_text("After a common cause, each member is repaired in its own exponential time.")
 
 
 def _report_allocation(best: jaxrel.Allocation) -> None:

@@ -6,7 +6,7 @@ All is worked in hazards, H = -ln R. They add up over parts in series, and keep 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,15 @@ from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.problems.systems import repairs
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, series, substituted
 from jaxrel.problems.systems.values import entries
 
 _HOURS_OF_A_FIT = 1e9
 _SURE = 1e300  # a hazard that stands for infinity, and can still be subtracted
 _MOST_TIMES = 2**17
+# The logarithms of times that span every life. What outlasts the last never fails.
+LOG_TIMES = np.linspace(-650, 575, 256)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -78,11 +81,32 @@ class Life:
             fixed = -np.log1p(-(self.unreliability or 0))
             return fixed + (self._pace * self.duty * time) ** (self.shape or 1)
 
+    @property
+    def _mean_rate(self) -> float:
+        """1 over its mean life."""
+        return self._pace * math.exp(-math.lgamma(1 + 1 / (self.shape or 1)))
+
     def _downtime_hazard(self) -> float:
         if self.mttr is None:
             return float(self._hazard(np.zeros(())))
-        mean_over_scale = math.lgamma(1 + 1 / (self.shape or 1))
-        return math.log1p(self.mttr * self._pace * math.exp(-mean_over_scale))
+        return math.log1p(self.mttr * self._mean_rate)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Curve(Life):
+    """A life that a fault tree states as a formula: the ``chance`` of failure by each time."""
+
+    chance: Callable[[np.ndarray], np.ndarray]
+
+    def __post_init__(self) -> None:
+        """It has none of a `Life`'s numbers to check."""
+
+    def __repr__(self) -> str:
+        return "<Life by a formula of the time>"
+
+    def _hazard(self, time: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return -np.log1p(-self.chance(time))
 
 
 class Lifetimes:
@@ -92,7 +116,8 @@ class Lifetimes:
         diagram: The system.
         lives: A `Life` for each component by name, or one for all.
         common_causes: ``{name: (beta, components)}``. The share β of those components' hazard is
-            one event that fails them all. If they differ, it is a share of the least hazard.
+            one event that fails them all. If they differ, it is a share of the least hazard. Each
+            is then repaired in its own time.
 
     Attributes:
         diagram: The system with each common cause as one more component.
@@ -125,6 +150,7 @@ class Lifetimes:
             for name in members:
                 if joined.setdefault(name, both := series(name, cause)) is not both:
                     raise InputError(f"{name} is named twice among the common causes")
+        self._stated = diagram
         self.diagram = substituted(diagram, joined) if joined else diagram
 
     def __repr__(self) -> str:
@@ -145,30 +171,23 @@ class Lifetimes:
             raise InputError(f"time must be finite and at least 0, not {time!r}")
         return self._with_causes({name: life._hazard(times) for name, life in self.lives.items()})
 
-    def _works(self, hazards: Mapping[str, Any]) -> Any:
-        return self.diagram.reliability({name: np.exp(-h) for name, h in hazards.items()})
-
-    def _fails(self, hazards: Mapping[str, Any]) -> Any:
-        return self.diagram.unreliability({name: -np.expm1(-h) for name, h in hazards.items()})
-
     def reliability(self, time: ArrayLike) -> Any:
         """The chance that the system lasts so long. An array of times gives the curve."""
-        return self._works(self.hazards(time))
+        return self.diagram.reliability({k: np.exp(-h) for k, h in self.hazards(time).items()})
 
     def unreliability(self, time: ArrayLike) -> Any:
         """1 less that, to full relative precision."""
-        return self._fails(self.hazards(time))
+        return self.diagram.unreliability({k: -np.expm1(-h) for k, h in self.hazards(time).items()})
 
     @functools.cached_property
     def mttf(self) -> float:
         """The mean time to failure, ∫R(t)dt. It is infinite if the system may never fail."""
-        ageing = [life for life in self.lives.values() if life._pace * life.duty]
-        if (last := self.reliability(1e250)) or not ageing:
-            return math.inf if last else 0.0
-        logs, shapes = np.transpose([(-math.log(x._pace * x.duty), x.shape or 1) for x in ageing])
-        count = sum(life.quantity for life in ageing)
-        low, high = (logs - math.log(count) / shapes).min() - 32, (logs + 7 / shapes).max()
-        low, high, points = max(low, -700), min(high, 700), 256
+        times = np.exp(LOG_TIMES)
+        areas = times * self.reliability(times)  # each is a lower bound
+        if areas[-1] or not areas.any():
+            return math.inf if areas[-1] else 0.0
+        low, points = max(math.log(areas.max()) - 32, -700), 256
+        high = LOG_TIMES[np.flatnonzero(areas / areas.max() > 1e-18)[-1] + 1]
 
         def mean(places: np.ndarray) -> float:
             times = np.exp(low + (high - low) * places)
@@ -180,34 +199,55 @@ class Lifetimes:
         while points < _MOST_TIMES:
             between = mean((np.arange(points) + 0.5) / points)
             total, points = (total + between) / 2, 2 * points
-            if abs(between - total) <= 1e-9 * total:
+            # A curve with a corner settles slowly.
+            if abs(between - total) <= (1e-9 if points < _MOST_TIMES else 1e-6) * total:
                 return float(total)
-        raise InputError("the mean time to failure cannot be found: a Weibull shape is too large")
+        raise InputError(
+            "the mean time to failure cannot be found: the reliability falls too abruptly, as when a Weibull shape is very large"
+        )
 
     @property
     def unrepaired(self) -> list[str]:
         """The components that fail in time and have no ``mttr``."""
-        return [k for k, x in self.lives.items() if x.mttr is None and x._pace]
+        ageing = (k for k, x in self.lives.items() if x._pace or isinstance(x, Curve))
+        return [name for name in ageing if self.lives[name].mttr is None]
 
-    def _downtime_hazards(self) -> dict[str, Any]:
+    @functools.cached_property
+    def _long_run(self) -> tuple[float, float]:
         if self.unrepaired:
             raise InputError(
                 f"the availability needs an mttr for {', '.join(self.unrepaired[:12])}"
             )
-        return self._with_causes({k: life._downtime_hazard() for k, life in self.lives.items()})
+        hazards = self._with_causes({k: life._downtime_hazard() for k, life in self.lives.items()})
+        causes, fixed = [], {}
+        for cause, (beta, names) in self._causes.items():
+            lives = {name: self.lives[name] for name in names}
+            # With a member that has a fixed chance of failure, the cause has one too.
+            if not (rate := beta * min(life._mean_rate for life in lives.values())):
+                fixed |= {name: series(name, cause) for name in names}
+                continue
+            members = {
+                name: repairs.Member(life._mean_rate - rate, life.mttr or 0.0, life.quantity)
+                for name, life in lives.items()
+            }
+            hazards |= {k: x.quantity * math.log1p(x.rate * x.mttr) for k, x in members.items()}
+            causes.append(repairs.Cause(cause, rate, members))
+        diagram = substituted(self._stated, fixed) if fixed else self._stated
+        return repairs.long_run(diagram, hazards, causes)
 
     @property
     def availability(self) -> float:
         """The share of the time for which the system works in the long run.
 
-        Each part is repaired to be as new, with no wait for any other.
+        Each part is repaired to be as new, with no wait for any other. For the members of a common
+        cause, the times to failure and to repair are taken to be exponential, with the stated means.
         """
-        return self._works(self._downtime_hazards())
+        return self._long_run[0]
 
     @property
     def unavailability(self) -> float:
         """1 less that, to full relative precision."""
-        return self._fails(self._downtime_hazards())
+        return self._long_run[1]
 
 
 def _checked_causes(causes: Any, names: Sequence[str]) -> dict[str, tuple[float, list[str]]]:

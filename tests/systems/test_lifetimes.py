@@ -1,5 +1,6 @@
 """Lifetimes, availability and common causes against closed forms."""
 
+import itertools
 import math
 
 import numpy as np
@@ -59,6 +60,81 @@ def test_a_beta_factor():
     assert system.diagram.cut_sets() == [{"flood"}, {"a", "b"}]
     line = jaxrel.plots.reliability_curve(system, 500).axes[0].lines[0]
     np.testing.assert_allclose(line.get_ydata(), system.reliability(line.get_xdata()))
+
+
+def markov_unavailability(works, rates, mttrs, causes):
+    """From the chain over every set of failed parts. ``works`` takes a row of 1 for each that is up."""
+    states = np.arange(2 ** len(rates))
+    flows, own = np.zeros((len(states),) * 2), np.array(rates)
+    for beta, members in causes:
+        common = beta * own[members].min()
+        own[members] -= common
+        flows[states, states | sum(1 << part for part in members)] += common
+    for part, mttr in enumerate(mttrs):
+        flows[states, states ^ 1 << part] += np.where(states >> part & 1, 1 / mttr, own[part])
+    np.fill_diagonal(flows, 0)
+    balance = flows.T - np.diag(flows.sum(axis=1))
+    shares = np.append(1, np.linalg.solve(balance[1:, 1:], -balance[1:, 0]))
+    down = [not works([1 - (state >> part & 1) for part in range(len(rates))]) for state in states]
+    return shares @ down / shares.sum()
+
+
+def repaired(diagram, rates, mttrs, causes):
+    lives = {str(k): Life(failure_rate=rates[k], mttr=mttrs[k]) for k in range(len(rates))}
+    named = {f"c{k}": (beta, list(map(str, own))) for k, (beta, own) in enumerate(causes)}
+    return Lifetimes(diagram, lives, named)
+
+
+def test_a_common_cause_is_not_repaired_in_the_shortest_time():
+    numbers = [1e-5] * 3, [8, 720, 720], [(0.1, [0, 1, 2])]
+    truth = markov_unavailability(lambda up: sum(up) >= 2, *numbers)
+    assert truth == pytest.approx(4.05e-4, abs=5e-7)
+    assert repaired(k_out_of_n(2, *"012"), *numbers).unavailability == pytest.approx(truth, 1e-9)
+
+
+SIX = {
+    "series": (series(*"012345"), all),
+    "vote": (k_out_of_n(4, *"012345"), lambda up: sum(up) >= 4),
+    "trains": (parallel(series(*"024"), series(*"135")), lambda up: all(up[::2]) or all(up[1::2])),
+}
+
+
+@pytest.mark.parametrize("structure", SIX)
+def test_availability_equals_the_markov_chain(structure):
+    (diagram, works), random = SIX[structure], np.random.default_rng(0)
+    groupings = [[0, 1, 2, 3, 4, 5]], [[0, 1], [2, 3], [4, 5]], [[0, 1, 2], [3, 4, 5]]
+    for groups, scale in itertools.product(groupings, (1e-6, 1e-4, 1e-2, 1)):
+        rates, mttrs = scale * random.uniform(1, 5, 6), 10 ** random.uniform(0, 3, 6)
+        causes = [(random.uniform(0.02, 1), members) for members in groups]
+        system = repaired(diagram, rates, mttrs, causes)
+        truth = markov_unavailability(works, rates, mttrs, causes)
+        assert system.unavailability == pytest.approx(truth, rel=1e-8)
+        assert system.availability == pytest.approx(1 - truth, abs=1e-10)
+
+
+def test_a_common_cause_fails_every_part_of_a_quantity():
+    lives = {"a": Life(mtbf=900, mttr=30, quantity=2), "b": Life(mtbf=500, mttr=5)}
+    numbers = [1 / 900, 1 / 900, 1 / 500], [30, 30, 5], [(0.3, [0, 1, 2])]
+    truth = markov_unavailability(lambda up: all(up[:2]) or up[2], *numbers)
+    assert Lifetimes(PAIR, lives, {"c": (0.3, ["a", "b"])}).unavailability == pytest.approx(
+        truth
+    )
+
+
+def test_a_common_cause_of_parts_that_are_never_down_for_repair():
+    cause = {"c": (0.1, ["a", "b"])}
+    assert Lifetimes(PAIR, Life(mtbf=10, mttr=0), cause).unavailability == 0
+    fixed = Lifetimes(PAIR, Life(unreliability=0.2), cause)
+    assert fixed.availability == pytest.approx(2 * 0.8 - 0.8**1.9)
+
+
+def test_a_second_large_common_cause_is_bounded_and_says_so():
+    banks = [list(range(7)), list(range(7, 14))]
+    diagram = series(*(k_out_of_n(5, *map(str, bank)) for bank in banks))
+    system = repaired(diagram, [1e-4] * 14, [10] * 14, [(0.1, bank) for bank in banks])
+    one = markov_unavailability(lambda up: sum(up) >= 5, [1e-4] * 7, [10] * 7, [(0.1, banks[0])])
+    with pytest.warns(UserWarning, match="on the safe side"):
+        assert 2 * one < system.unavailability < 4 * one
 
 
 @pytest.mark.parametrize(
