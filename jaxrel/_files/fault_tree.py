@@ -3,33 +3,26 @@
 A tree says when the system fails, and a diagram when it works. So an "or" gate is a series.
 """
 
-import functools
-import math
-import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from jaxrel._files import lives
+from jaxrel._files import expressions, lives
+from jaxrel._files.expressions import Term
 from jaxrel._files.text import at, listed, note, read_bytes, shown
 from jaxrel._systems.model import SystemModel
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.systems.decisions import deep_recursion
 from jaxrel.problems.systems.diagram import Diagram, k_out_of_n, series
+from jaxrel.problems.systems.lifetimes import Life
 
 _MEGABYTES, _DEEPEST, _LONGEST_CHAIN = 50, 100, 1000
 _CONTAINERS = ("opsa-mef", "define-fault-tree", "define-component", "model-data")
 _DEFINITIONS = ("gate", "basic-event", "house-event", "parameter")
 _REMARKS = ("label", "attributes")
-_ARITHMETIC = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-}
 _UNITS = (None, "bool", "int", "float", "hours", "hours-1", "demands")
 
 
@@ -83,6 +76,7 @@ def _content(element: Element, count: int | None = None) -> list[Element]:
 class _Tree:
     def __init__(self, root: Element, time: float | None) -> None:
         self.time, self.used_time = time, False
+        self.own_times: set[float] = set()
         self.defined: dict[tuple[str, str], Element] = {}
         self._known: dict[tuple[str, str], Any] = {}
         self._open: set[tuple[str, str]] = set()
@@ -159,46 +153,66 @@ class _Tree:
             return needed <= 0
         return k_out_of_n(len(parts) - needed + 1, *parts)
 
-    def number(self, element: Element) -> float:
+    def term(self, element: Element) -> Term:
         if element.get("unit") not in _UNITS:
             _refuse(element, f"the unit {shown(element.get('unit'))} is not supported. Use hours")
         if element.tag == "parameter":
-            return self._once(element, "parameter", self.number)
+            return self._once(element, "parameter", self.term)
         if element.tag == "define-parameter":
-            return self.number(_content(element, 1)[0])
+            return self.term(_content(element, 1)[0])
         if element.tag == "system-mission-time":
             if self.time is None:
                 _refuse(element, "the mission time is needed. Give --time, or time= to load_model")
             self.used_time = True
-            return self.time
-        if element.tag in _ARITHMETIC:
-            terms = [self.number(child) for child in _content(element)]
-            if element.tag == "div" and 0 in terms[1:]:
+            return expressions.running_time(self.time)
+        if element.tag in expressions.ARITHMETIC:
+            terms = [self.term(child) for child in _content(element)]
+            if element.tag == "div" and any(term.value == 0 for term in terms[1:]):
                 _refuse(element, "this divides by 0")
-            return functools.reduce(_ARITHMETIC[element.tag], terms)
+            return expressions.applied(element.tag, terms)
         if element.tag == "exponential":
-            rate, time = map(self.number, _content(element, 2))
-            return -math.expm1(min(-rate * time, 700))
+            return self._exponential(element)
         if element.tag not in ("float", "int"):
             _unsupported(element, "An event's probability may be a constant or an exponential")
         try:
-            return float(element.get("value", ""))
+            return Term(float(element.get("value", "")))
         except ValueError:
             _refuse(element, f"{shown(element.get('value'))} is not a number")
 
-    def event(self, name: str) -> dict[str, float]:
-        """The numbers of its `Life`, and its time."""
-        (law,) = _content(definition := self.defined["basic-event", name], 1)
-        place = f"line {definition.get('line')}: {name}"
-        if law.tag != "exponential":
-            chance = self.number(law)
-            with at(place):
-                return {"unreliability": checks.real_number("the probability", chance, 0, 1)}
-        numbers = dict(
-            zip(("failure_rate", "time"), map(self.number, _content(law, 2)), strict=True)
+    def _exponential(self, element: Element) -> Term:
+        rate, time = map(self.term, _content(element, 2))
+        with at(f"line {element.get('line')}"):
+            checks.real_number("failure_rate", rate.value, 0)
+            checks.real_number("time", time.value, 0)
+        if rate.is_constant and time.is_constant:
+            self.own_times.add(time.value)
+            time = expressions.running_time(time.value)
+        return expressions.applied("exponential", [rate, time])
+
+    def event(self, name: str) -> Term:
+        """Its probability."""
+        definition = self.defined["basic-event", name]
+        chance = self.term(_content(definition, 1)[0])
+        with at(f"line {definition.get('line')}: {name}"):
+            checks.real_number("the probability", chance.value, 0, 1)
+        return chance
+
+
+def _lives(events: dict[str, Term], mission: float) -> dict[str, Life]:
+    """The life of every event, or none at all if one of them has none."""
+    found = {name: expressions.life_of(chance, mission) for name, chance in events.items()}
+    if falling := [name for name, (life, _) in found.items() if life is None]:
+        note(
+            f"there is no curve and no mean time to failure, as the probability of {listed(falling)} "
+            "does not always grow with time"
         )
-        with at(place):
-            return {key: checks.real_number(key, value, 0) for key, value in numbers.items()}
+        return {}
+    if cut := [name for name, (_, is_cut) in found.items() if is_cut]:
+        note(
+            f"at other times than {mission:g}, the formula of {listed(cut)} leaves the range from 0 "
+            "to 1. The curve and the mean time to failure take the nearer end"
+        )
+    return {name: life for name, (life, _) in found.items() if life is not None}
 
 
 def load(path: Path, gate: str, time: float | None, work_limit: int | None) -> SystemModel:
@@ -217,9 +231,12 @@ def load(path: Path, gate: str, time: float | None, work_limit: int | None) -> S
     ]:
         note(f"{path}: {top} does not use {listed(spare)}")
     name = f"{path.stem}, {top}" if gate else path.stem
-    if all("unreliability" in numbers for numbers in events.values()):
-        fails = {key: numbers["unreliability"] for key, numbers in events.items()}
-        return SystemModel(name, diagram, {key: 1 - q for key, q in fails.items()}, fails)
-    mission = lives.mission_of({own["time"] for own in events.values() if "time" in own}, time)
-    own = {key: lives.life(key, numbers, mission) for key, numbers in events.items()}
-    return lives.timed_model(name, diagram, own, mission)
+    if not all(chance.is_constant for chance in events.values()):
+        mission = (
+            lives.mission_of(tree.own_times if time is None else {*tree.own_times, time}, time)
+            or 0.0
+        )
+        if own := _lives(events, mission):
+            return lives.timed_model(name, diagram, own, mission)
+    fails = {key: chance.value for key, chance in events.items()}
+    return SystemModel(name, diagram, {key: 1 - q for key, q in fails.items()}, fails, time=time)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from places import ROOT
+from scipy import integrate
 
 import jaxrel
 from jaxrel import InputError
@@ -148,6 +149,62 @@ def test_the_mission_time_and_a_chosen_gate(load):
         load(text)
     with pytest.raises(InputError, match="the mission time is needed"):
         load(text, gate="#one")
+
+
+TIME = "<system-mission-time/>"
+
+
+def xml(tag, *terms):
+    inner = (term if isinstance(term, str) else f'<float value="{term}"/>' for term in terms)
+    return f"<{tag}>{''.join(inner)}</{tag}>"
+
+
+def behind_parameters(law, depth):
+    """An AND of an event with this law, and one that fails at the rate 1e-3."""
+    laws = [law, *(f'<parameter name="p{k}"/>' for k in range(depth))]
+    chain = (f'<define-parameter name="p{k}">{laws[k]}</define-parameter>' for k in range(depth))
+    events = {"a": laws[-1], "b": xml("exponential", 1e-3, TIME)}
+    text = tree(events, top=xml("and", A, '<basic-event name="b"/>'))
+    return text.replace("</opsa-mef>", f"<model-data>{''.join(chain)}</model-data></opsa-mef>")
+
+
+def failed(hazard):
+    return -math.expm1(-hazard)
+
+
+PLAIN, SLOW = (xml("exponential", rate, TIME) for rate in (1e-3, 2e-4))
+LAWS = {
+    "plain": (PLAIN, lambda t: failed(t / 1e3)),
+    "swapped": (xml("exponential", TIME, 1e-3), lambda t: failed(t / 1e3)),
+    "half": (xml("exponential", 1e-3, xml("div", TIME, 2)), lambda t: failed(t / 2e3)),
+    "aged": (xml("exponential", 1e-3, xml("add", TIME, 300)), lambda t: failed(t / 1e3 + 0.3)),
+    "wearing": (xml("exponential", xml("mul", 1e-6, TIME), TIME), lambda t: failed(t**2 / 1e6)),
+    "mixed": (
+        xml("add", xml("mul", 0.3, PLAIN), xml("mul", 0.6, SLOW), xml("mul", 0.1, SLOW)),
+        lambda t: 0.3 * failed(t / 1e3) + 0.7 * failed(t / 5e3),
+    ),
+    "own time": (xml("mul", 1, xml("exponential", 1e-3, 100)), lambda t: failed(t / 1e3)),
+}
+
+
+@pytest.mark.parametrize("depth", [0, 3])
+@pytest.mark.parametrize("law", LAWS)
+def test_time_runs_in_every_expression(load, law, depth):
+    text, chance = LAWS[law]
+    model = load(behind_parameters(text, depth), time=100)
+    assert model.unreliability["a"] == pytest.approx(chance(100), rel=1e-12)
+    assert model.lifetimes.unreliability(1000) == pytest.approx(chance(1000) * failed(1), rel=1e-12)
+    mean = integrate.quad(lambda t: 1 - chance(t) * failed(t / 1e3), 0, 2e5, points=[5e3])[0]
+    assert model.lifetimes.mttf == pytest.approx(mean, rel=1e-8)
+
+
+def test_a_formula_that_is_no_life_says_so(load):
+    with pytest.warns(UserWarning, match="formula of a leaves the range"):
+        model = load(tree({"a": xml("mul", 1e-3, TIME)}, top=A), time=100)
+    assert (model.unreliability["a"], model.lifetimes.mttf) == pytest.approx((0.1, 500))
+    with pytest.warns(UserWarning, match="no mean time to failure.* of a does not always grow"):
+        model = load(behind_parameters(xml("sub", 1, PLAIN), 1), time=100)
+    assert model.lifetimes is None and model.unreliability["a"] == pytest.approx(math.exp(-0.1))
 
 
 @pytest.mark.parametrize(
