@@ -1,9 +1,7 @@
 """A model's TOML text, and the files that it names."""
 
-import contextlib
 import dataclasses
 import re
-import sys
 import tomllib
 import traceback
 import types
@@ -12,6 +10,7 @@ from typing import Any
 
 from jaxrel._files import text
 from jaxrel._files.constants import Constants
+from jaxrel._files.helpers import Helpers
 from jaxrel.kernels.checks import InputError
 
 MEGABYTES = 5
@@ -102,21 +101,11 @@ class Source:
 
 
 def _run(path: Path) -> types.ModuleType:
-    code, folder = text.read_bytes(path, MEGABYTES), str(path.parent.resolve())
-    module = types.ModuleType(f"_jaxrel_model_{path.stem}")
-    module.__file__ = str(path.resolve())
-    # Dataclasses look the module up. Once it is unlisted, its functions travel to workers by value.
-    sys.modules[module.__name__] = module
-    sys.path.insert(0, folder)
+    code = text.read_bytes(path, MEGABYTES)
     try:
-        exec(compile(code, str(path), "exec"), vars(module))
+        return Helpers(path).run(code)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f"line {frame.lineno} " for frame in frames if frame.filename == str(path)]
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise InputError(f"{lines[-1] if lines else 'running it '}raised {cause}") from error
-    finally:
-        sys.modules.pop(module.__name__, None)
-        with contextlib.suppress(ValueError):
-            sys.path.remove(folder)
-    return module

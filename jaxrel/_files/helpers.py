@@ -1,0 +1,229 @@
+"""Run a model's Python file, with the modules of its own folder kept apart from all others.
+
+Python holds one module of each name, so two models that each import their `loads.py` would share the
+first. A model's helpers are therefore in `sys.modules` only while it is loaded or imports one.
+"""
+
+import ast
+import collections
+import contextlib
+import importlib.abc
+import sys
+import threading
+import types
+from collections.abc import Iterator, Sequence
+from importlib import machinery
+from pathlib import Path
+from typing import NamedTuple
+
+_PREFIX, _GLOBAL = "_jaxrel_model_", "__jaxrel_helpers__"
+_lock = threading.RLock()
+
+
+class _File(NamedTuple):
+    """``folders`` are those of a package. One without an __init__.py has no ``path``."""
+
+    path: str | None
+    code: bytes
+    folders: list[str] | None
+
+
+class _Module(types.ModuleType):
+    """It travels to a worker by value, even if it and another import each other."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        state = {key: value for key, value in vars(self).items() if key != "__builtins__"}
+        return _Module, (self.__name__,), state
+
+
+def _top(name: str) -> str:
+    return name.partition(".")[0]
+
+
+def _imported_by(node: ast.AST) -> list[str]:
+    """The top-level names in an import statement. A relative import has none."""
+    if isinstance(node, ast.Import):
+        return [_top(alias.name) for alias in node.names]
+    return [_top(node.module or "")] if isinstance(node, ast.ImportFrom) and not node.level else []
+
+
+def _is_installed(place: str) -> bool:
+    return not {"site-packages", "dist-packages"}.isdisjoint(Path(place).parts)
+
+
+def _exists_elsewhere(name: str) -> bool:
+    spec = machinery.PathFinder.find_spec(name)
+    module = sys.modules.get(name)
+    return bool((spec and spec.origin) or getattr(module, "__file__", None))
+
+
+class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """The modules in a file's folder, and in those that it adds to `sys.path`.
+
+    Each is read once, while the model is loaded, and never from a compiled copy, which may be stale.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._folders = path, [str(path.parent.resolve())]
+        self._files: dict[str, _File] = {}
+        self._modules: dict[str, types.ModuleType] = {}
+        self._hidden: dict[str, types.ModuleType] = {}
+        self._outer_path: list[str] | None = None  # None unless it is in force
+
+    def run(self, code: bytes) -> types.ModuleType:
+        module = types.ModuleType(_PREFIX + self._path.stem)
+        module.__file__ = str(self._path.resolve())
+        with self.importing():
+            # Dataclasses look the module up. Once it is unlisted, its functions travel by value.
+            sys.modules[module.__name__] = module
+            try:
+                self._execute(code, str(self._path), module)
+            finally:
+                sys.modules.pop(module.__name__, None)
+            for file in list(self._files.values()):
+                self._read_ahead(file.code)
+            self._read_ahead(code)
+        return module
+
+    @contextlib.contextmanager
+    def importing(self, *names: str) -> Iterator[None]:
+        """Put the helpers in force, and let those with these names hide any other."""
+        with _lock, self._in_force() if self._outer_path is None else contextlib.nullcontext():
+            for name in names:
+                self._read(name)
+            yield
+
+    @contextlib.contextmanager
+    def _in_force(self) -> Iterator[None]:
+        self._outer_path = list(sys.path)
+        sys.path[:0] = self._folders
+        sys.meta_path.insert(0, self)
+        for name in filter(str.isidentifier, self._files):
+            self._hide(name)
+        others = set(sys.modules)
+        self._name_modules("")
+        sys.modules.update(self._modules)
+        try:
+            yield
+        finally:
+            new = {*sys.modules} - (others - self._hidden.keys())
+            self._modules = {k: sys.modules.pop(k) for k in sorted(new) if _top(k) in self._files}
+            self._name_modules(_PREFIX)
+            sys.modules.update(self._hidden)
+            sys.meta_path.remove(self)
+            self._folders = self._added_folders()
+            for folder in self._folders:
+                sys.path.remove(folder)
+            self._hidden, self._outer_path = {}, None
+
+    def _name_modules(self, prefix: str) -> None:
+        """Outside, a helper must not pass for the module whose name it has."""
+        for name, module in self._modules.items():
+            if isinstance(module, _Module):
+                module.__name__ = prefix + name
+
+    def _hide(self, top: str) -> None:
+        if top in sys.modules:
+            self._hidden |= {k: sys.modules.pop(k) for k in list(sys.modules) if _top(k) == top}
+
+    def _added_folders(self) -> list[str]:
+        added = collections.Counter(sys.path) - collections.Counter(self._outer_path or ())
+        # The model's own folder counts even if the model is part of an installed package.
+        return [own for own in added.elements() if own in self._folders or not _is_installed(own)]
+
+    def _read(self, name: str) -> None:
+        """Take in the helper of this top-level name, if there is one."""
+        reserved = ("jaxrel", "__main__", *sys.builtin_module_names)
+        # A model that is named like a library, and imports that, does not mean itself.
+        is_model = name == self._path.stem and name in sys.stdlib_module_names
+        if name in self._files or name in reserved or is_model:
+            return
+        for folder in self._added_folders():
+            # A new finder, as Python's own remember which files a folder had.
+            finder = machinery.FileFinder(str(folder), (machinery.SourceFileLoader, [".py"]))
+            spec = finder.find_spec(name)
+            if spec and (spec.origin or not _exists_elsewhere(name)):
+                self._hide(name)
+                self._read_files(name, Path(folder, name).resolve(), spec)
+                return
+
+    def _read_files(self, name: str, place: Path, spec: machinery.ModuleSpec) -> None:
+        if spec.submodule_search_locations is None:
+            path = Path(spec.origin or "").resolve()
+            self._files[name] = _File(str(path), path.read_bytes(), None)
+            return
+        self._files[name] = _File(None, b"", [str(place)])
+        for path in sorted(place.rglob("*.py"), key=lambda own: own.stem == "__init__"):
+            parts = [name, *path.relative_to(place).with_suffix("").parts]
+            self._files.setdefault(".".join(parts[:-1]), _File(None, b"", [str(path.parent)]))
+            folders = [str(path.parent)] if parts[-1] == "__init__" else None
+            with contextlib.suppress(OSError):  # such as an editor's link that leads nowhere
+                file = _File(str(path), path.read_bytes(), folders)
+                self._files[".".join(parts[:-1] if folders else parts)] = file
+
+    def _read_ahead(self, code: bytes) -> None:
+        """Take in what a function would import later, when the files may be changed or out of reach."""
+        waiting = [code]
+        while waiting:
+            known = set(self._files)
+            with contextlib.suppress(SyntaxError, ValueError):  # it is reported if it is imported
+                for node in ast.walk(ast.parse(waiting.pop())):
+                    for name in _imported_by(node):
+                        self._read(name)
+            waiting += (file.code for name, file in self._files.items() if name not in known)
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: types.ModuleType | None = None
+    ) -> machinery.ModuleSpec | None:
+        if path is None:
+            self._read(name)
+        if (file := self._files.get(name)) is None:
+            return None
+        spec = machinery.ModuleSpec(name, self, origin=file.path)
+        spec.submodule_search_locations, spec.has_location = file.folders, bool(file.path)
+        return spec
+
+    def create_module(self, spec: machinery.ModuleSpec) -> types.ModuleType:
+        return _Module(spec.name)
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        file = self._files[module.__name__]
+        self._execute(file.code, file.path or module.__name__, module)
+
+    def _execute(self, code: bytes, path: str, module: types.ModuleType) -> None:
+        tree = _Rewriter(self).visit(ast.parse(code, path))
+        vars(module)[_GLOBAL] = self
+        exec(compile(ast.fix_missing_locations(tree), path, "exec"), vars(module))
+
+    def is_library(self, name: str) -> bool:
+        """Whether it is installed, and no helper has its name."""
+        self._read(name)
+        if name in self._files or name in ("jaxrel", *sys.stdlib_module_names):
+            return name not in self._files
+        spec = machinery.PathFinder.find_spec(name)
+        places = [spec.origin or "", *(spec.submodule_search_locations or ())] if spec else []
+        return any(map(_is_installed, places))
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Make each import that may mean a helper run with the helpers in force, whenever it runs."""
+
+    def __init__(self, helpers: Helpers) -> None:
+        self._helpers, self._depth = helpers, 0
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, ast.Import | ast.ImportFrom):
+            is_function = isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
+            self._depth += is_function
+            self.generic_visit(node)
+            self._depth -= is_function
+            return node
+        names = _imported_by(node)
+        # A stored study knows a function by its instructions, so those are changed only if need be.
+        if names == ["__future__"] or (
+            self._depth and names and all(map(self._helpers.is_library, names))
+        ):
+            return node
+        method = ast.Attribute(ast.Name(_GLOBAL, ast.Load()), "importing", ast.Load())
+        call = ast.Call(method, [ast.Constant(name) for name in names], [])
+        return ast.copy_location(ast.With([ast.withitem(call)], [node]), node)
