@@ -71,12 +71,14 @@ class _Formula:
                 values[term] = _worked_out(term.operation, [values[own] for own in term.operands])
             elif term.is_constant:
                 values[term] = term.value
-            else:  # just after 0, as the formula may divide by the time
-                values[term] = np.maximum(_share(term, self._mission) * time, 1e-290)
+            else:
+                values[term] = _share(term, self._mission) * time
         return np.asarray(values[self._terms[-1]])
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
         chance = self.uncut(time)
+        if not np.isfinite(chance).all():  # it may divide by the time, and have a limit at 0
+            chance = self.uncut(np.maximum(time, 1e-290))
         # Shares that add up to 1 but for rounding must not leave a chance of lasting for ever.
         return np.where(chance > 1 - _ROUNDING, 1.0, np.maximum(chance, 0))
 

@@ -7,16 +7,18 @@ first. A model's helpers are therefore in `sys.modules` only while it is loaded 
 import ast
 import collections
 import contextlib
+import functools
 import importlib.abc
 import sys
 import threading
 import types
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import machinery
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 _PREFIX, _GLOBAL = "_jaxrel_model_", "__jaxrel_helpers__"
+_CACHED = type(functools.cache(abs))
 _lock = threading.RLock()
 
 
@@ -28,12 +30,28 @@ class _File(NamedTuple):
     folders: list[str] | None
 
 
+class _Cached(Protocol):
+    @property
+    def __wrapped__(self) -> Callable[..., object]: ...
+
+    def cache_parameters(self) -> Mapping[str, object]: ...
+
+
 class _Module(types.ModuleType):
     """It travels to a worker by value, even if it and another import each other."""
 
     def __reduce__(self) -> tuple[object, ...]:
         state = {key: value for key, value in vars(self).items() if key != "__builtins__"}
         return _Module, (self.__name__,), state
+
+
+def _cached(function: Callable[..., object], size: int | None, typed: bool) -> object:
+    return functools.lru_cache(size, typed)(function)
+
+
+def _cached_by_value(cached: _Cached, protocol: int) -> object:
+    """Pickle would send a cached function by its name, which a worker cannot look up."""
+    return _cached, (cached.__wrapped__, *cached.cache_parameters().values())
 
 
 def _top(name: str) -> str:
@@ -127,7 +145,8 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             self._hidden |= {k: sys.modules.pop(k) for k in list(sys.modules) if _top(k) == top}
 
     def _added_folders(self) -> list[str]:
-        added = collections.Counter(sys.path) - collections.Counter(self._outer_path or ())
+        outer = sys.path if self._outer_path is None else self._outer_path
+        added = collections.Counter(sys.path) - collections.Counter(outer)
         # The model's own folder counts even if the model is part of an installed package.
         return [own for own in added.elements() if own in self._folders or not _is_installed(own)]
 
@@ -191,9 +210,12 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self._execute(file.code, file.path or module.__name__, module)
 
     def _execute(self, code: bytes, path: str, module: types.ModuleType) -> None:
-        tree = _Rewriter(self).visit(ast.parse(code, path))
+        _Rewriter(self).visit(tree := ast.parse(code, path))
         vars(module)[_GLOBAL] = self
         exec(compile(ast.fix_missing_locations(tree), path, "exec"), vars(module))
+        for value in vars(module).values():
+            if isinstance(value, _CACHED) and value.__module__ == module.__name__:
+                vars(value)["__reduce_ex__"] = functools.partial(_cached_by_value, value)
 
     def is_library(self, name: str) -> bool:
         """Whether it is installed, and no helper has its name."""

@@ -57,6 +57,7 @@ class Life:
             most, positive = 1 if key == "unreliability" else math.inf, ("mtbf", "shape", "scale")
             checks.real_number(key, value, 0, most, strict=key in positive)
         checks.whole_number("quantity", self.quantity)
+        checks.real_number("duty", self.duty)
         ways = [key for key in given if key not in ("mttr", "quantity", "duty")]
         if ways != ["shape", "scale"] and (len(ways) != 1 or ways[0] in ("shape", "scale")):
             raise InputError(
@@ -203,7 +204,8 @@ class Lifetimes:
             if abs(between - total) <= (1e-9 if points < _MOST_TIMES else 1e-6) * total:
                 return float(total)
         raise InputError(
-            "the mean time to failure cannot be found: the reliability falls too abruptly, as when a Weibull shape is very large"
+            "the mean time to failure cannot be found: the reliability falls too abruptly, "
+            "as when a Weibull shape is very large"
         )
 
     @property
@@ -219,12 +221,14 @@ class Lifetimes:
                 f"the availability needs an mttr for {', '.join(self.unrepaired[:12])}"
             )
         hazards = self._with_causes({k: life._downtime_hazard() for k, life in self.lives.items()})
-        causes, fixed = [], {}
+        causes, fixed = [], dict[str, Diagram]()
         for cause, (beta, names) in self._causes.items():
-            lives = {name: self.lives[name] for name in names}
-            # With a member that has a fixed chance of failure, the cause has one too.
-            if not (rate := beta * min(life._mean_rate for life in lives.values())):
+            lives = {k: self.lives[k] for k in names if self.lives[k].unreliability is None}
+            # With a member that has a fixed chance of failure, the cause has one too. Those that
+            # are repaired share their failures besides, which is on the safe side.
+            if len(lives) < len(names):
                 fixed |= {name: series(name, cause) for name in names}
+            if len(lives) < 2 or not (rate := beta * min(x._mean_rate for x in lives.values())):
                 continue
             members = {
                 name: repairs.Member(life._mean_rate - rate, life.mttr or 0.0, life.quantity)

@@ -43,6 +43,10 @@ LAYOUTS = {
         "model.py": "import importlib\nloads = importlib.import_module('loads')" + G,
         "loads.py": "K = {}",
     },
+    "cached": {
+        "model.py": "import loads\ndef g(R): return R - loads.k(1)",
+        "loads.py": "import functools\n@functools.cache\ndef k(n): return k(n - 1) if n else {}",
+    },
     "like a library": {"model.py": "import statistics as loads" + G, "statistics.py": "K = {}"},
 }
 

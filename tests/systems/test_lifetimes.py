@@ -116,9 +116,7 @@ def test_a_common_cause_fails_every_part_of_a_quantity():
     lives = {"a": Life(mtbf=900, mttr=30, quantity=2), "b": Life(mtbf=500, mttr=5)}
     numbers = [1 / 900, 1 / 900, 1 / 500], [30, 30, 5], [(0.3, [0, 1, 2])]
     truth = markov_unavailability(lambda up: all(up[:2]) or up[2], *numbers)
-    assert Lifetimes(PAIR, lives, {"c": (0.3, ["a", "b"])}).unavailability == pytest.approx(
-        truth
-    )
+    assert Lifetimes(PAIR, lives, {"c": (0.3, ["a", "b"])}).unavailability == pytest.approx(truth)
 
 
 def test_a_common_cause_of_parts_that_are_never_down_for_repair():
@@ -126,6 +124,16 @@ def test_a_common_cause_of_parts_that_are_never_down_for_repair():
     assert Lifetimes(PAIR, Life(mtbf=10, mttr=0), cause).unavailability == 0
     fixed = Lifetimes(PAIR, Life(unreliability=0.2), cause)
     assert fixed.availability == pytest.approx(2 * 0.8 - 0.8**1.9)
+
+
+def test_a_member_with_a_fixed_chance_does_not_shorten_the_others_repairs():
+    lives = {
+        name: Life(failure_rate=1e-5, mttr=mttr)
+        for name, mttr in zip("012", (8, 720, 720), strict=True)
+    }
+    diagram = series(k_out_of_n(2, *"012"), "3")
+    system = Lifetimes(diagram, lives | {"3": Life(unreliability=1e-6)}, {"c": (0.1, list("0123"))})
+    assert system.unavailability == pytest.approx(4.05e-4 + 1e-6, abs=5e-7)
 
 
 def test_a_second_large_common_cause_is_bounded_and_says_so():
