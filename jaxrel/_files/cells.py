@@ -19,14 +19,20 @@ class Row(NamedTuple):
     cells: list[Cell]
 
 
-class Percentage(float):
-    """A workbook's number that is shown with a % sign, and so is a fraction already."""
-
-
 class Labelled(float):
     """A workbook's number whose format writes a unit beside it, such as 0.0"%" or 0 "MPa"."""
 
-    unit: str
+    unit: str = ""
+
+
+class Percentage(Labelled):
+    """A workbook's number that is shown with a % sign, and so is a fraction already."""
+
+
+class Duration(Labelled):
+    """A number of hours that was written like 36:30."""
+
+    unit = "h"
 
 
 class Covered(str):
@@ -47,6 +53,7 @@ _NO_VALUE = {"", *WORDS["no value"]}
 _LIKE_A_NUMBER = re.compile(r"\s*(=|[<>~≈≤≥(\[x×]? ?[-+−–]?[.,]?\d)")
 _TIMES_TEN = re.compile(r" ?[x×·*] ?10(?:\^\(?([-+]?\d+)\)?|(⁻?[⁰¹²³⁴-⁹]+))")
 RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺−", "0123456789-+-")
+_CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?")
 _OTHER_MARK = {".": ",", ",": "."}
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
@@ -54,7 +61,18 @@ FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 def as_text(cell: Cell) -> str:
     if isinstance(cell, str):
         return unicodedata.normalize("NFC", tidy(cell))
+    if isinstance(cell, Duration) and 0 <= cell < math.inf:
+        minutes, seconds = divmod(round(cell * 3600), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     return repr(float(cell)).removesuffix(".0")
+
+
+def as_duration(cell: Cell) -> Cell:
+    """A text such as 36:30 is hours and minutes, as in a spreadsheet. Any other cell stays as it is."""
+    if isinstance(cell, str) and (match := _CLOCK.fullmatch(cell.strip())):
+        hours, minutes, seconds = map(float, match.groups("0"))
+        return Duration(hours + minutes / 60 + seconds / 3600)
+    return cell
 
 
 def is_blank(cell: Cell) -> bool:

@@ -57,6 +57,8 @@ def read_components(
         own = found.get(name) or Component(f"components.{name}", {}, stages.get(name, ""))
         with at(own.place):
             numbers, life = _merged(own.numbers, shared, wanted)
+            if table is None and "time" in own.numbers.keys() - {*life, *wanted.keys}:
+                note(f"{own.place}: time is not used, as it has no failure rate or life")
             components[name] = Component(
                 own.place, _with_state(numbers), own.stage * (name not in whole), life
             )

@@ -35,7 +35,7 @@ class _Candidate:
         taken = {
             p
             for p, own in enumerate(self.header.meanings)
-            if own and own.keys[0] not in ("name", "unit")
+            if own and own.keys[0] not in ("name", *["unit"] * ("unit" not in request.mapped))
         }
         for row in self.below() if request.expected else ():
             for place, cell in enumerate(row.cells[: len(self.header.titles)]):
@@ -44,7 +44,7 @@ class _Candidate:
         stages = [p for p, own in enumerate(self.header.meanings) if own and own.keys == ("stage",)]
         # Subsystems are the parts themselves, unless another column names those.
         is_named = any(own and own.keys == ("name",) for own in self.header.meanings)
-        taken -= set() if is_named else set(stages)
+        taken -= set() if is_named or "stage" in request.mapped else set(stages)
         return {place: len(names) for place, names in found.items() if place not in taken}
 
     def fit(self, request: Request) -> tuple[int, ...]:
@@ -54,7 +54,8 @@ class _Candidate:
             request.required
         )
         firm = {own.keys[0] for own in filter(None, self.header.meanings) if own.rank <= Rank.OWN}
-        return bool(whole), names, firm.issuperset(request.required), self.header.score
+        is_firm = firm.issuperset(request.required)
+        return bool(whole), self.header.named, names, is_firm, self.header.score
 
 
 def _chosen(path: Path, request: Request) -> _Candidate:
@@ -84,7 +85,7 @@ def _chosen(path: Path, request: Request) -> _Candidate:
     best = max(candidates, key=lambda own: fits[own.grid.sheet])
     fit, others = fits[best.grid.sheet], [sheet for sheet in fits if fits[sheet][0]]
     # A further column, such as a cost, is no reason to prefer one version of the same parts.
-    rivals = [sheet for sheet in others if fits[sheet][:3] == fit[:3]]
+    rivals = [sheet for sheet in others if fits[sheet][:-1] == fit[:-1]]
     rivals = [sheet for sheet in rivals if request.topic or fits[sheet] == fit]
     if len(rivals) > 1:
         raise InputError(
@@ -151,6 +152,8 @@ def _refuse_misspelt(table: InputTable) -> None:
     """Other columns are left alone, unless one is nearly a column that is missing."""
     request = table.request
     missing = {loose(name): name for name in request.known if name not in table.columns}
+    if request.mapped.keys() & request.rivals:
+        missing = {spelling: key for spelling, key in missing.items() if key not in request.rivals}
     needed = {spelling: name for spelling, name in missing.items() if name in request.required}
     for place, heading in list(table.others.items())[:200]:
         name = loose(bracketed(heading)[0])[:100]

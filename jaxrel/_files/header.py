@@ -46,8 +46,9 @@ class Mapped(NamedTuple):
 
 def bracketed(text: str) -> tuple[str, tuple[str, ...]]:
     """The text outside brackets, and that of each."""
-    inner = tuple(part.strip() for part in _BRACKETS.findall(text[:_LONGEST]))
-    return _BRACKETS.sub(" ", text[:_LONGEST]).strip(), inner
+    text = re.sub(r"\[(h+)\](?=:m)", r"\1", text[:_LONGEST])  # these belong to the format [h]:mm
+    inner = tuple(part.strip() for part in _BRACKETS.findall(text))
+    return _BRACKETS.sub(" ", text).strip(), inner
 
 
 class Lexicon:
@@ -62,6 +63,7 @@ class Lexicon:
     ) -> None:
         self._has_vocabulary = bool(topic)
         self._mapped = {loose(own.heading): (key, own.unit) for key, own in mapped.items()}
+        self._exactly = {_narrow(own.heading): (key, own.unit) for key, own in mapped.items()}
         self._meanings: dict[tuple[int, str], Meaning] = {}
         ranks = dict.fromkeys(optional, Rank.OPTIONAL) | dict.fromkeys(known, Rank.OWN)
         for key, rank in sorted(ranks.items(), key=lambda entry: entry[1]):
@@ -101,7 +103,7 @@ class Lexicon:
     def _of_text(self, text: str) -> Meaning | None:
         outside, inner = bracketed(text)
         for spelling, stated in ((text, inner), (outside, inner)):
-            if mapped := self._mapped.get(loose(spelling)):
+            if mapped := self._exactly.get(spelling) or self._mapped.get(loose(spelling)):
                 tail = ("%",) * outside.endswith("%")
                 own = (*stated, *tail) if mapped[1] is None else (mapped[1],)
                 return Meaning((mapped[0],), Rank.MAPPED, own)
@@ -114,13 +116,16 @@ class Lexicon:
 
     def meaning(self, parts: tuple[str, ...]) -> Meaning | None:
         """Of a column whose heading has these rows. What is not its name may be its unit."""
-        if whole := self._of_text(" ".join(parts)):
+        whole = self._of_text(" ".join(parts))
+        alone = list(map(self._of_text, parts)) if len(parts) > 1 else []
+        named = [place for place, own in enumerate(alone) if own and own.rank is Rank.MAPPED]
+        if whole and (whole.rank is Rank.MAPPED or not named):
             return whole
-        for place in reversed(range(len(parts) * (len(parts) > 1))):
-            if (meaning := self._of_text(parts[place])) is None:
+        for place in reversed(named or range(len(alone))):
+            if (meaning := alone[place]) is None:
                 continue
             if meaning.rank is Rank.MAPPED and any(
-                key == meaning.keys[0] and unit is not None for key, unit in self._mapped.values()
+                key == meaning.keys[0] and unit is not None for key, unit in self._exactly.values()
             ):
                 return meaning
             stated = list(meaning.units)
@@ -133,6 +138,23 @@ class Lexicon:
                 units=tuple(unit for unit in stated if not self._is_synonym(unit, meaning))
             )
         return None
+
+    def _distance(self, parts: tuple[str, ...]) -> int:
+        """How far a heading is from the model's words: not at all, by its spelling, or by more."""
+        title = " ".join(parts)
+        return 0 if title in self._exactly else 1 if loose(title) in self._mapped else 2
+
+    def meanings(self, columns: list[tuple[str, ...]]) -> list[Meaning | None]:
+        """Of the headings that resemble one which the model names, only the nearest is meant."""
+        found = [self.meaning(parts) if parts else None for parts in columns]
+        named = [
+            (place, own.keys, self._distance(columns[place]))
+            for place, own in enumerate(found)
+            if own and own.rank is Rank.MAPPED
+        ]
+        least = {keys: distance for _, keys, distance in sorted(named, key=lambda own: -own[2])}
+        passed = {place for place, keys, distance in named if distance > least[keys]}
+        return [None if place in passed else own for place, own in enumerate(found)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,14 +169,19 @@ class Header:
     def of(cls, rows: list[Row], lexicon: Lexicon) -> "Header":
         columns = itertools.zip_longest(*(row.cells[:MOST_COLUMNS] for row in rows), fillvalue="")
         parts = [_parts(column) for column in columns]
-        meanings = [lexicon.meaning(own) if own else None for own in parts]
-        return cls(rows, [" ".join(own) for own in parts], meanings)
+        return cls(rows, [" ".join(own) for own in parts], lexicon.meanings(parts))
+
+    @property
+    def named(self) -> int:
+        """How many of the headings that the model names it has."""
+        return len({own.keys for own in self.meanings if own and own.rank is Rank.MAPPED})
 
     @property
     def score(self) -> int:
         ranks = {key: own.rank for own in filter(None, self.meanings) for key in own.keys}
         firm = {own.keys[0] for own in filter(None, self.meanings) if own.rank <= Rank.OWN}
-        return len(ranks) + len(firm)
+        # One heading that the model names outweighs any number that are only recognised.
+        return len(ranks) + len(firm) + 2 * MOST_COLUMNS * self.named
 
     def columns(self) -> dict[str, int]:
         """The place of each key's column. Of two equally likely headings, neither is read."""
@@ -183,8 +210,11 @@ def _parts(column: tuple[cells.Cell, ...]) -> tuple[str, ...]:
         cell.text if isinstance(cell, cells.Covered) and any(column[row + 1 :]) else cell
         for row, cell in enumerate(column)
     ]
-    narrow = (cells.as_text(text).translate(cells.FULL_WIDTH) for text in texts)
-    return tuple(dict.fromkeys(filter(None, narrow)))
+    return tuple(dict.fromkeys(filter(None, map(_narrow, texts))))
+
+
+def _narrow(cell: cells.Cell) -> str:
+    return cells.as_text(cell).translate(cells.FULL_WIDTH)
 
 
 def _holds_data(row: Row, expected: Collection[str]) -> bool:

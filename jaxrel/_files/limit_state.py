@@ -1,6 +1,7 @@
 """The file of a limit state, and its table of variables."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 from pydantic import Discriminator, Field
@@ -11,7 +12,7 @@ from jaxrel._files.schema import LIST, NUMBER, TABLE, TEXT, Function, Number
 from jaxrel._files.source import Source
 from jaxrel._files.text import at
 from jaxrel._files.variable_table import COLUMNS, from_table
-from jaxrel._files.variables import VariableKeys, variable_of
+from jaxrel._files.variables import MOST_CORRELATED, MOST_VARIABLES, VariableKeys, variable_of
 from jaxrel._files.vocabulary import loose
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.structural.composed import Vector
@@ -87,8 +88,7 @@ def build(source: Source, keys: LimitStateKeys) -> LimitState:
             variables[name] = variable_of(**given)
         if "cov" in given and "std" not in given:
             covs[name] = given["cov"]
-    if not any(isinstance(value, Distribution | Vector) for value in variables.values()):
-        raise InputError("variables: at least one must be random")
+    _check_count(variables.values(), keys.correlation is not None)
     variables |= keys.constants
     scope = functions.Scope(source, variables, keys.formulas)
     stated_diagram = keys.structure is not None or keys.network or keys.blocks
@@ -109,6 +109,18 @@ def build(source: Source, keys: LimitStateKeys) -> LimitState:
     state = LimitState(g, variables, correlation, step=keys.step, **labels)
     vars(state)["_covs"] = covs
     return state
+
+
+def _check_count(variables: Iterable[object], are_correlated: bool) -> None:
+    random = (own for own in variables if isinstance(own, Distribution | Vector))
+    count = sum(own.size if isinstance(own, Vector) else 1 for own in random)
+    if not count:
+        raise InputError("variables: at least one must be random")
+    if count > (most := MOST_CORRELATED if are_correlated else MOST_VARIABLES):
+        raise InputError(
+            f"variables: by their size, {count:,} are random, and the limit is {most:,}"
+            + " with a correlation" * are_correlated
+        )
 
 
 def stated_cov(state: LimitState, name: str) -> float | None:

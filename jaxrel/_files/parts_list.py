@@ -15,6 +15,7 @@ from jaxrel._files.units import Kind, is_period
 from jaxrel._files.vocabulary import loose
 from jaxrel.kernels.checks import InputError
 
+_WEIBULL = {"shape", "scale"}
 _KINDS = dict.fromkeys((*STATE, *RANGE), Kind.FRACTION)
 _KINDS |= dict.fromkeys(("mtbf", "mttr", "scale", "time"), Kind.DURATION)
 _KINDS |= {"failure_rate": Kind.RATE, "fit": Kind.FIT, "shape": Kind.COUNT, "quantity": Kind.COUNT}
@@ -33,36 +34,69 @@ def _request(source: Source, wanted: Wanted, stages: Mapping[str, str]) -> Reque
         kinds,
         wanted.time_unit,
         formula=source.record.constants.value,
+        rivals=(*STATE, *RATES),
     )
+
+
+def _outranked(table: InputTable, row: Row, wanted: Wanted) -> list[str]:
+    """The columns that give a part another way to fail than those which the model names."""
+    filled = [key for key in table.columns if not is_blank(table.text(row, key))]
+    named = {key for key in filled if key in wanted.mapped}
+    # A number that a formula reads has a use of its own.
+    rates = [key for key in filled if key in RATES and key not in wanted.keys]
+    if named.intersection(STATE):
+        rivals = [*STATE, *rates, *{"mttr"} - set(wanted.keys)]
+        rivals += [
+            key for key in RANGE if wanted.has_stages and key in filled and table.is_guess(key)
+        ]
+    elif named.intersection(rates):
+        rivals = [*STATE, *(set(rates) - _WEIBULL if named & _WEIBULL else rates)]
+    elif named.intersection([*RATES, "mttr", "time", "r_min"]):
+        is_repaired = rates and "mttr" in named
+        rivals = [key for key in STATE if key in filled and (is_repaired or table.is_guess(key))]
+    else:
+        rivals = []
+    return [key for key in filled if key in rivals and key not in named]
 
 
 def _needed(table: InputTable, rows: list[Row], wanted: Wanted, has_state: bool) -> InputTable:
     """The table less the columns that may be there for another purpose, and that no part needs."""
+    outranked = {key for row in rows for key in _outranked(table, row, wanted)}
+    table = table.without(filter(table.is_guess, outranked))
     states = [key for key in STATE if key in table.columns]
     table = table.without(
         k for k in states if not table.is_firm(k) and any(map(table.is_firm, states))
     )
-    if "scale" not in table.columns and loose(table.headings[table.columns.get("shape", 0)]) in (
-        "β",
-        "beta",
-    ):
+    is_beta = "shape" in table.columns and loose(table.heading("shape")) in ("β", "beta")
+    if is_beta and "scale" not in table.columns and "shape" not in wanted.mapped:
         table = table.without(["shape"])  # alone it is more likely the share of a common cause
-    stated = all(any(not is_blank(table.text(row, k)) for k in (*STATE, "r_min")) for row in rows)
+    stated = all(
+        any(
+            not is_blank(table.text(row, key))
+            for key in {*STATE, "r_min"}.difference(_outranked(table, row, wanted))
+        )
+        for row in rows
+    )
     if not (has_state or wanted.has_range or stated):
         return table
-    idle = [
-        key for key in LIFE if key in table.columns and key != "quantity" and not table.is_firm(key)
-    ]
-    return table.without(idle)
+    is_life_named = wanted.mapped.keys() & {*RATES, "mttr"} - set(wanted.keys)
+    kept = ["quantity", *(RATES if is_life_named else ())]
+    return table.without(
+        key for key in LIFE if key in table.columns and key not in kept and not table.is_firm(key)
+    )
 
 
-def _numbers(table: InputTable, row: Row) -> dict[str, float]:
+def _numbers(table: InputTable, row: Row, wanted: Wanted) -> dict[str, float]:
     """A parts list may count metres of cable, and may give a rate beside the mean time that it implies."""
+    if passed := _outranked(table, row, wanted):
+        headings = listed(shown(table.heading(key)) for key in passed)
+        note(f"{table.path}: {headings} is not read where a column that the model names is filled")
+        table = table.without(passed)
     count = table.text(row, "quantity")
     if not (
         is_blank(count)
         or table.is_firm("quantity")
-        or re.fullmatch(r"=.*|[1-9]\d*([.,]0{1,2})?", count)
+        or re.fullmatch(r"=.*|[1-9]\d*([.,]0{1,2})?([eE]\+?\d\d?)?", count)
     ):
         note(
             f"{table.path}: row {row.line}: the quantity {shown(count)} is no count, so one part is taken"
@@ -106,7 +140,7 @@ def from_table(
             )
         for name, row in rows.items():
             with at(f"row {row.line}"):
-                numbers = _numbers(needed, row) if name in used else {}
+                numbers = _numbers(needed, row, wanted) if name in used else {}
             found[name] = Component(f"{path}: row {row.line}", numbers, stage_of(row))
     return found, needed
 

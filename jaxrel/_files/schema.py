@@ -124,12 +124,16 @@ def mapped(columns: Columns, keys: Collection[str], table: Any) -> dict[str, Map
     with at("columns"):
         if columns and not isinstance(table, str):
             raise InputError("this has no use, as the model names no table")
-        return {
-            key if key in keys else checks.choose("key", key[:60], keys): (
-                Mapped(own) if isinstance(own, str) else Mapped(own.heading, own.unit)
-            )
-            for key, own in columns.items()
-        }
+        found: dict[str, Mapped] = {}
+        for given, own in columns.items():
+            key = given if given in keys else checks.choose("key", given[:60], keys)
+            column = Mapped(own) if isinstance(own, str) else Mapped(own.heading, own.unit)
+            if key in found:
+                raise InputError(f"{key} is given twice")
+            for other in (other for other in found if found[other].heading == column.heading):
+                raise InputError(f"{other} and {key} both name {shown(column.heading)}")
+            found[key] = column
+        return found
 
 
 class ModelKeys(Keys):

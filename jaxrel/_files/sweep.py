@@ -17,7 +17,7 @@ from jaxrel._files.limit_state import stated_cov
 from jaxrel._files.problem import constants_of, with_constants
 from jaxrel._files.table import InputTable, Request
 from jaxrel._files.text import at, listed, shown
-from jaxrel._files.variables import PARAMETERS, std_from
+from jaxrel._files.variables import MOST_CORRELATED, PARAMETERS, std_from
 from jaxrel._files.vocabulary import loose
 from jaxrel._optimize.cases import ALGORITHM, Family, case_at
 from jaxrel.kernels.checks import InputError
@@ -170,7 +170,10 @@ def _batch(
     variables, correlation = dict(state.variables), state.correlation
     for name, given in changes.items():
         if "correlation" in given:
-            count = len(state.random_names)
+            if (count := len(state.random_names)) > MOST_CORRELATED:
+                raise InputError(
+                    f"{count:,} variables are random, and the limit is {MOST_CORRELATED:,} with a correlation"
+                )
             matrix = np.eye(count) if correlation is None else correlation
             correlation = np.broadcast_to(matrix, (size, count, count)).copy()
             i, j = map(state.random_names.index, name)

@@ -21,6 +21,7 @@ from jaxrel.kernels.checks import InputError
 
 TEXTS = ("name", "distribution", "stage", "unit")
 _TIMED = (Kind.DURATION, Kind.RATE, Kind.FIT)
+_MAY_BE_TIMES = (Kind.DURATION, Kind.ANY, Kind.MEASURE)
 _ROWS_NAMED = 6
 
 
@@ -36,6 +37,7 @@ class Request:
         expected: The names that the model uses. They tell the column of names, the sheet and the code page.
         name_in: Takes the name out of a cell that may hold more.
         formula: Works out a cell of text that begins with =.
+        rivals: Keys that stand in for one another. If the model maps one, the others are not missed.
     """
 
     known: Sequence[str]
@@ -48,6 +50,7 @@ class Request:
     time_unit: str = ""
     name_in: Callable[[str], str] = str
     formula: Callable[[str], float] | None = None
+    rivals: Collection[str] = ()
 
     def remedy(self, key: str = "", heading: str = "its heading") -> str:
         key = key or next(key for key in self.known if key not in TEXTS)
@@ -91,6 +94,11 @@ class InputTable:
         meaning = self.header.meanings[self.columns[column]]
         return meaning is None or meaning.rank <= Rank.OWN
 
+    def is_guess(self, column: str) -> bool:
+        """Whether its heading is only a usual word for its key, as R is for a reliability."""
+        meaning = self.header.meanings[self.columns[column]]
+        return meaning is not None and meaning.rank is Rank.USUAL
+
     def without(self, columns: Iterable[str]) -> "InputTable":
         dropped = set(columns)
         kept = {key: place for key, place in self.columns.items() if key not in dropped}
@@ -112,7 +120,13 @@ class InputTable:
         return usual
 
     def cell(self, row: Row, place: int) -> cells.Cell:
-        return row.cells[place] if place < len(row.cells) else ""
+        cell = row.cells[place] if place < len(row.cells) else ""
+        return cells.as_duration(cell) if place in self._durations else cell
+
+    @functools.cached_property
+    def _durations(self) -> set[int]:
+        kinds = self.request.kinds
+        return {place for key, place in self.columns.items() if kinds.get(key) is Kind.DURATION}
 
     def holds_numbers(self, place: int) -> bool:
         own = (self.cell(row, place) for row in self.rows)
@@ -138,12 +152,15 @@ class InputTable:
     def units(self, row: Row, column: str) -> tuple[str, ...]:
         """Those of its heading and of its number format, unless the model gives one."""
         place, mapped = self.columns[column], self.request.mapped.get(column)
-        if mapped and mapped.unit is not None:
-            return (mapped.unit,)
         meaning, cell = self.header.meanings[place], self.cell(row, place)
-        stated = meaning.units if meaning else ()
-        stated += (cell.unit,) if isinstance(cell, cells.Labelled) else ()
-        return (*stated, *self._unit_beside(row, column))
+        if mapped and mapped.unit is not None:
+            stated: tuple[str, ...] = (mapped.unit,)
+        else:
+            labels = [cell.unit] if isinstance(cell, cells.Labelled) and cell.unit else []
+            stated = (*(meaning.units if meaning else ()), *labels, *self._unit_beside(row, column))
+        if isinstance(cell, cells.Duration):
+            return (cell.unit, *(unit for unit in stated if not units.is_clock(unit)))
+        return stated
 
     def _unit_beside(self, row: Row, column: str) -> tuple[str, ...]:
         """What a column of units says of a time, a rate or a probability in that row."""
@@ -207,6 +224,9 @@ class InputTable:
     def number(self, row: Row, column: str) -> float:
         cell = self.cell(row, self.columns[column])
         try:
+            is_time = self.request.kinds.get(column, Kind.ANY) in _MAY_BE_TIMES
+            if isinstance(cell, cells.Duration) and not is_time:
+                raise InputError(f"expected a number but found the time {cells.as_text(cell)}")
             power, times = self._factor(column, self.units(row, column))
             if self.request.formula and isinstance(cell, str) and cell.lstrip().startswith("="):
                 cell = self.request.formula(cell)
@@ -260,9 +280,19 @@ class InputTable:
             (kept if is_entry else passed).append(row)
             with at(f"row {row.line}"):
                 self.check_width(row) if is_entry else self._refuse_scale(row)
+        if not any(map(self.name, self.rows)):
+            raise InputError(
+                f"the column of names, {shown(self.heading('name'))}, is empty"
+                + self.request.remedy("name")
+            )
+        if not kept:
+            wanted = listed(sorted(self.request.expected))
+            raise InputError(f"no row has a name and a number. The model needs {wanted}")
         note_rows(self.path, passed)
         table = dataclasses.replace(self, rows=kept)
-        return table.without(filter(table._is_mistaken, table.columns))
+        sound = table.without(filter(table._is_mistaken, table.columns))
+        # With no other column of numbers, the fault is in the cells and not in the heading.
+        return sound if sound.numeric else table
 
     def _refuse_scale(self, row: Row) -> None:
         for column, place in self.numeric.items():
@@ -292,13 +322,18 @@ class InputTable:
         unread = [
             shown(title) if title else f"number {place + 1}, which has no heading"
             for place, title in enumerate([*self.headings, *[""] * (width - len(self.headings))])
-            if place not in read
-            and any(cells.may_be_number(self.cell(r, place)) for r in self.rows)
+            if place not in read and any(self._may_count(r, place) for r in self.rows)
         ]
         if unread:
             which = f"columns {listed(unread, 40)} are" if unread[1:] else f"column {unread[0]} is"
             remedy = self.request.remedy(key) * bool(key)
             note(f"{self.path}: the {which} not read{instead}{remedy}")
+
+    def _may_count(self, row: Row, place: int) -> bool:
+        """Whether the cell may be meant as a number. Under "Qty", so may a word."""
+        cell, meanings = self.cell(row, place), self.header.meanings[place : place + 1]
+        is_quantity = any(own and own.keys == ("quantity",) for own in meanings)
+        return cells.may_be_number(cell) or (is_quantity and not cells.is_blank(cell))
 
     def reading(self, rows: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
         """The values as they were understood, and the heading of each column."""

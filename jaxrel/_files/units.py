@@ -81,6 +81,11 @@ def _rate(text: str) -> Factor | None:
     return None if above is None or below is None else Factor(above - below.power, 1 / below.times)
 
 
+def is_clock(unit: str) -> bool:
+    """Such as hh:mm, which says how durations are written."""
+    return bool(re.fullmatch(r"(\[h+\]|h+|hours?|hrs?) ?: ?(m+|min)(:ss?)?", _normal(unit[:100])))
+
+
 def is_plain(unit: str) -> bool:
     return not unit or _normal(unit) in _UNITS["plain"]
 
@@ -117,7 +122,13 @@ def is_period(unit: str) -> bool:
 def is_unit(unit: str) -> bool:
     text = _normal(unit[:100])
     known = _POWER.fullmatch(text) or _power_of_scale(text) or _duration(text) or _rate(text)
-    return bool(known) or is_plain(unit) or is_physical(unit[:100]) or is_period(unit)
+    return (
+        bool(known)
+        or is_plain(unit)
+        or is_physical(unit[:100])
+        or is_period(unit)
+        or is_clock(unit)
+    )
 
 
 def _in_time_unit(unit: str, factor: Factor, kind: Kind, time_unit: str) -> Factor:

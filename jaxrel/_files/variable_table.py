@@ -12,7 +12,7 @@ from jaxrel._files.source import Source
 from jaxrel._files.table import InputTable, Request
 from jaxrel._files.text import at, listed, note, shown
 from jaxrel._files.units import Kind
-from jaxrel._files.variables import PARAMETERS, variable_of
+from jaxrel._files.variables import MOST_VARIABLES, PARAMETERS, variable_of
 from jaxrel._files.vocabulary import distribution_named, loose
 from jaxrel.kernels.checks import InputError
 
@@ -32,6 +32,8 @@ _MEASURES = (
 )
 _KINDS = dict.fromkeys(PARAMETERS, Kind.ANY) | dict.fromkeys(_MEASURES, Kind.MEASURE)
 _KINDS |= {"cov": Kind.FRACTION}
+# The ways to state one distribution. Where the model names a column of one, that way is taken.
+_WAYS = (("mean", "std", "cov"), ("mu", "sigma"), ("shape", "scale", "rate"), ("lower", "upper"))
 # A table may hold these headings for another purpose.
 _OPTIONAL = ("mode", "xi", "df", "periods", "size", "unit")
 
@@ -93,9 +95,27 @@ def _refuse_relative(table: InputTable, row: Row, given: dict[str, float]) -> No
         raise InputError("the mean is in percent and std is not. Give both in the same way")
 
 
+def _outranked(table: InputTable, row: Row) -> list[str]:
+    """Of a std and a cov, the one that the model does not name, where the other is filled."""
+    filled = {key for key in ("std", "cov") if not is_blank(table.text(row, key))}
+    named = filled & table.request.mapped.keys()
+    return sorted(filled - named) if named else []
+
+
+def _doubtful(table: InputTable, given: Mapping[str, float]) -> list[str]:
+    """The numbers that may be left out, those with a doubtful heading first."""
+    named = {key for key in given if key in table.request.mapped}
+    ways = [way for way in _WAYS if named.isdisjoint(way)]
+    rivals = [key for way in ways for key in way if key in given] if len(ways) < len(_WAYS) else []
+    unsure = [key for key in reversed(PARAMETERS) if key in given and not table.is_firm(key)]
+    if given.get("size", 0) > MOST_VARIABLES:  # to be refused, and not taken for one variable
+        unsure = [key for key in unsure if key != "size"]
+    return list(dict.fromkeys([*unsure, *rivals]))
+
+
 def _fitting(table: InputTable, distribution: str, given: dict[str, float]) -> dict[str, float]:
     """The numbers, less the fewest doubtful ones that the distribution cannot take."""
-    doubtful = [key for key in reversed(PARAMETERS) if key in given and not table.is_firm(key)]
+    doubtful = _doubtful(table, given)
     faults = []
     if (
         "loc" in doubtful
@@ -163,6 +183,7 @@ def from_table(
         _KINDS,
         name_in=lambda text: _name_in(text, expected),
         formula=source.record.constants.value,
+        rivals=("std", "cov"),
     )
     with at(path):
         table = read_table(path, request).entries()
@@ -172,17 +193,19 @@ def from_table(
                 functions.check_names(name=[name])
                 if not (kind := table.text(row, "distribution")):
                     raise InputError("no distribution is given")
-                kind, unit, given = (
-                    distribution_named(kind),
-                    _unit_of(table, row),
-                    table.numbers(row),
-                )
-                _refuse_relative(table, row, given)
+                own = table.without(passed := _outranked(table, row))
+                for key in passed:
+                    note(
+                        f"{path}: {shown(table.heading(key))} is not read where a column that the "
+                        "model names is filled"
+                    )
+                kind, unit, given = distribution_named(kind), _unit_of(own, row), own.numbers(row)
+                _refuse_relative(own, row, given)
                 try:
                     given = _fitting(table, kind, given)
                 except InputError as error:
                     unread = [
-                        shown(own) for p, own in table.others.items() if table.holds_numbers(p)
+                        shown(title) for p, title in table.others.items() if table.holds_numbers(p)
                     ]
                     hint = f". Not read: {listed(unread)}{request.remedy('std')}" * bool(unread)
                     raise InputError(f"{str(error).rstrip('.')}{hint}") from None

@@ -38,6 +38,8 @@ class VariableKeys(schema.Keys):
     size: Real | None = None
 
 
+MOST_VARIABLES = 10**6
+MOST_CORRELATED = 10_000  # their matrix takes 800 MB
 PARAMETERS = tuple(VariableKeys.model_fields)[1:]
 
 
@@ -77,4 +79,8 @@ def variable_of(distribution: str, **given: float) -> Any:
     variable: Any = distributions.by_name(kind, **given)
     variable = Truncated(variable, **ends) if ends else variable
     variable = variable if periods is None else Maximum(variable, periods)
-    return variable if size is None else Vector(variable, checks.whole_number("size", size))
+    return (
+        variable
+        if size is None
+        else Vector(variable, checks.whole_number("size", size, 1, MOST_VARIABLES))
+    )

@@ -1,5 +1,6 @@
 """Every cell of a table is understood, or else named to the user."""
 
+import datetime
 import io
 import math
 import re
@@ -94,6 +95,7 @@ SAME_PARTS = [
     ("Unit;Unreliability (0-1)|pump;5×10⁻³|valve;8 x 10^-3", ""),
     ("name;Pf;Unit|pump;0.5;%|valve;8000;ppm", ""),
     ("name;reliability;Qty|pump;0.995;1|valve;0.992;1.5", "'1.5' is no count"),
+    ("name;reliability;Qty|pump;0.995;one|valve;0.992;two", "'Qty' is not read"),
     ("name;reliability;Anzahl|pump;0.995;x2|valve;0.992;", "'Anzahl' is not read"),
     (workbook({"B2": '[<0.01]0.0E+00;0.0"%"', "B3": "0.0 [$%]"}, S=ROWS), ""),
     (workbook({"B2": '0.0"%"', "B3": r"0.0\%"}, S=ROWS), ""),
@@ -141,6 +143,144 @@ def test_ways_to_list_the_same_parts(load, table, words):
 def test_units_of_time(load, heading, cell, more):
     model, notes = load(PARTS + more, f"name;{heading}|pump;{cell}|valve;{cell}")
     assert (model.reliability["pump"], notes) == (pytest.approx(math.exp(-0.1752), rel=1e-12), "")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "code"),
+    [
+        *(("λ", 20_000, code) for code in ("0 FIT", "#,##0.0FIT", "General FIT", '0\\ "F"IT;-0')),
+        ("λ", 20_000, "0.0E+00 [$FIT]"),
+        ("λ", 20, "0.00 FPMH"),
+        ("λ", 0.1752, "0.000 /yr"),
+        ("λ", 0.1752, '0.0%"/yr"'),
+        ("λ", 2e-5, "0.0E+00 1/h"),
+        ("MTBF", 50_000, "0 h"),
+        ("MTBF", 50_000 / 24, "# ##0 days"),
+        ("MTBF", 50_000 / 24, "[h]:mm"),
+        ("MTBF (h)", 50_000 / 24, "[mm]:ss.0"),
+        ("MTBF ([h]:mm)", 50_000 / 24, "[hh]:mm:ss;@"),
+        ("MTBF [h]:mm", "50000:00", "General"),
+        ("MTBF", 50_000 / 24, 'd "d" h:mm'),
+        ("MTBF", 50_000, "G/標準"),
+        ("MTBF", 50_000, "# ?/?"),
+    ],
+)
+def test_a_unit_in_a_number_format(load, heading, cell, code):
+    rows = [["Part", heading], ["pump", cell], ["valve", cell]]
+    model, notes = load(
+        PARTS + YEAR + 'time_unit = "h"', workbook({"B2": code, "B3": code}, S=rows)
+    )
+    assert (model.reliability["pump"], notes) == (pytest.approx(math.exp(-0.1752), rel=1e-12), "")
+
+
+REPAIRS = [["Part", "MTBF", "Repair_x000D_\ntime"], ["pump_x000D_", 900, 36.5 / 24]]
+REPAIRS += [["valve", 800, datetime.time(8, 15)]]
+
+
+def strict(data):
+    """As Excel saves it as Strict Open XML, in which a time of day is text."""
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(out := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            usual = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument|drawingml)/2006"
+            content = re.sub(usual, rb"purl.oclc.org/ooxml/\1", old.read(name))
+            content = content.replace(b"<workbook ", b'<workbook conformance="strict" ')
+            new.writestr(name, content.replace(b't="n"><v>0.34375<', b't="d"><v>08:15:00<'))
+    return out.getvalue()
+
+
+def as_ods(rows):
+    def cell(value):
+        if not isinstance(value, str):
+            return f'<table-cell value-type="float" value="{value}"/>'
+        kind = f'"time" time-value="{value}"' if value.startswith("PT") else '"string"'
+        return f"<table-cell value-type={kind}><p>{value}</p></table-cell>"
+
+    body = "".join(f"<table-row>{''.join(map(cell, row))}</table-row>" for row in rows)
+    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
+        table = f'<table name="S">{body}</table>'
+        archive.writestr("content.xml", f"<body><spreadsheet>{table}</spreadsheet></body>")
+    return out.getvalue()
+
+
+WITH_DURATIONS = {
+    "xlsx": workbook({"C2": "[h]:mm"}, S=REPAIRS),
+    "strict": strict(workbook({"C2": "[h]:mm"}, S=REPAIRS)),
+    "ods": as_ods(
+        [["Part", "MTBF", "MTTR"], ["pump", 900, "PT36H30M00S"], ["valve", 800, "PT8H15M"]]
+    ),
+    "text": "Part;MTBF;MTTR|;h;hh:mm|pump;900;36:30|valve;800;8:15:00",
+}
+
+
+@pytest.mark.parametrize("kind", WITH_DURATIONS)
+def test_durations(load, kind):
+    model, notes = load(PARTS, WITH_DURATIONS[kind])
+    assert model.lifetimes.availability == pytest.approx(900 / 936.5 * 800 / 808.25, rel=1e-12)
+    assert not notes
+
+
+def test_an_unquoted_unit_in_an_xls_format(load):
+    data = (DATA / "workbooks" / "parts.xls").read_bytes()
+    model, _ = load(PARTS, data.replace(rb"0.0\%", b"0 ppm"))
+    assert model.unreliability["pump"] == pytest.approx(0.5e-6)
+
+
+OUTAGES = 'columns.failure_rate = "Outages"\n' + YEAR
+
+
+@pytest.mark.parametrize(
+    ("model", "table", "words"),
+    [
+        (OUTAGES, "Line;R;PF;Outages|pump;0.012;0.9;2e-5|valve;4.1;0.8;2e-5", "'R', 'PF' are not"),
+        (OUTAGES, "name;reliability;Outages|pump;0.5;2e-5|valve;0.5;2e-5", "'reliability' is not"),
+        (
+            OUTAGES,
+            "name;MTBF;FIT;Outages|pump;9;7;2e-5|valve;5e4;;",
+            "'MTBF', 'FIT' is not read where",
+        ),
+        (OUTAGES, "name;Outages;Outages (planned)|pump;2e-5;1|valve;2e-5;1", "planned.' is not"),
+        (OUTAGES, "name;Outages;Reliability 2|pump;2e-5;1|valve;2e-5;1", "'Reliability 2' is not"),
+        (
+            OUTAGES,
+            workbook(Old=HALF, New=[["Part", "Outages"], ["pump", 2e-5], ["valve", 2e-5]]),
+            "New fits",
+        ),
+        (YEAR + 'columns.mtbf = "r"', "name;R;r|pump;0.1;5e4|valve;0.2;5e4", "'R' is not read"),
+        (YEAR + 'columns.mtbf = "R"', "name;R;λ|pump;5e4;1|valve;5e4;1", "'λ' is not read"),
+        (
+            YEAR + 'columns.mttr = "Down"',
+            "name;R;λ;Down|pump;0.1;2e-5;8|valve;0.2;2e-5;8",
+            "'R' is not",
+        ),
+        (YEAR + 'columns.shape = "β"', "name;R;β;η|pump;0.1;1;5e4|valve;0.2;1;5e4", "'R' is not"),
+        (
+            'columns.reliability = "Rel"',
+            "name;Rel;Unreliability;MTTR|pump;0.839289146153;0.5;1|valve;0.839289146153;;",
+            "'Unreliability' is not read where",
+        ),
+    ],
+    ids=range(11),
+)
+def test_a_named_column_of_parts_beats_any_other(load, model, table, words):
+    system, notes = load(PARTS + model, table)
+    assert list(system.reliability.values()) == pytest.approx([math.exp(-0.1752)] * 2, rel=1e-11)
+    said(notes, words)
+
+
+@pytest.mark.parametrize(
+    ("columns", "headings", "cells", "words"),
+    [
+        ('cov = "Spread"', "mean;Spread;σ", "300;0.1;31", "'σ' is not read"),
+        ('cov = "Spread"', "mean;Spread;SD", "300;0.1;80", "'SD' is not read"),
+        ('std = "Spread"', "mean;Spread;CV", "300;30;12", "'CV' is not read"),
+        ('mean = "Xm"', "Xm;μ;SD;Min;Max", "300;7;30;200;400", "'Min'.* is not read"),
+    ],
+)
+def test_a_named_column_of_variables_beats_any_other(load, columns, headings, cells, words):
+    table = f"name;distribution;{headings}|R;normal;{cells}|S;normal;{cells}"
+    state, notes = load(f"{VARIABLES}columns.{columns}", table)
+    assert repr(state.variables["R"]) == "Normal(mean=300, std=30)"
+    said(notes, words)
 
 
 def test_lifetimes_as_lists_give_them(load):
@@ -358,6 +498,20 @@ REFUSED = [
     (PARTS + YEAR, "name;Failure rate (per demand)" + TWO, "no known unit"),
     (PARTS + YEAR, "name;Failure rate (10^6 h)" + TWO, "is scaled"),
     (PARTS + 'constants = { a = "b", b = "a" }', "", "defined by one another"),
+    (PARTS, "name;reliability|;0.9|;0.8", "column of names, 'name', is empty"),
+    (PARTS + "constants.reliability = 0.9", "name;reliability|Total;0.9", "no row has a name and"),
+    (VARIABLES, HEAD + "|;normal;1;1", "column of names"),
+    (VARIABLES, HEAD + ";size|R;normal;1;1;1e9", "size must be at most 1,000,000"),
+    (VARIABLES, HEAD + ";size|R;normal;1;1;6e5|S;normal;1;1;6e5", "1,200,000 are random"),
+    (VARIABLES + "correlation.R.S = 0.1", HEAD + ";size|R;normal;1;1;1e5", "with a correlation"),
+    (PARTS + YEAR, "name;λ|pump;low|valve;high", "row 2: column failure_rate: expected a number"),
+    (PARTS + 'columns = { mtbf = "X", MTBF = "Y" }', "", "mtbf is given twice"),
+    (PARTS + 'columns = { mtbf = "X", mttr = "X" }', "", "mtbf and mttr both name 'X'"),
+    (PARTS, workbook({"B2": "h:mm"}, S=HALF), "found the time 00:07:12"),
+    (PARTS, workbook({"B2": "d-mmm"}, S=ROWS), "expected a number"),
+    (PARTS + YEAR, "name;MTBF (mm:ss)|pump;8:30|valve;8:30", "'mm:ss', which is no known"),
+    (PARTS + YEAR, "name;MTBF (h:mm)|pump;8.30|valve;8:30", "'h:mm', which is no known"),
+    (PARTS + YEAR + 'time_unit = "h"', "name;MTBF (min)|pump;8:30|valve;1", "both in 'h' and"),
 ]
 
 

@@ -2,17 +2,19 @@
 
 import bisect
 import functools
+import re
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 from xml.parsers import expat
 
-from jaxrel._files.cells import UNCALCULATED, Cell
+from jaxrel._files.cells import UNCALCULATED, Cell, Duration
 from jaxrel._files.workbooks.sheets import IN_THOUSANDS, Book, formatted
 from jaxrel.kernels.checks import InputError
 
 _CELLS = ("table-cell", "covered-table-cell")
 _NUMBER_STYLES = ("number-style", "percentage-style", "currency-style")
+_SPAN = re.compile(r"(-?)P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
 
 
 def _local(name: str) -> str:
@@ -61,7 +63,7 @@ class _Styles:
     def _read(self, events: Iterator[tuple[str, str, Any]]) -> None:
         style = number_style = inside = ""
         for event, name, content in events:
-            if event == "text" and number_style and inside == "text":
+            if event == "text" and number_style and inside in ("text", "currency-symbol"):
                 self._labels[number_style] += content
             elif event == "end":
                 inside, number_style = "", "" if name in _NUMBER_STYLES else number_style
@@ -107,6 +109,9 @@ class _Sheet:
 
     def _value(self, about: dict[str, str], text: str, place: int, row_style: str) -> Cell:
         kind, column = about.get("value-type"), bisect.bisect(self._column_ends, place)
+        if kind == "time" and (span := _SPAN.fullmatch(about.get("time-value", ""))):
+            days, hours, minutes, seconds = (float(span[1] + own) for own in span.groups("0")[1:])
+            return Duration(24 * days + hours + minutes / 60 + seconds / 3600)
         if kind not in ("float", "percentage", "currency"):
             if "formula" in about and kind is None and not text and not self._book.calculated:
                 return UNCALCULATED

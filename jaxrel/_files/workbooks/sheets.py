@@ -2,11 +2,11 @@
 
 import functools
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from jaxrel._files import text
-from jaxrel._files.cells import UNCALCULATED, Cell, Covered, Labelled, Percentage, Row
+from jaxrel._files.cells import UNCALCULATED, Cell, Covered, Duration, Labelled, Percentage, Row
 from jaxrel.kernels.checks import InputError
 
 MOST_ROWS = 1_100_000
@@ -14,39 +14,73 @@ _MOST_CELLS = 30_000_000
 IN_THOUSANDS = "shown in thousands"
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|[_*].|\[[^\]]*\]')
 _CONDITION = re.compile(r"\[([<>=]+)(-?[\d.]+(?:[eE][-+]?\d+)?)\]")
+_DIGITS = re.compile(
+    r"general|standard|g/[^\s\0]+|@"  # General, also as some languages spell it
+    r"|[.,]?[#0?](?:[#0?,.]|[ \0]+(?=[#0?]))*(?:e[-+][#0]+|/[#?\d]+)?",
+    re.I,
+)
+_ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.I)
+
+
+class _Section(NamedTuple):
+    """A part of an Excel number format. ``kind`` is "number", "percentage", "duration" or "date"."""
+
+    condition: re.Match[str] | None
+    kind: str
+    label: str = ""
+
+
+def _masked(code: str) -> str:
+    return _LITERAL.sub(lambda match: "\0" * len(match[0]), code)
+
+
+def _section(code: str) -> _Section:
+    condition, bare = _CONDITION.search(code), _LITERAL.sub("", code).lower()
+    digits = None if re.search(r"s[.,]0", bare) else _DIGITS.search(_masked(code))
+    if digits is None and re.search(r"y|mmm|d(?!d*\W*h)|m\W*d", bare):
+        return _Section(condition, "date")
+    if digits is None and (_ELAPSED.search(code) or re.search("[hms]", bare)):
+        return _Section(condition, "duration")
+    if re.search(r"[0#],+(?![0#?,])", bare):
+        return _Section(condition, "number", IN_THOUSANDS)
+    # Whatever is shown beside the digits is their label, whether it is quoted or not.
+    start, end = digits.span() if digits else (0, 0)
+    rest = "".join(
+        sign
+        for place, (sign, mask) in enumerate(zip(code, _masked(code), strict=True))
+        if mask == "\0" or not (start <= place < end or sign == "%")
+    )
+    label = _LITERAL.sub(lambda match: "".join(match.groups("")), rest)
+    return _Section(condition, "percentage" if "%" in bare else "number", label)
 
 
 @functools.lru_cache(maxsize=1024)
-def _sections(code: str) -> list[tuple[Any, bool, str]]:
-    """Of each part of an Excel number format: its condition, whether it multiplies by 100, and its label."""
-    masked, found = _LITERAL.sub(lambda match: " " * len(match[0]), code), []
-    for section in (code[slice(*match.span())] for match in re.finditer("[^;]+", masked)):
-        bare, words = _LITERAL.sub("", section), "".join(map("".join, _LITERAL.findall(section)))
-        label = (
-            IN_THOUSANDS if re.search(r"[0#],+(?![0#?,])", bare) else words + "‰" * ("‰" in bare)
-        )
-        found.append((_CONDITION.search(section), "%" in bare, label))
-    return found
+def _sections(code: str) -> list[_Section]:
+    return [_section(code[slice(*match.span())]) for match in re.finditer("[^;]+", _masked(code))]
 
 
-def _holds(condition: Any, value: float) -> bool:
+def _holds(condition: re.Match[str], value: float) -> bool:
     bound = float(condition[2])
     return ("<" if value < bound else ">" if value > bound else "=") in condition[1]
 
 
 def formatted(value: float, is_percent: bool, label: str) -> Cell:
-    if is_percent:
-        return Percentage(value)
-    if not (label := label.strip(" \xa0()[]+-")):
+    label = label.replace("%", "", is_percent).strip(" \xa0()[]+-")
+    if not (label or is_percent):
         return float(value)
-    (cell := Labelled(value)).unit = label
+    (cell := Percentage(value) if is_percent else Labelled(value)).unit = label
     return cell
 
 
-def with_format(value: float, code: str) -> Cell:
-    for condition, is_percent, label in _sections(code):
+def with_format(value: float, code: str, as_date: Callable[[float], str]) -> Cell:
+    """Workbooks count dates and durations in days."""
+    for condition, kind, label in _sections(code):
         if condition is None or _holds(condition, value):
-            return formatted(value, is_percent, label)
+            if kind == "date":
+                return as_date(value)
+            if kind == "duration":
+                return Duration(24 * value)
+            return formatted(value, kind == "percentage", label)
     return float(value)
 
 

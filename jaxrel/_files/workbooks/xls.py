@@ -29,17 +29,23 @@ def _formulas(data: bytes) -> list[dict[int, list[int]]]:
     return sheets
 
 
+def _as_date(days: float) -> str:
+    return f"{days:g} as a date"
+
+
 def _value(workbook: Any, cell: Any) -> Cell:
     import xlrd
 
-    if cell.ctype == xlrd.XL_CELL_NUMBER:
+    if cell.ctype in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE):
         code = workbook.format_map.get(workbook.xf_list[cell.xf_index].format_key)
-        return with_format(cell.value, code.format_str or "" if code else "")
+        if not (code and code.format_str):  # the date formats of some languages go by number alone
+            return _as_date(cell.value) if cell.ctype == xlrd.XL_CELL_DATE else cell.value
+        return with_format(cell.value, code.format_str, _as_date)
     if cell.ctype == xlrd.XL_CELL_ERROR:
         return xlrd.error_text_from_code.get(cell.value, "#ERROR")
     if cell.ctype == xlrd.XL_CELL_BOOLEAN:
         return str(bool(cell.value))
-    return f"{cell.value:g} as a date" if cell.ctype == xlrd.XL_CELL_DATE else cell.value
+    return cell.value
 
 
 def read(data: bytes, book: Book) -> None:

@@ -1,5 +1,6 @@
 """Excel's present format, through openpyxl."""
 
+import datetime
 import io
 import posixpath
 import re
@@ -8,10 +9,25 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
 
-from jaxrel._files.cells import UNCALCULATED, Cell
+from jaxrel._files.cells import UNCALCULATED, Cell, Duration
 from jaxrel._files.workbooks.sheets import Book, with_format
 
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+
+_ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f]|0020|005[Ff]|00[Aa]0)_")
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_STRICT_NAME = re.compile(re.escape(_STRICT) + rb"(\w+)/")
+
+
+def _transitional(archive: zipfile.ZipFile) -> bytes:
+    """A Strict Open XML workbook under the usual namespaces, which are all that openpyxl knows."""
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as renamed:
+        for name in filter(re.compile(r"\.(xml|rels)$").search, archive.namelist()):
+            part = _STRICT_NAME.sub(
+                rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name)
+            )
+            renamed.writestr(name, part)
+    return content.getvalue()
 
 
 def _related(archive: zipfile.ZipFile, part: str) -> dict[str, tuple[str, str]]:
@@ -49,10 +65,39 @@ def _rows(book: Any, title: str) -> Iterator[Any]:
     return book[title].iter_rows()
 
 
+def _as_date(days: float, epoch: datetime.datetime) -> str:
+    from openpyxl.utils.datetime import from_excel
+
+    try:
+        return str(from_excel(days, epoch))
+    except (OverflowError, ValueError):
+        return f"{days:g} as a date"
+
+
+def _days(moment: datetime.datetime | datetime.time | datetime.timedelta) -> float:
+    """Strict workbooks hold these as ISO 8601 text, and count from the last day but one of 1899."""
+    epoch = datetime.datetime(1899, 12, 30)
+    if isinstance(moment, datetime.time):
+        moment = datetime.datetime.combine(epoch, moment)
+    span = moment if isinstance(moment, datetime.timedelta) else moment - epoch
+    return span / datetime.timedelta(days=1)
+
+
 def _value(cell: Any) -> Cell:
-    if type(cell.value) in (int, float):
-        return with_format(cell.value, cell.number_format or "")
-    return "" if cell.value is None else str(cell.value)
+    value = cell.value
+    if type(value) in (int, float):
+        return with_format(
+            value, cell.number_format or "", lambda days: _as_date(days, cell.parent.parent.epoch)
+        )
+    if isinstance(value, datetime.datetime | datetime.time | datetime.timedelta):
+        read = with_format(_days(value), cell.number_format or "", str)
+        return read if isinstance(read, Duration) else str(value)
+    return "" if value is None else _unescaped(str(value))
+
+
+def _unescaped(text: str) -> str:
+    """Excel writes a carriage return as _x000D_, and likewise other control characters."""
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), text)
 
 
 def _saved(cell: Any) -> Cell:
@@ -62,8 +107,14 @@ def _saved(cell: Any) -> Cell:
 def read(data: bytes, archive: zipfile.ZipFile, book: Book) -> None:
     import openpyxl
 
+    if _STRICT in archive.read("_rels/.rels"):
+        data = _transitional(archive)
+
     def opened(saved: bool) -> Any:
-        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved)
+        workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved)
+        # It takes formats such as 0 ppm for dates, and would round their numbers to milliseconds.
+        workbook._date_formats = set()
+        return workbook
 
     (paths, stale), typed, results = _layout(archive), opened(False), None
     book.calculated = not stale
