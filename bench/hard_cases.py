@@ -79,6 +79,29 @@ def knapsacks():
         solved(f"Knapsack {seed}, best {-exact.fun:.0f}", problem, round(-exact.fun), 0)
 
 
+def correlated_knapsacks():
+    """One limit, and values that follow the weights: Pisinger's (2005) families, and one of reals."""
+    for size, largest in ((60, 5000), (100, 1000), (100, 10_000)):
+        generator = np.random.default_rng([7, size, largest])
+        weights = generator.integers(1, largest + 1, size)
+        limit, spread = int(0.45 * weights.sum()), largest // 10
+        families = {
+            "weakly correlated": np.maximum(weights + generator.integers(-spread, spread, size), 1),
+            "strongly correlated": weights + spread,
+            "almost strongly correlated": weights + spread + generator.integers(-9, 10, size),
+            "profit ceiling": 3 * np.ceil(weights / 3),
+            "within 2%": weights * generator.uniform(0.98, 1.02, size),
+        }
+        for name, values in families.items():
+            best = np.zeros(limit + 1)
+            for weight, value in zip(weights, values, strict=True):
+                best[weight:] = np.maximum(best[weight:], best[:-weight] + value)
+            gain = jax.tree_util.Partial(jnp.dot, 1.0 * values)
+            excess = jax.tree_util.Partial(lambda w, most, x: w @ x - most, 1.0 * weights, limit)
+            problem = jaxrel.Problem(gain, np.zeros(size), 1, excess, integer=True, maximize=True)
+            solved(f"{size} items up to {largest:,}, {name}", problem, best[-1], 1e-6)
+
+
 def logged(function, **options):
     calls = []
     return jaxrel.black_box(lambda x: calls.append(tuple(x)) or function(x), **options), calls
@@ -166,6 +189,7 @@ if __name__ == "__main__":
         infinite_slopes,
         equalities,
         knapsacks,
+        correlated_knapsacks,
         calls,
         workers,
         interruptions,

@@ -408,6 +408,15 @@ class Formula:
     def evaluate(self, values: Mapping[str, Any]) -> Any:
         return _run(self.steps, values)
 
+    @property
+    def is_condition(self) -> bool:
+        """Whether it is true or false: a comparison, or several that are joined by AND, OR or NOT."""
+        stack: list[bool] = []
+        for what, takes in self.steps:
+            joins = takes and what in ("minimum", "maximum") and all(stack[-takes:])
+            stack[len(stack) - takes :] = [bool(joins or (takes and what in _COMPARISONS.values()))]
+        return stack[0]
+
     def sides(self) -> "tuple[str, Formula] | None":
         """For a comparison such as a <= b, its kind and the formula a - b."""
         what, takes = self.steps[-1]

@@ -124,6 +124,10 @@ class Scope:
         while isinstance(last, formula.Formula):
             if last.sides():
                 raise InputError(f"{key}: expected a quantity but found a comparison. {advice}")
+            if last.is_condition:  # stored files may have one, so it cannot be refused
+                note(
+                    f"{key}: this is a condition, which counts as 1 if true and 0 if false. {advice}"
+                )
             if len(last.steps) > 1 or last.steps[0].what not in self._steps:
                 break
             last = self._steps[last.steps[0].what]

@@ -15,6 +15,7 @@ from jaxrel._files.text import at
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.formula import Formula
 from jaxrel.problems.problem import Problem
+from jaxrel.problems.returned import real_values
 
 
 class _Bounds(schema.Keys):
@@ -68,7 +69,7 @@ class _OfPoint:
         results = self.program.all(point | dict(self.constants))
         if not self.signs:
             return results[0]
-        if any(jnp.size(r) != 1 or jnp.result_type(r).kind == "b" for r in results):
+        if any(real_values("a constraint", r, margin=True).size != 1 for r in results):
             raise InputError(
                 "a constraint's function must return one number, at most 0 if it holds"
             )

@@ -21,6 +21,7 @@ from jaxrel._optimize.planning import Setup
 from jaxrel._optimize.workload import Workload, narrower_rows, requests_of, usual_rows
 from jaxrel._runtime.layout import Layout, power_of_two, rounded_up
 from jaxrel.kernels.compiler.linking import Link, connected
+from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.compiler.options import Effort
 from jaxrel.kernels.compiler.programs import Program, compile_for
 from jaxrel.kernels.evaluation import LARGEST_TILE
@@ -171,7 +172,11 @@ class Pipeline:
         if type(self.setup.algorithm).init is Algorithm.init:
             return None
         plan, run = self._plan(self._like.plan, SEARCH), without_polish(self._populate.output).run
-        return self._compile(loop.initial_states, plan, run, effort=self._first_effort)
+        program = self._compile(loop.initial_states, plan, run, effort=self._first_effort)
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(program.output))
+        if self._layout.room is None:  # a step holds the old state and the new one
+            require_memory(2 * size, f"the state of {type(self.setup.algorithm).__name__}")
+        return program
 
     def _narrowing(self, number: int) -> Program:
         own, rows = self._state(_Loop(SEARCH, number - 1)).run.state, self._floors[number - 1]

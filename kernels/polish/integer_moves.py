@@ -4,8 +4,9 @@ Moving one variable at a time soon ends at a point where every gain breaks a con
 centre is *surveyed*: every move by ±1 is evaluated. Prices for the constraints then turn those
 changes into one net cost per move. A better design, if there is one, differs mostly by moves whose
 net cost is small. Many combinations of such moves are added up, which costs no evaluation, and the
-best are tried. The sums only guide: other candidates are drawn by the net costs, and others
-blindly, swaps among them. A centre that nothing improves is left for a point near the best one.
+best are tried, as is the one that dynamic programming finds. The sums only guide: other candidates
+are drawn by the net costs, and others blindly, swaps among them. A centre that nothing improves is
+left for a point near the best one.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from jax import Array, lax
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.lockstep import select
+from jaxrel.kernels.polish import knapsack
 from jaxrel.kernels.polish.neighbours import even_chances, hop
 from jaxrel.kernels.search.members import Members, order_of, take
 from jaxrel.kernels.search.search import Search, examine, ledger_of, note
@@ -29,6 +31,7 @@ _COLDEST, _HOTTEST = 0.02, 0.5
 _COMBINING = 0.03, 0.15
 _PRICING_STEPS = 6  # in each step of the polish
 _CORE, _DRAWN, _COMBINATIONS_TRIED = 7, 256, 8
+_MOST_PACKED = 8  # constraints. With more, their priced sum says little about each.
 _BLIND_SHARE = 0.3
 _PATIENCE = 12  # steps at one centre
 _KICK = 2.5  # about this many moves up, and as many down
@@ -101,12 +104,27 @@ def _subsets(count: int) -> np.ndarray:
     return (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
 
 
+def _cheaper_moves(survey: Survey, net_costs: Array) -> tuple[Array, Array, Array]:
+    """For each variable, the better of its two moves: its sign, its net cost, and what it changes."""
+    way, net = jnp.where(net_costs[1] < net_costs[0], -1, 1), net_costs.min(axis=0)
+    way = jnp.where(jnp.isfinite(net), way, 0)
+    return way, net, jnp.where(way[:, None] < 0, survey.changes[1], survey.changes[0])
+
+
+def _packed(draw: Draws, survey: Survey, prices: Array, net_costs: Array) -> Array:
+    """The step that `knapsack` finds among the cheapest moves. Each try has another order and grid."""
+    way, net, changes = _cheaper_moves(survey, net_costs)
+    core = order_of(jnp.abs(net) * draw.uniform(len(net)))[: knapsack.MOST_MOVES]
+    reach = 0.5 * 8 ** draw.uniform()
+    chosen = knapsack.best_choice(take(changes, core), survey.residuals, prices, reach)
+    return way * (chosen[:, None] & (core[:, None] == np.arange(len(way)))).any(axis=0)
+
+
 def _combinations(draw: Draws, survey: Survey, net_costs: Array) -> Array:
     """The best sums of any of the cheapest moves and a few dearer ones, as steps from the centre."""
     dim, dtype = net_costs.shape[1], jnp.dtype("float32")  # the sums only guide
-    way, net = jnp.where(net_costs[1] < net_costs[0], -1, 1), net_costs.min(axis=0)
-    way = jnp.where(jnp.isfinite(net), way, 0)
-    changes = jnp.where(way[:, None] < 0, survey.changes[1], survey.changes[0]).astype(dtype)
+    way, net, changes = _cheaper_moves(survey, net_costs)
+    changes = changes.astype(dtype)
     core = order_of(jnp.abs(net))[:_CORE, None] == np.arange(dim)
     cheap = (_subsets(len(core))[..., None] & core).any(axis=1).astype(dtype)
     temperature = _COMBINING[0] * (_COMBINING[1] / _COMBINING[0]) ** draw.uniform()
@@ -221,5 +239,7 @@ class IntegerMoves:
             *(jnp.where(kind < _BLIND_SHARE, *pair) for pair in zip(even, guided, strict=True)),
         )
         combined = x + _combinations(draw, survey, net_costs)
+        if 0 < len(prices) <= _MOST_PACKED:
+            combined = jnp.vstack([combined, x + _packed(draw, survey, prices, net_costs)])
         swaps = _swaps(Draws(draw.key(), points[: self.rows // 4]), x, search)
         return jnp.concatenate([combined, swaps, points[len(combined) + len(swaps) :]])

@@ -223,3 +223,10 @@ def test_a_sweep_never_ignores_a_parameter(command, write, heading, words):
     table = write(f"R.mean,{heading}\n300,200", "t.csv")
     status, _, errors = command("reliability", write(BAR), "--sweep", table)
     assert status == 2 and words in errors
+
+
+@pytest.mark.parametrize("g", ["OR(R < S, R < 0)", "and(R > S, not(R = 0))"])
+def test_joined_conditions_as_a_limit_state_are_told_of(tmp_path, g):
+    (path := tmp_path / "bar.toml").write_text(BAR.replace("R - S", g))
+    with pytest.warns(UserWarning, match="counts as 1 if true"):
+        jaxrel.load_model(path)

@@ -8,6 +8,7 @@ import quick
 from scipy import optimize, stats
 
 import jaxrel
+from jaxrel.kernels.polish import knapsack
 
 
 @pytest.mark.parametrize("dim", quick.sample([301, 1000], 301))
@@ -136,3 +137,29 @@ def test_a_polish_that_failed_or_was_skipped_says_so(quick_compile, tmp_path, co
 
     best = jaxrel.optimize(jaxrel.Problem(hidden_root, [0], 5), evaluations=500).best
     assert best.polish_status == "failed" and "jnp.where" in best.message
+
+
+@pytest.mark.thorough
+def test_knapsacks_whose_values_follow_their_weights_against_dynamic_programming():
+    generator = np.random.default_rng(5)
+    weights = generator.integers(1, 5000, 70)
+    limit = weights.sum() // 2
+    for values in (weights + 500.0, weights * generator.uniform(0.98, 1.02, 70)):
+        best = np.zeros(limit + 1)
+        for weight, value in zip(weights, values, strict=True):
+            best[weight:] = np.maximum(best[weight:], best[:-weight] + value)
+        gain = jax.tree_util.Partial(jnp.dot, values)
+        problem = jaxrel.Problem(gain, np.zeros(70), 1, lambda x: weights @ x - limit, True, True)
+        assert np.median(jaxrel.optimize(problem, runs=4).value) == pytest.approx(
+            best[-1], abs=1e-6
+        )
+
+
+def test_the_choice_among_few_moves_is_that_of_enumeration():
+    choose, subsets = jax.jit(knapsack.best_choice), np.arange(2**9)[:, None] >> np.arange(9) & 1
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        changes = np.column_stack([generator.normal(size=9), generator.integers(-20, 20, 9)])
+        sums = subsets @ changes
+        chosen = np.asarray(choose(changes, np.array([-3.0]), np.array([0.1]), 256.0)) @ changes
+        assert chosen[1] <= 3 and chosen[0] == pytest.approx(sums[sums[:, 1] <= 3, 0].min())
