@@ -39,8 +39,8 @@ def real_values(source: str, returned: object, *, margin: bool) -> np.ndarray | 
         return np.asarray(float(returned))
     if kind == "b" and margin:
         raise InputError(
-            f"{source} must return a number whose sign decides, and not a bool (True or False). "
-            "Write a <= b as a - b: a constraint holds, and a limit state fails, at 0 and below"
+            f"{source} must return a number whose sign decides, and not a bool (True or False): "
+            "write a <= b as a - b. A constraint holds, and a limit state fails, at 0 and below"
         )
     if kind == "c":
         raise InputError(f"{source} must return real numbers, not complex ones")

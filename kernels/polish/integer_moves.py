@@ -31,7 +31,6 @@ _COLDEST, _HOTTEST = 0.02, 0.5
 _COMBINING = 0.03, 0.15
 _PRICING_STEPS = 6  # in each step of the polish
 _CORE, _DRAWN, _COMBINATIONS_TRIED = 7, 256, 8
-_MOST_PACKED = 8  # constraints. With more, their priced sum says little about each.
 _BLIND_SHARE = 0.3
 _PATIENCE = 12  # steps at one centre
 _KICK = 2.5  # about this many moves up, and as many down
@@ -239,7 +238,7 @@ class IntegerMoves:
             *(jnp.where(kind < _BLIND_SHARE, *pair) for pair in zip(even, guided, strict=True)),
         )
         combined = x + _combinations(draw, survey, net_costs)
-        if 0 < len(prices) <= _MOST_PACKED:
+        if 0 < len(prices) <= knapsack.MOST_CONSTRAINTS:
             combined = jnp.vstack([combined, x + _packed(draw, survey, prices, net_costs)])
         swaps = _swaps(Draws(draw.key(), points[: self.rows // 4]), x, search)
         return jnp.concatenate([combined, swaps, points[len(combined) + len(swaps) :]])

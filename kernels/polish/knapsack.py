@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+MOST_CONSTRAINTS = 2  # with more, their priced sum says little about each
 MOST_MOVES = 64  # a choice has one bit for each
 _MOST_BINS = 1024
 
@@ -29,16 +30,16 @@ def best_choice(changes: Array, residuals: Array, prices: Array, reach: Array) -
     count, dtype = len(changes), changes.dtype
     bins, weights = min(_MOST_BINS, 2 ** (count + 1)), prices + 1e-6
     uses = (changes[:, 1:] * weights).sum(axis=1) / weights.sum()
-    shifts = jnp.round(jnp.clip(uses / (2 * reach), -1, 1) * bins).astype(jnp.int32)
+    shifts = jnp.round(jnp.clip(uses / reach, -1, 1) * (bins // 2)).astype(jnp.int32)
     tolerance = jnp.finfo(dtype).eps ** 0.75
 
     def net_costs(sums: Array) -> Array:
         return sums[0] + (prices[:, None] * sums[1:]).sum(axis=0)
 
-    def shifted(array: Array, shift: Array, filler: float) -> Array:
-        padding = jnp.full_like(array, filler)
+    def shifted(array: Array, shift: Array, filler: float | int) -> Array:
+        padding = jnp.full_like(array[..., : bins // 2], filler)
         padded = jnp.concatenate([padding, array, padding], axis=-1)
-        return lax.dynamic_slice_in_dim(padded, bins - shift, bins, axis=-1)
+        return lax.dynamic_slice_in_dim(padded, bins // 2 - shift, bins, axis=-1)
 
     def add(
         carry: tuple[_Choices, Array, Array], move: tuple[Array, Array, Array]
