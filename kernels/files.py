@@ -2,8 +2,29 @@
 
 import contextlib
 import os
+import sys
+import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
+
+_Result = TypeVar("_Result")
+_PAUSES = [0.001 * 2**doublings for doublings in range(12)]  # four seconds in all
+
+
+def _when_free(action: Callable[[], _Result]) -> _Result:
+    """Windows and its shared folders refuse to replace a file that is open, and the reverse."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
+def read_replaceable(path: Path) -> bytes:
+    """Read a file that another process may be replacing."""
+    return _when_free(path.read_bytes) if sys.platform == "win32" else path.read_bytes()
 
 
 def write_atomically(
@@ -17,7 +38,7 @@ def write_atomically(
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        draft.replace(path)
+        _when_free(lambda: draft.replace(path))
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -151,4 +151,7 @@ def columns_of(setup: Setup, pipeline: Pipeline, inputs: Inputs, state: loop.Sta
         "violation": violation,
         **({"diversity": rest[0]} if setup.plan.logs_diversity else {}),
     }
+    if setup.plan.logs_diversity:
+        _, total, peak = last[:, history.DIVERSITY].T
+        columns |= {"diversity_mean": total / (run.iterations + 1), "diversity_peak": peak}
     return columns | {f"history_{name}": column for name, column in logged.items()}

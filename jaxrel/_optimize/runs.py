@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrel._optimize.planning import Setup
 from jaxrel._results import apart, as_html, plain
@@ -206,12 +207,13 @@ class Runs:
         return summarise(self, problem.maximize, problem.best_known, tolerance)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each run: run, value, feasible, violation, evaluations, status, each variable."""
+        """A row for each run: run, value, feasible, violation, evaluations, status, each variable.
+
+        The problem's dim, maximize and best_known follow, which `Study` needs to read the values.
+        """
         import pandas as pd
 
-        return pd.DataFrame(
-            {"run": range(len(self))} | flat_columns(self, self.problem.variable_names)
-        )
+        return pd.DataFrame(run_columns(self))
 
     def _repr_html_(self) -> str:
         return as_html(self, self.message, summary=self.summary())
@@ -224,14 +226,33 @@ class Runs:
         )
 
 
-def flat_columns(runs: Any, variables: Sequence[str]) -> dict[str, np.ndarray]:
-    """The main figures and the design, with one entry for each run of any leading axes."""
+def problem_columns(
+    rows: int, dim: int, maximize: bool, best_known: ArrayLike | None
+) -> dict[str, np.ndarray]:
+    """What a table of values must carry, if it is to be read without its problem."""
+    known = np.asarray(np.nan if best_known is None else best_known, float)
+    about: dict[str, ArrayLike] = {"dim": dim, "maximize": maximize, "best_known": known}
+    return {name: np.full(rows, value) for name, value in about.items()}
+
+
+def flat_columns(
+    runs: Any, variables: Sequence[str], maximize: bool, best_known: ArrayLike | None
+) -> dict[str, np.ndarray]:
+    """The main figures, the design and the problem, with one entry for each run of any leading axes."""
     fields = ("value", "feasible", "violation", "evaluations", "status")
     columns = {name: np.ravel(getattr(runs, name)) for name in fields}
     if (runs.standard_error != 0).any():
         columns["standard_error"] = np.ravel(runs.standard_error)
     design = dict(zip(variables, runs.x.reshape(-1, len(variables)).T, strict=True))
-    return columns | apart(design, {"run", *columns}, "x.")
+    about = problem_columns(runs.value.size, len(variables), maximize, best_known)
+    return columns | apart(design, {"run", *columns, *about}, "x.") | about
+
+
+def run_columns(runs: Runs) -> dict[str, np.ndarray]:
+    """The columns of `Runs.to_frame`."""
+    problem = runs.problem
+    columns = flat_columns(runs, problem.variable_names, problem.maximize, problem.best_known)
+    return {"run": np.arange(len(runs))} | columns
 
 
 def run_at(columns: Mapping[str, Any], index: int) -> Run:

@@ -92,13 +92,22 @@ class Sweep:
         import pandas as pd
 
         case, run = np.indices(self.value.shape).reshape(2, -1)
-        found = {"run": run} | flat_columns(self, self.variable_names)
+        known = best_known_values(self)
+        found = {"run": run} | flat_columns(self, self.variable_names, self.maximize, known[case])
         found = apart(found, {"case"}, "x.")
         given = {name: column[case] for name, column in self.cases.items() if column.ndim == 1}
         return pd.DataFrame({"case": case} | apart(given, {"case", *found}, "input.") | found)
 
     def __repr__(self) -> str:
         return summarised("sweep", self.status, "", {})
+
+
+def best_known_values(swept: Sweep) -> np.ndarray:
+    """That of each case, or NaN. Problems are stated afresh for it only if the first has one."""
+    values = (swept._state(case_at(swept.cases, k))[0].best_known for k in range(len(swept)))
+    if (first := next(values)) is None:
+        return np.full(len(swept), np.nan)
+    return np.array([first, *values], float)
 
 
 @entry_point

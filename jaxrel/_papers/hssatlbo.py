@@ -31,6 +31,8 @@ from jaxrel._papers.verdicts import (
     judged,
     resampled,
 )
+from jaxrel._study.comparisons import tested
+from jaxrel._study.data import diversities
 from jaxrel._study.report import pictures
 
 TITLE = "HSSATLBO: Kundu, Deepmala and Jain (2022)"
@@ -186,13 +188,8 @@ def _sensitivity(study: jaxrel.Study, labels: dict[str, str]) -> Iterator[Findin
 def _diversity(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
     for problem in study.problems.index:
         for name in names:
-            spread: Any = study.history(problem, name).diversity
-            fresh = np.diff(study.history(problem, name).iteration, prepend=-1) > 0
-            means = spread.mean(axis=1, where=fresh)
-            for what, runs in (
-                ("diversity", means),
-                ("exploration", 100 * means / spread.max(axis=1)),
-            ):
+            means, shares, _ = diversities(study, problem, name)
+            for what, runs in (("diversity", means), ("exploration", shares)):
                 yield _finding(
                     study,
                     problem,
@@ -335,7 +332,10 @@ def reproduce(reproduction: Reproduction) -> Sections:
         main.select(None, [_OURS, *rivals, "L-SHADE"]),
         main.select(None, [_OURS, *variants]),
     )
-    wins = "The paper has HSSATLBO win every comparison. Where it loses here, there is no range."
+    wins = (
+        "The paper has HSSATLBO win every comparison. Where it loses here, there is no range. These "
+        "p-values are from the normal approximation, as the printed ones are."
+    )
     ranks = "HSSATLBO's mean rank less the other's. Positive favours HSSATLBO."
     alike = hssatlbo_alike.Comparison(main, rivals)
     sections: Sections = {
@@ -387,6 +387,12 @@ def reproduce(reproduction: Reproduction) -> Sections:
                 "21", "Table 21: Wilcoxon p-values, other optimisers", wins, _wilcoxon(main, rivals)
             ),
             table("22", "Table 22: Wilcoxon p-values, variants", wins, _wilcoxon(main, variants)),
+            plain_table(
+                "exact tests",
+                "The comparisons of Tables 21 and 22, by the exact signed-rank test",
+                "The outcome is HSSATLBO's, with Holm's correction within each problem.",
+                tested(main.select(None, [_OURS, *rivals, *variants]), _OURS),
+            ),
             table(
                 "23",
                 "Table 23: multiple comparisons, other optimisers",

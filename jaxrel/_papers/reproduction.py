@@ -14,6 +14,7 @@ import jaxrel
 from jaxrel._reports.page import Picture
 from jaxrel._reports.tables import Table
 from jaxrel._runtime.workers import on_cores
+from jaxrel._study.comparisons import about_each_cell
 from jaxrel._study.entries import digest
 from jaxrel._study.folder import write_whole
 
@@ -91,9 +92,10 @@ def summary_table(name: str, title: str, note: str, study: jaxrel.Study) -> Tabl
     frame = study.summary()[
         [*values, "std", "feasible_rate", "success_rate", "evaluations", "rank"]
     ]
-    return plain_table(
+    table = plain_table(
         name, title, note, frame.rename(columns=lambda c: c.removesuffix("_rate")), values
     )
+    return table._replace(only_in_csv=about_each_cell(study, frame))
 
 
 def drawn(name: str, function: Callable[..., Any], *arguments: Any) -> Picture:

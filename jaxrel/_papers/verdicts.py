@@ -96,7 +96,7 @@ def best_of(runs: Any, theirs: int, optimum: float) -> Measurement:
 def one_run(runs: Any) -> Measurement:
     """For a figure that the paper gives from one run: our median, and the middle 95% of our runs."""
     runs = np.nan_to_num(np.asarray(runs, float), nan=np.inf, posinf=np.inf)
-    return Measurement(*np.quantile(runs, [0.5, 0.025, 0.975], method="nearest"))
+    return Measurement(np.median(runs), *np.quantile(runs, [0.025, 0.975], method="nearest"))
 
 
 class Finding(NamedTuple):

@@ -7,9 +7,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Enough to tell 0.9999546747 from 0.9999541047, and the papers' best values from the optima.
 DIGITS = 12
@@ -70,6 +73,7 @@ class Table(NamedTuple):
     note: str
     frame: Any
     precise: tuple[str, ...] = ()
+    only_in_csv: "pd.DataFrame | None" = None  # further columns, row for row
 
     @property
     def headers(self) -> list[str]:
@@ -92,7 +96,9 @@ class Table(NamedTuple):
         return [getattr(kind, "kind", "O") in "iuf" for kind in self.frame.dtypes]
 
     def csv(self) -> bytes:
-        return as_csv([self.headers, *self.values()])
+        more = {} if self.only_in_csv is None else self.only_in_csv.to_dict("list")
+        whole = self._replace(frame=self.frame.assign(**more))
+        return as_csv([whole.headers, *whole.values()])
 
     def markdown(self) -> str:
         rule = ["---:" if numeric else "---" for numeric in self._numeric()]

@@ -101,20 +101,29 @@ class Crew:
         self._said = False
         self._problems: dict[int, Any] = {}
 
-    def _workers(self) -> list[Any]:
+    def _gpus(self) -> list[float]:
+        """How much of the resource GPU each worker declares."""
         workers = self._client.sync(self._client.scheduler.identity)["workers"].values()
-        return [w for w in workers if not self._on_gpus or "GPU" in w.get("resources", {})]
+        return [worker.get("resources", {}).get("GPU", 0) for worker in workers]
 
     def has_gpus(self) -> bool:
-        """Whether some worker declares the resource GPU. Only those are then used."""
-        self._on_gpus = any("GPU" in worker.get("resources", {}) for worker in self._workers())
+        """Whether some worker declares the resource GPU. Only those with a whole one are then used."""
+        gpus = self._gpus()
+        if partial := sum(0 < share < 1 for share in gpus):
+            warnings.warn(
+                f"a piece needs a whole GPU, so the {partial} of the {len(gpus)} workers that declare "
+                "less will get none. Start them with --resources GPU=1",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        self._on_gpus = any(gpus)
         return self._on_gpus
 
     def _mind_the_workers(self) -> None:
         if (now := time.monotonic()) - self._asked < 1:
             return
-        self._asked, kind = now, "worker with a GPU" if self._on_gpus else "worker"
-        if self._workers():
+        self._asked, kind = now, "worker with a GPU to itself" if self._on_gpus else "worker"
+        if any(share >= 1 or not self._on_gpus for share in self._gpus()):
             self._seen, self._said = now, False
         elif now - self._seen > self._wait:
             raise InputError(

@@ -10,6 +10,7 @@ import scipy
 
 from jaxrel._optimize.runs import summarise
 from jaxrel._study import statistics
+from jaxrel._study.table import CELL
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TESTS = ("signed-rank", "rank-sum")
-_CELL = ["problem", "algorithm"]
 # A method is called biased when its median error grows this many times, and significantly.
 _BIAS_FACTOR, _SOLVED = 10, 1e-8
 
@@ -40,6 +40,7 @@ class Friedman:
         critical_difference: Mean ranks further apart than this differ, by Nemenyi's test.
         nemenyi: The p-value of each pair.
         problems: Those that were used, as every algorithm ran on them.
+        exact: Whether ``p`` is exact, and not from the χ² approximation.
     """
 
     statistic: float
@@ -48,6 +49,7 @@ class Friedman:
     critical_difference: float
     nemenyi: "pd.DataFrame"
     problems: list[str]
+    exact: bool = False
 
 
 def _frame(rows: list[dict[str, Any]], index: list[str], columns: str) -> "pd.DataFrame":
@@ -60,13 +62,30 @@ def _level(alpha: float) -> float:
     return checks.real_number("alpha", alpha, 0, 1, strict=True)
 
 
+def _violations(runs: "pd.DataFrame") -> np.ndarray:
+    """0 for a feasible run. The others tie unless all say by how much they are infeasible."""
+    feasible, violation = runs.feasible.to_numpy(), runs.violation.to_numpy(float)
+    violation = np.where(violation > 0, violation, np.nan)
+    failed = ~np.isfinite(runs.value.to_numpy(float)) & ~np.isfinite(violation)
+    if np.isnan(violation[~feasible & ~failed]).any():
+        violation = np.ones(len(runs))
+    return np.where(feasible, 0, np.where(failed, np.inf, violation))
+
+
+def _begin_alike(ours: "pd.DataFrame", theirs: "pd.DataFrame") -> bool:
+    """Whether the runs of two cells share their first populations, number for number."""
+    if "pairing" not in ours:
+        return False
+    labels = np.concatenate([runs.pairing.to_numpy(object, na_value="") for runs in (ours, theirs)])
+    return bool(labels[0] != "" and (labels == labels[0]).all())
+
+
 class Comparisons:
     """The part of `Study` that needs only its table."""
 
     table: "pd.DataFrame"
     problems: "pd.DataFrame"
     tolerance: float
-    _first_populations: dict[tuple[str, str], int]  # their sizes. Equal ones are the same points.
 
     @property
     def algorithms(self) -> list[str]:
@@ -76,9 +95,8 @@ class Comparisons:
     def _by_problem(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
         """Each problem, what is known of it, and each algorithm's runs with their scores."""
         tolerance = checks.real_number("tolerance", self.tolerance, 0, 1)
-        columns = self.table.columns.get_indexer(
-            ["algorithm", "run", "value", "feasible", "violation", "evaluations"]
-        )
+        wanted = ["algorithm", "run", "value", "feasible", "violation", "evaluations", "pairing"]
+        columns = np.flatnonzero(self.table.columns.isin(wanted))
         codes, names = self.table.problem.factorize()
         for code, name in enumerate(names):
             about, runs = (
@@ -86,9 +104,10 @@ class Comparisons:
                 self.table.iloc[np.flatnonzero(codes == code), columns],
             )
             cost = runs.value.to_numpy(float) * (-1 if about.maximize else 1)
-            violation = np.where(runs.feasible, 0, np.maximum(runs.violation, 1e-300))
+            violation = _violations(runs)
             score = statistics.scores(cost, violation, tolerance, float(about.best_known == 0))
-            yield name, about, dict(list(runs.assign(score=score).groupby("algorithm", sort=False)))
+            runs = runs.assign(score=score, violation=violation)
+            yield name, about, dict(list(runs.groupby("algorithm", sort=False)))
 
     def summary(self, success: float = 1e-8) -> "pd.DataFrame":
         """Best, mean, median, worst and std of each cell's feasible runs, with rates and ranks.
@@ -106,13 +125,10 @@ class Comparisons:
             rates = [each["feasible"] / each["runs"] for each in found]
             means = np.array([sign * each["mean"] for each in found])
             broken = np.array(
-                [runs.violation.mean() * (not runs.feasible.any()) for runs in cells.values()]
+                [0 if runs.feasible.any() else runs.violation.mean() for runs in cells.values()]
             )
             scores = statistics.scores(
-                np.nan_to_num(means),
-                np.nan_to_num(broken, nan=np.inf),
-                self.tolerance,
-                float(known == 0),
+                np.nan_to_num(means), broken, self.tolerance, float(known == 0)
             )
             places = np.unique(
                 np.column_stack([np.negative(rates), scores]), axis=0, return_inverse=True
@@ -127,7 +143,7 @@ class Comparisons:
                 rows.append({"problem": problem, "algorithm": name, **each, **shares, "rank": rank})
         return _frame(
             rows,
-            _CELL,
+            CELL,
             "runs best mean median worst std feasible_rate success_rate evaluations rank",
         )
 
@@ -143,8 +159,8 @@ class Comparisons:
 
         By default, runs that share their first populations get the signed-rank test, and all others
         the rank-sum test. Name a ``test`` to insist on it. The column ``test`` says which was used.
-        "signed-rank" pairs runs by number and drops zero differences. It is exact up to 15 pairs,
-        and beyond that normal, with no continuity correction.
+        "signed-rank" pairs runs by number and drops zero differences. ``p`` is exact, ties
+        included, where ``exact`` says so, and otherwise normal, with no continuity correction.
         ``p_holm`` is corrected within each problem, and decides ``outcome``: "win", "tie" or
         "loss" for the reference. ``effect`` is the rank-biserial correlation, 1 if it always wins.
         ``enough_runs`` is false, with a warning, where even results with no overlap would be a tie.
@@ -185,13 +201,14 @@ class Comparisons:
             float(found.half_widths(_level(alpha))[0, 1]),
             pd.DataFrame(found.pairwise(), names, names),
             list(ranks.index),
+            found.exact,
         )
 
     def kruskal(self, reference: str | None = None, alpha: float = 0.05) -> "pd.DataFrame":
         """The Kruskal-Wallis test of each problem, and each mean rank less that of ``reference``.
 
         ``lower``, ``upper`` and ``p`` hold for all pairs at once, by Tukey and Kramer's rule. A
-        positive ``difference`` favours the reference.
+        positive ``difference`` favours the reference. ``exact`` says whether ``kruskal_p`` is.
         """
         reference, alpha, rows = algorithm_named(self, reference), _level(alpha), []
         for problem, _, cells in self._by_problem():
@@ -208,11 +225,11 @@ class Comparisons:
             )
             for name, gap, half, p in zip(cells, *pairs, strict=True):
                 figures = {"lower": gap - half, "difference": gap, "upper": gap + half, "p": p}
-                whole = {"kruskal_h": found.statistic, "kruskal_p": found.p}
+                whole = {"kruskal_h": found.statistic, "kruskal_p": found.p, "exact": found.exact}
                 rows += [{"problem": problem, "algorithm": name, **figures, **whole}] * (
                     name != reference
                 )
-        return _frame(rows, _CELL, "lower difference upper p kruskal_h kruskal_p")
+        return _frame(rows, CELL, "lower difference upper p kruskal_h kruskal_p exact")
 
     def improvement(self, reference: str | None = None) -> "pd.DataFrame":
         """The maximum possible improvement of the reference's best R over each other's, a fraction.
@@ -240,7 +257,7 @@ class Comparisons:
                 rows.append(
                     {"problem": problem, "algorithm": name, "best": theirs.value, "mpi": mpi}
                 )
-        return _frame(rows, _CELL, "best mpi")
+        return _frame(rows, CELL, "best mpi")
 
     def bias(self, alpha: float = 0.05) -> "pd.DataFrame":
         """Each algorithm's median on each problem and on its shifted twin, side by side.
@@ -252,7 +269,7 @@ class Comparisons:
         twins = self.problems.twin_of.dropna()
         if twins.empty:
             raise InputError("this study has no shifted problems: run it with bias=True")
-        cells, rows = dict(list(self.table[[*_CELL, "value", "feasible"]].groupby(_CELL))), []
+        cells, rows = dict(list(self.table[[*CELL, "value", "feasible"]].groupby(CELL))), []
         for twin, problem in twins.items():
             about, found = self.problems.loc[twin], []
             sign, known = -1 if about.maximize else 1, about.best_known
@@ -267,7 +284,7 @@ class Comparisons:
                 scores = statistics.scores(
                     both, 1.0 * np.isinf(both), self.tolerance, float(known == 0)
                 )
-                p, effect = statistics.rank_sum(*np.split(scores, [len(costs[0])]))
+                p, effect, _ = statistics.rank_sum(*np.split(scores, [len(costs[0])]))
                 plain, moved = (
                     sign * np.median(c) if np.isnan(known) else np.median(c) - sign * known
                     for c in costs
@@ -289,7 +306,7 @@ class Comparisons:
                 rows.append(
                     row | {"p_holm": held, "biased": bool(row["biased"] and held < _level(alpha))}
                 )
-        return _frame(rows, _CELL, "centred shifted p_holm biased")
+        return _frame(rows, CELL, "centred shifted p_holm biased")
 
 
 def tested(
@@ -301,36 +318,46 @@ def tested(
         algorithm_named(study, reference),
         _level(alpha),
     )
-    test, rows, firsts = checks.choose("test", test, _TESTS), [], study._first_populations
+    test, rows = checks.choose("test", test, _TESTS), []
     for problem, _, cells in study._by_problem():
         if (ours := cells.pop(reference, None)) is None:
             continue
         found = []
-        for name, theirs in cells.items():
-            shared = firsts.get((problem, reference), -1) == firsts.get((problem, name))
-            _, here, there = np.intersect1d(ours.run, theirs.run, return_indices=True)
-            paired = test == "signed-rank" and (shared or insists) and len(here) > 0
-            one, other = ours.score.to_numpy(), theirs.score.to_numpy()
-            one, other = (one[here], other[there]) if paired else (one, other)
-            p, effect = (statistics.signed_rank if paired else statistics.rank_sum)(one, other)
-            least = min(p, statistics.least_p(paired, min(len(one), 64), min(len(other), 64)))
-            found.append((p, least, effect, _TESTS[not paired]))
-        held, lowest = (statistics.holm([own[k] for own in found]) for k in (0, 1))
-        for name, (p, _, effect, used), p_holm, floor in zip(
-            cells, found, held, lowest, strict=True
-        ):
-            outcome = "tie" if p_holm >= alpha else "win" if effect > 0 else "loss"
-            figures = {"p": p, "p_holm": p_holm, "effect": effect, "outcome": outcome}
+        for theirs in cells.values():
+            one, other, paired = ours.score.to_numpy(), theirs.score.to_numpy(), False
+            if test == "signed-rank" and (insists or _begin_alike(ours, theirs)):
+                partners = theirs.set_index("run").index.get_indexer(ours.run)
+                # Pairing leaves out the runs that have no partner, which only a caller may ask for.
+                whole = len(one) == len(other) and (partners >= 0).all()
+                if paired := bool(whole or (insists and (partners >= 0).any())):
+                    one, other = one[partners >= 0], other[partners[partners >= 0]]
+            result = (statistics.signed_rank if paired else statistics.rank_sum)(one, other)
+            least = min(
+                result.p, statistics.least_p(paired, min(len(one), 64), min(len(other), 64))
+            )
+            found.append((result, least, _TESTS[not paired]))
+        held = statistics.holm([result.p for result, _, _ in found])
+        lowest = statistics.holm([least for _, least, _ in found])
+        for name, (result, _, used), p_holm, floor in zip(cells, found, held, lowest, strict=True):
+            outcome = "tie" if p_holm >= alpha else "win" if result.effect > 0 else "loss"
             rows.append(
                 {
                     "problem": problem,
                     "algorithm": name,
-                    **figures,
+                    **result._asdict(),
+                    "p_holm": p_holm,
+                    "outcome": outcome,
                     "test": used,
                     "enough_runs": bool(floor < alpha),
                 }
             )
-    return _frame(rows, _CELL, "p p_holm effect outcome test enough_runs")
+    return _frame(rows, CELL, "p p_holm effect outcome test enough_runs exact")
+
+
+def about_each_cell(study: Comparisons, cells: "pd.DataFrame") -> "pd.DataFrame":
+    """What a file of these rows needs, if it is to be read without the study."""
+    about = study.problems.loc[cells.index.get_level_values("problem")]
+    return about[["dim", "maximize", "best_known"]].set_axis(cells.index)
 
 
 def too_few_runs(tests: "pd.DataFrame") -> str:

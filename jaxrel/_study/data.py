@@ -3,6 +3,7 @@
 import collections
 import copy
 import json
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -13,6 +14,7 @@ from jaxrel._study import manifest as manifests
 from jaxrel._study.comparisons import Comparisons, algorithm_named, problem_named
 from jaxrel._study.folder import Folder, FolderError, read_piece
 from jaxrel._study.pieces import COLUMNS, Piece
+from jaxrel._study.table import about_each_row, read_runs, with_dim
 from jaxrel.kernels.checks import InputError
 
 if TYPE_CHECKING:
@@ -31,32 +33,7 @@ class StudyData(Comparisons):
     def __init__(self, table: "pd.DataFrame") -> None:
         import pandas as pd
 
-        for name in {"problem", "algorithm", "value"} - set(getattr(table, "columns", ())):
-            raise InputError(f"a Study needs a DataFrame with the column {name}")
-        table = table.reset_index(drop=True)
-        table = table.astype(
-            {k: object for k in ("problem", "algorithm") if table[k].dtype == "category"}
-        )
-        feasible = table.get("feasible", table.get("violation", 0) == 0) & np.isfinite(table.value)
-        usual = {
-            "run": table.groupby(["problem", "algorithm"]).cumcount(),
-            "evaluations": np.nan,
-            "violation": 1.0 - feasible,
-        }
-        self.table = table.assign(
-            feasible=feasible, **{k: v for k, v in usual.items() if k not in table}
-        )
-        if self.table.duplicated(["problem", "algorithm", "run"]).any():
-            raise InputError("the table has two rows for one run of an algorithm on a problem")
-        about = {
-            "dim": None,
-            "maximize": False,
-            "best_known": np.nan,
-            "source": "",
-            "twin_of": None,
-        }
-        first = table.drop_duplicates("problem").set_index("problem")
-        self.problems = pd.DataFrame({k: first.get(k, v) for k, v in about.items()}, first.index)
+        self.table, self.problems = read_runs(table)
         self.failures = pd.DataFrame(columns=["problem", "algorithm", "error"])
         self.missing, self.tolerance = 0, 1e-12
         self.damaged: list[str] = []
@@ -65,7 +42,6 @@ class StudyData(Comparisons):
         self.folder: Path | None = None
         # Each cell's pieces, with the rows of each that count.
         self._pieces: dict[tuple[str, str], list[tuple[Piece, slice]]] = {}
-        self._first_populations = {}
 
     def _parts(self, problem: str, algorithm: str, *names: str) -> Iterator[list[Any]]:
         """These arrays of a cell, a piece at a time. Those that are not in memory are read."""
@@ -141,8 +117,9 @@ class StudyData(Comparisons):
         part = copy.copy(self)
         problems = self.problems.index if problems is None else np.ravel(problems)
         algorithms = self.algorithms if algorithms is None else np.ravel(algorithms)
-        tasks = [problem_named(self, name) for name in problems]
-        methods = [algorithm_named(self, name) for name in algorithms]
+        # A name that is given twice would count its runs twice.
+        tasks = list(dict.fromkeys(problem_named(self, name) for name in problems))
+        methods = list(dict.fromkeys(algorithm_named(self, name) for name in algorithms))
         cells = dict(list(self.table.groupby(["problem", "algorithm"])))
         chosen = [cells[p, a] for p in tasks for a in methods if (p, a) in cells]
         part.table = pd.concat(chosen or [self.table[:0]], ignore_index=True)
@@ -156,20 +133,25 @@ class StudyData(Comparisons):
         """The mean diversity of each cell, and its exploration and exploitation shares in percent.
 
         Diversity is the mean distance of a coordinate from the population's median. Exploration is
-        its mean over a run's history, as a share of its largest value there (Hussain et al. 2019).
+        its mean over all of a run's iterations, as a share of its largest value (Hussain et al. 2019).
         """
         import pandas as pd
 
         if not self.settings.get("diversity"):
             raise InputError("this study did not record diversity: run it with diversity=True")
-        rows = {}
+        rows, thinned = {}, []
         for cell in self.summary().index:
-            sums, count = np.zeros(2), 0
-            for iteration, spread in self._parts(*cell, "history_iteration", "history_diversity"):
-                means = np.mean(spread, axis=1, where=np.diff(iteration, prepend=-1) > 0)
-                sums += means.sum(), (means / np.maximum(spread.max(axis=1), 1e-300)).sum()
-                count += len(means)
-            rows[cell] = sums[0] / count, 100 * sums[1] / count, 100 - 100 * sums[1] / count
+            means, shares, whole = diversities(self, *cell)
+            rows[cell] = means.mean(), shares.mean(), 100 - shares.mean()
+            thinned += [cell] * (not whole)
+        if thinned:
+            warnings.warn(
+                f"an earlier release stored runs of {len(thinned)} cells, first {thinned[0][1]} on "
+                f"{thinned[0][0]}, with the diversity of only some iterations. Their figures are "
+                "estimates from those",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         table = pd.DataFrame(
             rows.values(),
             pd.MultiIndex.from_tuples(rows),
@@ -183,6 +165,25 @@ class StudyData(Comparisons):
         return f"<Study of {size}{f', {self.missing:,} missing' * bool(self.missing)}{failed}>"
 
 
+def diversities(
+    study: StudyData, problem: str, algorithm: str
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each run's mean diversity and percentage of exploration, and whether all iterations count."""
+    means, peaks, whole = [], [], True
+    names = "diversity_mean", "diversity_peak", "history_iteration", "history_diversity"
+    for mean, peak, iteration, spread in study._parts(problem, algorithm, *names):
+        if mean is None:  # releases up to 0.2 stored only the history
+            steps = np.diff(iteration, prepend=-1)
+            # The trapezoidal rule, which is the plain mean if no iteration is left out.
+            between = np.maximum(steps[:, 1:] - 1, 0) * (spread[:, 1:] + spread[:, :-1]) / 2
+            mean = (spread.sum(axis=1, where=steps > 0) + between.sum(axis=1)) / steps.sum(axis=1)
+            peak, whole = spread.max(axis=1), whole and steps.max() == 1
+        means.append(mean)
+        peaks.append(peak)
+    mean, peak = np.concatenate(means), np.concatenate(peaks)
+    return mean, 100 * mean / np.maximum(peak, 1e-300), whole
+
+
 def first_histories(
     study: StudyData, problem: str, algorithm: str, field: str, most: int
 ) -> list[np.ndarray]:
@@ -191,8 +192,8 @@ def first_histories(
 
 
 def histories(study: StudyData, problem: str, algorithm: str) -> Iterator[list[np.ndarray]]:
-    """The evaluations and the values, a piece at a time."""
-    return study._parts(problem, algorithm, "history_evaluations", "history_value")
+    """The evaluations, the values and the best points, a piece at a time."""
+    return study._parts(problem, algorithm, "history_evaluations", "history_value", "x")
 
 
 def _counted(pieces: list[Piece], runs: int) -> Iterator[tuple[Piece, slice]]:
@@ -205,12 +206,16 @@ def _counted(pieces: list[Piece], runs: int) -> Iterator[tuple[Piece, slice]]:
             first = stop
 
 
+def _counts(cells: dict[tuple[str, str], list[tuple[Piece, slice]]]) -> list[int]:
+    return [sum(rows.stop - rows.start for _, rows in own) for own in cells.values()]
+
+
 def _table(cells: dict[tuple[str, str], list[tuple[Piece, slice]]]) -> "pd.DataFrame":
     """It takes the columns out of the pieces one by one, so that none is held twice."""
     import pandas as pd
 
     parts = [part for own in cells.values() for part in own]
-    counts = [sum(rows.stop - rows.start for _, rows in own) for own in cells.values()]
+    counts = _counts(cells)
     names = np.array(list(cells), object).reshape(-1, 2)
     columns = {key: names[:, k].repeat(counts) for k, key in enumerate(("problem", "algorithm"))}
     columns["run"] = np.concatenate(
@@ -232,6 +237,13 @@ def _table(cells: dict[tuple[str, str], list[tuple[Piece, slice]]]) -> "pd.DataF
     return pd.DataFrame(columns, copy=False)
 
 
+def _pairing(settings: dict[str, int | None], piece: Piece) -> str:
+    """Runs of one number and one problem have the same first population if they share this text."""
+    seed = f"key {settings['key']}" if settings["seed"] is None else f"seed {settings['seed']}"
+    points = piece.about.get("first_population", piece.about["population"])
+    return f"{seed} with {points} points in {piece.about['dtype']}"
+
+
 def assembled(
     kind: type[_Data],
     plan: manifests.Manifest,
@@ -244,7 +256,7 @@ def assembled(
     sizes = collections.Counter(record["name"] for record in plan["problems"])
 
     def label(name: str, dim: int) -> str:
-        return name if sizes[name] == 1 else f"{name} (D={dim})"
+        return name if sizes[name] == 1 else with_dim(name, dim)
 
     held, failed = {}, []
     for cell, problem, algorithm in manifests.cells(plan):
@@ -256,10 +268,6 @@ def assembled(
     table = _table(held)
     study = kind(table[:0])  # its rows are known to be sound, and checking them would copy them
     study.table, study._pieces = table, held
-    study._first_populations = {
-        names: own[0][0].about.get("first_population", own[0][0].about["population"])
-        for names, own in held.items()
-    }
     about = {
         label(p["name"], p["dim"]): p
         | {"twin_of": p.get("twin_of") and label(p["twin_of"], p["dim"])}
@@ -269,7 +277,10 @@ def assembled(
         study.problems.columns
     ]
     study.problems["best_known"] = study.problems.best_known.astype(float)
-    study.table["dim"] = study.table.problem.map(study.problems.dim)
+    for name, column in about_each_row(table, study.problems).items():
+        table[name] = column
+    pairings = np.array([_pairing(plan["settings"], own[0][0]) for own in held.values()], object)
+    table["pairing"] = pairings.repeat(_counts(held))
     study.failures = pd.DataFrame(failed, columns=study.failures.columns)
     study.missing, study.settings = sum(plan["cells"].values()) - len(table), plan["settings"]
     made = (

@@ -8,6 +8,7 @@ import hashlib
 import inspect
 import itertools
 import json
+import platform
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ import numpy as np
 from jaxrel import algorithms, problems
 from jaxrel._optimize.planning import as_algorithm, as_problem, refuse_transform
 from jaxrel._study.identity import identity, python_version
+from jaxrel._version import VERSION
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
@@ -26,10 +28,11 @@ from jaxrel.kernels.search.task import Task
 from jaxrel.problems.black_box import BlackBox, unwrapped
 from jaxrel.problems.catalog import options_of
 from jaxrel.problems.problem import Problem, as_task, choices_of, functions_in, recordings_of
+from jaxrel.problems.recording import digests
 
 # What an algorithm may have of its own, in place of the study's.
 OVERRIDES = ("population", "iterations", "evaluations", "stall", "penalty")
-_PROBES = 32
+PROBES = 32
 _NOT_PLAIN = "<object>"
 _MOST_RESIDUALS = 32  # that are recorded one by one
 
@@ -97,15 +100,29 @@ def _probe(task: Task, points: jax.Array) -> tuple[jax.Array, ...]:
     return found.members.cost, found.residuals
 
 
+def measured(task: Task, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cost and the residuals of each point."""
+    costs, residuals = programs.call(_probe, task, points)
+    return np.asarray(costs), np.asarray(residuals)
+
+
 def _listed(values: np.ndarray) -> Any:
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
+def _trace(task: Task) -> dict[str, str]:
+    """For a problem whose probes lie on a plateau. Traces compare only within one installation."""
+    operations = [digests(recording) for recording in filter(None, recordings_of(task))]
+    numbers = identity({"numbers": jax.tree.leaves(task[:3])})
+    made_by = [VERSION, jax.__version__, np.__version__, platform.node()]
+    return {"made_by": digest(made_by), "digest": digest([operations, numbers])}
 
 
 def _behaviour(problem: Problem) -> dict[str, Any]:
     """Values at fixed points, which outlast a new JAX. A black box is known by its code instead."""
     functions = functions_in(problem.objective, problem.constraints, problem.equalities)
     boxed = any(isinstance(function, BlackBox) for function in functions)
-    settings = {
+    settings: dict[str, object] = {
         "noisy": problem.noisy,
         "equality_tolerance": problem.equalities and problem.equality_tolerance,
     }
@@ -117,9 +134,9 @@ def _behaviour(problem: Problem) -> dict[str, Any]:
     if task is None or any(recording.boxes for recording in filter(None, recordings_of(task))):
         held = {"identity": ProblemEntry({}, problem).held(), "python": python_version()}
         return settings | held | {"code": [_code_digest(function) for function in functions]}
-    shares = np.modf(np.arange(1, 1 + _PROBES * problem.dim) ** 2 * (5**0.5 - 1) / 2)[0]
-    points = task.lower + shares.reshape(_PROBES, -1) * (task.upper - task.lower)
-    costs, residuals = map(np.asarray, programs.call(_probe, task, points))
+    shares = np.modf(np.arange(1, 1 + PROBES * problem.dim) ** 2 * (5**0.5 - 1) / 2)[0]
+    points = task.lower + shares.reshape(PROBES, -1) * (task.upper - task.lower)
+    costs, residuals = measured(task, points)
     with np.errstate(all="ignore"):
         signed = residuals.T
         if len(signed) > _MOST_RESIDUALS:  # each in its own unit, so that none drowns another
@@ -127,34 +144,9 @@ def _behaviour(problem: Problem) -> dict[str, Any]:
             weights = np.cos(np.outer(np.arange(1, 1 + _MOST_RESIDUALS), np.arange(len(signed))))
             signed = weights @ np.nan_to_num(signed / units, posinf=2, neginf=-2)
     probes = np.array([costs, np.abs(residuals).sum(axis=1)])
+    if np.unique(costs, return_counts=True)[1].max() >= PROBES / 2:
+        settings["trace"] = _trace(task)
     return settings | {"probes": _listed(probes), "residuals": _listed(signed)}
-
-
-def gives_again(entry: ProblemEntry, stored: Mapping[str, np.ndarray], signed: bool) -> bool:
-    """Whether a problem still gives the results of some stored runs, which may lie where no probe does.
-
-    Unless its stored probes are ``signed``, only these can show that a constraint was turned round.
-    """
-    problem = entry.own
-    if problem is None or "probes" not in entry.record or problem.noisy or problem.choices:
-        return True
-    rows = np.arange(_PROBES) % len(stored["x"])
-    costs, residuals = map(
-        np.asarray,
-        programs.call(_probe, as_task(problem, np.float64), stored["x"][rows].astype(float)),
-    )
-    before = stored["value"][rows] * (-1 if problem.maximize else 1), stored["violation"][rows]
-    now, probes = (
-        (costs, np.maximum(residuals, 0).sum(axis=1)),
-        np.array(entry.record["probes"], float),
-    )
-    slack = 1e4 * np.finfo(stored["x"].dtype).eps
-    noise = slack * np.nan_to_num(np.abs(probes)).max(axis=1, keepdims=True)
-    same = np.isclose(before, now, slack**0.5, noise).all(axis=0) | ~np.isfinite(before).all(axis=0)
-    if not signed and ((before[1] == 0) & (now[1] > 0)).mean() > 0.5 and slack < 1e-9:
-        return False
-    # A point on the very edge of a step may fall either way.
-    return bool(same.any())
 
 
 def _vouched(stated: dict[str, Any]) -> dict[str, str]:

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import re
+import uuid
 import warnings
 from collections.abc import Callable, Container, Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ from jaxrel._study import manifest as manifests
 from jaxrel._study.manifest import FORMAT, Manifest
 from jaxrel._study.pieces import COLUMNS, Piece, decoded, encoded
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.files import write_atomically
+from jaxrel.kernels.files import read_replaceable, write_atomically
 
 _PLAN_COPIES = ("study.json", "runs/study.json")
 _PIECE = re.compile(r"(\d+)-(\d+)\.npz")
@@ -21,6 +22,8 @@ _CELL = re.compile(r"[0-9a-f]{16}-[0-9a-f]{16}")
 # Arrays stay in memory up to this many bytes, and the rest are read when they are asked for.
 _KEPT_BYTES = 2**25
 _LOCK_SECONDS = 10
+
+_Doubts = dict[str, str]  # by the id of a problem or an algorithm
 
 
 class FolderError(InputError, OSError):
@@ -45,7 +48,7 @@ def _cannot_write(folder: Path, error: OSError) -> FolderError:
 def read_piece(path: Path, numbers: range, wanted: Container[str] | None) -> Piece | None:
     """None if it is damaged."""
     try:
-        return decoded(path.read_bytes(), path.parent.name, numbers, wanted)
+        return decoded(read_replaceable(path), path.parent.name, numbers, wanted)
     except OSError as error:
         raise FolderError(f"cannot read {path}: {error.strerror}") from None
 
@@ -63,7 +66,7 @@ class Folder:
         faults = []
         for name in _PLAN_COPIES:
             try:
-                plan = json.loads((self.path / name).read_bytes())
+                plan = json.loads(read_replaceable(self.path / name))
                 if plan["format"] == FORMAT:
                     _check_shape(plan)
             except (FileNotFoundError, NotADirectoryError):
@@ -88,42 +91,61 @@ class Folder:
             )
         return None
 
+    def _has_locks(self) -> bool:
+        """Tried on a file that nobody else has, as a missing lock can look like one that is held."""
+        import filelock
+
+        trial = self.path / f".{uuid.uuid4().hex}.lock"
+        try:
+            with filelock.FileLock(trial).acquire(0):
+                return True
+        except (NotImplementedError, OSError):
+            return False
+        finally:
+            with contextlib.suppress(OSError):
+                trial.unlink()
+
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
         """Some file systems have no locks, and then a file's presence serves as one."""
         import filelock
 
+        lock: filelock.BaseFileLock
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            try:
-                lock = filelock.FileLock(self.path / ".lock").acquire(_LOCK_SECONDS)
-            except (NotImplementedError, OSError):
-                lock = filelock.SoftFileLock(self.path / ".busy").acquire(_LOCK_SECONDS)
+            if self._has_locks():
+                lock, remedy = filelock.FileLock(self.path / ".lock"), "Run again when it is done"
+            else:
+                lock = filelock.SoftFileLock(self.path / ".busy")
+                remedy = "If no study is writing to it, delete .busy there"
+            held = lock.acquire(_LOCK_SECONDS)
         except filelock.Timeout:
             raise FolderError(
-                f"{self.path} is locked. If no study is writing to it, delete .busy there"
+                f"{self.path} has been locked by another writer for {_LOCK_SECONDS:g} s. {remedy}"
             ) from None
         except OSError as error:
             raise _cannot_write(self.path, error) from None
-        with lock:
+        with held:
             yield
 
     def _write_plan(self, plan: Manifest) -> None:
         for name in _PLAN_COPIES:
             write_whole(self.path / name, json.dumps(plan, indent=1).encode())
 
-    def join(self, asked: Manifest, check: Callable[[Manifest, Manifest], None]) -> Manifest:
+    def join(
+        self, asked: Manifest, check: Callable[[Manifest, Manifest, _Doubts], _Doubts]
+    ) -> Manifest:
         """Add a request to the stored plan, and return it with the stored ids.
 
-        ``check`` is given that and the stored plan, and may refuse them.
+        ``check`` is given that, the stored plan and the doubts. It may refuse them, and returns the
+        doubts that remain.
         """
 
-        def joined(stored: Manifest | None) -> tuple[Manifest, Manifest, list[str]]:
+        def joined(stored: Manifest | None) -> tuple[Manifest, Manifest, _Doubts]:
             return manifests.merged(stored or asked, asked, lambda cell: bool(self.files(cell)))
 
         whole, renamed, doubts = joined(stored := self.read_plan())
-        check(renamed, stored or asked)
-        for doubt in doubts:
+        for doubt in check(renamed, stored or asked, doubts).values():
             warnings.warn(doubt, RuntimeWarning, stacklevel=4)
         if whole != stored or self.damaged:
             with self._locked():

@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxrel._study.entries import digest, key_of
 from jaxrel._study.identity import CODE, UNKNOWN
+from jaxrel._study.rechecks import same_probes
 from jaxrel.kernels.checks import InputError
 
 FORMAT = 1
 # These describe an entry, and have no say in its runs.
 _DESCRIPTIVE = ("id", "best_known", "source", "twin_of")
 # By these, code of the user's is known again.
-_OF_CODE = ("code", "identity", "python", "changing", "vouch")
+_OF_CODE = ("code", "identity", "python", "changing", "vouch", "trace")
 _VOUCH = "If it is the same, vouch for it with a label: {'name': ..., 'vouch': 'version 1'}"
 
 Manifest = dict[str, Any]
@@ -41,11 +42,6 @@ def cells(plan: Manifest) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]
                 yield name, problem, algorithm
 
 
-def _alike(before: np.ndarray, after: np.ndarray) -> bool:
-    noise = 1e-12 * np.nan_to_num(np.abs(before)).max(axis=-1, keepdims=True, initial=0)
-    return before.shape == after.shape and np.allclose(before, after, 1e-9, noise, equal_nan=True)
-
-
 def changed_paths(old: dict[str, str], new: dict[str, str]) -> list[str]:
     return [path for path in old | new if old.get(path) != new.get(path)]
 
@@ -57,6 +53,9 @@ def _recognised(old: dict[str, Any], new: dict[str, Any]) -> tuple[str, str]:
         return f"it was vouched for as {stored!r}, and is now {new['vouch']!r}" * (
             stored != new["vouch"]
         ), ""
+    before, now = old.get("trace"), new.get("trace")
+    if before and now and before["made_by"] == now["made_by"] and before != now:
+        return f"its code has changed, and a plateau hides whether its values have. {_VOUCH}", ""
     if "identity" not in new:
         return "", ""
     if "vouch" in old:
@@ -82,7 +81,7 @@ def _differences(old: dict[str, Any], new: dict[str, Any], where: str = "") -> I
         if key not in new or key in (*_DESCRIPTIVE, *_OF_CODE) or old[key] == new[key]:
             continue
         if key in ("probes", "residuals"):
-            if not _alike(*(np.array(side[key], float) for side in (old, new))):
+            if not same_probes(*(np.array(side[key], float) for side in (old, new))):
                 yield f"{where}its functions give other values"
         elif key == "bounds":
             yield f"{where}its bounds have changed"
@@ -109,9 +108,9 @@ def conflict(faults: list[str]) -> InputError:
 
 def merged(
     stored: Manifest, asked: Manifest, has_runs: Callable[[str], bool]
-) -> tuple[Manifest, Manifest, list[str]]:
-    """The plan that holds both, the request with the stored ids, and doubts. A conflict is refused."""
-    doubts = []
+) -> tuple[Manifest, Manifest, dict[str, str]]:
+    """The plan that holds both, the request with the stored ids, and doubts by id. A conflict is refused."""
+    doubts = {}
     faults = list(_differences(stored["settings"], asked["settings"]))
     faults = [f for f in faults if not (f.startswith("key") and faults[0].startswith("seed"))]
     whole, asked = {**stored, "cells": dict(stored["cells"])}, dict(asked)
@@ -131,9 +130,10 @@ def merged(
             in_use = any(map(has_runs, own))
             if not found:
                 if doubt and in_use:
-                    doubts.append(f"{where}it is taken to be unchanged, but {doubt}. {_VOUCH}")
+                    doubts[old["id"]] = f"{where}it is taken to be unchanged, but {doubt}. {_VOUCH}"
                 renewed = [
                     *_DESCRIPTIVE[1:],
+                    "trace",
                     *(_OF_CODE if old.get("python") != record.get("python") else ()),
                 ]
                 record = record | old | {key: record[key] for key in renewed if key in record}

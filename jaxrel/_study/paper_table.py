@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxrel._reports.tables import as_csv, latex_text, markdown_text
-from jaxrel._study.comparisons import Comparisons, algorithm_named, tested, too_few_runs
+from jaxrel._study.comparisons import (
+    Comparisons,
+    about_each_cell,
+    algorithm_named,
+    tested,
+    too_few_runs,
+)
 from jaxrel.kernels.checks import InputError
 
 if TYPE_CHECKING:
@@ -76,7 +82,7 @@ class PaperTable:
 
     Attributes:
         frame: A row for each cell, with every digit: mean, std, runs, feasible_rate, rank, best, and
-            the mark, p_holm and test against the reference.
+            the mark, p_holm and test against the reference, and the problem's dim, maximize and best_known.
         reference: The algorithm that the marks compare with.
         name: That of its files in a report.
         title: What it shows.
@@ -255,9 +261,10 @@ def paper_table(
     frame["best"] &= len(study.algorithms) > 1
     frame["mark"] = tests.outcome.map(_MARKS).reindex(frame.index).fillna("").astype(object)
     frame["p_holm"], frame["test"] = tests.p_holm, tests.test
+    frame = frame.join(about_each_cell(study, frame))
     notes = ["Each cell has the mean and the standard deviation of the feasible runs."]
     if about.maximize.any() and not errors:
-        higher = list(about.index[about.maximize].unique())
+        higher = [str(name) for name in about.index[about.maximize].unique()]
         notes.append(
             "Higher is better"
             + f" on {', '.join(higher[:8])}{' and others' * bool(higher[8:])}"

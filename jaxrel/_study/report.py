@@ -6,7 +6,7 @@ from typing import Any
 from jaxrel import plots
 from jaxrel._reports.page import Page, Picture
 from jaxrel._reports.tables import Table
-from jaxrel._study.comparisons import algorithm_named, tested
+from jaxrel._study.comparisons import about_each_cell, algorithm_named, tested
 from jaxrel._study.data import StudyData
 from jaxrel._study.paper_table import PaperTable, paper_table
 from jaxrel.kernels.algorithms.coa import other_reading
@@ -14,9 +14,8 @@ from jaxrel.kernels.algorithms.coa import other_reading
 _VALUES = ("best", "mean", "median", "worst")
 _TEST_NOTES = {
     "signed-rank": "Runs that share their first populations are paired by number, and zero differences "
-    "dropped. It is exact up to 15 pairs, and beyond that normal with no continuity correction. Other "
-    "runs get the rank-sum test, as the column test says.",
-    "rank-sum": "Runs are not paired, and there is no continuity correction.",
+    "dropped. Other runs get the rank-sum test, as the column test says.",
+    "rank-sum": "Runs are not paired.",
 }
 
 
@@ -110,7 +109,8 @@ class Findings:
         shorter = self.summary.rename(
             columns={"feasible_rate": "feasible", "success_rate": "success"}
         )
-        return _table("summary", "Summary", note, shorter, _VALUES)
+        table = _table("summary", "Summary", note, shorter, _VALUES)
+        return table._replace(only_in_csv=about_each_cell(self.study, self.summary))
 
     def standing(self) -> list[Table]:
         if len(self.study.algorithms) < 2:
@@ -148,7 +148,8 @@ def _tests(findings: Findings) -> list[Any]:
         _table(
             test,
             f"Wilcoxon {test} test of {reference} against each",
-            f"{note} p_holm is corrected within each problem. The effect is the rank-biserial correlation.{ties}",
+            f"{note} A p that is not exact is normal, with no continuity correction. p_holm is corrected "
+            f"within each problem. The effect is the rank-biserial correlation.{ties}",
             findings.tests if test == "signed-rank" else tested(study, reference, test),
         )
         for test, note in _TEST_NOTES.items()
@@ -177,7 +178,8 @@ def _ranking(study: StudyData) -> list[Any]:
         test = study.friedman()
         note = (
             f"Friedman's statistic is {test.statistic:.4g} over {len(test.problems)} problems, with "
-            f"p = {test.p:.3g}. The critical difference at 5% is {test.critical_difference:.3g}."
+            f"p = {test.p:.3g}, {'exactly' if test.exact else 'by the χ² approximation'}. "
+            f"The critical difference at 5% is {test.critical_difference:.3g}."
         )
         items.append(_table("nemenyi", "Nemenyi's p-value for each pair", note, test.nemenyi))
     return items

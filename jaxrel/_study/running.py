@@ -132,7 +132,10 @@ def run_study(
     with cluster.connected(client or scheduler) as client:
         if folder is not None:
             plan = folder.join(
-                plan, lambda plan, stored: refuse_mixing(cells_of(plan), runs, folder, stored)
+                plan,
+                lambda plan, stored, doubts: refuse_mixing(
+                    cells_of(plan), runs, folder, stored, doubts
+                ),
             )
         cells, crew = cells_of(plan), None if client is None else cluster.Crew(client, wait)
         on_gpus = not on_cpu() if crew is None else crew.has_gpus()

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel._study import entries, manifest, revisions
+from jaxrel._study import manifest, rechecks, revisions
 from jaxrel._study.cells import Cell
+from jaxrel._study.entries import ProblemEntry
 from jaxrel._study.folder import Folder, read_piece
 from jaxrel._study.pieces import Piece
 from jaxrel.kernels.checks import InputError
@@ -27,14 +28,36 @@ def _first_sound(files: Iterable[tuple[Any, range]], *wanted: str) -> Piece | No
     return next(filter(None, (read_piece(*file, wanted) for file in files)), None)
 
 
-def refuse_mixing(cells: list[Cell], runs: int, folder: Folder, stored: manifest.Manifest) -> None:
-    """Refuse to add runs of other numerics to a cell, or to take the runs of another problem."""
-    examined, signed = (
-        set(),
-        {record["id"] for record in stored["problems"] if "residuals" in record},
+def _rechecked(
+    entry: ProblemEntry, problem_id: str, folder: Folder, stored: manifest.Manifest
+) -> rechecks.Recheck:
+    """A problem against the first piece of each of its stored cells, whether asked for or not."""
+    if entry.own is None:
+        return rechecks.Recheck()
+    cells = [name for name in stored["cells"] if name.startswith(problem_id)]
+    firsts = (_first_sound(folder.files(name), *rechecks.STORED) for name in cells)
+    if not (pieces := [piece.arrays for piece in firsts if piece]):
+        return rechecks.Recheck()
+    # The histories of two cells may differ in length.
+    pieces = [own | {"history_value": own["history_value"][:, :1]} for own in pieces]
+    results = {name: np.concatenate([own[name] for own in pieces]) for name in rechecks.STORED}
+    if "probes" not in entry.record:
+        return rechecks.of_black_box(entry.own, results, stored["settings"]["dtype"])
+    signed = any("residuals" in old and old["id"] == problem_id for old in stored["problems"])
+    return rechecks.of_functions(
+        entry.own, np.array(entry.record["probes"], float), results, signed
     )
+
+
+def refuse_mixing(
+    cells: list[Cell], runs: int, folder: Folder, stored: manifest.Manifest, doubts: dict[str, str]
+) -> dict[str, str]:
+    """Refuse to add runs of other numerics to a cell, or to take the runs of another problem.
+
+    Return the ``doubts``, by id, as they stand after a look at the stored results.
+    """
     for cell in cells:
-        files, name = folder.files(cell.id), cell.problem.record["name"]
+        files = folder.files(cell.id)
         growing = files and any(_gaps((numbers for _, numbers in files), runs, runs))
         if (
             growing
@@ -42,15 +65,17 @@ def refuse_mixing(cells: list[Cell], runs: int, folder: Folder, stored: manifest
             and (what := revisions.differing(piece.about, cell.stamp))
         ):
             raise InputError(_mixing(cell, what))
-        if files and cell.problem.own is not None and id(cell.problem) not in examined:
-            examined.add(id(cell.problem))
-            piece = _first_sound(files, "x", "value", "violation")
-            if piece and not entries.gives_again(
-                cell.problem, piece.arrays, cell.id[:16] in signed
-            ):
-                raise manifest.conflict(
-                    [f"problem {name}: its functions give other values at the stored results"]
-                )
+    doubts = dict(doubts)
+    for problem_id, entry in {cell.id.partition("-")[0]: cell.problem for cell in cells}.items():
+        found = _rechecked(entry, problem_id, folder, stored)
+        where = f"problem {entry.record['name']}"
+        if found.change:
+            raise manifest.conflict([f"{where}: {found.change}"])
+        if found.doubt:
+            doubts[problem_id] = f"{where}: it is taken to be unchanged, but {found.doubt}"
+        elif found.same:
+            doubts.pop(problem_id, None)
+    return doubts
 
 
 def _mixing(cell: Cell, what: str) -> str:

@@ -1,4 +1,4 @@
-"""Rank tests on SciPy, with one rule for ties and for infeasible runs. Smaller scores are better."""
+"""Rank tests, with one rule for ties and for infeasible runs. Smaller scores are better."""
 
 import functools
 import math
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-# Up to this many differences the signed-rank test is exact, as in MATLAB.
-_EXACT_PAIRS = 15
+from jaxrel._study import permutations
+from jaxrel._study.permutations import doubled
 
 
 def snapped(values: np.ndarray, tolerance: float, floor: Any = 0.0) -> np.ndarray:
@@ -53,38 +53,60 @@ def scores(cost: np.ndarray, violation: np.ndarray, tolerance: float, floor: flo
     return result
 
 
-def signed_rank(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
+def quantiles(runs: np.ndarray, shares: Sequence[float]) -> np.ndarray:
+    """Along the first axis, interpolated as a table's median is. The runs may be infinite."""
+    low, high = (np.quantile(runs, shares, axis=0, method=side) for side in ("lower", "higher"))
+    part = np.reshape(np.multiply(shares, len(runs) - 1) % 1, (-1, *[1] * (runs.ndim - 1)))
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, low, (1 - part) * low + part * high)
+
+
+class Wilcoxon(NamedTuple):
     """The two-sided p, and the rank-biserial effect, which is positive if ours is better.
 
-    Zero differences are dropped. The normal approximation has no continuity correction.
+    A p that is not ``exact`` is from the normal approximation, with no continuity correction.
     """
+
+    p: float
+    effect: float
+    exact: bool = True
+
+
+def signed_rank(ours: np.ndarray, theirs: np.ndarray) -> Wilcoxon:
+    """For paired samples. Zero differences are dropped."""
     gain, size = (theirs - ours)[theirs != ours], np.maximum(abs(ours), abs(theirs))[theirs != ours]
     if not len(gain):
-        return 1.0, 0.0
+        return Wilcoxon(1.0, 0.0)
     ranks = scipy.stats.rankdata(snapped(np.abs(gain), 4 * np.finfo(float).eps, size))
-    effect = float((np.sign(gain) * ranks).sum() / ranks.sum())
-    if len(gain) > _EXACT_PAIRS:
-        test = scipy.stats.wilcoxon(np.sign(gain) * ranks, correction=False, method="approx")
-        return float(test.pvalue), effect
-    sums = np.zeros(1)
-    for rank in ranks:
-        sums = np.concatenate([sums - rank, sums + rank])
-    return float(np.mean(np.abs(sums) >= abs(np.sign(gain) @ ranks))), effect
+    signed = np.sign(gain) * ranks
+    effect = float(signed.sum() / ranks.sum())
+    if (p := permutations.signed_rank(doubled(signed))) is not None:
+        return Wilcoxon(p, effect)
+    test = scipy.stats.wilcoxon(signed, correction=False, method="approx")
+    return Wilcoxon(float(test.pvalue), effect, False)
 
 
-def rank_sum(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
-    """Like `signed_rank`, for samples that are not paired."""
-    if np.ptp(np.concatenate([ours, theirs])) == 0:
-        return 1.0, 0.0
-    test = scipy.stats.mannwhitneyu(theirs, ours, use_continuity=False)
-    return float(test.pvalue), float(2 * test.statistic / (len(ours) * len(theirs)) - 1)
+def rank_sum(ours: np.ndarray, theirs: np.ndarray) -> Wilcoxon:
+    """For samples that are not paired."""
+    ranks = scipy.stats.rankdata(np.concatenate([ours, theirs]))
+    if np.ptp(ranks) == 0:
+        return Wilcoxon(1.0, 0.0)
+    one, other = np.split(ranks, [len(ours)])
+    effect = float(2 * (other.mean() - one.mean()) / len(ranks))
+    if (p := permutations.rank_sum(doubled(one), doubled(other))) is not None:
+        return Wilcoxon(p, effect)
+    # SciPy has a quicker exact count for a handful of runs, if nothing ties.
+    exact = min(len(one), len(other)) <= 8 and len(np.unique(ranks)) == len(ranks)
+    method = "exact" if exact else "asymptotic"
+    test = scipy.stats.mannwhitneyu(other, one, use_continuity=False, method=method)
+    return Wilcoxon(float(test.pvalue), effect, exact)
 
 
 @functools.cache
 def least_p(paired: bool, ours: int, theirs: int) -> float:
     """The p of samples of these sizes that do not overlap."""
     low, high = np.arange(ours, dtype=float), ours + 2.0 * np.arange(theirs)
-    return (signed_rank if paired else rank_sum)(low, high)[0]
+    return (signed_rank if paired else rank_sum)(low, high).p
 
 
 def holm(p: Any) -> np.ndarray:
@@ -94,28 +116,43 @@ def holm(p: Any) -> np.ndarray:
 
 
 class Omnibus(NamedTuple):
-    """A test of all groups at once. ``errors`` are the standard errors of mean ranks' differences."""
+    """A test of all groups at once. ``errors`` are the standard errors of mean ranks' differences.
+
+    A p that is not ``exact`` is from the χ² approximation. Pairs are compared by the studentised
+    range, also an approximation, unless there is only one pair, whose test is that of all groups.
+    """
 
     statistic: float
     p: float
+    exact: bool
     mean_ranks: np.ndarray
     errors: np.ndarray
 
+    @property
+    def _apart(self) -> np.ndarray:
+        return np.abs(self.mean_ranks[:, None] - self.mean_ranks)
+
     def half_widths(self, alpha: float) -> np.ndarray:
-        """Of simultaneous intervals for those differences, by the studentised range."""
-        return (
-            scipy.stats.studentized_range.isf(alpha, len(self.errors), np.inf)
-            / 2**0.5
-            * self.errors
-        )
+        """Of simultaneous intervals for those differences."""
+        groups = len(self.errors)
+        widths = scipy.stats.studentized_range.isf(alpha, groups, np.inf) / 2**0.5 * self.errors
+        if groups == 2 and self.p >= alpha:  # the interval must then hold 0, even after rounding
+            return np.maximum(widths, self._apart * (1 + 1e-12))
+        return widths
 
     def pairwise(self) -> np.ndarray:
-        apart = np.abs(self.mean_ranks[:, None] - self.mean_ranks)
+        if len(apart := self._apart) == 2:
+            return np.array([[1, self.p], [self.p, 1]])
         ranges = np.divide(2**0.5 * apart, self.errors, out=np.zeros_like(apart), where=apart > 0)
         distinct, places = np.unique(ranges, return_inverse=True)
         return scipy.stats.studentized_range.sf(distinct, len(apart), np.inf)[places].reshape(
             apart.shape
         )
+
+
+def _omnibus(statistic: float, p: float | None, means: np.ndarray, errors: np.ndarray) -> Omnibus:
+    approximate = float(scipy.stats.chi2.sf(statistic, len(means) - 1))
+    return Omnibus(statistic, approximate if p is None else p, p is not None, means, errors)
 
 
 def friedman(ranks: np.ndarray) -> Omnibus:
@@ -125,14 +162,16 @@ def friedman(ranks: np.ndarray) -> Omnibus:
     # SciPy's own function refuses two groups. This is its statistic, corrected for ties.
     statistic = blocks**2 * ((means - (groups + 1) / 2) ** 2).sum() / spread if spread else 0.0
     errors = np.full((groups, groups), math.sqrt(groups * (groups + 1) / (6 * blocks)))
-    return Omnibus(statistic, scipy.stats.chi2.sf(statistic, groups - 1), means, errors)
+    return _omnibus(statistic, permutations.friedman(doubled(ranks)), means, errors)
 
 
 def kruskal(groups: Sequence[np.ndarray]) -> Omnibus:
     """Kruskal and Wallis's test. Its pairwise test is Tukey and Kramer's, as in MATLAB."""
     sizes, ranks = np.array([len(g) for g in groups]), scipy.stats.rankdata(np.concatenate(groups))
-    means = np.array([part.mean() for part in np.split(ranks, np.cumsum(sizes)[:-1])])
-    test = scipy.stats.kruskal(*groups) if np.ptp(ranks) else (0.0, 1.0)
-    return Omnibus(
-        test[0], test[1], means, np.sqrt(ranks.var(ddof=1) * (1 / sizes[:, None] + 1 / sizes))
+    parts = np.split(ranks, np.cumsum(sizes)[:-1])
+    return _omnibus(
+        scipy.stats.kruskal(*groups).statistic if np.ptp(ranks) else 0.0,
+        permutations.kruskal([doubled(part) for part in parts]),
+        np.array([part.mean() for part in parts]),
+        np.sqrt(ranks.var(ddof=1) * (1 / sizes[:, None] + 1 / sizes)),
     )

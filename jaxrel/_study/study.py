@@ -21,10 +21,12 @@ class Study(StudyData):
     0, values below 1 are compared absolutely, as rounding there leaves noise and not digits.
 
     To analyse runs from elsewhere, pass a DataFrame with the columns problem, algorithm and value.
-    It may have run, feasible, violation, evaluations, and the problem's maximize and best_known.
+    It may have run, feasible, violation, evaluations, pairing, and the problem's dim, maximize and
+    best_known. Rows that lack those three take them from the other rows of their problem.
 
     Attributes:
         table: A row for each run: problem, algorithm, run, value, feasible, evaluations and more.
+            It holds all that the statistics need, so ``Study(table)`` gives the same ones.
         problems: A row for each problem: dim, maximize, best_known and source.
         failures: The problem, the algorithm and the error of each cell that failed.
         missing: How many of the planned runs are not here.
@@ -43,10 +45,11 @@ class Study(StudyData):
         return paper_table(self, reference, checks.flag("errors", errors), self.summary())
 
     def to_ioh(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the histories into an empty folder, in the format that IOHanalyzer reads.
+        """Write the histories into an empty folder, as IOHanalyzer and iohinspector read them.
 
         They hold the study's ``history`` moments of each run, so a target is seen as reached up to
         one such step late. A run with no feasible point ends at 1e300, or -1e300 if it maximises.
+        A study with both senses gets the subfolders minimize and maximize, to be opened apart.
         """
         return ioh.export(self, Folder(folder).path)
 

@@ -10,7 +10,8 @@ import typer
 
 import jaxrel
 from jaxrel import _files
-from jaxrel._optimize.runs import flat_columns
+from jaxrel._optimize.runs import problem_columns, run_columns
+from jaxrel._optimize.sweep import best_known_values
 from jaxrel.cli._output import (
     CsvOption,
     JsonFlag,
@@ -85,8 +86,7 @@ def _show(result: jaxrel.Runs, record: Any, seed: int, as_json: bool, csv: Path 
         _report(result, seed)
         print_readings(record)
     if csv is not None:
-        names = result.problem.variable_names
-        write_csv(csv, {"run": range(len(result))} | flat_columns(result, names))
+        write_csv(csv, run_columns(result))
 
 
 def _problem(name: str, dim: int | None, shift: int | None) -> tuple[jaxrel.Problem, Any]:
@@ -132,7 +132,9 @@ def _sweep(
         "runs": runs,
         "seed": options["seed"],
     }
-    report_sweep(table, about, columns, as_json, csv)
+    of_problem = problem_columns(len(table.lines), problem.dim, problem.maximize, None)
+    of_problem["best_known"][table.sound] = best_known_values(cases)
+    report_sweep(table, about, columns, as_json, csv, of_problem)
     if not as_json:
         print_text(f"Each row is the best of {runs} run{'s' * (runs > 1)} of {algorithm.name}.")
         print_text(best.message)

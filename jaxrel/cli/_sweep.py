@@ -27,6 +27,7 @@ def report_sweep(
     solved: dict[str, Any],
     as_json: bool,
     csv: Path | None,
+    only_in_csv: dict[str, np.ndarray] | None = None,
 ) -> None:
     """``about`` names the model, and may hold a caveat."""
     results = {name: _spread(column, sweep.sound) for name, column in solved.items()}
@@ -41,8 +42,9 @@ def report_sweep(
     else:
         _print(sweep, about, results)
     if csv is not None:
-        given = apart(inputs, {"row", "error", *results}, "input.")
-        write_csv(csv, {"row": sweep.lines, **given, **results, "error": faults})
+        last = {"error": faults} | (only_in_csv or {})
+        given = apart(inputs, {"row", *results, *last}, "input.")
+        write_csv(csv, {"row": sweep.lines, **given, **results, **last})
 
 
 def _spread(column: np.ndarray, sound: np.ndarray) -> np.ndarray:

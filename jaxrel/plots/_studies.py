@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxrel._study.comparisons import problem_named
 from jaxrel._study.data import StudyData, first_histories
+from jaxrel._study.statistics import quantiles
 from jaxrel.plots._canvas import canvas, finish, style, text
 
-_MOMENTS = 120
+_MOMENTS, _LONGEST_NAME = 120, 40
 _MOST_RUNS = 4096  # of a cell, from which a curve is drawn
 # Errors are drawn no smaller than this share of the best known value, as rounding takes over.
 _RESOLUTION = 1e-15
@@ -52,7 +53,7 @@ class _Axis:
 def _legend(ax: Any) -> None:
     lines = [line for line in ax.lines if line.get_gid()]
     # Labels are passed apart, as matplotlib would hide one that begins with an underscore.
-    labels = [line.get_label()[:40] for line in lines]
+    labels = [line.get_label() for line in lines]
     ax.legend(
         lines,
         labels,
@@ -86,20 +87,23 @@ def _ran(study: StudyData, problem: str) -> list[tuple[int, str]]:
 
 
 def convergence(study: StudyData, problem: str, ax: Any = None) -> Any:
-    """Each algorithm's median best value against the evaluations, in a band of its quartiles."""
+    """Each algorithm's median best value against the evaluations, in a band of its quartiles.
+
+    As in the tables, only the runs that end feasible count. The legend says how many do not.
+    """
     problem, ax = problem_named(study, problem), canvas(ax, 7)
     axis, drawn, ran = _Axis(study, problem), [], _ran(study, problem)
     for index, name in ran:
         moments, values = _held(study, problem, name, "value")
+        runs = _runs(study, problem)
+        lost = int((~runs.feasible[runs.algorithm == name]).sum())
+        label = text(name)[:_LONGEST_NAME] + f" ({lost} infeasible)" * bool(lost)
+        ends_feasible = np.isfinite(values[:, -1])
+        values = values[ends_feasible] if ends_feasible.any() else values
         # A run with no feasible point yet counts as the worst.
-        costs = np.quantile(
-            np.nan_to_num(axis.sign * values, nan=np.inf),
-            [0.25, 0.5, 0.75],
-            axis=0,
-            method="nearest",
-        )
-        low, middle, high = axis(axis.sign * np.where(np.abs(costs) < 1e308, costs, np.nan))
-        ax.plot(moments, middle, label=text(name), gid="algorithm", linewidth=1.4, **style(index))
+        costs = quantiles(np.where(np.isnan(values), np.inf, axis.sign * values), [0.25, 0.5, 0.75])
+        low, middle, high = axis(axis.sign * np.where(np.isfinite(costs), costs, np.nan))
+        ax.plot(moments, middle, label=label, gid="algorithm", linewidth=1.4, **style(index))
         ax.fill_between(
             moments,
             low,
@@ -129,7 +133,7 @@ def boxes(study: StudyData, problem: str, ax: Any = None) -> Any:
         own = runs[runs.algorithm == name]
         drawn.append(axis(own.value[own.feasible].to_numpy()))
         lost = len(own) - len(drawn[-1])
-        labels.append(text(name)[:40] + f"\n({lost} infeasible)" * bool(lost))
+        labels.append(text(name)[:_LONGEST_NAME] + f"\n({lost} infeasible)" * bool(lost))
         colour = style(index)["color"]
         looks = {
             "boxprops": {"facecolor": colour + "88"},
@@ -162,7 +166,7 @@ def diversity(study: StudyData, problem: str, ax: Any = None) -> Any:
         ax.plot(
             moments,
             values.mean(axis=0),
-            label=text(name),
+            label=text(name)[:_LONGEST_NAME],
             gid="algorithm",
             linewidth=1.4,
             **style(index),
@@ -180,7 +184,7 @@ def targets(study: StudyData, ax: Any = None) -> Any:
         ax.plot(
             shares.index,
             shares[name],
-            label=text(name),
+            label=text(name)[:_LONGEST_NAME],
             gid="algorithm",
             linewidth=1.4,
             **style(index),
@@ -215,7 +219,7 @@ def critical_difference(study: StudyData, alpha: float = 0.05, ax: Any = None) -
         depth, edge = top + (place if left else count - 1 - place), 0.8 if left else count + 0.2
         ax.plot([rank, rank, edge], [0, depth, depth], color=colour, linewidth=1.2, clip_on=False)
         label = {"ha": "right" if left else "left", "va": "center", "fontsize": 9}
-        ax.text(edge, depth, f" {text(name)[:40]} ({rank:.2f}) ", **label)
+        ax.text(edge, depth, f" {text(name)[:_LONGEST_NAME]} ({rank:.2f}) ", **label)
     ax.set(
         xlim=(0.8, count + 0.2),
         ylim=(top + half - 0.4, 0),

@@ -57,11 +57,17 @@ def cores() -> int:
     return math.ceil(min(present or 1, quotas()[0]))
 
 
-def host_memory() -> float:
-    """The bytes that this process may use, or infinity where that cannot be read."""
+def _physical_memory() -> int:
     with contextlib.suppress(AttributeError, OSError, ValueError):
-        return min(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), quotas()[1])
-    return quotas()[1]
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    import psutil  # Windows has no sysconf, and elsewhere this import is not worth its time
+
+    return psutil.virtual_memory().total
+
+
+def host_memory() -> float:
+    """The bytes that this process may use."""
+    return min(_physical_memory(), quotas()[1])
 
 
 def share_of_maps_used() -> float:

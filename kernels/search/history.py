@@ -12,6 +12,8 @@ from jax import Array, lax
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.search.members import PAIRWISE_LIMIT
 
+DIVERSITY = slice(3, 6)  # where an entry has it, with its total and its peak so far
+
 
 def slots_for(length: int) -> int:
     """The slots that leave room for the final entry in a history of ``length``."""

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import random
-from jaxrel.kernels.lockstep import any_in_batch, if_any, if_any_on_cpu
+from jaxrel.kernels.lockstep import any_in_batch
 from jaxrel.kernels.search import driver, history
 from jaxrel.kernels.search.contract import Algorithm, Shrinking
 from jaxrel.kernels.search.driver import Plan, RunState
-from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members, take
+from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.stages import SEARCH
 from jaxrel.kernels.search.task import Task
 
@@ -54,13 +54,17 @@ def _each(function: Callable[..., Any], plan: Any, *rows: Any) -> Any:
 
 
 def _entry(plan: Plan, run: RunState, last: Any = None) -> Array:
-    """A history entry: evaluations, cost, violation, then diversity and the point on request."""
+    """A history entry: evaluations, cost, violation, then diversity and the point on request.
+
+    The diversity comes with its total and its peak over all iterations, which go on from ``last``.
+    """
     record = run.ledger.record
     columns = [run.ledger.evaluations, record.cost, record.violation]
-    if plan.logs_diversity and plan.stage > SEARCH:
-        columns.append(last[len(columns)])
-    elif plan.logs_diversity:
-        columns.append(history.diversity(driver.positions(plan, run)))
+    if plan.logs_diversity:
+        now, total, peak = jnp.zeros(3) if last is None else last[history.DIVERSITY]
+        if plan.stage <= SEARCH:  # the population stands still during the polish
+            now = history.diversity(driver.positions(plan, run))
+        columns += [now, total + now, jnp.maximum(peak, now)]
     if plan.logs_points:
         columns.append(record.x)
     return jnp.hstack(columns, dtype=jnp.float64)
@@ -96,15 +100,8 @@ def step(plan: Plan, state: State) -> State:
     now = run.iterations if plan.stage > SEARCH else clock
     live, slot = state.run.is_in(plan.stage)[..., None], now % plan.history_slots
     kept = live & history.is_kept(now, plan.history_slots)[..., None]
-    needed = kept | (live & ~run.is_in(plan.stage)[..., None])
-
-    def updated() -> Array:
-        return jnp.where(needed, _each(_entry, plan, run, state.last), state.last)
-
-    # Only the diversity costs enough to be worth a branch, and on an accelerator only if it sorts.
-    branch = if_any if len(plan.given) > PAIRWISE_LIMIT else if_any_on_cpu
-    costly = plan.logs_diversity and plan.stage <= SEARCH
-    last = branch(needed, updated, lambda: state.last) if costly else updated()
+    needed = live if plan.logs_diversity else kept | (live & ~run.is_in(plan.stage)[..., None])
+    last = jnp.where(needed, _each(_entry, plan, run, state.last), state.last)
     if plan.stage > SEARCH:
         places = slot, jnp.arange(len(slot))
         return State(

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import quick
 import released
+import stored_study
 from bowl import bowl
 from places import DATA
 
@@ -89,6 +90,27 @@ def test_model_files_of_format_1_open():
     }
     design = np.array([13, 7, 42.0984455958549, 176.6365958424394])
     assert kinds["vessel"].objective(design) == pytest.approx(6059.714335)
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_what_each_release_stored_resumes_only_unchanged(tmp_path, release, quick_compile):
+    shutil.unpack_archive(DATA / f"study-{release}.zip", tmp_path)
+    study = jaxrel.load_study(tmp_path)
+    stored = pd.read_csv(tmp_path / "table.csv", converters={"value": float})
+    assert study.table[stored.columns].to_dict() == stored.to_dict()
+    assert study.table.maximize.tolist() == [False] * 3 + [True] * 3
+    for changed in (
+        {"plateau": stored_study.plateau(centre=2.0)},
+        {"plateau": stored_study.plateau(offset=2.5)},
+        {"box": stored_study.boxed(centre=2.0)},
+    ):
+        with pytest.raises(jaxrel.InputError, match="conflicts with the stored one"):
+            stored_study.run(tmp_path, **changed)
+    grown, fresh = stored_study.run(tmp_path, runs=5), stored_study.run(None, runs=5)
+    assert grown.table[grown.table.run < 3].reset_index(drop=True).equals(study.table)
+    np.testing.assert_allclose(grown.table.value, fresh.table.value)
+    with pytest.warns(RuntimeWarning, match="the diversity of only some iterations"):
+        np.testing.assert_allclose(grown.diversity(), fresh.diversity(), rtol=0.1)
 
 
 def test_a_study_folder_of_format_1_opens_whole_reports_and_grows(tmp_path, quick_compile):

@@ -1,6 +1,8 @@
 import collections
 import math
 import sys
+import types
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 
 import jaxrel
 from jaxrel._runtime.layout import lay_out
+from jaxrel.kernels import files
 from jaxrel.kernels.compiler import machine, programs
 
 SYSTEMS = {
@@ -57,6 +60,35 @@ def test_the_limits_count(monkeypatch):
     assert len(lay_out(1000, 10**4, 10**5).workers) == 1
     with pytest.raises(jaxrel.InputError, match=r"may use 0\.2 GB"):
         jaxrel.optimize("rrap/series", "de", runs=10**5)
+
+
+def test_memory_is_guarded_without_sysconf(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: types.SimpleNamespace(total=2e8))
+    monkeypatch.delattr("os.sysconf", raising=False)
+    with pytest.raises(jaxrel.InputError, match=r"may use 0\.2 GB"):
+        machine.require_memory(1e9, "this")
+
+
+def test_a_file_that_is_in_use_is_tried_again(tmp_path, monkeypatch):
+    def busy_at_first(name, times):
+        action, refusals = getattr(Path, name), iter(range(times))
+
+        def attempt(*arguments):
+            if next(refusals, None) is not None:
+                raise PermissionError(13, "Access is denied")
+            return action(*arguments)
+
+        monkeypatch.setattr(Path, name, attempt)
+
+    monkeypatch.setattr(files, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(files, "_PAUSES", [0] * 5)
+    busy_at_first("replace", 3)
+    files.write_atomically(path := tmp_path / "plan", b"old")
+    busy_at_first("replace", 100)
+    with pytest.raises(PermissionError):
+        files.write_atomically(path, b"new")
+    busy_at_first("read_bytes", 3)
+    assert files.read_replaceable(path) == b"old" and list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has this limit")

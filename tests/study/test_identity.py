@@ -6,7 +6,6 @@ import math
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from bowl import POPULATION, bowl
 from places import DATA
@@ -137,7 +136,7 @@ def test_a_bound_argument_counts_and_a_counter_does_not(tmp_path):
     run(tmp_path, boxed(functools.partial(math.dist, (1, 1))))
     before = PROGRAM.calls
     run(tmp_path, boxed(functools.partial(math.dist, (1, 1))), runs=3)
-    assert PROGRAM.calls - before == 600
+    assert PROGRAM.calls - before == 600 + 1  # the new run, and the call at a stored result
     with pytest.raises(
         InputError, match=r"its value has changed, at objective\.function\.argument 1"
     ):
@@ -146,7 +145,8 @@ def test_a_bound_argument_counts_and_a_counter_does_not(tmp_path):
 
 def test_what_cannot_be_known_needs_vouching(tmp_path):
     (mesh := tmp_path / "mesh").write_text("3")
-    problem = boxed(lambda x: x.sum() * float(mesh.read_text()))
+    # Every run ends at 0, where no call can tell one mesh from another.
+    problem = boxed(lambda x: max(x.sum() - 1, 0) * float(mesh.read_text()))
     run(tmp_path, problem)
     with pytest.warns(RuntimeWarning, match=r"use of read_text cannot be examined.*vouch"):
         run(tmp_path, problem)
@@ -161,11 +161,12 @@ def test_other_ways_to_read_a_file_are_seen(call):
 
 
 def test_a_released_black_box_is_taken_on_trust_once(tmp_path):
-    run(tmp_path, boxed(np.sum))
+    problem = boxed(lambda x: max(x.sum() - 1, 0))
+    run(tmp_path, problem)
     as_released(tmp_path)
     with pytest.warns(RuntimeWarning, match="an earlier release stored no more"):
-        run(tmp_path, boxed(np.sum))
-    run(tmp_path, boxed(np.sum))
+        run(tmp_path, problem)
+    run(tmp_path, problem)
 
 
 @pytest.mark.thorough

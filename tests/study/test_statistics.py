@@ -24,20 +24,22 @@ def study_of(values, **columns):
     return jaxrel.Study(pd.DataFrame(names | {"value": np.ravel(values)} | columns))
 
 
+@pytest.mark.filterwarnings("ignore:No win was possible")
 @pytest.mark.parametrize("seed", range(4))
 def test_against_scipy_with_ties(seed):
-    generator, runs = np.random.default_rng(seed), (10, 40)[seed % 2]
-    values = np.round(3 * generator.normal(np.arange(4)[:, None] / 3, 1, (6, 4, runs)))
+    generator, runs = np.random.default_rng(seed), (5, 6)[seed % 2]
+    values = np.round(3 * generator.normal(np.arange(4)[:, None] / 3, 1, (20, 4, runs)))
     study, sign = study_of(values, maximize=seed > 1), -1 if seed > 1 else 1
     ours, *others = sign * values[0]
     paired, unpaired = (study.wilcoxon(test=test).loc["p0"] for test in ("signed-rank", "rank-sum"))
-    method = "approx" if runs > 15 else stats.PermutationMethod()
+    every = stats.PermutationMethod(n_resamples=np.inf)
     wanted = [
-        stats.wilcoxon((ours - other)[ours != other], method=method).pvalue for other in others
+        stats.wilcoxon((ours - other)[ours != other], method=every).pvalue for other in others
     ]
     assert paired.p.tolist() == pytest.approx(wanted)
-    holm = scikit_posthocs.posthoc_mannwhitney([ours, *others], use_continuity=False).iloc[0, 1:]
-    assert unpaired.p.tolist() == pytest.approx(holm.tolist())
+    assert unpaired.p.tolist() == pytest.approx(
+        [stats.mannwhitneyu(ours, other, method=every).pvalue for other in others]
+    )
     assert unpaired.effect.tolist() == pytest.approx(
         [np.sign(o - ours[:, None]).mean() for o in others]
     )
@@ -51,7 +53,7 @@ def test_against_scipy_with_ties(seed):
         scikit_posthocs.posthoc_nemenyi_friedman(means).to_numpy()
     )
     assert test.critical_difference == pytest.approx(
-        2.569 * (20 / 36) ** 0.5, rel=1e-4
+        2.569 * (20 / 120) ** 0.5, rel=1e-4
     )  # Demšar's Table 5
     ranks = study.kruskal().loc["p0"]
     assert (ranks.kruskal_h.iloc[0], ranks.kruskal_p.iloc[0]) == pytest.approx(
@@ -68,7 +70,10 @@ def test_against_scipy_with_ties(seed):
 
 def test_two_figures_of_the_paper():
     study = study_of(np.sort(np.random.default_rng(0).uniform(size=240)).reshape(1, 8, 30))
-    assert study.wilcoxon(test="signed-rank").p.tolist() == pytest.approx([1.7344e-6] * 7, rel=1e-4)
+    # The paper prints 1.7344e-6 for 30 wins of 30, by the normal approximation.
+    assert study.wilcoxon(test="signed-rank").p.tolist() == pytest.approx(
+        [2 / 2**30] * 7, abs=1e-18
+    )
     assert (study.kruskal().upper - study.kruskal().difference).tolist() == pytest.approx(
         [54.33] * 7, abs=0.005
     )

@@ -11,9 +11,11 @@ import threading
 import time
 from pathlib import Path
 
+import filelock
 import numpy as np
 import pandas as pd
 import pytest
+import quick
 from bowl import POPULATION, bowl, solve
 
 import jaxrel
@@ -307,6 +309,89 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch):
     assert len(run(tmp_path, runs=1).table) == 4
 
 
+@pytest.mark.parametrize("name", [".lock", ".busy"])
+def test_a_second_writer_never_enters(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(folder, "_LOCK_SECONDS", 0.1)
+    if name == ".busy":
+        monkeypatch.setattr(folder.Folder, "_has_locks", lambda _: False)
+    with (filelock.FileLock if name == ".lock" else filelock.SoftFileLock)(tmp_path / name):
+        with pytest.raises(InputError, match="locked by another writer"):
+            run(tmp_path, runs=1)
+        assert list(tmp_path.iterdir()) == [tmp_path / name]
+    assert len(run(tmp_path, runs=1).table) == 4
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+def test_a_worker_with_half_a_gpu_is_named(monkeypatch):
+    import distributed
+
+    monkeypatch.setattr("jaxrel._study.cluster._QUIET_SECONDS", 0)
+    options = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "n_workers": 1}
+    with (
+        distributed.LocalCluster(
+            **options, protocol="tcp", silence_logs=50, resources={"GPU": 0.5}
+        ) as cluster,
+        cluster.get_client() as client,
+        pytest.warns(RuntimeWarning, match="needs a whole GPU"),
+        pytest.raises(InputError, match="has had no worker with a GPU"),
+    ):
+        run(client=client, wait=0)
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_the_median_curve_ends_at_the_median_of_the_table(maximize):
+    problem = bowl(least_sum=8, maximize=maximize)
+    study = run(problems={"p": problem}, algorithms=["de"], runs=20, evaluations=24)
+    values = study.table.value[study.table.feasible]
+    for count in (2, 3, 6):
+        part = run(problems={"p": bowl(maximize=maximize)}, algorithms=["de"], runs=count)
+        curve = jaxrel.plots.convergence(part, "p").axes[0].lines[0].get_ydata()
+        assert curve[-1] == pytest.approx(np.median(part.table.value), rel=1e-15)
+        assert curve[0] == pytest.approx(np.median(part.history("p", "de").value[:, 0]), rel=1e-15)
+    (line,) = jaxrel.plots.convergence(study, "p").axes[0].lines
+    assert (
+        line.get_ydata()[-1] == pytest.approx(np.median(values)) == study.summary()["median"].item()
+    )
+    assert line.get_label() == f"de ({20 - len(values)} infeasible)"
+
+
+@pytest.mark.parametrize("name", quick.sample(["de", "auto", "lshade"], "de"))
+def test_exploration_does_not_depend_on_the_history(name):
+    plan = {"problems": {"p": bowl()}, "algorithms": [name], "runs": 3, "evaluations": 3000}
+    whole, thin = (run(**plan, diversity=True, history=length) for length in (4096, 4))
+    pd.testing.assert_frame_equal(whole.diversity(), thin.diversity())
+    history = whole.history("p", name)
+    assert np.diff(history.iteration).max() == 1
+    runs = [
+        own[: when[-1] + 1] for when, own in zip(history.iteration, history.diversity, strict=True)
+    ]
+    share = 100 * np.mean([own.mean() / own.max() for own in runs])
+    assert thin.diversity().exploration.item() == pytest.approx(share, rel=1e-12)
+
+
+def test_iohinspector_reads_the_export(tmp_path):
+    import iohinspector
+
+    problems = {"near, 'far'": bowl(), "none": bowl(least_sum=20), "top": bowl(maximize=True)}
+    study = run(problems=problems, runs=3)
+    study.to_ioh(tmp_path)
+    for sense, names in (("minimize", ["near, 'far'", "none"]), ("maximize", ["top"])):
+        (manager := iohinspector.DataManager()).add_folder(str(tmp_path / sense))
+        assert {own.function.maximization for own in manager.data_sets} == {sense == "maximize"}
+        rows = manager.load(monotonic=False, include_meta_data=True).to_pandas()
+        runs = rows.groupby(["function_name", "algorithm_name", "run_id"])
+        assert set(rows.function_name) == set(names) and len(runs) == 6 * len(names)
+        for (problem, algorithm, number), own in runs:
+            history = study.history(problem, algorithm)
+            spent, values = history.evaluations[number - 1], history.value[number - 1]
+            read = own.raw_y.to_numpy()[np.searchsorted(own.evaluations, spent, "right") - 1]
+            assert read.tolist() == np.nan_to_num(values, nan=1e300).tolist()
+            assert own.evaluations.iloc[[0, -1]].tolist() == [1, 600] and set(own.best_y) == {
+                read[-1]
+            }
+            assert (np.diff(own.raw_y) * (-1 if sense == "maximize" else 1) <= 0).all()
+
+
 def test_runs_are_paired_only_if_they_begin_alike():
     study = run(
         algorithms={
@@ -328,23 +413,7 @@ def test_targets_the_export_and_the_notebook(tmp_path):
         best = np.where(history.evaluations <= moment, history.value, np.inf).min(axis=1)
         assert shares[moment] == pytest.approx((best[:, None] - 0.16 <= targets).mean())
 
-    index = next(study.to_ioh(tmp_path).glob("2-*/IOHprofiler_f1_i1.info"))
-    head, comment, line = index.read_text().splitlines()
-    fields = dict(field.split(" = ") for field in head.split(", "))
-    assert (fields["funcId"], fields["DIM"], fields["algId"], comment) == (
-        "1",
-        "3",
-        "'de(scale=0.8)'",
-        "%",
-    )
-    data, *entries = line.split(", ")
-    assert entries == [f"1:600|{value!r}" for value in history.value[:, -1].tolist()]
-    blocks = (index.parent / data).read_text().split('"function evaluation" "best-so-far f(x)"\n')
-    spent, values = np.loadtxt(blocks[1].splitlines()).T
-    assert len(blocks) == 41 and spent[-1] == 600
-    assert (
-        values[np.searchsorted(spent, history.evaluations[0], "right") - 1] == history.value[0]
-    ).all()
+    study.to_ioh(tmp_path)
     with pytest.raises(InputError, match="is not empty"):
         study.to_ioh(tmp_path)
 
