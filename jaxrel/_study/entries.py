@@ -100,7 +100,7 @@ def _probe(task: Task, points: jax.Array) -> tuple[jax.Array, ...]:
     return found.members.cost, found.residuals
 
 
-def measured(task: Task, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def measured(task: Task, points: np.ndarray | jax.Array) -> tuple[np.ndarray, np.ndarray]:
     """The cost and the residuals of each point."""
     costs, residuals = programs.call(_probe, task, points)
     return np.asarray(costs), np.asarray(residuals)

@@ -98,7 +98,7 @@ class PaperTable:
 
     def _rows(self) -> list[list[_Cell]]:
         """The head, a row for each problem, and the foot."""
-        rows = [[_Cell("problem"), *map(_Cell, self._algorithms)]]
+        rows = [[_Cell("problem"), *(_Cell(str(name)) for name in self._algorithms)]]
         for problem, own in self.frame.groupby("problem", sort=False):
             cells, own = dict.fromkeys(self._algorithms, _Cell("no runs")), own.droplevel(0)
             means = _means(*(own[key].tolist() for key in ("mean", "std", "rank")))

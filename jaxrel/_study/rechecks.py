@@ -3,7 +3,8 @@
 Rounding is allowed for, but never in proportion to the largest value, which is often a penalty.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ Stored = Mapping[str, np.ndarray]
 STORED = ("x", "value", "violation", "slack", "history_value")
 _LARGEST_SCALE = 1e4  # as all the probes may lie in a penalty
 _NEIGHBOURS = np.geomspace(1e-15, 1e-7, 9)  # their distances, as shares of the box
+_NEGLIGIBLE = 1e-3  # of the difference that is refused
 _REPEATS = 3  # of a black box's call, to tell noise from a change
 
 
@@ -90,6 +92,27 @@ def _value_and_slack(problem: Problem, x: np.ndarray, slacks: int, dtype: str) -
     return np.hstack([task.sign * cost, -below, -np.maximum(above, under)], dtype=float)
 
 
+def _are_boxes(*functions: Callable[..., object] | None) -> bool:
+    """Whether JAX has no part in them, whose rounding depends on how they were compiled."""
+    return all(isinstance(function, BlackBox | Reading) for function in functions_in(*functions))
+
+
+def _gaps(
+    problem: Problem, before: np.ndarray, now: np.ndarray, first: float, dtype: str
+) -> np.ndarray:
+    """Of the value and each slack, in units of the most that another machine could explain.
+
+    Near 0 a number may be all rounding, so there a scale takes the place of its own size.
+    """
+    share, of_slack = (1e-6, 1e5) if dtype == "float64" else (1e-3, np.inf)
+    if _are_boxes(problem.constraints, problem.equalities):
+        of_slack = 1e-3
+    scales = np.append(np.fmin(abs(first), 1) or 1, np.full(len(before) - 1, of_slack))
+    with np.errstate(invalid="ignore"):
+        gaps = abs(now - before) / (share * np.maximum(abs(before), scales))
+    return np.where(np.isfinite(before), np.nan_to_num(gaps, nan=np.inf), 0)
+
+
 def of_black_box(problem: Problem, stored: Stored, dtype: str) -> Recheck:
     """By one call at a stored result. Only if that differs are a few more made, to rule out noise."""
     sign, value = -1 if problem.maximize else 1, stored["value"]
@@ -101,10 +124,12 @@ def of_black_box(problem: Problem, stored: Stored, dtype: str) -> Recheck:
     try:
         now = _value_and_slack(problem, x, len(before) - 1, dtype)
         gaps = _gaps(problem, before, now, stored["history_value"][row, 0], dtype)
-        if (gaps <= 1e-3).all():
-            return Recheck(same=bool(before.any()))
+        has_its_digits = math.isclose(now[0], before[0], rel_tol=1e-5)
+        if (gaps <= _NEGLIGIBLE).all() and (has_its_digits or not _are_boxes(problem.objective)):
+            return Recheck(same=has_its_digits and bool(before[0]))
         for _ in range(_REPEATS):
-            if not np.array_equal(now, _value_and_slack(problem, x, len(now) - 1, dtype), True):
+            again = _value_and_slack(problem, x, len(before) - 1, dtype)
+            if not np.array_equal(now, again, equal_nan=True):
                 return Recheck()
     except Exception:  # it may run only on a cluster's workers. If not, its cells will say why.
         return Recheck()
@@ -113,20 +138,6 @@ def of_black_box(problem: Problem, stored: Stored, dtype: str) -> Recheck:
         f"at a stored result its {'slack' if worst else 'objective'} is now {now[worst]:.12g}, "
         f"and was {before[worst]:.12g}"
     )
-    failed = not np.isfinite(now).all()
+    # A call that fails may do so for a passing reason, such as a licence that is in use.
+    failed = not np.isfinite(now[np.isfinite(before)]).all()
     return Recheck(doubt=found) if failed or gaps[worst] <= 1 else Recheck(change=found)
-
-
-def _gaps(
-    problem: Problem, before: np.ndarray, now: np.ndarray, first: float, dtype: str
-) -> np.ndarray:
-    """Of the value and each slack, in units of the most that another machine could explain."""
-    limits = functions_in(problem.constraints, problem.equalities)
-    boxed = all(isinstance(function, BlackBox | Reading) for function in limits)
-    # A slack that binds is all rounding, which in JAX's part depends on how it was compiled.
-    scales = np.full(len(before), 1e-3 if boxed else 1e5 if dtype == "float64" else np.inf)
-    scales[0] = np.fmin(abs(first), 1) or 1
-    share = 1e-6 if dtype == "float64" else 1e-3
-    with np.errstate(invalid="ignore"):
-        gaps = abs(now - before) / (share * np.maximum(abs(before), scales))
-    return np.where(np.isfinite(before), np.nan_to_num(gaps, nan=np.inf), 0)

@@ -57,6 +57,12 @@ def alerts(study: StudyData) -> list[str]:
         found.append(
             f"{infeasible:,} runs found no feasible point. They rank last, and means leave them out."
         )
+    counts = study.table.groupby("problem").algorithm.nunique()
+    if partial := int((counts < len(study.algorithms)).sum()):
+        found.append(
+            f"The mean ranks leave out {partial} of the {len(counts)} problems, on which some "
+            "algorithm has no runs."
+        )
     spent = study.table.groupby(["problem", "algorithm"]).evaluations.mean().groupby("problem")
     if (ratio := (spent.max() / spent.min()).max()) > 1.02:
         found.append(
@@ -88,7 +94,8 @@ class Findings:
         own = tests.xs(second, level="algorithm")
         wins, ties, losses = ((own.outcome == outcome).sum() for outcome in ("win", "tie", "loss"))
         if least == next_least:
-            lead = f"{', '.join(ranks.index[ranks == least])} share the best mean rank, {least:.2f}. {first} is"
+            leaders = ", ".join(map(str, ranks.index[ranks == least]))
+            lead = f"{leaders} share the best mean rank, {least:.2f}. {first} is"
         else:
             lead = (
                 f"{first} ranks first of {len(ranks)}, with a mean rank of {least:.2f}, and "

@@ -168,6 +168,10 @@ def _problems(table: "pd.DataFrame") -> "pd.DataFrame":
     )
 
 
+def _are_whole(numbers: np.ndarray) -> bool:
+    return bool(np.isfinite(numbers).all() and (numbers == np.floor(numbers)).all())
+
+
 def _run_numbers(table: "pd.DataFrame") -> "pd.Series":
     """Runs that have none are numbered after the others of their cell."""
     given = table.reindex(columns=[*CELL, "run"])
@@ -180,7 +184,7 @@ def _run_numbers(table: "pd.DataFrame") -> "pd.Series":
         return given.run.astype(object).fillna(unnumbered) if len(unnumbered) else given.run
     last = given.groupby(CELL).run.transform("max").fillna(-1)
     runs = given.run.fillna(last + 1 + unnumbered)
-    return runs.astype(int) if (runs % 1 == 0).all() else runs
+    return runs.astype(int) if _are_whole(runs.to_numpy()) else runs
 
 
 def _results(table: "pd.DataFrame") -> dict[str, np.ndarray]:
@@ -197,7 +201,7 @@ def _results(table: "pd.DataFrame") -> dict[str, np.ndarray]:
     return {
         "value": value,
         "feasible": feasible,
-        "evaluations": spent.astype(int) if (np.mod(spent, 1) == 0).all() else spent,
+        "evaluations": spent.astype(int) if _are_whole(spent) else spent,
         "violation": np.where(feasible & np.isnan(violation), 0, violation),
     }
 

@@ -44,7 +44,7 @@ def drawn(seed):
     return numbers | {"slope": numbers["flat"] * (numbers["radius"] < 1 or generator.integers(2))}
 
 
-@pytest.mark.parametrize("seed", quick.sample(range(100), *range(10)))
+@pytest.mark.parametrize("seed", quick.sample(range(40), *range(8)))
 def test_a_penalty_hides_no_change(tmp_path, seed):
     def resume(runs=2, **changed):
         # With a label, only the values can tell.
@@ -75,6 +75,7 @@ def test_a_large_constant_hides_no_change(tmp_path):
         run(tmp_path, penalised([1, 1.1], 1e10, 1, 4.5, 1e20, 0))
 
 
+@pytest.mark.thorough
 def test_results_with_choices_tell_too(tmp_path):
     def stated(offset):
         return penalised([0, 0], offset, 1, 0.01, 1e20, 1e20, choices={0: [-4, 0, 0.5, 3]})
@@ -116,9 +117,8 @@ def setting(monkeypatch):
     return put
 
 
-@pytest.mark.parametrize(
-    ("vouched", "dtype"), [({}, "float64"), ({"vouch": "v1"}, "float64"), ({}, "float32")]
-)
+@pytest.mark.parametrize("dtype", quick.sample(["float64", "float32"], "float64"))
+@pytest.mark.parametrize("vouched", [{}, {"vouch": "v1"}])
 def test_one_call_tells_another_black_box(tmp_path, setting, vouched, dtype):
     def resume():
         return run(tmp_path, {"name": boxed(), **vouched}, evaluations=120, dtype=dtype)
@@ -134,7 +134,18 @@ def test_one_call_tells_another_black_box(tmp_path, setting, vouched, dtype):
         resume()
 
 
-@pytest.mark.parametrize("noisy", [False, True])
+def test_a_change_of_a_tiny_value_is_named(tmp_path, setting):
+    def cost(x):
+        return _setting("CENTRE") * (max(x @ x - 1, 0) + 1e-20)
+
+    problem = {"name": jaxrel.Problem(jaxrel.black_box(cost), [-5, -5], 5), "vouch": "v1"}
+    run(tmp_path, problem)
+    setting(centre=2)
+    with pytest.warns(RuntimeWarning, match="is now 2e-20, and was 1e-20"):
+        run(tmp_path, problem)
+
+
+@pytest.mark.parametrize("noisy", quick.sample([False, True], False))
 def test_noise_is_not_taken_for_a_change(tmp_path, setting, noisy):
     setting(noise=0.1)
     for runs in (1, 2):

@@ -71,6 +71,7 @@ def test_a_study_survives_its_table(quick_compile):
     assert jaxrel.Study(through_csv(pd.concat(frames))).ranks().loc["p"].tolist() == [2, 1]
 
 
+@pytest.mark.thorough
 def test_the_file_of_a_command_says_what_it_holds(command, tmp_path, quick_compile):
     options = ["--algorithm", "de", "--evaluations", 200, "--csv", tmp_path / "runs.csv"]
     command("run", "rrap/series", *options)
@@ -151,6 +152,11 @@ def test_a_failed_run_does_not_hide_the_means():
 def test_a_violation_that_is_not_given_is_not_made_up():
     study = jaxrel.Study(table_of(feasible=False, violation=[0.1, 0.2, None, None]))
     assert study.ranks().loc["p"].tolist() == [1.5, 1.5] and study.wilcoxon().effect.item() == 0
+
+
+def test_a_problem_that_the_ranks_leave_out_is_named():
+    study = jaxrel.Study(table_of(problem=list("pqpp"), algorithm=[1, 1, 2, 2]))
+    assert "The mean ranks leave out 1 of the 2 problems" in study._repr_html_()
 
 
 def test_no_run_is_dropped_or_counted_twice():
