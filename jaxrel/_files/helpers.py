@@ -1,7 +1,8 @@
 """Run a model's Python file, with the modules of its own folder kept apart from all others.
 
 Python holds one module of each name, so two models that each import their `loads.py` would share the
-first. A model's helpers are therefore in `sys.modules` only while it is loaded or imports one.
+first. A model's helpers therefore hide all others while it is loaded or imports one. Afterwards they stay
+in `sys.modules`, where pickle looks for them, only as long as no other helper has had their name.
 """
 
 import ast
@@ -20,6 +21,8 @@ from typing import NamedTuple, Protocol
 _PREFIX, _GLOBAL = "_jaxrel_model_", "__jaxrel_helpers__"
 _CACHED = type(functools.cache(abs))
 _lock = threading.RLock()
+# For each helper's name, a hash of each model's files that it has come with.
+_versions = collections.defaultdict[str, set[int]](set)
 
 
 class _File(NamedTuple):
@@ -43,6 +46,22 @@ class _Module(types.ModuleType):
     def __reduce__(self) -> tuple[object, ...]:
         state = {key: value for key, value in vars(self).items() if key != "__builtins__"}
         return _Module, (self.__name__,), state
+
+
+def _listed() -> dict[str, _Module]:
+    modules = ((name, sys.modules.get(name)) for name in _versions)
+    return {name: module for name, module in modules if isinstance(module, _Module)}
+
+
+@contextlib.contextmanager
+def unlisted() -> Iterator[None]:
+    """Take all helpers out of `sys.modules`, so that cloudpickle sends their functions by value."""
+    with _lock:
+        listed = {name: sys.modules.pop(name) for name in _listed()}
+        try:
+            yield
+        finally:
+            sys.modules.update(listed)
 
 
 def _cached(function: Callable[..., object], size: int | None, typed: bool) -> object:
@@ -83,6 +102,7 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def __init__(self, path: Path) -> None:
         self._path, self._folders = path, [str(path.parent.resolve())]
+        self._code = b""
         self._files: dict[str, _File] = {}
         self._modules: dict[str, types.ModuleType] = {}
         self._hidden: dict[str, types.ModuleType] = {}
@@ -90,7 +110,7 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def run(self, code: bytes) -> types.ModuleType:
         module = types.ModuleType(_PREFIX + self._path.stem)
-        module.__file__ = str(self._path.resolve())
+        module.__file__, self._code = str(self._path.resolve()), code
         with self.importing():
             # Dataclasses look the module up. Once it is unlisted, its functions travel by value.
             sys.modules[module.__name__] = module
@@ -116,7 +136,7 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self._outer_path = list(sys.path)
         sys.path[:0] = self._folders
         sys.meta_path.insert(0, self)
-        for name in filter(str.isidentifier, self._files):
+        for name in filter(str.isidentifier, [*self._files, *_listed()]):
             self._hide(name)
         others = set(sys.modules)
         self._name_modules("")
@@ -128,11 +148,21 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             self._modules = {k: sys.modules.pop(k) for k in sorted(new) if _top(k) in self._files}
             self._name_modules(_PREFIX)
             sys.modules.update(self._hidden)
+            self._list_modules()
             sys.meta_path.remove(self)
             self._folders = self._added_folders()
             for folder in self._folders:
                 sys.path.remove(folder)
             self._hidden, self._outer_path = {}, None
+
+    def _list_modules(self) -> None:
+        version = hash((self._code, *(file.code for file in self._files.values())))
+        for name, module in self._modules.items():
+            _versions[name].add(version)
+            if isinstance(sys.modules.get(_top(name), module), _Module):
+                sys.modules.pop(name, None)
+                if len(_versions[name]) == 1:
+                    sys.modules[name] = module
 
     def _name_modules(self, prefix: str) -> None:
         """Outside, a helper must not pass for the module whose name it has."""

@@ -55,7 +55,7 @@ class Cell(NamedTuple):
 
     @property
     def stamp(self) -> dict[str, int]:
-        return revisions.stamp(self.algorithm, self.problem.record)
+        return revisions.stamp(self.algorithm, self.problem)
 
     @property
     def seed(self) -> np.uint64:

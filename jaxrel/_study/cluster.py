@@ -81,6 +81,8 @@ def _pickled(thing: Any) -> tuple[bytes, bool]:
     """And whether a black box in it had to leave its pool behind."""
     import cloudpickle
 
+    from jaxrel._files import helpers
+
     pooled = []
 
     class Noting(cloudpickle.Pickler):
@@ -88,7 +90,8 @@ def _pickled(thing: Any) -> tuple[bytes, bool]:
             if isinstance(part, BlackBox) and part.has_pool:
                 pooled.append(part)
 
-    Noting(file := io.BytesIO()).dump(thing)
+    with helpers.unlisted():
+        Noting(file := io.BytesIO()).dump(thing)
     return file.getvalue(), bool(pooled)
 
 

@@ -5,13 +5,18 @@ Runs of two revisions never share a cell.
 
 from typing import Any
 
+from jaxrel._study.entries import ProblemEntry
+from jaxrel.kernels.polish import knapsack
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.problems.problem import Problem, whole_in_search
 
 # What is not listed is at revision 1. A family of problems is listed as "cec2017".
 ALGORITHMS = {"auto": 2}
 PROBLEMS: dict[str, int] = {}
 # Every algorithm with a polish, besides auto, rises with this.
 POLISH = 2
+# And with this, on a problem whose integer moves are combined by dynamic programming.
+KNAPSACK = 2
 
 
 def of_algorithm(algorithm: Algorithm) -> int:
@@ -26,9 +31,19 @@ def of_problem(record: dict[str, Any]) -> int:
     return PROBLEMS.get(name, 1) + PROBLEMS.get(name.partition("/")[0], 1) - 1
 
 
-def stamp(algorithm: Algorithm, problem: dict[str, Any]) -> dict[str, int]:
+def _is_knapsack(problem: Problem) -> bool:
+    """Without a trace, only their names tell how many constraints there are."""
+    constrained = problem.constraints is not None or problem.equalities is not None
+    few = len(problem.constraint_names or ()) <= knapsack.MOST_CONSTRAINTS
+    return bool(whole_in_search(problem).all()) and constrained and few and not problem.noisy
+
+
+def stamp(algorithm: Algorithm, problem: ProblemEntry) -> dict[str, int]:
     """What a piece records."""
-    return {"revision": of_algorithm(algorithm), "problem_revision": of_problem(problem)}
+    revision = of_algorithm(algorithm)
+    if algorithm.polish and _is_knapsack(problem.build()):
+        revision += KNAPSACK - 1
+    return {"revision": revision, "problem_revision": of_problem(problem.record)}
 
 
 def differing(about: dict[str, Any], expected: dict[str, int]) -> str:

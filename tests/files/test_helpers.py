@@ -12,6 +12,7 @@ import cloudpickle
 import pytest
 
 import jaxrel
+from jaxrel._study import cluster
 
 MODEL = 'g.python = "model.py:g"\nvariables.R = { distribution = "normal", mean = 9, std = 1 }'
 G = "\ndef g(R):\n    return R - loads.K\n"
@@ -66,7 +67,7 @@ def test_each_model_has_its_own_helpers(tmp_path, layout):
     for path in (tmp_path / "1").rglob("*.py"):
         py_compile.compile(path)  # it will look fresh, as the time and the size stay the same
     models.append(jaxrel.load_model(written(tmp_path / "1", layout, 3)))
-    packed = [cloudpickle.dumps(model.g) for model in models]
+    packed = [cluster._pickled(model.g)[0] for model in models]
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(lambda model: model.g(R=9), models * 5)) == [8, 7, 6] * 5
     for folder in "12":
@@ -83,6 +84,18 @@ def test_the_users_module_of_that_name_is_left_alone(tmp_path, monkeypatch, layo
     model = jaxrel.load_model(written(tmp_path, LAYOUTS[layout], 1))
     assert model.g(R=9) == cloudpickle.loads(cloudpickle.dumps(model.g))(R=9) == 8
     assert sys.modules["loads"] is own
+
+
+def test_pickle_finds_a_helper_unless_its_name_has_two_meanings(tmp_path):
+    layout = {
+        "model.py": "import pickle, fitted\ndef g(R): return R - pickle.loads(pickle.dumps(fitted.Fit())).K",
+        "fitted.py": "class Fit: K = {}",
+    }
+    first = jaxrel.load_model(written(tmp_path / "a", layout, 1))
+    assert first.g(R=9) == 8 and b"K" in cluster._pickled(first.g)[0]
+    jaxrel.load_model(written(tmp_path / "b", layout, 2))
+    with pytest.raises(jaxrel.InputError, match="PicklingError"):
+        first.g(R=9)
 
 
 def test_a_folder_of_data_does_not_hide_a_library(tmp_path):
