@@ -49,8 +49,8 @@ class _Module(types.ModuleType):
 
 
 def _listed() -> dict[str, _Module]:
-    modules = ((name, sys.modules.get(name)) for name in _versions)
-    return {name: module for name, module in modules if isinstance(module, _Module)}
+    modules = sys.modules.copy().items()
+    return {name: module for name, module in modules if type(module) is _Module}
 
 
 @contextlib.contextmanager
@@ -157,12 +157,14 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def _list_modules(self) -> None:
         version = hash((self._code, *(file.code for file in self._files.values())))
-        for name, module in self._modules.items():
-            _versions[name].add(version)
-            if isinstance(sys.modules.get(_top(name), module), _Module):
-                sys.modules.pop(name, None)
-                if len(_versions[name]) == 1:
-                    sys.modules[name] = module
+        for top in set(map(_top, self._modules)):
+            _versions[top].add(version)
+            if top in sys.modules and not isinstance(sys.modules[top], _Module):
+                continue
+            for name in [name for name in _listed() if _top(name) == top]:
+                del sys.modules[name]
+            if len(_versions[top]) == 1:
+                sys.modules |= {k: module for k, module in self._modules.items() if _top(k) == top}
 
     def _name_modules(self, prefix: str) -> None:
         """Outside, a helper must not pass for the module whose name it has."""

@@ -56,5 +56,5 @@ def best_choice(changes: Array, residuals: Array, prices: Array, reach: Array) -
     start = jnp.where(np.arange(bins) == bins // 2, jnp.append(0, residuals)[:, None], jnp.inf)
     none, places = jnp.zeros(bins, jnp.uint64), np.uint64(1) << np.arange(count, dtype=np.uint64)
     first = _Choices(start.astype(dtype), none), jnp.full(bins, jnp.inf, dtype), none
-    (_, least, best), _ = lax.scan(add, first, (changes, shifts, places))
+    (_, least, best), _ = lax.scan(add, first, (changes, shifts, jnp.asarray(places)))
     return (best[least.argmin()] & places) > 0
