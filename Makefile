@@ -23,7 +23,7 @@ test-lowest: .venv-lowest/.ready
 # What rests on JAX's inner parts, with the newest JAX. Python 3.11 gets only the oldest that we support.
 test-newest: .venv-newest/.ready
 	.venv-newest/bin/python -m pytest -q -n 2 --dist worksteal tests/runtime \
-		tests/problems/test_recording.py tests/optimize/test_pipeline.py tests/systems/test_proofs.py
+		tests/problems/test_traced_function.py tests/optimize/test_pipeline.py tests/systems/test_proofs.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

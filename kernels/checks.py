@@ -35,13 +35,13 @@ def refuse_traced(name: str, value: Any) -> None:
         )
 
 
-def is_narrow(value: Any) -> bool:
+def is_low_precision(value: Any) -> bool:
     """Whether it is a JAX array of reals in less than double precision."""
     real = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, np.floating)
     return real and value.dtype != np.float64 and not is_traced(value)
 
 
-def warn_of_narrow(what: str) -> None:
+def warn_of_low_precision(what: str) -> None:
     warnings.warn(
         f"{what} a float32 JAX constant, which holds only 7 digits although the work is in "
         "float64. JAX makes such arrays until jaxrel is imported: import it first, or use NumPy. "
@@ -103,8 +103,8 @@ def real_array(name: str, value: Any) -> np.ndarray:
 
 def numbers(name: str, value: Any) -> Any:
     """`real_array` for numbers of a model, which may be traced."""
-    if any(map(is_narrow, jax.tree.leaves(value))):
-        warn_of_narrow(f"{name} is")
+    if any(map(is_low_precision, jax.tree.leaves(value))):
+        warn_of_low_precision(f"{name} is")
     return jnp.asarray(value, float) if is_traced(value) else real_array(name, value)
 
 

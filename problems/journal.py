@@ -71,7 +71,7 @@ class Journal:
     seen: dict[int, dict[bytes, None]] = dataclasses.field(default_factory=dict)  # by run, in order
 
 
-class Playing:
+class Replay:
     """One playing of some iterations.
 
     Args:
@@ -184,7 +184,7 @@ class Playing:
         return flags
 
 
-present: contextvars.ContextVar[Playing] = contextvars.ContextVar("playing")
+present: contextvars.ContextVar[Replay] = contextvars.ContextVar("playing")
 
 
 ADMIT = "admit"

@@ -17,8 +17,8 @@ from jaxrel.kernels.search.choices import Choices
 from jaxrel.kernels.search.task import Hooks, Task
 from jaxrel.problems import variables
 from jaxrel.problems.black_box import learn_shape
-from jaxrel.problems.recording import as_data, digests
 from jaxrel.problems.simulation import warn_of_unread
+from jaxrel.problems.traced_function import as_data, digests
 from jaxrel.problems.tracing import trace
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
@@ -255,7 +255,7 @@ def _forget_if_changed(problem: Problem) -> None:
 
     def content(traces: list[Any]) -> Any:
         return [
-            (digests(t.recording), [n.tobytes() for n in t.data if isinstance(n, np.ndarray)])
+            (digests(t.traced_function), [n.tobytes() for n in t.data if isinstance(n, np.ndarray)])
             for t in traces
             if t
         ]
@@ -304,6 +304,6 @@ def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None
     return Task(*parts)
 
 
-def recordings_of(task: Task) -> list[Any]:
+def traced_functions_of(task: Task) -> list[Any]:
     """What tracing told of the objective, the constraints and the equalities. None if absent."""
-    return [getattr(function, "recording", None) for function in task[:3]]
+    return [getattr(function, "traced_function", None) for function in task[:3]]

@@ -19,8 +19,15 @@ from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.choices import Choices, chosen
 from jaxrel.problems.randomness import traced_without_draws
-from jaxrel.problems.recording import Recording, as_data, digests, record, record_or_load, with_data
 from jaxrel.problems.returned import real_values
+from jaxrel.problems.traced_function import (
+    TracedFunction,
+    as_data,
+    digests,
+    trace_function,
+    trace_or_load,
+    with_data,
+)
 
 # Forward mode costs a pass per variable, but a NaN in the unused branch of a `where` spares it.
 FORWARD_LIMIT = 24
@@ -44,26 +51,26 @@ _UNTRACEABLE = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Traced:
+class ProblemFunction:
     """A function of one point, as `Task` calls it, with its numbers as data.
 
     JAX would call a user's own derivative rules later, when what they read may have changed or
-    gone. So a function that has some keeps its ``jacobian`` as a recording too.
+    gone. So a function that has some keeps its ``jacobian`` as a traced function too.
     """
 
     captured: list[Any]
     data: list[Any]
-    recording: Recording = dataclasses.field(metadata={"static": True})
-    jacobian: "Traced | None" = None
+    traced_function: TracedFunction = dataclasses.field(metadata={"static": True})
+    jacobian: "ProblemFunction | None" = None
 
     def __call__(self, x: Array, key: Array, counts: Array) -> Array:
-        if self.recording.boxes:
+        if self.traced_function.boxes:
             x = jnp.where(counts, x, jnp.nan)
         return _replayed(self, x, key) if self.jacobian is None else _with_jacobian(self, x, key)
 
 
-def _replayed(function: Traced, x: Array, key: Array) -> Array:
-    return function.recording.call(function.captured, function.data, x, key)
+def _replayed(function: ProblemFunction, x: Array, key: Array) -> Array:
+    return function.traced_function.call(function.captured, function.data, x, key)
 
 
 _with_jacobian = jax.custom_jvp(_replayed)
@@ -85,7 +92,7 @@ def trace(
     scalar: bool,
     noisy: bool = False,
     choices: Choices = (),
-) -> Traced:
+) -> ProblemFunction:
     """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails."""
     leaves, structure = jax.tree.flatten(with_data(function))
     data = [as_data(leaf, dtype) for leaf in leaves]
@@ -98,26 +105,32 @@ def trace(
 
     point = np.zeros(dim, dtype), np.uint64(0)
     explained = functools.partial(_explained, role, dim)
-    recording, captured = traced_without_draws(
+    traced_function, captured = traced_without_draws(
         function,
-        lambda: record_or_load(call, data, *point, context=explained, for_solver=True),
+        lambda: trace_or_load(call, data, *point, context=explained, for_solver=True),
         lambda traced: tuple(digests(traced[0])),
         _FROZEN_DRAWS.format(role=role, remedy=_NOISE_REMEDIES.get(role, "Wrap it")),
     )
-    for box in recording.returned_boxes if role != "objective" else ():
+    for box in traced_function.returned_boxes if role != "objective" else ():
         box.returns_margins = True
-    if any(map(checks.is_narrow, leaves)):
-        recording = dataclasses.replace(recording, narrow=True)
+    if any(map(checks.is_low_precision, leaves)):
+        traced_function = dataclasses.replace(traced_function, reads_float32=True)
     # A limit state is also differentiated in the traced numbers that it holds.
-    if recording.has_own_rules and not (
+    if traced_function.has_own_rules and not (
         role == "limit state" and checks.is_traced((captured, data))
     ):
         for transform in (jax.jacfwd, jax.jacrev)[:: 1 if dim <= FORWARD_LIMIT else -1]:
             with contextlib.suppress(Exception):  # each rule that is missing raises its own type
-                slopes, read = record(transform(call, argnums=1), data, *point, for_solver=True)
-                recording = dataclasses.replace(recording, differentiates=lambda mode: True)
-                return Traced(captured, data, recording, Traced(read, data, slopes))
-    return Traced(captured, data, recording)
+                slopes, read = trace_function(
+                    transform(call, argnums=1), data, *point, for_solver=True
+                )
+                traced_function = dataclasses.replace(
+                    traced_function, differentiates=lambda mode: True
+                )
+                return ProblemFunction(
+                    captured, data, traced_function, ProblemFunction(read, data, slopes)
+                )
+    return ProblemFunction(captured, data, traced_function)
 
 
 @contextlib.contextmanager

@@ -37,11 +37,11 @@ def load(
     record: Any = None,
 ) -> Any:
     """Read a model that must be of one ``kind``: "problem", "limit state", "system" or "study"."""
-    from jaxrel._files import models
+    from jaxrel._files.models import loading
 
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the model must be the path of a TOML file, not {path!r}")
-    return models.load(Path(path), kind, time, work_limit, record)
+    return loading.load(Path(path), kind, time, work_limit, record)
 
 
 def named(
@@ -50,7 +50,7 @@ def named(
     """The model that a command's argument means, and for a file the `Record` of its reading."""
     if not is_file(name):
         return name, None
-    from jaxrel._files.source import Record
+    from jaxrel._files.models.source import Record
 
     return load(name, kind, time, work_limit, record := Record()), record
 

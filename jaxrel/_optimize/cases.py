@@ -20,7 +20,7 @@ from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.loop import PerRun
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import Recording, cached, record
+from jaxrel.problems.traced_function import TracedFunction, cached, trace_function
 
 ALGORITHM = "algorithm."  # begins the name of a column that sets a parameter of the algorithm
 _BLOCK_NUMBERS, _BLOCK_CASES, _BLOCKS_KEPT = 2**19, 1024, 16
@@ -149,10 +149,10 @@ def case_at(columns: Mapping[str, np.ndarray], index: int) -> dict[str, Any]:
 class _Derivation:
     """From a case to the numbers of the plan that depend on it, and whether they are acceptable."""
 
-    recording: Recording
+    traced_function: TracedFunction
 
     def __call__(self, case: Any) -> tuple[list[Array], Array]:
-        return self.recording.call([], case)
+        return self.traced_function.call([], case)
 
 
 def _derived(derive: _Derivation, cases: Any) -> tuple[list[Array], Array]:
@@ -161,7 +161,7 @@ def _derived(derive: _Derivation, cases: Any) -> tuple[list[Array], Array]:
 
 def _trace(
     family: Family, options: dict[str, Any], columns: dict[str, np.ndarray]
-) -> tuple[Any, Setup, Recording]:
+) -> tuple[Any, Setup, TracedFunction]:
     traced: list[Setup] = []
 
     def derive(case: dict[str, Any]) -> tuple[list[Array], Any]:
@@ -177,12 +177,12 @@ def _trace(
         for name, c in columns.items()
     }
 
-    def work() -> tuple[Recording, list[Any], Setup]:
-        return *record(derive, like), traced[-1]
+    def work() -> tuple[TracedFunction, list[Any], Setup]:
+        return *trace_function(derive, like), traced[-1]
 
     try:
         # The key only picks the point at which a black box is first called.
-        recording, captured, setup = cached(work, family, options | {"key": None}, like)
+        traced_function, captured, setup = cached(work, family, options | {"key": None}, like)
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, InputError) or "trace" not in str(error).lower():
             raise
@@ -192,7 +192,7 @@ def _trace(
             "keep sizes and Python's if independent of the case"
         ) from error
     refuse_transform("sweep", captured)
-    return columns, setup, recording
+    return columns, setup, traced_function
 
 
 def _as_reals_if_possible(columns: dict[str, np.ndarray], trace: Callable[[Any], Any]) -> Any:
@@ -230,15 +230,15 @@ class Cases:
         numeric = {name: column for name, column in columns.items() if not is_label(column)}
         if not numeric:
             raise InputError("cases holds only text, which sets nothing")
-        self._columns, setup, recording = _as_reals_if_possible(
+        self._columns, setup, traced_function = _as_reals_if_possible(
             numeric, functools.partial(_trace, family, options)
         )
-        self._derive = _Derivation(recording)
+        self._derive = _Derivation(traced_function)
         leaves, self._structure = jax.tree.flatten((setup.plan, setup.exact))
         self._varying = [place for place, leaf in enumerate(leaves) if isinstance(leaf, _BY_CASE)]
         self._shared = [None if isinstance(leaf, _BY_CASE) else leaf for leaf in leaves]
         self._placed = functools.cache(functools.partial(jax.device_put, self._shared))
-        self._size = int(np.clip(_BLOCK_NUMBERS // recording.size, 1, _BLOCK_CASES))
+        self._size = int(np.clip(_BLOCK_NUMBERS // traced_function.size, 1, _BLOCK_CASES))
         self._block = functools.lru_cache(_BLOCKS_KEPT)(self._derive_block)
         if setup.plan.task.valid is not None:
             self._refuse_invalid(family, columns, options)

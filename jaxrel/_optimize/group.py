@@ -11,7 +11,7 @@ from jaxrel._optimize.planning import Setup
 from jaxrel.kernels.search import driver, history, loop
 from jaxrel.kernels.search.solution import PolishStatus, RunStatus, conclude
 from jaxrel.kernels.status import labels
-from jaxrel.problems.journal import Call, Journal, Playing, Source
+from jaxrel.problems.journal import Call, Journal, Replay, Source
 
 Columns = dict[str, np.ndarray]
 
@@ -51,7 +51,7 @@ class Group:
 
         If a ``source`` leaves some, the group stays where it was.
         """
-        playing = Playing(self._journal, setup.boxes, len(self.wanted), source)
+        playing = Replay(self._journal, setup.boxes, len(self.wanted), source)
         with playing.going_on() if setup.boxes else contextlib.nullcontext():
             if self._state is None:
                 state, shares = pipeline.begin(inputs, self.wanted), self.shares
@@ -128,7 +128,7 @@ def history_length(setup: Setup) -> int:
 def columns_of(setup: Setup, pipeline: Pipeline, inputs: Inputs, state: loop.State) -> Columns:
     """The results of a group, as they stand."""
     run = jax.tree.map(np.asarray, state.run._replace(state=None, polish=None))
-    best = run.ledger.record, run.ledger.residuals
+    best = run.ledger.best_feasible, run.ledger.residuals
     if inputs.exact is not None:
         best = pipeline.remeasure(state).on(inputs.device)(inputs.exact, state.ring, state.last)
     record, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)

@@ -23,7 +23,7 @@ from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.solution import RunStatus
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import digests
+from jaxrel.problems.traced_function import digests
 
 
 @entry_point
@@ -179,9 +179,9 @@ def _outline(setup: Setup) -> Any:
     variables = [np.asarray(part).tolist() for part in (task.lower, task.upper, task.integer)]
     functions: Any = task[:3]
     pure = [
-        (digests(f.recording), [n.tobytes() for n in f.data if isinstance(n, np.ndarray)])
+        (digests(f.traced_function), [n.tobytes() for n in f.data if isinstance(n, np.ndarray)])
         for f in functions
-        if f is not None and not f.recording.boxes
+        if f is not None and not f.traced_function.boxes
     ]
     return (
         *(pure, variables, goal.sign, goal.inequalities, goal.equalities, goal.noisy, goal.choices),

@@ -16,7 +16,7 @@ from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.evaluators import Linked
 from jaxrel.problems.randomness import traced_without_draws
-from jaxrel.problems.recording import digests, record
+from jaxrel.problems.traced_function import digests, trace_function
 
 
 def _stand_in(x: Array, key: Array, counts: Array) -> Array:
@@ -32,15 +32,15 @@ def _fingerprint(plan: Plan, objective: Linked | Partial, has_boxes: bool) -> Ha
     name, seed = type(plan.algorithm).__name__, np.uint64(0)
     task = plan.task._replace(objective=objective, constraints=None, equalities=None, admit=None)
     bare = dataclasses.replace(plan, task=task, polishers=(), estimates=False)
-    recording, captured = traced_without_draws(
+    traced_function, captured = traced_without_draws(
         type(plan.algorithm),
-        functools.partial(record, _first_step, bare, seed),
+        functools.partial(trace_function, _first_step, bare, seed),
         lambda traced: tuple(digests(traced[0])),
         f"{name} draws random numbers outside JAX, as from numpy.random. JAX calls it only once, so "
         "every iteration and every run would get the same draws. Draw from its key, with "
         "jaxrel.random",
     )
-    jaxpr = jax.make_jaxpr(recording.call)(captured, bare, seed)
+    jaxpr = jax.make_jaxpr(traced_function.call)(captured, bare, seed)
     if not keeps_count(jaxpr, "count_evaluations"):
         raise InputError(
             f"{name}.step drops a search that search.evaluate returned, so some evaluations would "
@@ -55,7 +55,7 @@ def _fingerprint(plan: Plan, objective: Linked | Partial, has_boxes: bool) -> Ha
             RuntimeWarning,
             stacklevel=2,
         )
-    return recording.fingerprint
+    return traced_function.fingerprint
 
 
 def checked_revision(plan: Plan, has_boxes: bool) -> tuple[Hashable, bool]:

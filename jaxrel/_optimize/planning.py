@@ -30,11 +30,11 @@ from jaxrel.problems.problem import (
     as_task,
     choices_of,
     hooks_of,
-    recordings_of,
+    traced_functions_of,
     whole_in_search,
 )
-from jaxrel.problems.recording import as_data
 from jaxrel.problems.structural.limit_state import LimitState
+from jaxrel.problems.traced_function import as_data
 from jaxrel.problems.variables import as_places
 
 
@@ -58,7 +58,7 @@ class Setup(NamedTuple):
 
     @property
     def calls_python(self) -> bool:
-        return any(r.calls_python for r in recordings_of(self.plan.task) if r is not None)
+        return any(r.calls_python for r in traced_functions_of(self.plan.task) if r is not None)
 
 
 def as_problem(problem: Any) -> Problem:
@@ -189,9 +189,13 @@ def _prepared(
     task = as_task(problem, real, first_point)
     if task.valid is not None:
         conditions.refuse(~task.valid)
-    recordings = list(filter(None, recordings_of(task)))
-    boxes = dict(collections.Counter(box for recording in recordings for box in recording.boxes))
-    inequalities, equalities = (part.size if part else 0 for part in recordings_of(task)[1:])
+    traced_functions = list(filter(None, traced_functions_of(task)))
+    boxes = dict(
+        collections.Counter(
+            box for traced_function in traced_functions for box in traced_function.boxes
+        )
+    )
+    inequalities, equalities = (part.size if part else 0 for part in traced_functions_of(task)[1:])
     names, count = problem.constraint_names, inequalities + equalities
     if names is not None and len(names) != count:
         raise InputError(f"constraint_names has {len(names)} names for {count} constraints")
@@ -235,10 +239,12 @@ def _prepared(
     else:
         revision, can_link = checked_revision(plan, bool(boxes))
         plan = dataclasses.replace(plan, revision=revision)
-    if real == np.float64 and any(recording.narrow for recording in recordings):
-        checks.warn_of_narrow(f"a function of {problem.name or 'the problem'} reads")
+    if real == np.float64 and any(
+        traced_function.reads_float32 for traced_function in traced_functions
+    ):
+        checks.warn_of_low_precision(f"a function of {problem.name or 'the problem'} reads")
     exact = as_task(problem, np.float64) if checked else None
-    work = sum(recording.work for recording in recordings)
+    work = sum(traced_function.work for traced_function in traced_functions)
     return Setup(
         problem, algorithm, population, description, plan, goal, exact, boxes, work, can_link
     )

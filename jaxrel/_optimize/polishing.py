@@ -15,7 +15,7 @@ from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.solution import PolishStatus
 from jaxrel.kernels.search.stages import Polisher
 from jaxrel.kernels.search.task import Task
-from jaxrel.problems.problem import Problem, recordings_of, whole_in_search
+from jaxrel.problems.problem import Problem, traced_functions_of, whole_in_search
 
 # SQP works on a square table with a row per constraint and two per variable.
 _LARGEST_SQP, _LARGEST_FREE_SQP = 600, 30
@@ -94,7 +94,10 @@ def polishing_for(
 
 def _derivative(task: Task) -> str:
     for mode in ("reverse", "forward"):
-        if all(recording.differentiates(mode) for recording in filter(None, recordings_of(task))):
+        if all(
+            traced_function.differentiates(mode)
+            for traced_function in filter(None, traced_functions_of(task))
+        ):
             return mode
     return DIFFERENCES
 

@@ -23,7 +23,7 @@ from jaxrel.kernels.search.choices import chosen
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.solution import Solution, conclude
-from jaxrel.problems.problem import Problem, recordings_of
+from jaxrel.problems.problem import Problem, traced_functions_of
 
 # What only the runtime can run with no risk of waiting for ever.
 _NEED_THE_HOST = {"pure_callback", "io_callback", "fft"}
@@ -67,7 +67,10 @@ class Solver:
         self.problem, self.algorithm = setup.problem, setup.algorithm
         self.population, self.polish = setup.population, setup.polish
         self._setup, self._jitted = setup, dict[Any, Any]()
-        used = (recording.primitives for recording in filter(None, recordings_of(setup.plan.task)))
+        used = (
+            traced_function.primitives
+            for traced_function in filter(None, traced_functions_of(setup.plan.task))
+        )
         self._needs_host = any(_NEED_THE_HOST & primitives for primitives in used)
 
     def _call(self, function: Callable[..., Any], plan: Any, *arguments: Any) -> Any:
@@ -83,8 +86,8 @@ class Solver:
     def _checked(self, state: Any) -> loop.State:
         rule = "the state must be one run of this solver: for a batch of them, use jax.vmap"
         with checks.asserted(rule) as chex:
-            chex.assert_shape(_as_state(state).run.ledger.record.x, (self.problem.dim,))
-            chex.assert_type(state.run.ledger.record.x, self._setup.plan.given.dtype)
+            chex.assert_shape(_as_state(state).run.ledger.best_feasible.x, (self.problem.dim,))
+            chex.assert_type(state.run.ledger.best_feasible.x, self._setup.plan.given.dtype)
         return state
 
     @entry_point
@@ -110,9 +113,9 @@ class Solver:
     def result(self, state: Any) -> Solution:
         """The best point so far, with its figures and the run's status."""
         run, exact = self._checked(state).run, self._setup.exact
-        best = run.ledger.record, run.ledger.residuals
+        best = run.ledger.best_feasible, run.ledger.residuals
         if exact is not None:
-            last = jnp.asarray(state.last).at[-self.problem.dim :].set(run.ledger.record.x)
+            last = jnp.asarray(state.last).at[-self.problem.dim :].set(run.ledger.best_feasible.x)
             best = self._call(loop.remeasure, exact, state.ring, last)
         return _solution(run._replace(state=None, polish=None), best, self._setup.goal)
 

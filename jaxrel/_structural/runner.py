@@ -57,11 +57,11 @@ def _replaced(tree: Any, kind: type, change: Any) -> Any:
 
 
 def _links(model: Model, bounds: Bound, gradients: bool, row: int) -> dict[str, Link]:
-    recording = model.g.recording  # type: ignore[attr-defined]
+    traced_function = model.g.traced_function  # type: ignore[attr-defined]
     # What G does not depend on is left out, so that all stages share its programs.
     surface = Surface(dataclasses.replace(model, frugal=False), take(bounds, row))
-    tile = power_of_two(_TILE_WORK / (recording.work + _WORK_PER_VARIABLE * model.space.dim))
-    tile = _LARGEST_TILES[VALUES] if recording.boxes else tile
+    tile = power_of_two(_TILE_WORK / (traced_function.work + _WORK_PER_VARIABLE * model.space.dim))
+    tile = _LARGEST_TILES[VALUES] if traced_function.boxes else tile
     functions = {GRADIENTS: _gradients, VALUES: _values} if gradients else {VALUES: _values}
     shape = model.space.dim, bounds.constants.dtype
     return {n: Link(f, surface, *shape, min(tile, _LARGEST_TILES[n])) for n, f in functions.items()}
@@ -77,7 +77,7 @@ class SurfaceRunner(HostRunner):
     """A black box is called from one thread."""
 
     def __init__(self, model: Model, dry: bool = False) -> None:
-        super().__init__(bool(model.g.recording.boxes), dry)  # type: ignore[attr-defined]
+        super().__init__(bool(model.g.traced_function.boxes), dry)  # type: ignore[attr-defined]
 
     def each(
         self,
@@ -117,7 +117,7 @@ def precompile(model: Model, work: Callable[[SurfaceRunner], Any], *name: Hashab
 
     An accelerator's programs depend on how many rows there will be, so there this does nothing.
     """
-    key = hash((model.g.recording, model.space, name))  # type: ignore[attr-defined]
+    key = hash((model.g.traced_function, model.space, name))  # type: ignore[attr-defined]
     if key not in _precompiled and on_cpu():
         _precompiled.add(key)
         work(SurfaceRunner(model, dry=True))

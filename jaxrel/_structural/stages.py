@@ -73,7 +73,7 @@ class Stages:
 
     @property
     def boxes(self) -> tuple[Any, ...]:
-        return self.model.g.recording.boxes  # type: ignore[attr-defined]
+        return self.model.g.traced_function.boxes  # type: ignore[attr-defined]
 
     @property
     def workers(self) -> int:

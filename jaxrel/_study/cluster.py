@@ -81,7 +81,7 @@ def _pickled(thing: Any) -> tuple[bytes, bool]:
     """And whether a black box in it had to leave its pool behind."""
     import cloudpickle
 
-    from jaxrel._files import helpers
+    from jaxrel._files.models import helpers
 
     pooled = []
 

@@ -27,8 +27,8 @@ from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.task import Task
 from jaxrel.problems.black_box import BlackBox, unwrapped
 from jaxrel.problems.catalog import options_of
-from jaxrel.problems.problem import Problem, as_task, choices_of, functions_in, recordings_of
-from jaxrel.problems.recording import digests
+from jaxrel.problems.problem import Problem, as_task, choices_of, functions_in, traced_functions_of
+from jaxrel.problems.traced_function import digests
 
 # What an algorithm may have of its own, in place of the study's.
 OVERRIDES = ("population", "iterations", "evaluations", "stall", "penalty")
@@ -112,7 +112,9 @@ def _listed(values: np.ndarray) -> Any:
 
 def _trace(task: Task) -> dict[str, str]:
     """For a problem whose probes lie on a plateau. Traces compare only within one installation."""
-    operations = [digests(recording) for recording in filter(None, recordings_of(task))]
+    operations = [
+        digests(traced_function) for traced_function in filter(None, traced_functions_of(task))
+    ]
     numbers = identity({"numbers": jax.tree.leaves(task[:3])})
     made_by = [VERSION, jax.__version__, np.__version__, platform.node()]
     return {"made_by": digest(made_by), "digest": digest([operations, numbers])}
@@ -131,7 +133,9 @@ def _behaviour(problem: Problem) -> dict[str, Any]:
     except InputError:  # its cells will fail, and say why
         return {}
     refuse_transform("run_study", task)
-    if task is None or any(recording.boxes for recording in filter(None, recordings_of(task))):
+    if task is None or any(
+        traced_function.boxes for traced_function in filter(None, traced_functions_of(task))
+    ):
         held = {"identity": ProblemEntry({}, problem).held(), "python": python_version()}
         return settings | held | {"code": [_code_digest(function) for function in functions]}
     shares = np.modf(np.arange(1, 1 + PROBES * problem.dim) ** 2 * (5**0.5 - 1) / 2)[0]

@@ -19,11 +19,11 @@ from jaxrel.kernels.systems.rounding import leeway, lowered
 from jaxrel.kernels.systems.stages import Stages
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.problem import hooks_of
-from jaxrel.problems.recording import frozen
 from jaxrel.problems.systems.diagram import decomposition_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy, Resources, functions_of
 from jaxrel.problems.systems.stages import stated_stages
+from jaxrel.problems.traced_function import frozen
 
 _TABLE_ENTRIES = 2**21
 USELESS = 1e3  # stands for the hazard of what cannot work

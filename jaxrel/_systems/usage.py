@@ -11,8 +11,8 @@ from jax import Array
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_internals.dependence import reads
 from jaxrel.kernels.jax_internals.monotony import is_monotone
-from jaxrel.problems.recording import cached
 from jaxrel.problems.systems.redundancy import Resources
+from jaxrel.problems.traced_function import cached
 
 
 class Reading(NamedTuple):

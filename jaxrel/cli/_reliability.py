@@ -135,7 +135,7 @@ def _columns(first: Any, second: Any, sampled: Any) -> dict[str, Any]:
 def _read_sweep(
     path: Path, state: jaxrel.LimitState, record: Any, plots: Path | None, csv: Path | None
 ) -> Any:
-    from jaxrel._files.sweep import read_sweep
+    from jaxrel._files.models.sweep import read_sweep
 
     if plots is not None:
         raise jaxrel.InputError("--plots draws one case, so it cannot go with --sweep")

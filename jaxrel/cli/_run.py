@@ -107,7 +107,7 @@ def _sweep(
     as_json: bool,
     csv: Path | None,
 ) -> None:
-    from jaxrel._files.sweep import read_cases
+    from jaxrel._files.models.sweep import read_cases
 
     refuse_overwriting(path, csv)
     table = read_cases(path, problem, algorithm, record.constants.spent if record else ())

@@ -11,7 +11,7 @@ from jaxrel.cli._output import cell, print_json, print_table, print_text, write_
 from jaxrel.kernels.checks import InputError
 
 if TYPE_CHECKING:
-    from jaxrel._files.sweep import SweepTable
+    from jaxrel._files.models.sweep import SweepTable
 
 _ROWS_SHOWN, _INPUTS_SHOWN, _COLUMNS_SHOWN, _FAULTS_SHOWN = 30, 6, 16, 5
 

@@ -81,7 +81,7 @@ class Descent:
         return sqp if self.dense else lbfgs
 
     def init(self, search: Search) -> DescentState:
-        record, residuals = ledger_of(search).record, ledger_of(search).residuals
+        record, residuals = ledger_of(search).best_feasible, ledger_of(search).residuals
         chain, zero = (
             self._solver.idle(record.x, len(residuals), len(self.free)),
             jnp.zeros_like(record.cost),
@@ -95,7 +95,7 @@ class Descent:
 
     def step(self, key: Array, state: DescentState, search: Search) -> tuple[DescentState, Search]:
         start_key, spacing_key, others_key = random.split(key, 3)
-        before, record, free = state.chains, ledger_of(search).record, np.array(self.free)
+        before, record, free = state.chains, ledger_of(search).best_feasible, np.array(self.free)
         starts = self._starts(start_key, state.starts, search)
         points = jnp.where(before.done[:, None], starts, self._onward(before, search))
         spacing = jnp.where(before.done, self._spacings(spacing_key, state), state.spacing)
@@ -125,7 +125,7 @@ class Descent:
         variables are integers, and else from the shortlist or anywhere.
         """
         near_key, anywhere_key, kind_key, moves_key, lot_key = random.split(key, 5)
-        best, shortlist = ledger_of(search).record.x, ledger_of(search).notes.shortlist
+        best, shortlist = ledger_of(search).best_feasible.x, ledger_of(search).notes.shortlist
         shape, dtype = (self.chains, len(best)), best.dtype
         starts, kind = (
             _shaken(near_key, self.chains, search),
@@ -161,7 +161,7 @@ class Descent:
         return jnp.where(state.starts <= count, jnp.maximum(state.starts - 1, 0), usual)
 
     def _advance(self, search: Search, chain: Any, trial: sqp.Point) -> Any:
-        free, best = np.array(self.free), ledger_of(search).record
+        free, best = np.array(self.free), ledger_of(search).best_feasible
         width = jnp.where(search.width > 0, search.width, 1)
 
         def room(x: Array) -> tuple[Array, Array]:
@@ -188,7 +188,11 @@ class Descent:
         self, state: DescentState, found: slopes.Sloped, gained: Array, search: Search
     ) -> tuple[DescentState, Search]:
         """Prefer the safe point if it is as good as the record, and note how the polish stands."""
-        record, chains, row = ledger_of(search).record, state.chains, found.members.best_row()
+        record, chains, row = (
+            ledger_of(search).best_feasible,
+            state.chains,
+            found.members.best_row(),
+        )
         root = float(jnp.finfo(record.cost.dtype).eps) ** 0.5
         slack = state.allowance + root**1.5 * jnp.abs(record.cost)
         safe = state.safest.cost <= record.cost + slack
@@ -235,7 +239,7 @@ def _onto_bounds(x: Array, reach: Array, search: Search) -> Array:
 def _shaken(key: Array, rows: int, search: Search) -> Array:
     """Points about the best one, at all distances up to a fifth of the box."""
     size_key, shake_key = random.split(key)
-    best = ledger_of(search).record.x
+    best = ledger_of(search).best_feasible.x
     size = random.uniform(size_key, (rows, 1), best.dtype) ** 8
     shake = 2 * random.uniform(shake_key, (rows, len(best)), best.dtype) - 1
     return jnp.clip(best + 0.2 * size * search.width * shake, search.lower, search.upper)

@@ -70,7 +70,7 @@ class Evolution:
             search = shortlisted(shortlisted(search, pair, mean), pair + 1, average)
         attempt, standing, search = attempts.step(draw.key(), attempt, search, self.sizes, True)
 
-        record, over = ledger_of(search).record, standing.settled
+        record, over = ledger_of(search).best_feasible, standing.settled
         if not self.noisy:
             behind = standing.best.cost - record.cost > _HOPELESS * standing.spread
             over |= standing.stagnant | (behind & (record.violation == 0))

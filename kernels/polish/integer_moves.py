@@ -179,7 +179,7 @@ class IntegerMoves:
         return rows + -rows % self.batch
 
     def init(self, search: Search) -> MovesState:
-        record, residuals = ledger_of(search).record, ledger_of(search).residuals
+        record, residuals = ledger_of(search).best_feasible, ledger_of(search).residuals
         prices, values = (
             jnp.zeros_like(residuals),
             jnp.zeros((2 * self.dim, 1 + len(residuals)), residuals.dtype),
@@ -192,7 +192,7 @@ class IntegerMoves:
     def step(self, key: Array, state: MovesState, search: Search) -> tuple[MovesState, Search]:
         ledger, singles = ledger_of(search), 2 * self.dim
         first = state._replace(
-            centre=ledger.record, residuals=ledger.residuals, fruitless=jnp.int32(0)
+            centre=ledger.best_feasible, residuals=ledger.residuals, fruitless=jnp.int32(0)
         )
         state = select(state.fruitless < 0, first, state)
         centre, due = state.centre, ~state.surveyed
@@ -202,7 +202,9 @@ class IntegerMoves:
         points = self._candidates(draw, centre.x, state.survey, prices, search)
         kicks = state.fruitless >= _PATIENCE
         kick = hop(
-            ledger.record.x, draw.uniform(self.dim), *even_chances(ledger.record.x, _KICK, search)
+            ledger.best_feasible.x,
+            draw.uniform(self.dim),
+            *even_chances(ledger.best_feasible.x, _KICK, search),
         )
         points = points.at[-1].set(jnp.where(kicks, kick, points[-1]))
         moved = centre.x + jnp.concatenate([eye, -eye])

@@ -83,10 +83,12 @@ class Reevaluation:
         ledger = ledger_of(search)
         # The record takes the place of the earliest point on the shortlist.
         listed = jnp.where(
-            jnp.isnan(ledger.notes.shortlist), ledger.record.x, ledger.notes.shortlist
+            jnp.isnan(ledger.notes.shortlist), ledger.best_feasible.x, ledger.notes.shortlist
         )
         first = state._replace(
-            candidates=listed.at[0].set(ledger.record.x), round=jnp.int32(0), began=search.elapsed
+            candidates=listed.at[0].set(ledger.best_feasible.x),
+            round=jnp.int32(0),
+            began=search.elapsed,
         )
         state = self._in_round(select(state.round < 0, first, state), search)
 

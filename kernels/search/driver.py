@@ -154,7 +154,7 @@ def open_search(plan: Plan, run: RunState, active: Array) -> Search:
 
 def _has_improved(plan: Plan, run: RunState) -> Array:
     """Whether the record beats the mark by more than the tolerance."""
-    (_, cost, violation), (marked_cost, marked_violation) = run.ledger.record, run.mark
+    (_, cost, violation), (marked_cost, marked_violation) = run.ledger.best_feasible, run.mark
 
     def gained(now: Array, mark: Array) -> Array:
         return now < mark - jnp.where(
@@ -169,7 +169,7 @@ def _has_improved(plan: Plan, run: RunState) -> Array:
 
 def _settle(plan: Plan, run: RunState) -> RunState:
     """Decide whether the run goes on, and in which stage."""
-    limits, ledger, record = plan.limits, run.ledger, run.ledger.record
+    limits, ledger, record = plan.limits, run.ledger, run.ledger.best_feasible
     improved = _has_improved(plan, run)
     improved_at = jnp.where(improved, run.iterations, run.improved_at)
     stalled, exhausted = run.iterations - improved_at >= limits.stall, jnp.zeros((), bool)

@@ -58,7 +58,7 @@ def _entry(plan: Plan, run: RunState, last: Any = None) -> Array:
 
     The diversity comes with its total and its peak over all iterations, which go on from ``last``.
     """
-    record = run.ledger.record
+    record = run.ledger.best_feasible
     columns = [run.ledger.evaluations, record.cost, record.violation]
     if plan.logs_diversity:
         now, total, peak = jnp.zeros(3) if last is None else last[history.DIVERSITY]

@@ -32,8 +32,8 @@ class Notes(NamedTuple):
 class Ledger(NamedTuple):
     """The account of one run, which only `Search` writes."""
 
-    leader: Members  # the best point as the algorithm ranks and stores it
-    record: Members  # the best point as it was evaluated, feasibility first, with no penalty
+    incumbent: Members  # the best point as the algorithm ranks and stores it
+    best_feasible: Members  # the best point as it was evaluated, feasibility first, with no penalty
     residuals: Array  # of the record
     evaluations: Array
     failures: Array
@@ -80,7 +80,7 @@ class Search:
     @property
     def best(self) -> Members:
         """The best point so far."""
-        return self._ledger.leader
+        return self._ledger.incumbent
 
     @property
     def evaluations(self) -> Array:
@@ -136,8 +136,8 @@ class Search:
         members = members._replace(x=stored)
         if probe:
             return members, search
-        leader = self._ledger.leader.greedy(take(members, members.best_row()))
-        return members, search._noting(leader=leader)
+        incumbent = self._ledger.incumbent.greedy(take(members, members.best_row()))
+        return members, search._noting(incumbent=incumbent)
 
     def _clip(self, points: Array) -> Array:
         inside = vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper)
@@ -179,9 +179,9 @@ class Search:
             return found, search
         row = found.members.best_row()
         winner = take(found.members, row)
-        improved = winner.beats(ledger.record)
+        improved = winner.beats(ledger.best_feasible)
         return found, search._noting(
-            record=ledger.record.replace(improved, winner),
+            best_feasible=ledger.best_feasible.replace(improved, winner),
             residuals=jnp.where(improved, take(found.residuals, row), ledger.residuals),
         )
 
@@ -230,7 +230,9 @@ def prefer(search: Search, where: Array, point: Members, residuals: Array) -> Se
     """Make an evaluated point the record, although it may be worse."""
     ledger = search._ledger
     residuals = jnp.where(where, residuals, ledger.residuals)
-    return search._noting(record=ledger.record.replace(where, point), residuals=residuals)
+    return search._noting(
+        best_feasible=ledger.best_feasible.replace(where, point), residuals=residuals
+    )
 
 
 def tolerances_of(search: Search) -> Array:

@@ -127,7 +127,7 @@ def conclude(xp: Any, run: Any, best: Members, residuals: Any, goal: Goal) -> di
     }
     splits = [goal.inequalities, goal.inequalities + goal.equalities]
     below, above, under = xp.split(residuals, splits, axis=-1)
-    spared = (best.violation > 0) & (best.cost >= unmeasured(run.ledger.record.x.dtype))
+    spared = (best.violation > 0) & (best.cost >= unmeasured(run.ledger.best_feasible.x.dtype))
     gaps = xp.where(spared[..., None], xp.nan, xp.maximum(above, under))
     notes, error = run.ledger.notes, xp.full(failed.shape, xp.nan if goal.noisy else 0.0)
     polished = xp.full(failed.shape, goal.unpolished, "int32")

@@ -76,7 +76,9 @@ def optimise(
     )
 
     def noted(run: driver.RunState, trail: Array) -> _Best:
-        return _Best(run, trail.at[run.iterations].set(run.ledger.record.x) if path else trail)
+        return _Best(
+            run, trail.at[run.iterations].set(run.ledger.best_feasible.x) if path else trail
+        )
 
     searches = active & ~jnp.isnan(origin)
     run, trail = lax.while_loop(
@@ -84,7 +86,7 @@ def optimise(
         lambda best: noted(driver.iterate(plan, best.run), best.trail),
         noted(driver.start(plan, key, searches), jnp.full((path, surface.dim), jnp.nan, float)),
     )
-    u = jnp.where(origin == 0, 0, run.ledger.record.x)
+    u = jnp.where(origin == 0, 0, run.ledger.best_feasible.x)
     return Ending(u, run.ledger.evaluations, run.iterations.astype(jnp.int32), trail)
 
 

@@ -15,7 +15,6 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural.surface import Model
 from jaxrel.problems.black_box import NamedAnswer
-from jaxrel.problems.recording import with_data
 from jaxrel.problems.returned import real_values
 from jaxrel.problems.structural.numbering import (
     Layout,
@@ -26,6 +25,7 @@ from jaxrel.problems.structural.numbering import (
     without_model,
 )
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of, series
+from jaxrel.problems.traced_function import with_data
 from jaxrel.problems.tracing import FORWARD_LIMIT, trace
 
 _Result = TypeVar("_Result")
@@ -92,9 +92,11 @@ class _ByName:
 
 
 @functools.lru_cache(maxsize=256)
-def _derivative(recording: Any, dim: int) -> str:
+def _derivative(traced_function: Any, dim: int) -> str:
     modes = ("forward", "reverse") if dim <= FORWARD_LIMIT else ("reverse", "forward")
-    usable = (mode for mode in modes if not recording.boxes and recording.differentiates(mode))
+    usable = (
+        mode for mode in modes if not traced_function.boxes and traced_function.differentiates(mode)
+    )
     return next(usable, "differences")
 
 
@@ -105,10 +107,10 @@ def _traced(state: Any, modes: tuple[str, ...], dtype: Any) -> Model:
         Partial(_ByName(layout, modes), with_data(own)),
     )
     g = trace("limit state", function, size, dtype, scalar=not modes)
-    if g.recording.narrow and dtype == np.float64:
-        checks.warn_of_narrow("the limit state reads")
+    if g.traced_function.reads_float32 and dtype == np.float64:
+        checks.warn_of_low_precision("the limit state reads")
     step: Any = np.float64(state.step)
-    derivative, frugal = _derivative(g.recording, size), bool(g.recording.boxes)
+    derivative, frugal = _derivative(g.traced_function, size), bool(g.traced_function.boxes)
     model = Model(g, space_of(state), step, derivative, frugal, modes)
     if isinstance(state.g, OneMode):
         return model.of_mode(modes.index(state.g.name))

@@ -16,9 +16,9 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems.recording import frozen
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
 from jaxrel.problems.systems.values import one_each, probabilities, require
+from jaxrel.problems.traced_function import frozen
 
 _POSITIVE = (lambda value: value > 0, "above 0")
 _PROBABILITY = (lambda value: (value >= 0) & (value <= 1), "between 0 and 1")

@@ -14,10 +14,10 @@ from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.task import Hooks
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.problem import Problem, attach
-from jaxrel.problems.recording import as_data
 from jaxrel.problems.systems.costs import priced
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
 from jaxrel.problems.systems.values import one_each, probabilities, require
+from jaxrel.problems.traced_function import as_data
 
 _cost = programs.jit(Upgrade.cost)
 

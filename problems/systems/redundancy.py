@@ -18,10 +18,10 @@ from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.rounding import leeway
 from jaxrel.kernels.systems.stages import Stages
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.recording import cached, with_data
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.stages import stated_stages
 from jaxrel.problems.systems.values import one_each, probabilities, ranges
+from jaxrel.problems.traced_function import cached, with_data
 
 
 @jax.tree_util.register_dataclass

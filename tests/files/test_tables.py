@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import jaxrel
 from jaxrel import InputError
-from jaxrel._files.finding import read_table
-from jaxrel._files.table import Request
+from jaxrel._files.tables.finding import read_table
+from jaxrel._files.tables.table import Request
 
 CLEAN = "name,reliability\npump,0.999\nvälve,0.95\n"
 EXPECTED = {"pump": 0.999, "välve": 0.95}

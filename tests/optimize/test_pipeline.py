@@ -140,7 +140,7 @@ def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
 
 
 @pytest.mark.thorough
-def test_a_table_that_is_narrowed_has_the_cells_of_optimize(monkeypatch, taken):
+def test_a_table_that_is_low_precisioned_has_the_cells_of_optimize(monkeypatch, taken):
     options = {"runs": 5, "population": 40, "evaluations": 2000, "history": 16}
     alone = jaxrel.optimize("cec2017/f23", "lshade", **options)
     monkeypatch.setattr(workload, "_WORTH_NARROWING", 0)

@@ -13,7 +13,7 @@ import jaxrel
 from jaxrel._runtime.layout import lay_out
 from jaxrel.kernels.compiler import programs
 from jaxrel.problems.catalog import cec_data, functions
-from jaxrel.problems.problem import as_task, recordings_of
+from jaxrel.problems.problem import as_task, traced_functions_of
 
 GOLDEN = {y: dict(np.load(DATA / f"cec{y}.npz")) for y in (2017, 2005)}
 DIMS = {2017: (10, 30, 50, 100), 2005: (10, 30, 50)}
@@ -37,7 +37,7 @@ def test_values_and_gradients(year, number, dims):
         if dim == 30:  # exactly as the driver compiles it
             task, layout = as_task(problem, np.float64), lay_out(1, 1, 1)
             # A rule that counted as a user's own would have every Jacobian traced, for seconds.
-            assert not recordings_of(task)[0].has_own_rules
+            assert not traced_functions_of(task)[0].has_own_rules
             found = programs.compile_for(layout.devices, measure, task, x).on(layout.workers[0])(
                 task, x
             )

@@ -108,7 +108,7 @@ def steps(algorithm, population=8, objective=f, iterations=ITERATIONS, whole=Non
             before=jax.device_get(run.state),
             after=jax.device_get(after.state),
             x=np.array(algorithm.positions(run.state)),
-            best=np.array(run.ledger.leader.x),
+            best=np.array(run.ledger.incumbent.x),
             t=t,
             tau=t / iterations,
             spent=int(after.ledger.evaluations - run.ledger.evaluations),

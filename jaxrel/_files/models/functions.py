@@ -1,0 +1,143 @@
+"""A model's named formulas and Python functions, joined into functions of its variables."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+from jaxrel._files.models import schema
+from jaxrel._files.models.constants import in_order
+from jaxrel._files.models.source import Source
+from jaxrel._files.text import at, listed, note, shown
+from jaxrel.kernels.checks import InputError
+from jaxrel.problems import formula
+from jaxrel.problems.black_box import black_box
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A user's function, which is given the values that its parameters name."""
+
+    reference: str
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        try:
+            return self.function(**{name: values[name] for name in self.names})
+        except InputError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}"
+            raise InputError(
+                f"{self.reference} raised {cause}. If it does not use jax.numpy, add "
+                "black_box = true beside it"
+            ) from error
+
+
+Part = formula.Formula | _Call
+
+
+@dataclasses.dataclass(frozen=True)
+class Calculation:
+    """Named steps in their order, and then the results. Equal programs share compiled code."""
+
+    steps: tuple[tuple[str, Part], ...]
+    results: tuple[Part, ...]
+
+    def all(self, given: Mapping[str, Any]) -> list[Any]:
+        values = dict(given)
+        for name, step in self.steps:
+            values[name] = step.evaluate(values)
+        return [result.evaluate(values) for result in self.results]
+
+    def __call__(self, /, **values: Any) -> Any:
+        return self.all(values)[0]
+
+
+def check_names(**groups: Iterable[str]) -> None:
+    """Refuse a name that a formula could not use, or that has two meanings."""
+    seen: dict[str, str] = {}
+    for group, names in groups.items():
+        for name in names:
+            if not formula.is_name(name):
+                raise InputError(
+                    f"{group}: {shown(name)} cannot be used in a formula. A name has letters, "
+                    "digits and _, and does not start with a digit"
+                )
+            if seen.setdefault(name, group) != group:
+                raise InputError(f"{shown(name)} is in both {seen[name]} and {group}")
+
+
+def names_read(source: Source, stated: str | schema.Python) -> list[str]:
+    """The names that a formula or a function asks for."""
+    if isinstance(stated, str):
+        return formula.words(stated)
+    return [p.name for p in _parameters(source.python(stated.python)) if p.kind != p.VAR_KEYWORD]
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return [
+            p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_POSITIONAL
+        ]
+    except (TypeError, ValueError):
+        raise InputError("the function must take its values by name") from None
+
+
+class Scope:
+    """The names that a model's formulas may use."""
+
+    def __init__(self, source: Source, given: Collection[str], formulas: Mapping[str, Any]) -> None:
+        self._source, self._given = source, tuple(given)
+        self._names = dict.fromkeys([*given, *formulas])
+        parts = {name: self.part(f"formulas.{name}", stated) for name, stated in formulas.items()}
+        with at("formulas"):
+            order = in_order({name: part.names for name, part in parts.items()})
+        self._steps = {name: parts[name] for name in order}
+
+    def part(self, key: str, stated: str | schema.Python) -> Part:
+        with at(key):
+            if isinstance(stated, str):
+                parsed = formula.parse(stated, self._names)
+                for doubt in parsed.doubts:
+                    note(f"{key}: {doubt}")
+                return parsed
+            function = self._source.python(stated.python)
+            names: list[str] = []
+            for parameter in _parameters(function):
+                if parameter.kind == parameter.VAR_KEYWORD:
+                    names += self._given
+                elif parameter.name in self._names:
+                    names.append(parameter.name)
+                elif parameter.default is parameter.empty:
+                    raise InputError(
+                        f"{stated.python} takes {parameter.name!r}, which is not defined. "
+                        f"Known: {listed(self._names)}"
+                    )
+            function = black_box(function) if stated.black_box else function
+            return _Call(stated.python, function, tuple(dict.fromkeys(names)))
+
+    def quantity(self, key: str, stated: str | schema.Python, advice: str) -> Calculation:
+        """A result that is a number. A comparison would pass for one, as 0 or 1."""
+        part = last = self.part(key, stated)
+        while isinstance(last, formula.Formula):
+            if last.sides():
+                raise InputError(f"{key}: expected a quantity but found a comparison. {advice}")
+            if last.is_condition:  # stored files may have one, so it cannot be refused
+                note(
+                    f"{key}: this is a condition, which counts as 1 if true and 0 if false. {advice}"
+                )
+            if len(last.steps) > 1 or last.steps[0].what not in self._steps:
+                break
+            last = self._steps[last.steps[0].what]
+        return self.program([part])
+
+    def program(self, results: list[Part]) -> Calculation:
+        """Only the steps that the results need are kept, as one may be a costly black box."""
+        needed = {name for result in results for name in result.names}
+        for name, step in reversed(self._steps.items()):
+            if name in needed:
+                needed.update(step.names)
+        steps = tuple(step for step in self._steps.items() if step[0] in needed)
+        return Calculation(steps, tuple(results))

@@ -1,0 +1,86 @@
+"""The keys that state a random variable, and the variable that they give."""
+
+import math
+from typing import Any
+
+from jaxrel._files.models import schema
+from jaxrel._files.models.schema import Real
+from jaxrel._files.tables.vocabulary import distribution_named
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.problems.structural import distributions
+from jaxrel.problems.structural.composed import Maximum, Truncated, Vector
+from jaxrel.problems.structural.variable import require
+
+
+class VariableKeys(schema.Keys):
+    distribution: str
+    mean: Real | None = None
+    std: Real | None = None
+    cov: Real | None = None
+    lower: Real | None = None
+    upper: Real | None = None
+    mu: Real | None = None
+    sigma: Real | None = None
+    loc: Real | None = None
+    scale: Real | None = None
+    shape: Real | None = None
+    rate: Real | None = None
+    a: Real | None = None
+    b: Real | None = None
+    value: Real | None = None
+    mode: Real | None = None
+    xi: Real | None = None
+    df: Real | None = None
+    truncate_lower: Real | None = None
+    truncate_upper: Real | None = None
+    periods: Real | None = None
+    size: Real | None = None
+
+
+MOST_VARIABLES = 10**6
+MOST_CORRELATED = 10_000  # their matrix takes 800 MB
+PARAMETERS = tuple(VariableKeys.model_fields)[1:]
+
+
+def std_from(cov: Any, mean: Any) -> Any:
+    # A larger one is nearly always a percentage without its sign.
+    complaint = "cov must be above 0 and below 2, not {}. Write 10% as 0.1, or give std"
+    require((cov > 0) & (cov < 2), complaint, cov)
+    require(mean != 0, "a cov needs a mean other than 0: give std")
+    return cov * abs(mean)
+
+
+def variable_of(distribution: str, **given: float) -> Any:
+    spelt = distribution_named(distribution)
+    kind = checks.choose("distribution", spelt[:60], [*distributions.KINDS, "constant"])
+    if kind == "constant":
+        values = {key: value for key, value in given.items() if value or key not in ("std", "cov")}
+        if list(values) not in (["value"], ["mean"]):
+            raise InputError(f"a constant takes a value, not {' and '.join(values) or 'nothing'}")
+        return checks.real_number("value", *values.values())
+    if kind == "normal" and given.keys() >= {"mu", "sigma"} and not given.keys() & {"mean", "std"}:
+        given |= {"mean": given.pop("mu"), "std": given.pop("sigma")}
+    if "cov" in given:
+        if "mean" not in given:
+            raise InputError("a cov needs a mean")
+        std = std_from(given.pop("cov"), given["mean"])
+        # Tables often list both, the cov rounded.
+        if not math.isclose(given.setdefault("std", std), std, rel_tol=0.05):
+            raise InputError(f"std is {given['std']:g}, but cov makes it {std:g}: give only one")
+    if kind == "exponential" and given.keys() == {"mean", "std"} and given["mean"] == given["std"]:
+        del given["std"]
+    ends = {
+        end: given.pop(f"truncate_{end}")
+        for end in ("lower", "upper")
+        if f"truncate_{end}" in given
+    }
+    periods, size = given.pop("periods", None), given.pop("size", None)
+    variable: Any = distributions.by_name(kind, **given)
+    variable = Truncated(variable, **ends) if ends else variable
+    variable = variable if periods is None else Maximum(variable, periods)
+    return (
+        variable
+        if size is None
+        else Vector(variable, checks.whole_number("size", size, 1, MOST_VARIABLES))
+    )
