@@ -5,7 +5,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
@@ -14,6 +14,7 @@ from jaxrel.kernels.jax_internals.executables import backend_has_started
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+# JAX keys its caches of traces on this value too, so a new number makes them miss.
 _trace_number = jax.make_user_context(None)
 _trace_numbers = itertools.count()
 _forked = False
@@ -39,10 +40,13 @@ def default_config() -> Iterator[None]:
 
 
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run under `default_config`. Refuse if 64-bit mode is off, as the caller's constants are rounded."""
+    """Make a public function run under `default_config`.
+
+    It refuses to run if 64-bit mode is off, because the caller's constants have then been rounded.
+    """
 
     @functools.wraps(function)
-    def entered(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+    def with_default_config(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
         refuse_forked()
         if not jax.config.read("jax_enable_x64"):
             raise InputError(
@@ -52,13 +56,13 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
         with default_config():
             return function(*arguments, **named)
 
-    return entered
+    return with_default_config
 
 
-def fresh_trace() -> Any:
+def fresh_trace() -> contextlib.AbstractContextManager[None]:
     """A context in which JAX reuses no earlier trace.
 
-    JAX knows the function of a ``jit`` or a loop by its identity, and not by what it reads.
+    JAX caches a trace by the identity of its function, so it would miss a change in what that reads.
     """
     return _trace_number(next(_trace_numbers))
 
@@ -72,10 +76,10 @@ def refuse_forked() -> None:
         )
 
 
-def _note_fork() -> None:
+def _after_fork() -> None:
     global _forked
     _forked = backend_has_started()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+    os.register_at_fork(after_in_child=_after_fork)

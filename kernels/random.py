@@ -9,7 +9,7 @@ key too. The streams are for simulation, not for cryptography.
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +19,28 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.checks import InputError, whole_number
+from jaxrel.kernels.types import Key, Seed
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 # Keeps the keys derived from a key apart from the numbers drawn from it.
 _DERIVED = np.uint64(0x6A09E667F3BCC909)
 
 Shape = int | Sequence[int]
+_Words = TypeVar("_Words", Array, np.ndarray)
 
 
-def _mix(z: Any) -> Any:
+def _mix(z: _Words) -> _Words:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
-def hashed(seed: Any) -> Any:
+def hashed(seed: object) -> np.uint64:
     """The key of a whole number, on the host."""
     return _mix(np.array([whole_number("seed", seed, 0, 2**64 - 1)], np.uint64) + _GAMMA)[0]
 
 
-def key(seed: Any) -> Array:
+def key(seed: Seed) -> Key:
     """Hash a seed into a key. The seed is a whole number from 0 to 2⁶⁴ - 1, or a JAX key."""
     if isinstance(seed, numbers.Number):
         return jax.device_put(hashed(seed))
@@ -47,7 +49,8 @@ def key(seed: Any) -> Array:
     return _mix(_state(seed) + _GAMMA)
 
 
-def _state(key: Any) -> Array:
+def _state(key: Seed) -> Array:
+    """The generator's state, one uint64, from a key of this module or one of JAX's."""
     words = jnp.asarray(key)
     if jax.dtypes.issubdtype(words.dtype, jax.dtypes.prng_key) and words.ndim == 0:
         words = jax.random.key_data(words)
@@ -61,41 +64,44 @@ def _state(key: Any) -> Array:
     return state
 
 
-def as_jax_key(key: Array) -> Array:
+def as_jax_key(key: Key) -> Array:
     """Return a key that ``jax.random`` accepts, for a distribution that is not offered here."""
     words = lax.bitcast_convert_type(_state(key), jnp.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def fold_in(key: Array, index: ArrayLike) -> Array:
+def fold_in(key: Key, index: ArrayLike) -> Key:
     """Return the independent key numbered ``index``; an array of indices gives an array of keys."""
     return _mix((_state(key) ^ _DERIVED) + jnp.asarray(index).astype(jnp.uint64) * _GAMMA)
 
 
-def split(key: Array, count: int = 2) -> tuple[Array, ...]:
+def split(key: Key, count: int = 2) -> tuple[Key, ...]:
     """Return ``count`` independent keys."""
     return tuple(fold_in(key, np.uint64(index)) for index in range(count))
 
 
-def bits(key: Array, shape: Shape = ()) -> Array:
+def bits(key: Key, shape: Shape = ()) -> Array:
     """Return the first outputs of SplitMix64 started at ``key``, in row-major order."""
     sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
     counter = lax.iota(jnp.uint64, math.prod(sizes)).reshape(sizes)
     return _mix(_state(key) + (counter + np.uint64(1)) * _GAMMA)
 
 
-def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
+def uniform(key: Key, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
     """Draw from the open interval (0, 1), so that a logarithm or a quotient is always finite."""
-    return _fraction(bits(key, shape), dtype)
+    return _to_unit_interval(bits(key, shape), dtype)
 
 
-def half_uniform(key: Array, half: int, shape: Shape, dtype: DTypeLike) -> Array:
+def half_uniform(key: Key, half: int, shape: Shape, dtype: DTypeLike) -> Array:
     """`uniform` from 32 bits. Halves 0 and 1 of a key are independent, and cost one hash."""
     words = bits(key, shape)
-    return _fraction(words << np.uint64(32) if half else words & np.uint64(2**64 - 2**32), dtype)
+    return _to_unit_interval(
+        words << np.uint64(32) if half else words & np.uint64(2**64 - 2**32), dtype
+    )
 
 
-def _fraction(words: Array, dtype: DTypeLike) -> Array:
+def _to_unit_interval(words: Array, dtype: DTypeLike) -> Array:
+    """Use the top bits as the mantissa of a number in [1, 2), and subtract just under 1."""
     info = jnp.finfo(dtype)
     word = jnp.dtype(f"uint{info.bits}")
     mantissa = (words >> np.uint64(64 - info.nmant)).astype(word)
@@ -103,14 +109,14 @@ def _fraction(words: Array, dtype: DTypeLike) -> Array:
     return lax.bitcast_convert_type(mantissa | one, dtype) - (1 - float(info.epsneg))
 
 
-def normal(key: Array, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
+def normal(key: Key, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
     """Draw from the standard normal distribution, by Box and Muller's transform."""
     radius_key, angle_key = split(key)
     radius = jnp.sqrt(-2 * vecmath.log(uniform(radius_key, shape, dtype)))
     return radius * vecmath.cospi(2 * uniform(angle_key, shape, dtype))
 
 
-def normal_rows(key: Array, rows: int, size: int, dtype: DTypeLike = jnp.float64) -> Array:
+def normal_rows(key: Key, rows: int, size: int, dtype: DTypeLike = jnp.float64) -> Array:
     """`normal` for shape (rows, size), quicker: each radius serves a sine and a cosine."""
     pairs = (rows + 1) // 2 * size
     area, angle = vecmath.once([uniform(part, pairs, dtype) for part in split(key)])
@@ -122,13 +128,13 @@ def normal_rows(key: Array, rows: int, size: int, dtype: DTypeLike = jnp.float64
     return vecmath.once(both.reshape(-1, size))[:rows]
 
 
-def integers(key: Array, shape: Shape, count: ArrayLike) -> Array:
+def integers(key: Key, shape: Shape, count: ArrayLike) -> Array:
     """Draw from 0, ..., count - 1. ``count`` may be traced; the bias is below count / 2³²."""
     scaled = (bits(key, shape) >> np.uint64(32)) * jnp.asarray(count).astype(jnp.uint64)
     return (scaled >> np.uint64(32)).astype(jnp.int32)
 
 
-def integers_except(key: Array, count: ArrayLike, *taken: Array) -> Array:
+def integers_except(key: Key, count: ArrayLike, *taken: Array) -> Array:
     """Draw from 0, ..., count - 1, avoiding in each position the distinct indices ``taken``."""
     index = integers(key, taken[0].shape, jnp.asarray(count) - len(taken))
     ascending: list[Array] = []

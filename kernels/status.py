@@ -1,13 +1,15 @@
 """How work ended: a code inside compiled programs, and a label with a message for people."""
 
 import enum
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrel.kernels.checks import InputError, is_traced
+from jaxrel.kernels.types import ArrayModule, Texts
 
 
 class Status(enum.IntEnum):
@@ -26,26 +28,31 @@ class Status(enum.IntEnum):
         return self.name.lower().replace("_", "-")
 
 
-def labels(kind: type[Status], codes: Any) -> Any:
-    """The label of each code."""
+def labels(kind: type[Status], codes: ArrayLike | Sequence[int]) -> Any:
+    """The label of each code: a text for one code, and an array of texts for an array."""
     if is_traced(codes):
         raise InputError("a status's label is text, which cannot be traced: read it outside jit")
     return np.array([member.label for member in kind])[np.asarray(codes)]
 
 
-def explained(kind: type[Status], status: Any, caveat: str = "") -> str:
+def explained(kind: type[Status], status: Texts, caveat: str = "") -> str:
     """The message of a label. For an array, that of each label in it, with its count."""
     messages = {member.label: member.message for member in kind}
     if np.ndim(status):
         counts = zip(*np.unique(status, return_counts=True), strict=True)
         text = "\n".join(f"{count} of {np.size(status)}: {messages[s]}" for s, count in counts)
     else:
-        text = messages[status]
+        text = messages[str(status)]
     return f"{text}\n{caveat}" if caveat else text
 
 
-def first_that_holds(conditions: Mapping[Any, Any], otherwise: Any, xp: Any = jnp) -> Any:
-    """The code of the first status whose condition is true."""
+_Code = TypeVar("_Code", bound=int)
+
+
+def first_that_holds(
+    conditions: Mapping[_Code, ArrayLike], otherwise: ArrayLike, xp: ArrayModule = jnp
+) -> Any:
+    """The code of the first status whose condition is true, as an array of ``xp``."""
     code = xp.asarray(otherwise, np.int32)
     for status, holds in reversed(list(conditions.items())):
         code = xp.where(holds, np.int32(status), code)

@@ -7,14 +7,15 @@ are accurate to a few units in the last place and have exact derivative rules.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel.kernels.jax_internals.primitives import store
+from jaxrel.kernels.types import AnyArray, Tree
 
 # Taylor series of sin(πr)/r in r², exact to rounding for |r| <= 1/2.
 _SINPI = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
@@ -32,7 +33,7 @@ _LN2 = 0.6931471803691238, 1.9082149292705877e-10
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
 
 
-def once(arrays: Any, *, batch_last: bool = False) -> Any:
+def once(arrays: Tree, *, batch_last: bool = False) -> Tree:
     """Have a CPU compute ``arrays`` once and store them. XLA would redo the work in each consumer.
 
     On an accelerator this does nothing, as storing would cost a launch. With ``batch_last``, the
@@ -43,7 +44,7 @@ def once(arrays: Any, *, batch_last: bool = False) -> Any:
     )
 
 
-def where(condition: Array, chosen: Any, other: Any) -> Array:
+def where(condition: AnyArray, chosen: ArrayLike, other: ArrayLike) -> Array:
     """``jnp.where``, but ``vmap`` leaves the batch axis in place though a choice is a constant.
 
     Points are batched along the last axis. Moved to the front, they would no longer vectorise.
@@ -53,20 +54,21 @@ def where(condition: Array, chosen: Any, other: Any) -> Array:
     return jnp.where(condition, chosen, other)
 
 
-def clip(x: Array, lower: Any, upper: Any) -> Array:
+def clip(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """``jnp.clip`` for bounds that are not NaN, which takes a fifth of the instructions."""
     x = where(x < lower, lower, x)
     return where(x > upper, upper, x)
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Array:
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total
 
 
-def _reduced(x: Array) -> Array:
+def _reduce_period(x: Array) -> Array:
+    """Subtract the nearest even number, which leaves a value in [-1, 1]."""
     # The compiler may fuse a product that made x into the subtraction, unrounded. For a huge x the
     # difference is then far from 0, and the clip keeps the polynomial in range.
     return clip(x - 2 * lax.round(0.5 * x, lax.RoundingMethod.TO_NEAREST_EVEN), -1, 1)
@@ -80,14 +82,14 @@ def sinpi_near_zero(r: Array) -> Array:
 @jax.custom_jvp
 def sinpi(x: Array) -> Array:
     """Return sin(πx). The argument is reduced exactly, however large."""
-    r = _reduced(x)
+    r = _reduce_period(x)
     return sinpi_near_zero(clip(r, -1 - r, 1 - r))
 
 
 @jax.custom_jvp
 def cospi(x: Array) -> Array:
     """Return cos(πx). The argument is reduced exactly, however large."""
-    return sinpi_near_zero(0.5 - jnp.abs(_reduced(x)))
+    return sinpi_near_zero(0.5 - jnp.abs(_reduce_period(x)))
 
 
 sinpi.defjvps(lambda dx, _, x: math.pi * cospi(x) * dx)
@@ -100,7 +102,7 @@ def sinpi_squared(x: Array) -> Array:
     """Return sin²(πx). With no sign to find, it is quicker than squaring `sinpi`."""
     r = x - lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
     square = r * r
-    square = where(square > 0.25, 0.25, square)  # for a huge x, as in `_reduced`
+    square = where(square > 0.25, 0.25, square)  # for a huge x, as in `_reduce_period`
     return square * _horner(_SHORT_SINPI, square) ** 2
 
 
@@ -139,14 +141,14 @@ log.defjvps(lambda dx, _, x: dx / x)
 
 @jax.custom_jvp
 def root(x: Array) -> Array:
-    """Return the square root, with slope 0 at 0, so that gradients stay finite."""
+    """Return the square root, with a derivative of 0 at 0, so that gradients stay finite."""
     return jnp.sqrt(x)
 
 
 root.defjvps(lambda dx, y, _: where(y > 0, 0.5 / where(y > 0, y, 1), 0) * dx)
 
 
-def _exponential(x: Array) -> tuple[Array, Array]:
+def _split_exponential(x: Array) -> tuple[Array, Array]:
     """Write exp(x) as 2h·(1 + p), with h a power of 2. Halved, it reaches the largest double."""
     x = clip(x, -708.4, 710.0)
     k = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
@@ -161,7 +163,7 @@ def exp(x: Array) -> Array:
     """Return exp(x), or 0 where that is below 4e-308."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
-    half, rest = _exponential(x)
+    half, rest = _split_exponential(x)
     return half * (2 + 2 * rest)
 
 
@@ -171,7 +173,7 @@ def expm1(x: Array) -> Array:
     """Return exp(x) - 1, which keeps its digits near 0."""
     if x.dtype != jnp.float64:
         return jnp.expm1(x)
-    half, rest = _exponential(x)
+    half, rest = _split_exponential(x)
     return 2 * (half * rest + (half - 0.5))
 
 

@@ -3,39 +3,55 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence, Set
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import Conditions, InputError
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.search.choices import Choices
 from jaxrel.kernels.search.task import Hooks, Task
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems import variables
 from jaxrel.problems.black_box import learn_shape
 from jaxrel.problems.simulation import warn_of_unread
-from jaxrel.problems.traced_function import as_data, digests
-from jaxrel.problems.tracing import trace
+from jaxrel.problems.traced_function import TracedFunction, as_data, digests
+from jaxrel.problems.tracing import ProblemFunction, trace
 
-Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
+Functions = Callable[..., object] | Sequence[Callable[..., object]]
+_Variable = TypeVar("_Variable", bound=int | str)  # an index or a name
+
+
+class _ScipyBounds(Protocol):
+    lb: np.ndarray
+    ub: np.ndarray
+
+
+class _Traces(NamedTuple):
+    """A problem's functions, traced at one precision. One that the problem lacks is None."""
+
+    objective: ProblemFunction
+    constraints: ProblemFunction | None
+    equalities: ProblemFunction | None
 
 
 @dataclasses.dataclass(frozen=True)
 class _AllOf:
-    """Several functions of a point as one."""
+    """Several functions of a point as one. Stored studies hold this name and that of the field."""
 
-    functions: tuple[Callable[..., Any], ...]
+    functions: tuple[Callable[..., object], ...]
 
-    def __call__(self, x: Any) -> list[Any]:
+    def __call__(self, x: AnyArray) -> list[object]:
         results = (function(x) for function in self.functions)
         return [part for r in results for part in (r if isinstance(r, list | tuple) else [r])]
 
 
-def _one_function(role: str, given: Any) -> Any:
+def _one_function(role: str, given: Functions | None) -> Callable[..., object] | None:
     if given is None or callable(given):
         return given
     parts = tuple(given) if isinstance(given, list | tuple) else (given,)
@@ -113,11 +129,16 @@ class Problem:
     choices: dict[int, np.ndarray]
     constraints_first: bool
 
+    if TYPE_CHECKING:  # private state, which must not become a field of the dataclass
+        _traces: dict[np.dtype, _Traces] = dataclasses.field(init=False)
+        _hooks: Hooks = dataclasses.field(init=False)
+        _valid: Array | None = dataclasses.field(init=False)  # whether traced numbers are in range
+
     @default_config()
     def __init__(
         self,
-        objective: Callable[..., Any],
-        lower: ArrayLike | None = None,
+        objective: Callable[..., object],
+        lower: ArrayLike | _ScipyBounds | None = None,
         upper: ArrayLike | None = None,
         constraints: Functions | None = None,
         integer: ArrayLike | None = None,
@@ -133,19 +154,20 @@ class Problem:
         constraint_names: Sequence[str] | None = None,
         best_known: float | None = None,
         source: str = "",
-        bounds: Any = None,
-        choices: Mapping[Any, ArrayLike] | None = None,
+        bounds: ArrayLike | _ScipyBounds | None = None,
+        choices: Mapping[_Variable, ArrayLike | Set[float]] | None = None,
         constraints_first: bool = False,
     ) -> None:
         if not callable(objective):
             raise InputError(f"objective must be one function of a point, not {objective!r}")
         conditions = Conditions()
-        low, high = variables.box_of(*variables.sides_of(lower, upper, bounds), conditions)
+        box = variables.checked_box(*variables.split_bounds(lower, upper, bounds), conditions)
+        low, high = box
         names = tuple(() if variable_names is None else variable_names)
         names = names or tuple(f"x[{index}]" for index in range(len(low)))
         if len(names) != len(low):
             raise InputError(f"variable_names has {len(names)} names for {len(low)} variables")
-        vars(self).update(
+        vars(self).update(  # the class is frozen, so plain assignment is refused
             objective=objective,
             constraints=_one_function("constraints", constraints),
             equalities=_one_function("equalities", equalities),
@@ -157,7 +179,7 @@ class Problem:
             noisy=checks.flag("noisy", noisy),
             start_box=None
             if start_box is None
-            else variables.inner_box(start_box, low, high, conditions),
+            else variables.checked_start_box(start_box, low, high, conditions),
             centred=checks.flag("centred", centred),
             name=name,
             variable_names=names,
@@ -166,14 +188,14 @@ class Problem:
             if best_known is None
             else conditions.real_number("best_known", best_known),
             source=source,
-            choices=variables.listed_values({} if choices is None else choices, names),
+            choices=variables.checked_choices({} if choices is None else choices, names),
             constraints_first=checks.flag("constraints_first", constraints_first),
             _traces={},
             _hooks=Hooks(),
         )
         if self.constraints_first and self.constraints is None:
             raise InputError("constraints_first is set, but there are no constraints")
-        variables.check_choices(self, conditions)
+        variables.require_choices_fit(self.choices, names, box, self.integer, conditions)
         warn_of_unread(functions_in(self.objective, self.constraints, self.equalities))
         vars(self)["_valid"] = conditions.hold
 
@@ -187,12 +209,12 @@ class Problem:
         goal = "maximise" if self.maximize else "minimise"
         return f"<{type(self).__name__} {title}{goal} over {self.dim} variables>"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_traces": {}}
 
 
-def functions_in(*functions: Any) -> list[Callable[..., Any]]:
-    """Some functions of a problem, as the user gave them."""
+def functions_in(*functions: Callable[..., object] | None) -> list[Callable[..., object]]:
+    """These functions of a problem as the user gave them, with each list taken apart."""
     lists = (f.functions if isinstance(f, _AllOf) else [f] for f in functions if f is not None)
     return [function for listed in lists for function in listed]
 
@@ -202,19 +224,20 @@ def choices_of(problem: Problem) -> Choices:
 
 
 def whole_in_search(problem: Problem) -> np.ndarray:
-    """The integer variables, and those whose place in a list is searched."""
+    """Mark the variables that the search treats as integers, which include those with choices."""
     return problem.integer | np.isin(np.arange(problem.dim), list(problem.choices))
 
 
-def _legal_box(problem: Problem, dtype: Any, conditions: Conditions) -> tuple[Any, Any]:
+def _search_box(problem: Problem, dtype: np.dtype, conditions: Conditions) -> variables.Box:
     """The bounds moved inward to whole numbers where needed, and to numbers that dtype holds."""
     xp = checks.arrays_for(problem.lower, problem.upper)
     lower = xp.where(problem.integer, xp.ceil(problem.lower), problem.lower)
     upper = xp.where(problem.integer, xp.floor(problem.upper), problem.upper)
     lower, upper = (variables.as_places(problem.choices, side) for side in (lower, upper))
     if dtype == np.float64:
-        return lower, upper
-    size, limits = xp.maximum(abs(lower), abs(upper)), np.finfo(dtype)
+        return variables.Box(lower, upper)
+    size = xp.maximum(abs(lower), abs(upper))
+    limits = np.finfo(dtype)
     resolution = xp.maximum(size * float(limits.eps), float(limits.tiny))
     coarse = xp.where(whole_in_search(problem), resolution > 1, upper - lower < 100 * resolution)
     exact = (lower == upper) & (lower == xp.clip(lower, limits.min, limits.max).astype(dtype))
@@ -226,7 +249,7 @@ def _legal_box(problem: Problem, dtype: Any, conditions: Conditions) -> tuple[An
         ),
     )
     low, high = lower.astype(dtype), upper.astype(dtype)
-    return (
+    return variables.Box(
         xp.where(low < lower, xp.nextafter(low, high), low),
         xp.where(high > upper, xp.nextafter(high, low), high),
     )
@@ -238,31 +261,36 @@ def attach(problem: Problem, hooks: Hooks, conditions: Conditions) -> None:
 
 
 def hooks_of(problem: Problem) -> Hooks:
-    return vars(problem)["_hooks"]
+    return problem._hooks
 
 
-def _traces(problem: Problem, dtype: Any) -> list[Any]:
+def _trace_functions(problem: Problem, dtype: DTypeLike) -> _Traces:
     traced = functools.partial(trace, dim=problem.dim, dtype=dtype, choices=choices_of(problem))
     others = {"constraints": problem.constraints, "equalities": problem.equalities}
-    return [
+    return _Traces(
         traced("objective", problem.objective, scalar=True, noisy=problem.noisy),
         *(None if f is None else traced(role, f, scalar=False) for role, f in others.items()),
-    ]
+    )
 
 
 def _forget_if_changed(problem: Problem) -> None:
-    """Before a second precision is traced, see that it will be of the same problem as the first."""
+    """Drop the earlier traces if the functions now compute something else.
 
-    def content(traces: list[Any]) -> Any:
+    Otherwise a problem could mean one thing in float64 and another in float32.
+    """
+
+    def content(traces: _Traces) -> list[tuple[list[str], list[bytes]]]:
         return [
             (digests(t.traced_function), [n.tobytes() for n in t.data if isinstance(n, np.ndarray)])
             for t in traces
             if t
         ]
 
-    known = vars(problem)["_traces"]
-    if any(content(traces) != content(_traces(problem, dtype)) for dtype, traces in known.items()):
-        known.clear()
+    if any(
+        content(traces) != content(_trace_functions(problem, dtype))
+        for dtype, traces in problem._traces.items()
+    ):
+        problem._traces.clear()
         warnings.warn(
             "numbers that the problem's functions read have changed since it was first solved. A "
             "new precision needs a new trace, so from now on it uses their present values",
@@ -271,39 +299,47 @@ def _forget_if_changed(problem: Problem) -> None:
         )
 
 
-def as_task(problem: Problem, dtype: Any, first_point: Callable[..., Any] | None = None) -> Task:
+def as_task(
+    problem: Problem, dtype: DTypeLike, first_point: Callable[..., np.ndarray] | None = None
+) -> Task:
     """What the driver may know of a problem. Its best known value is not part of that.
 
     The functions are traced once per precision. A black box that serves as constraints is first
     called at ``first_point(lower, upper)``, to learn how many values it returns.
     """
-    conditions = Conditions(vars(problem)["_valid"])
-    (lower, upper), known = _legal_box(problem, dtype, conditions), vars(problem)["_traces"]
-    traces = known.get(np.dtype(dtype))
+    conditions = Conditions(problem._valid)
+    lower, upper = _search_box(problem, np.dtype(dtype), conditions)
+    traces = problem._traces.get(np.dtype(dtype))
     if traces is None:
-        for function in (
-            functions_in(problem.constraints, problem.equalities) if first_point else ()
-        ):
-            learn_shape(function, lambda: first_point(lower, upper))  # type: ignore[misc]
+        if first_point is not None:
+            for function in functions_in(problem.constraints, problem.equalities):
+                learn_shape(function, functools.partial(first_point, lower, upper))
         _forget_if_changed(problem)
-        traces = _traces(problem, dtype)
+        traces = _trace_functions(problem, dtype)
         if not checks.is_traced(traces):  # traced values do not outlive their transform
-            known[np.dtype(dtype)] = traces
-    parts: tuple[Any, ...] = (
-        *traces,
-        as_data(problem.equality_tolerance, dtype),
-        np.asarray(-1 if problem.maximize else 1, dtype),
-        lower,
-        upper,
-        whole if (whole := whole_in_search(problem)).any() else None,
-        None,
-        jax.tree.map(lambda number: as_data(number, dtype), hooks_of(problem)),
-        conditions.hold,
-        np.True_ if problem.constraints_first else None,
+            problem._traces[np.dtype(dtype)] = traces
+    whole = whole_in_search(problem)
+    # `Task` declares these as JAX's arrays, which they become as arguments of compiled code.
+    numbers: dict[str, Any] = {
+        "equality_tolerance": as_data(problem.equality_tolerance, dtype),
+        "sign": np.asarray(-1 if problem.maximize else 1, dtype),
+        "lower": lower,
+        "upper": upper,
+        "integer": whole if whole.any() else None,
+        "constraints_first": np.True_ if problem.constraints_first else None,
+    }
+    return Task(
+        objective=traces.objective,
+        constraints=traces.constraints,
+        equalities=traces.equalities,
+        penalty=None,
+        hooks=jax.tree.map(lambda number: as_data(number, dtype), problem._hooks),
+        valid=conditions.hold,
+        **numbers,
     )
-    return Task(*parts)
 
 
-def traced_functions_of(task: Task) -> list[Any]:
-    """What tracing told of the objective, the constraints and the equalities. None if absent."""
-    return [getattr(function, "traced_function", None) for function in task[:3]]
+def traced_functions_of(task: Task) -> list[TracedFunction | None]:
+    """The traced objective, constraints and equalities. One that the task lacks is None."""
+    functions = task.objective, task.constraints, task.equalities
+    return [getattr(function, "traced_function", None) for function in functions]

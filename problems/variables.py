@@ -2,18 +2,27 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import Conditions, InputError
+from jaxrel.kernels.types import AnyArray
 
-# Moves add and scale widths, which must not overflow.
+# Algorithms add and multiply distances within the box, which must not overflow.
 _LARGEST_BOUND = 1e150
+_Points = TypeVar("_Points", bound=AnyArray)
 
 
-def sides_of(lower: Any, upper: Any, bounds: Any) -> tuple[Any, Any]:
+class Box(NamedTuple):
+    """The bounds of each variable. They are NumPy's arrays unless they are traced."""
+
+    lower: AnyArray
+    upper: AnyArray
+
+
+def split_bounds(lower: object, upper: object, bounds: object) -> tuple[object, object]:
     """The lower and the upper bounds, which may have been given as pairs."""
     if lower is not None and upper is not None and bounds is None and not callable(upper):
         return lower, upper
@@ -30,12 +39,12 @@ def sides_of(lower: Any, upper: Any, bounds: Any) -> tuple[Any, Any]:
     )
 
 
-def _spread(side: Any, shape: tuple[int, ...]) -> Any:
+def _broadcast(side: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     """One bound for each variable. It cannot be written to."""
     return checks.arrays_for(side).broadcast_to(side, shape)
 
 
-def box_of(lower: Any, upper: Any, conditions: Conditions, prefix: str = "") -> tuple[Any, Any]:
+def checked_box(lower: object, upper: object, conditions: Conditions, prefix: str = "") -> Box:
     bounds = {"lower": lower, "upper": upper}
     low, high = (checks.numbers(prefix + name, value) for name, value in bounds.items())
     if max(low.ndim, high.ndim) > 1 or (low.ndim == high.ndim and low.shape != high.shape):
@@ -44,12 +53,12 @@ def box_of(lower: Any, upper: Any, conditions: Conditions, prefix: str = "") -> 
             f"not of shapes {low.shape} and {high.shape}"
         )
     shape = np.broadcast_shapes(low.shape, high.shape) or (1,)
-    low, high = (_spread(side, shape) for side in (low, high))
+    low, high = (_broadcast(side, shape) for side in (low, high))
     if not len(low):
         raise InputError(f"{prefix}lower and upper are empty: there must be at least one variable")
     for name, side in zip(bounds, (low, high), strict=True):
         conditions.refuse(
-            ~(abs(side) <= _LARGEST_BOUND),
+            ~(checks.arrays_for(side).abs(side) <= _LARGEST_BOUND),
             lambda k, name=name, side=side: (
                 f"{prefix}{name}[{k}] is {side[k]}: bounds must be "
                 f"finite, and within ±{_LARGEST_BOUND:g}, because the search starts from the whole box"
@@ -58,23 +67,26 @@ def box_of(lower: Any, upper: Any, conditions: Conditions, prefix: str = "") -> 
     conditions.refuse(
         low > high, lambda k: f"{prefix}lower[{k}] = {low[k]} is above upper[{k}] = {high[k]}"
     )
-    return low, high
+    return Box(low, high)
 
 
-def inner_box(box: Any, lower: Any, upper: Any, conditions: Conditions) -> tuple[Any, Any]:
+def checked_start_box(box: object, lower: AnyArray, upper: AnyArray, conditions: Conditions) -> Box:
     if not isinstance(box, tuple | list) or len(box) != 2:
         raise InputError(f"start_box must be a pair (lower, upper), not {box!r}")
-    low, high = box_of(box[0], box[1], conditions, "start_box's ")
+    low, high = checked_box(box[0], box[1], conditions, "start_box's ")
     conditions.refuse(
         len(low) not in (1, len(lower)) or (low < lower) | (high > upper),
         lambda *_: "start_box must have an entry per variable and lie inside the bounds",
     )
-    return _spread(low, lower.shape), _spread(high, lower.shape)
+    return Box(_broadcast(low, lower.shape), _broadcast(high, lower.shape))
 
 
-def integer_mask(integer: Any, lower: Any, upper: Any, conditions: Conditions) -> np.ndarray:
+def integer_mask(
+    integer: object, lower: AnyArray, upper: AnyArray, conditions: Conditions
+) -> np.ndarray:
     checks.refuse_traced("integer", integer)
-    mask, xp = np.asarray(False if integer is None else integer), checks.arrays_for(lower, upper)
+    mask = np.asarray(False if integer is None else integer)
+    xp = checks.arrays_for(lower, upper)
     if mask.dtype != bool or mask.shape not in ((), lower.shape):
         raise InputError(
             f"integer must hold one True or False for each of the {len(lower)} variables, "
@@ -90,7 +102,7 @@ def integer_mask(integer: Any, lower: Any, upper: Any, conditions: Conditions) -
     return mask
 
 
-def listed_values(choices: Any, names: tuple[str, ...]) -> dict[int, np.ndarray]:
+def checked_choices(choices: object, names: tuple[str, ...]) -> dict[int, np.ndarray]:
     """By the index of each variable, its distinct values in rising order."""
     if not isinstance(choices, Mapping):
         raise InputError(
@@ -104,7 +116,8 @@ def listed_values(choices: Any, names: tuple[str, ...]) -> dict[int, np.ndarray]
                 f"choices has the key {variable!r}, which is neither one of the variable_names nor "
                 f"an index from 0 to {len(names) - 1}"
             )
-        index, what = int(index) % len(names), f"the choices of {names[index]}"
+        index = int(index) % len(names)
+        what = f"the choices of {names[index]}"
         checks.refuse_traced(f"each of {what}", given)
         values = checks.numbers(what, sorted(given) if isinstance(given, set) else given)
         if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
@@ -116,13 +129,16 @@ def listed_values(choices: Any, names: tuple[str, ...]) -> dict[int, np.ndarray]
     return dict(sorted(listed.items()))
 
 
-def check_choices(problem: Any, conditions: Conditions) -> None:
-    for index, values in problem.choices.items():
-        name, lower, upper = (
-            problem.variable_names[index],
-            problem.lower[index],
-            problem.upper[index],
-        )
+def require_choices_fit(
+    choices: Mapping[int, np.ndarray],
+    names: tuple[str, ...],
+    box: Box,
+    integer: np.ndarray,
+    conditions: Conditions,
+) -> None:
+    """Refuse a choice that is outside its variable's bounds, or is not whole though it must be."""
+    for index, values in choices.items():
+        name, lower, upper = names[index], box.lower[index], box.upper[index]
         conditions.refuse(
             (values < lower) | (values > upper),
             lambda k, name=name, values=values: (
@@ -130,12 +146,15 @@ def check_choices(problem: Any, conditions: Conditions) -> None:
                 f"{values[0]} to {values[-1]}, or take it off the list"
             ),
         )
-        if problem.integer[index] and (values % 1).any():
+        if integer[index] and (values % 1).any():
             raise InputError(f"{name} is marked as an integer, but not all its choices are whole")
 
 
-def as_places(choices: Mapping[int, np.ndarray], x: Any) -> Any:
-    """Points, on the last axis, with each listed variable at the place of its nearest value."""
+def as_places(choices: Mapping[int, np.ndarray], x: _Points) -> _Points:
+    """Replace each variable that has choices by the index of its nearest one, as the search sees it.
+
+    The variables are on the last axis of x.
+    """
     xp = checks.arrays_for(x)
     for index, values in choices.items():
         places = xp.round(xp.interp(x[..., index], values, np.arange(len(values), dtype=float)))

@@ -3,26 +3,35 @@
 import importlib
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import default_config
-from jaxrel.problems.shifting import shifted
+from jaxrel.kernels.types import Seed
+from jaxrel.problems.problem import Problem
+from jaxrel.problems.shifting import require_problem, shifted
 
+if TYPE_CHECKING:
+    from jaxrel.problems.structural.limit_state import LimitState
+
+_Builders = dict[str, Callable[..., "Problem | LimitState"]]
 _FAMILIES = ("rrap", "vehicle", "design", "classic", "cec2017", "cec2005", "structural")
 
 
-def _builders(name: Any = None) -> dict[str, Callable[..., Any]]:
-    """Those of the family that has exactly this ``name``, or else all. Only they are imported."""
+def _builders(name: object = None) -> _Builders:
+    """The builders of the one family that has a problem called ``name``, or else of all families.
 
-    def of(family: str) -> dict[str, Callable[..., Any]]:
+    Importing a family takes time, so the others are left alone if the name is spelt exactly.
+    """
+
+    def load(family: str) -> _Builders:
         return importlib.import_module(f"{__name__}.{family}").BUILDERS
 
     family = name.partition("/")[0] if isinstance(name, str) else None
-    if family in _FAMILIES and name in of(family):
-        return of(family)
-    return {name: builder for family in _FAMILIES for name, builder in of(family).items()}
+    if family in _FAMILIES and name in load(family):
+        return load(family)
+    return {name: builder for family in _FAMILIES for name, builder in load(family).items()}
 
 
 def names() -> list[str]:
@@ -36,8 +45,12 @@ def options_of(name: str) -> list[str]:
 
 
 @default_config()
-def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any) -> Any:
+def get(
+    name: str, dim: int | None = None, *, shift: Seed | None = None, **options: object
+) -> "Problem | LimitState":
     """Return the catalogue problem ``name``. Letter case and hyphens do not matter.
+
+    A name that starts with "structural/" gives a `LimitState`, and any other a `Problem`.
 
     Args:
         name: One of `names`, such as "rrap/series".
@@ -53,4 +66,4 @@ def get(name: str, dim: int | None = None, *, shift: Any = None, **options: Any)
     problem = _builders(name)[name](**options)
     if dim is not None and problem.dim != dim:
         raise InputError(f"{name} always has {problem.dim} variables, so dim cannot be {dim!r}")
-    return problem if shift is None else shifted(problem, shift)
+    return problem if shift is None else shifted(require_problem(problem), shift)
