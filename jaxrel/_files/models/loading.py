@@ -22,7 +22,7 @@ class _Kind(NamedTuple):
 
     @property
     def reader(self) -> Any:
-        return importlib.import_module(f"jaxrel._files.{self.module}")
+        return importlib.import_module(f"jaxrel._files.models.{self.module}")
 
     @property
     def keys(self) -> type[schema.Keys]:
