@@ -58,9 +58,7 @@ def test_own_problem():
 
 
 def test_own_algorithm():
-    path = ROOT / "examples" / "own_algorithm.py"
-    assert runpy.run_path(str(path))["medians"]["drift"] < 1e-6
-    assert path.read_text() in (ROOT / "docs" / "own-algorithm.md").read_text(encoding="utf-8")
+    assert example("own_algorithm")["medians"]["drift"] < 1e-6
 
 
 def example(name):
