@@ -1,7 +1,7 @@
 """Fail if an import runs against jaxrel -> problems -> kernels, or closes a circle.
 
 Also fail if a module reads a private attribute that it does not define itself, or if one outside
-kernels/jax_internals imports JAX's inner parts.
+kernels/jax_internals imports JAX's inner parts, or if two modules declare a class of one name.
 """
 
 import ast
@@ -51,6 +51,7 @@ def foreign_privates(tree):
 def faults(root):
     found = {name.removesuffix(".__init__"): (name, *rest) for name, *rest in modules(root)}
     graph = {name: set() for name in found}
+    classes = {}
     for name, (full, path, tree) in found.items():
         for line, target in imported(tree, full.rpartition(".")[0]):
             top, part, *_ = [*target.split("."), ""]
@@ -60,6 +61,9 @@ def faults(root):
             if target.startswith(INNER_JAX) and INTERNALS not in path.parts:
                 yield f"{path}:{line}: only {INTERNALS} may import {target}"
             graph[name] |= {target if target in found else target.rpartition(".")[0]} - {name}
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef) and classes.setdefault(node.name, path) != path:
+                yield f"{path}:{node.lineno}: {classes[node.name]} has a class {node.name} too"
         for line, attribute in () if INTERNALS in path.parts else foreign_privates(tree):
             yield f"{path}:{line}: {attribute} is private to another module"
     try:

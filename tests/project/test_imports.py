@@ -31,3 +31,8 @@ def test_a_private_name_of_another_module(tmp_path):
 def test_an_inner_part_of_jax_outside_its_folder(tmp_path):
     (fault,) = found(tmp_path, a=["from jax import lax", "from jax.extend.core import Primitive"])
     assert "only jax_internals" in fault
+
+
+def test_a_class_name_that_is_declared_twice(tmp_path):
+    (fault,) = found(tmp_path, a=["class State: pass"], b=["class State: pass"])
+    assert "has a class State too" in fault
