@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from jaxrel.kernels import checks
 from jaxrel.kernels.jax_internals import jaxprs
 from jaxrel.kernels.jax_internals.dependence import MOVES
 
@@ -12,7 +13,8 @@ _CHOICES = ("convert_element_type", "copy", "once", "max", "min", "reduce_max", 
 
 
 def _constant(value: object) -> _Sources:
-    return _ONE if getattr(value, "shape", ()) == () and value == 1 else _NONE
+    is_number = not checks.is_traced(value) and getattr(value, "shape", ()) == ()
+    return _ONE if is_number and value == 1 else _NONE
 
 
 def _rule(equation: jaxprs.Equation, *inputs: _Sources) -> list[_Sources]:

@@ -141,8 +141,9 @@ def as_distribution(name: str, value: Any) -> Distribution | None:
     if isinstance(value, Distribution):
         return value
     if _is_discrete(value):
+        family = getattr(getattr(value, "dist", value), "name", type(value).__name__)
         raise InputError(
-            f"{name} must be continuous, and this distribution is discrete. Give g a uniform "
+            f"{name} must be continuous, and {family} is discrete. Give g a uniform "
             "variable instead, and look the value up there with jnp.searchsorted"
         )
     if hasattr(value, "freeze") and hasattr(value, "_histogram"):
