@@ -83,13 +83,14 @@ __all__ = [
     "parameter",
 ]
 
-_KINDS = (
+# In the order of `names`, with related methods on one line.
+_BUILT_IN = (
     *(Auto, DE, LSHADE, JSO, LSRTDE, CMAES),
     *(SLCOA, SLCOAPrinted, COA, COAPrinted, WOA, OOA, RIME, MVO, Tunicate, TreeSeed),
     *(HSSATLBO, SSA, LSSA, CSSA, GSSA, TLBO, ABC, NNA, HHO, SMA, SCA),
     *(BSO, BAS, PSO, HarmonySearch, AOA, CIAOA),
 )
-_REGISTRY: dict[str, type[Algorithm]] = {kind.name: kind for kind in _KINDS}
+_REGISTRY: dict[str, type[Algorithm]] = {kind.name: kind for kind in _BUILT_IN}
 _PRESETS: dict[str, dict[str, type[Algorithm]]] = {
     "bso": {"paper": BSOPaper},
     "aoa": {"paper": AOAPaper},

@@ -1,12 +1,13 @@
 """Skip work that no run of a batch needs. Under ``vmap`` a plain ``cond`` does both branches."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from jaxrel.kernels.types import Tree
 
 
 @custom_vmap
@@ -20,17 +21,17 @@ def _over_the_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array
     return any_in_batch(flags), False
 
 
-def if_any(needed: Array, work: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+def if_any(needed: Array, work: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
     """Do ``work`` for the whole batch if one run needs it. The others must ignore the result."""
     return lax.cond(any_in_batch(needed), work, otherwise)
 
 
-def if_any_on_cpu(needed: Array, work: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+def if_any_on_cpu(needed: Array, work: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
     """`if_any` for light work. An accelerator always does it, as a branch would wait for the host."""
     return lax.platform_dependent(cpu=lambda: if_any(needed, work, otherwise), default=work)
 
 
-def select(flag: Array, chosen: Any, other: Any) -> Any:
+def select(flag: Array, chosen: Tree, other: Tree) -> Tree:
     """Choose between two pytrees, by flags that match the leading axes of their leaves."""
 
     def pick(one: Array, two: Array) -> Array:

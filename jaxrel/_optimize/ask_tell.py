@@ -12,13 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrel._optimize.batch import Batch
+from jaxrel._optimize.first_population import Initialisation, first_points
 from jaxrel._optimize.group import Group
-from jaxrel._optimize.planning import first_points, prepare, refuse_transform
+from jaxrel._optimize.options import USUAL_HISTORY, RunOptions
+from jaxrel._optimize.planning import prepare, refuse_transform
 from jaxrel._optimize.runs import Run, run_at
 from jaxrel.kernels import random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.types import Seed
 from jaxrel.problems.black_box import black_box
 from jaxrel.problems.journal import Call, keys_of
 from jaxrel.problems.problem import Problem
@@ -65,7 +68,7 @@ class AskTell:
         population: int | None = None,
         iterations: int | None = None,
         evaluations: int | None = None,
-        seed: Any = 0,
+        seed: Seed = 0,
         start: ArrayLike | None = None,
         target: float | None = None,
         stall: int | None = None,
@@ -75,12 +78,7 @@ class AskTell:
         noisy: bool = False,
         choices: Mapping[Any, ArrayLike] | None = None,
     ) -> None:
-        options: dict[str, Any] = {
-            **{"population": population, "iterations": iterations, "evaluations": evaluations},
-            **{"start": start, "target": target, "stall": stall, "penalty": penalty},
-            **{"stall_tolerance": stall_tolerance, "polish": polish},
-            "history": 512,  # as in `optimize`, so that both run the same program
-        }
+        options = RunOptions.from_arguments(locals())._replace(history=USUAL_HISTORY)
         refuse_transform("AskTell", lower, upper, algorithm, seed, options)
         stated = Problem(
             _functions(0, 0).objective,
@@ -93,16 +91,17 @@ class AskTell:
             noisy=noisy,
             choices=choices,
         )
-        setup, self._key = prepare(stated, algorithm, **options), np.asarray(random.key(seed))
-        self._options: dict[str, Any] = copy.deepcopy(options) | {"algorithm": setup.algorithm}
+        setup = prepare(stated, algorithm, options)
+        self._key = np.asarray(random.key(seed))
+        self._algorithm = setup.algorithm
+        self._options = copy.deepcopy(options)
         fields = ("lower", "upper", "integer", "maximize", "equality_tolerance", "noisy", "choices")
         self._statement = {name: getattr(stated, name) for name in fields}
-        beginning = setup.plan.given, setup.plan.start_lower, setup.plan.start_upper
-        points = first_points(self._key, beginning, stated)
-        if setup.plan.task.admit is not None:
-            points = points[
-                np.sort(np.unique(np.array(keys_of(points), object), return_index=True)[1])
-            ]
+        first = Initialisation(setup.plan.given, setup.plan.start_lower, setup.plan.start_upper)
+        points = first_points(self._key, first, stated)
+        if setup.plan.task.admit is not None:  # a run with a memory asks for each point only once
+            _, first_rows = np.unique(np.array(keys_of(points), object), return_index=True)
+            points = points[np.sort(first_rows)]
         self._points: np.ndarray | None = points  # the next question, or None at the end
         self._asked = False
         self._sizes: dict[str, int] | None = None  # of each role, which the first answers show
@@ -162,15 +161,17 @@ class AskTell:
                 raise InputError(
                     f"each point must have {size} of {role}, not {sizes[role]}. Nothing was changed"
                 )
-        self._play(sizes, np.hstack(list(answers.values())))
+        self._answer_and_advance(sizes, np.hstack(list(answers.values())))
 
-    def _play(self, sizes: dict[str, int], table: np.ndarray) -> None:
+    def _answer_and_advance(self, sizes: dict[str, int], table: np.ndarray) -> None:
         """Answer the open question, and go on until there is another or the run ends."""
         if self._batch is None or sizes != self._sizes:
             functions = _functions(sizes["constraints"], sizes["equalities"])._asdict()
             problem = Problem(**functions, **self._statement)
-            self._batch = Batch(prepare(problem, **self._options), self._key, 1).start()
-        batch, questions = self._batch, list[Any]()
+            setup = prepare(problem, self._algorithm, self._options)
+            self._batch = Batch(setup, self._key, 1).start()
+        batch = self._batch
+        questions: list[np.ndarray | None] = []  # the points of each call, or None once answered
 
         def source(call: Call) -> None:
             questions.append(call.points)
@@ -183,12 +184,13 @@ class AskTell:
         self._group = self._group or Group(batch.setup, inputs.numbers == 0)
         best = run_at(self._group.columns(batch.setup, batch.pipeline, inputs, source), 0)
         points = next((points for points in questions if points is not None), None)
+        # One statement, so that a Ctrl-C is unlikely to leave only some of them changed.
         self._points, self._asked, self._sizes, self._best = points, False, sizes, best
 
     def _is_asked(self, points: np.ndarray) -> bool:
         return self._points is not None and np.array_equal(points, self._points)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_batch": None}
 
     def __repr__(self) -> str:
@@ -198,10 +200,10 @@ class AskTell:
             if best is None
             else f"{best.evaluations:,} told, best value {best.value:.12g}"
         )
-        return f"<AskTell: {told}{', done' * self.done}>"
+        return f"<AskTell: {told}, done>" if self.done else f"<AskTell: {told}>"
 
 
-def _table(role: str, told: Any, rows: int) -> np.ndarray:
+def _table(role: str, told: ArrayLike | None, rows: int) -> np.ndarray:
     if told is None and role != "values":
         return np.zeros((rows, 0))
     table = np.asarray(real_values(f"the model behind {role}", told, margin=role != "values"))

@@ -4,13 +4,15 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxrel._optimize.columns import Columns
+from jaxrel._optimize.options import RunOptions
 from jaxrel._optimize.pipeline import Inputs
 from jaxrel._optimize.planning import Setup, as_algorithm, as_problem, prepare, refuse_transform
 from jaxrel._runtime.runner import take
@@ -18,20 +20,29 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.loop import PerRun
+from jaxrel.kernels.search.task import Task
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.traced_function import TracedFunction, cached, trace_function
 
 ALGORITHM = "algorithm."  # begins the name of a column that sets a parameter of the algorithm
-_BLOCK_NUMBERS, _BLOCK_CASES, _BLOCKS_KEPT = 2**19, 1024, 16
-_BY_CASE = (jax.core.Tracer, jax.ShapeDtypeStruct)  # the second, in a trace from the disk cache
+# The plans of the cases are derived in blocks, of at most this many numbers and this many cases.
+_BLOCK_NUMBERS, _BLOCK_CASES = 2**19, 1024
+_BLOCKS_CACHED = 16
+# A number that differs by case is a tracer, or only a shape if the trace came from the disk cache.
+_BY_CASE = (jax.core.Tracer, jax.ShapeDtypeStruct)
+
+# The entries of one case, by column. They are whatever the user's functions take, and may be traced.
+CaseEntries = Mapping[str, Any]
 
 
 def is_label(column: np.ndarray) -> bool:
     return column.dtype.kind not in "iufb"
 
 
-def _is_text(given: Any) -> bool:
+def _is_text(given: object) -> bool:
     with contextlib.suppress(ValueError):  # ragged, which is refused as numbers
         array = np.asarray(given)
         return array.dtype.kind in "OU" and all(isinstance(entry, str) for entry in array.flat)
@@ -42,7 +53,7 @@ def as_columns(cases: Any) -> dict[str, np.ndarray]:
     """Copies of the columns, each with an entry per case. Whole numbers and text stay as they are."""
     if not hasattr(cases, "keys") or not len(cases.keys()):
         raise InputError(f"cases must be a dict of arrays or a DataFrame, not {cases!r:.80}")
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in cases.keys():  # noqa: SIM118  a DataFrame has keys too
         if not isinstance(name, str):
             raise InputError(f"each column of cases needs a name in text, not {name!r}")
@@ -62,14 +73,14 @@ def as_columns(cases: Any) -> dict[str, np.ndarray]:
             f"{name} has {'no axis' if n is None else n}" for name, n in lengths.items()
         )
         raise InputError(f"each column needs one entry for each case, but {found}")
-    count: Any = counts.pop()
+    (count,) = filter(None, counts)
     return {
         name: column if column.ndim else np.full(count, column) for name, column in columns.items()
     }
 
 
-def _taken_by(
-    function: Callable[..., Any], columns: Mapping[str, np.ndarray], role: str
+def _columns_taken_by(
+    function: Callable[..., object], columns: Mapping[str, np.ndarray], role: str
 ) -> list[str]:
     """The columns that a function of the cases asks for."""
     parameters = inspect.signature(function).parameters.values()
@@ -92,32 +103,45 @@ def _taken_by(
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """States the problem and the algorithm of a case, whose numbers may be traced."""
+    """The functions that build the problem and the algorithm of a case, and who takes each column."""
 
-    problem: Any
-    algorithm: Any
+    problem: Callable[..., object]
+    algorithm: Callable[..., object]
     for_problem: list[str]
     for_algorithm: list[str]
-    parameters: list[str]
-    labels: list[str]
+    parameters: list[
+        str
+    ]  # the columns that neither function takes, which set the algorithm's fields
+    labels: list[str]  # the columns of text
     polish: bool | None
 
     @classmethod
     def of(
-        cls, problem: Any, algorithm: Any, columns: Mapping[str, np.ndarray], polish: bool | None
+        cls,
+        problem: object,
+        algorithm: object,
+        columns: Mapping[str, np.ndarray],
+        polish: bool | None,
     ) -> "Family":
         """Columns of text only label the cases."""
         names = [name for name, column in columns.items() if not is_label(column)]
         labels = [name for name in columns if name not in names]
-        makes = callable(algorithm) and not isinstance(algorithm, type | Algorithm)
-        for_problem = _taken_by(problem, columns, "problem") if callable(problem) else []
-        for_algorithm = _taken_by(algorithm, columns, "algorithm") if makes else []
+        build_problem: Callable[..., object] = functools.partial(as_problem, problem)
+        build_algorithm: Callable[..., object] = functools.partial(as_algorithm, algorithm)
+        for_problem, for_algorithm = [], []
+        if callable(problem):
+            build_problem = problem
+            for_problem = _columns_taken_by(problem, columns, "problem")
+        if callable(algorithm) and not isinstance(algorithm, type | Algorithm):
+            build_algorithm = algorithm
+            for_algorithm = _columns_taken_by(algorithm, columns, "algorithm")
         others = [name for name in names if name not in for_problem + for_algorithm]
-        problem = problem if callable(problem) else functools.partial(as_problem, problem)
-        algorithm = algorithm if makes else functools.partial(as_algorithm, algorithm)
-        return cls(problem, algorithm, for_problem, for_algorithm, others, labels, polish)
+        return cls(
+            build_problem, build_algorithm, for_problem, for_algorithm, others, labels, polish
+        )
 
-    def stated(self, case: Mapping[str, Any]) -> tuple[Problem, Algorithm]:
+    def stated(self, case: CaseEntries) -> tuple[Problem, Algorithm]:
+        """The problem and the algorithm of one case."""
         problem = self.problem(**{name: case[name] for name in self.for_problem})
         algorithm = as_algorithm(
             self.algorithm(**{name: case[name] for name in self.for_algorithm})
@@ -140,7 +164,7 @@ class Family:
         return as_problem(problem), algorithm
 
 
-def case_at(columns: Mapping[str, np.ndarray], index: int) -> dict[str, Any]:
+def case_at(columns: Mapping[str, np.ndarray], index: int) -> CaseEntries:
     return {name: c[index].copy() if c.ndim > 1 else c[index].item() for name, c in columns.items()}
 
 
@@ -151,23 +175,28 @@ class _Derivation:
 
     traced_function: TracedFunction
 
-    def __call__(self, case: Any) -> tuple[list[Array], Array]:
+    def __call__(self, case: CaseEntries) -> tuple[list[Array], Array]:
         return self.traced_function.call([], case)
 
 
-def _derived(derive: _Derivation, cases: Any) -> tuple[list[Array], Array]:
+def _derive_cases(derive: _Derivation, cases: Columns) -> tuple[list[Array], Array]:
     return jax.vmap(derive)(cases)
 
 
-def _trace(
-    family: Family, options: dict[str, Any], columns: dict[str, np.ndarray]
-) -> tuple[Any, Setup, TracedFunction]:
+class _FamilyTrace(NamedTuple):
+    columns: Columns  # with the types that they were traced with
+    setup: Setup  # whose numbers that differ by case are `_BY_CASE`
+    traced_function: TracedFunction  # that of a `_Derivation`
+
+
+def _trace(family: Family, options: RunOptions, columns: Columns) -> _FamilyTrace:
+    """Trace `prepare` for a case whose entries are unknown."""
     traced: list[Setup] = []
 
-    def derive(case: dict[str, Any]) -> tuple[list[Array], Any]:
+    def derive(case: CaseEntries) -> tuple[list[Array], AnyArray | bool]:
         with jax.ensure_compile_time_eval():  # what does not depend on the case stays shared
             problem, algorithm = family.stated(case)
-        traced.append(setup := prepare(problem, algorithm, **options))
+        traced.append(setup := prepare(problem, algorithm, options))
         numbers = list(filter(checks.is_traced, jax.tree.leaves((setup.plan, setup.exact))))
         return numbers, True if setup.plan.task.valid is None else setup.plan.task.valid
 
@@ -177,12 +206,14 @@ def _trace(
         for name, c in columns.items()
     }
 
-    def work() -> tuple[TracedFunction, list[Any], Setup]:
+    def trace() -> tuple[TracedFunction, Sequence[object], Setup]:
         return *trace_function(derive, like), traced[-1]
 
     try:
         # The key only picks the point at which a black box is first called.
-        traced_function, captured, setup = cached(work, family, options | {"key": None}, like)
+        traced_function, captured, setup = cached(
+            trace, family, options._asdict() | {"key": None}, like
+        )
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, InputError) or "trace" not in str(error).lower():
             raise
@@ -192,10 +223,12 @@ def _trace(
             "keep sizes and Python's if independent of the case"
         ) from error
     refuse_transform("sweep", captured)
-    return columns, setup, traced_function
+    return _FamilyTrace(columns, setup, traced_function)
 
 
-def _as_reals_if_possible(columns: dict[str, np.ndarray], trace: Callable[[Any], Any]) -> Any:
+def _as_reals_if_possible(
+    columns: Columns, trace: Callable[[Columns], _FamilyTrace]
+) -> _FamilyTrace:
     """Trace single whole numbers as reals, unless they must be whole, as an index must.
 
     JAX's integers overflow and have no negative powers, where Python's become large or real.
@@ -206,14 +239,14 @@ def _as_reals_if_possible(columns: dict[str, np.ndarray], trace: Callable[[Any],
         if c.ndim == 1 and c.dtype != float and abs(c.astype(float)).max() < 2**53
     }
     if reals:
-        with contextlib.suppress(
-            Exception
-        ):  # each use that needs a whole number raises its own type
+        # Each use that needs a whole number raises an error of its own type.
+        with contextlib.suppress(Exception):
             return trace(columns | reals)
     found = trace(columns)
-    for name in reals if len(reals) > 1 else ():
-        with contextlib.suppress(Exception):
-            found = trace(found[0] | {name: reals[name]})
+    if len(reals) > 1:  # some must be whole, so each is tried alone
+        for name, column in reals.items():
+            with contextlib.suppress(Exception):
+                found = trace(found.columns | {name: column})
     return found
 
 
@@ -224,7 +257,7 @@ class Cases:
     """
 
     def __init__(
-        self, family: Family, columns: dict[str, np.ndarray], runs: int, **options: Any
+        self, family: Family, columns: dict[str, np.ndarray], runs: int, options: RunOptions
     ) -> None:
         self._runs, self.count = runs, len(next(iter(columns.values())))
         numeric = {name: column for name, column in columns.items() if not is_label(column)}
@@ -238,45 +271,50 @@ class Cases:
         self._varying = [place for place, leaf in enumerate(leaves) if isinstance(leaf, _BY_CASE)]
         self._shared = [None if isinstance(leaf, _BY_CASE) else leaf for leaf in leaves]
         self._placed = functools.cache(functools.partial(jax.device_put, self._shared))
-        self._size = int(np.clip(_BLOCK_NUMBERS // traced_function.size, 1, _BLOCK_CASES))
-        self._block = functools.lru_cache(_BLOCKS_KEPT)(self._derive_block)
+        self._block_size = int(np.clip(_BLOCK_NUMBERS // traced_function.size, 1, _BLOCK_CASES))
+        self._block = functools.lru_cache(_BLOCKS_CACHED)(self._derive_block)
         if setup.plan.task.valid is not None:
             self._refuse_invalid(family, columns, options)
-        plan, exact = self._joined(self._shared, take(self._block(0)[0], 0))
+        plan, exact = self._assemble(self._shared, take(self._block(0)[0], 0))
         algorithm = jax.tree.unflatten(
             jax.tree.structure(setup.algorithm), jax.tree.leaves(plan.algorithm)
         )
         self.setup = setup._replace(algorithm=algorithm, plan=plan, exact=exact)
 
     def _derive_block(self, index: int) -> tuple[list[np.ndarray], np.ndarray]:
-        cases = np.minimum(index * self._size + np.arange(self._size), self.count - 1)
-        return jax.device_get(programs.call(_derived, self._derive, take(self._columns, cases)))
+        cases = np.minimum(index * self._block_size + np.arange(self._block_size), self.count - 1)
+        return jax.device_get(
+            programs.call(_derive_cases, self._derive, take(self._columns, cases))
+        )
 
-    def _refuse_invalid(self, family: Family, columns: Any, options: dict[str, Any]) -> None:
+    def _refuse_invalid(self, family: Family, columns: Columns, options: RunOptions) -> None:
         """State the first case that is not acceptable with plain numbers, to learn its fault."""
-        blocks = range(-(-self.count // self._size))
+        blocks = range(-(-self.count // self._block_size))
         valid = np.concatenate([self._block(index)[1] for index in blocks])[: self.count]
-        for index in np.flatnonzero(~valid).tolist():
-            others = f" ({(~valid).sum():,} of the cases are not acceptable)"
-            try:
-                prepare(*family.stated(case_at(columns, index)), **options)
-            except InputError as error:
-                raise InputError(
-                    f"case {index}: {error}{others * int((~valid).sum() > 1)}"
-                ) from None
-            raise InputError(f"case {index} has a number that is not finite{others}")
+        invalid = np.flatnonzero(~valid).tolist()
+        if not invalid:
+            return
+        index, others = invalid[0], f" ({len(invalid):,} of the cases are not acceptable)"
+        try:
+            prepare(*family.stated(case_at(columns, index)), options)
+        except InputError as error:
+            raise InputError(f"case {index}: {error}{others if len(invalid) > 1 else ''}") from None
+        raise InputError(f"case {index} has a number that is not finite{others}")
 
-    def _joined(self, shared: list[Any], own: Any) -> Any:
+    def _assemble(
+        self, shared: Sequence[object], own: Iterable[object]
+    ) -> tuple[Plan, Task | None]:
+        """The plan and the exact task, with ``own`` for the numbers that differ by case."""
         leaves = list(shared)
         for place, number in zip(self._varying, own, strict=True):
             leaves[place] = number
         return jax.tree.unflatten(self._structure, leaves)
 
-    def __call__(self, device: Any, rows: np.ndarray) -> Inputs:
+    def __call__(self, device: jax.Device, rows: np.ndarray) -> Inputs:
         cases, numbers = np.divmod(rows, self._runs)
-        blocks, places = np.divmod(np.minimum(cases, self.count - 1), self._size)
+        blocks, places = np.divmod(np.minimum(cases, self.count - 1), self._block_size)
         spanned = range(blocks[0], blocks[-1] + 1)
         pieces = [[leaf[places[blocks == k]] for leaf in self._block(k)[0]] for k in spanned]
         own = (PerRun(np.concatenate(parts)) for parts in zip(*pieces, strict=True))
-        plan, exact = self._joined(self._placed(device), own)
+        plan, exact = self._assemble(self._placed(device), own)
         return Inputs(device, plan, exact, numbers)

@@ -14,14 +14,16 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.checkpoint import Checkpoint
+from jaxrel._optimize.options import RunOptions
 from jaxrel._optimize.planning import Setup, prepare, refuse_transform
-from jaxrel._optimize.runs import Runs, as_runs
+from jaxrel._optimize.runs import Runs, result_fields
 from jaxrel.kernels import background, checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.solution import RunStatus
+from jaxrel.kernels.types import Seed
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.traced_function import digests
 
@@ -35,7 +37,7 @@ def optimize(
     population: int | None = None,
     iterations: int | None = None,
     evaluations: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     start: ArrayLike | None = None,
     target: float | None = None,
     stall: int | None = None,
@@ -47,12 +49,13 @@ def optimize(
     diversity: bool = False,
     progress: bool | None = None,
     seconds: float | None = None,
-    callback: Callable[[Runs], Any] | None = None,
+    callback: Callable[[Runs], object] | None = None,
 ) -> Runs:
     """Run an algorithm on a problem many times, on every core or accelerator.
 
     Run k depends on the seed and k alone, so asking for more runs leaves the earlier ones as
-    they were. What is not given takes the algorithm's own default.
+    they were. What is not given takes the algorithm's own default. `sweep`, `solver` and
+    `AskTell` take their options from this list.
 
     Args:
         problem: A `Problem`, or a name from `jaxrel.problems.names`.
@@ -93,32 +96,34 @@ def optimize(
         >>> round(runs.best.value, 9)
         0.931682388
     """
-    numbers = (runs, population, iterations, evaluations, seed, start, target, stall, penalty)
-    refuse_transform("optimize", numbers, stall_tolerance)
+    options = RunOptions.from_arguments(locals())
+    refuse_transform("optimize", runs, seed, options)
     runs, key = checks.whole_number("runs", runs), random.key(seed)
     require_memory(200.0 * runs, f"the results of {runs:,} runs")
-    options = {
-        **{"population": population, "iterations": iterations, "evaluations": evaluations},
-        **{"start": start, "target": target, "stall": stall, "stall_tolerance": stall_tolerance},
-        **{"penalty": penalty, "polish": polish, "dtype": dtype, "history": history},
-        **{"diversity": diversity, "key": np.asarray(key)},
-    }
-    call = _Call(algorithm, copy.deepcopy(options), Checkpoint(range(runs)))
+    # The runs may be resumed later, after the caller has changed the array of ``start``.
+    options = copy.deepcopy(options)._replace(key=np.asarray(key))
+    call = _ResumableCall(algorithm, options, Checkpoint(range(runs)))
     return call(problem, seconds, callback, progress)
 
 
 @dataclasses.dataclass
-class _Call:
-    """A call of `optimize` with the work done on it, which a later call carries on."""
+class _ResumableCall:
+    """A call of `optimize` with the work done on it. `Runs.resume` calls it again."""
 
-    algorithm: Any
-    options: dict[str, Any]
-    work: Checkpoint
-    outline: Any = None  # of the problem that the work was done on
+    algorithm: Algorithm | str
+    options: RunOptions
+    checkpoint: Checkpoint
+    fingerprint: object = None  # of the problem that the work was done on
     run_seconds: float = 0.0
 
     @entry_point
-    def __call__(self, problem: Any, seconds: Any, callback: Any, progress: bool | None) -> Runs:
+    def __call__(
+        self,
+        problem: Problem | str,
+        seconds: float | None,
+        callback: Callable[[Runs], object] | None,
+        progress: bool | None,
+    ) -> Runs:
         began = time.perf_counter()
         seconds = (
             math.inf if seconds is None else checks.real_number("seconds", seconds, 0, strict=True)
@@ -126,69 +131,84 @@ class _Call:
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of the runs so far, not {callback!r}")
         batch = self._batch(problem)
-        results = functools.partial(self._runs, batch, began, batch.wait())
+        results = functools.partial(self._runs_so_far, batch, began, batch.wait_until_compiled())
+        stops = None if callback is None else lambda: _stops(callback, results())
         try:
-            batch.run(
-                self.work, progress, seconds, callback and (lambda: _stops(callback, results()))
-            )
+            batch.run(self.checkpoint, progress, seconds, stops)
         except (Exception, KeyboardInterrupt) as error:
             if background.has_abandoned():  # the problem may never return
                 raise
             with contextlib.suppress(Exception):  # a device at fault must not hide the first error
-                error.runs = self._stopped(results())  # type: ignore[union-attr]
+                error.runs = self._mark_stopped(results())  # type: ignore[union-attr]
                 error.add_note(
                     "This error's .runs holds the runs so far, and .runs.resume() goes on."
                 )
             raise
-        return self._stopped(results())
+        return self._mark_stopped(results())
 
-    def _batch(self, problem: Any) -> Batch:
-        setup = prepare(problem, self.algorithm, **self.options)
+    def _batch(self, problem: Problem | str) -> Batch:
+        setup = prepare(problem, self.algorithm, self.options)
         refuse_transform("optimize", setup.plan)
-        if self.outline not in (None, _outline(setup)):
+        fingerprint = _fingerprint(setup)
+        if self.fingerprint not in (None, fingerprint):
             raise InputError(
                 "these runs are of another problem: only its black boxes may be mended. Its "
                 "variables, its other functions, and its number of boxes and workers must stay"
             )
-        self.algorithm, self.outline, count = (
-            setup.algorithm,
-            _outline(setup),
-            len(self.work.numbers),
+        self.algorithm, self.fingerprint = setup.algorithm, fingerprint
+        count = len(self.checkpoint.numbers)
+        return Batch(setup, self.options.key, count, width=self.checkpoint.width).start()
+
+    def _runs_so_far(self, batch: Batch, began: float, compiled: float) -> Runs:
+        columns = batch.columns_so_far(self.checkpoint)
+        timing = batch.device_and_times(began, compiled)
+        timing["run_seconds"] += self.run_seconds
+        setup = batch.setup
+        return Runs(
+            **result_fields(columns),
+            problem=setup.problem,
+            algorithm=setup.algorithm,
+            population=setup.population,
+            polish=setup.polish,
+            dtype=setup.plan.given.dtype.name,
+            **timing,
+            _sequel=None if self.checkpoint.done else self,
         )
-        return Batch(setup, self.options["key"], count, width=self.work.width).start()
 
-    def _runs(self, batch: Batch, began: float, compiled: float) -> Runs:
-        columns, about = batch.standing(self.work), batch.about(began, compiled)
-        about["run_seconds"] += self.run_seconds
-        return as_runs(batch.setup, columns, about, None if self.work.done else self)
-
-    def _stopped(self, runs: Runs) -> Runs:
+    def _mark_stopped(self, runs: Runs) -> Runs:
         runs.status[runs.status == RunStatus.RUNNING.label] = RunStatus.STOPPED.label
         self.run_seconds = runs.run_seconds
         return runs
 
 
-def _stops(callback: Callable[[Runs], Any], runs: Runs) -> bool:
+def _stops(callback: Callable[[Runs], object], runs: Runs) -> bool:
     """Only True stops, and not a number that a function such as ``file.write`` returned."""
     answer = callback(runs)
-    return answer is True or (getattr(answer, "dtype", None) == np.bool_ and bool(answer.all()))
+    return answer is True or (
+        getattr(answer, "dtype", None) == np.bool_ and bool(np.asarray(answer).all())
+    )
 
 
-def _outline(setup: Setup) -> Any:
+def _fingerprint(setup: Setup) -> object:
+    """All that must stay the same when runs are resumed. The code of a black box is left out."""
     task, goal = setup.plan.task, setup.goal
     variables = [np.asarray(part).tolist() for part in (task.lower, task.upper, task.integer)]
-    functions: Any = task[:3]
+    functions: Any = task.objective, task.constraints, task.equalities
     pure = [
         (digests(f.traced_function), [n.tobytes() for n in f.data if isinstance(n, np.ndarray)])
         for f in functions
         if f is not None and not f.traced_function.boxes
     ]
     return (
-        *(pure, variables, goal.sign, goal.inequalities, goal.equalities, goal.noisy, goal.choices),
-        *(
-            float(task.equality_tolerance),
-            list(setup.boxes.values()),
-            setup.population,
-            setup.plan.polishers,
-        ),
+        pure,
+        variables,
+        goal.sign,
+        goal.inequalities,
+        goal.equalities,
+        goal.noisy,
+        goal.choices,
+        float(task.equality_tolerance),
+        list(setup.boxes.values()),
+        setup.population,
+        setup.plan.polishers,
     )

@@ -24,7 +24,7 @@ def _stand_in(x: Array, key: Array, counts: Array) -> Array:
 
 
 def _first_step(plan: Plan, seed: Array) -> list[Array]:
-    state = loop.step(plan, loop.start(plan, seed, seed, seed > 0))
+    state = loop.step(plan, loop.start_with_history(plan, seed, seed, seed > 0))
     return [state.run.ledger.evaluations, *jax.tree.leaves(state)]
 
 

@@ -7,35 +7,40 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
-from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel import algorithms, problems
+from jaxrel._optimize.first_population import first_points, given_points, initialisation
+from jaxrel._optimize.options import RunOptions
 from jaxrel._optimize.own_algorithm import checked_revision
 from jaxrel._optimize.polishing import polishing_for
-from jaxrel.kernels import checks, random
+from jaxrel.kernels import checks
 from jaxrel.kernels.algorithms.auto import Auto
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.search import driver
-from jaxrel.kernels.search.choices import chosen
 from jaxrel.kernels.search.contract import Algorithm, check_traced_parameters
 from jaxrel.kernels.search.history import slots_for
 from jaxrel.kernels.search.solution import Goal
 from jaxrel.kernels.search.task import Task
+from jaxrel.kernels.types import AnyArray, Seed
 from jaxrel.problems import journal
+from jaxrel.problems.black_box import BlackBox
 from jaxrel.problems.problem import (
     Problem,
     as_task,
     choices_of,
     hooks_of,
     traced_functions_of,
-    whole_in_search,
 )
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.traced_function import as_data
-from jaxrel.problems.variables import as_places
+
+AlgorithmLike = Algorithm | type[Algorithm] | str
+Boxes = dict[BlackBox, int]  # each black box, and how many of the problem's functions call it
+
+_DEFAULTS = RunOptions()
 
 
 class Setup(NamedTuple):
@@ -48,20 +53,23 @@ class Setup(NamedTuple):
     plan: driver.Plan
     goal: Goal
     exact: Task | None  # the problem in float64, to check a search in float32
-    boxes: dict[Any, int]  # each black box, and how many of the functions call it
+    boxes: Boxes
     work: int  # roughly how many numbers an evaluation computes
     can_link: bool  # false if the algorithm differentiates the problem itself
 
     @property
     def residuals(self) -> int:
+        """How many values must be at most 0. An equality gives two."""
         return self.goal.inequalities + 2 * self.goal.equalities
 
     @property
     def calls_python(self) -> bool:
-        return any(r.calls_python for r in traced_functions_of(self.plan.task) if r is not None)
+        functions = filter(None, traced_functions_of(self.plan.task))
+        return any(function.calls_python for function in functions)
 
 
-def as_problem(problem: Any) -> Problem:
+def as_problem(problem: object) -> Problem:
+    """The problem that a catalogue name or an instance stands for."""
     problem = problems.get(problem) if isinstance(problem, str) else problem
     if isinstance(problem, LimitState):
         raise InputError(
@@ -75,7 +83,7 @@ def as_problem(problem: Any) -> Problem:
     return problem
 
 
-def as_algorithm(algorithm: Any) -> Algorithm:
+def as_algorithm(algorithm: object) -> Algorithm:
     """The algorithm that a name, a class or an instance stands for."""
     if isinstance(algorithm, str):
         return algorithms.get(algorithm)
@@ -109,148 +117,194 @@ def _population(
     return population
 
 
-def prepare(problem: Any, algorithm: Any, **options: Any) -> Setup:
-    """Check the arguments of `optimize`, and turn them into data."""
-    setup = _prepared(problem, algorithm, **options)
-    # Only a trace shows the black boxes, and it needs a first population.
-    if isinstance(setup.algorithm, Auto) and setup.algorithm.batch < _workers(setup.boxes):
-        algorithm = dataclasses.replace(setup.algorithm, batch=_workers(setup.boxes))
-        return _prepared(setup.problem, algorithm, **options)
+def prepare(
+    problem: Problem | str,
+    algorithm: AlgorithmLike,
+    options: RunOptions = _DEFAULTS,
+    /,
+    **changes: Any,
+) -> Setup:
+    """Check the options, trace the problem, and turn both into a plan whose numbers are all data.
+
+    Keyword arguments replace fields of ``options``.
+    """
+    options = options._replace(**changes)
+    setup = _setup(as_problem(problem), as_algorithm(algorithm), options)
+    # Auto's population depends on the black boxes' workers. Only a trace shows those, and a trace
+    # needs a first population, so the setup is made again.
+    workers = _most_workers(setup.boxes)
+    if isinstance(setup.algorithm, Auto) and setup.algorithm.batch < workers:
+        return _setup(setup.problem, dataclasses.replace(setup.algorithm, batch=workers), options)
     return setup
 
 
-def _workers(boxes: dict[Any, int]) -> int:
+def _most_workers(boxes: Boxes) -> int:
     return max((box.workers for box in boxes), default=1)
 
 
-def _prepared(
-    problem: Any,
-    algorithm: Any,
-    *,
-    population: int | None = None,
-    iterations: int | None = None,
-    evaluations: int | None = None,
-    key: Any = 0,
-    start: ArrayLike | None = None,
-    target: float | None = None,
-    stall: int | None = None,
-    stall_tolerance: float = 0.0,
-    penalty: float | None = None,
-    polish: bool | None = None,
-    dtype: DTypeLike = "float64",
-    history: int = 2,
-    diversity: bool = False,
-    remembers: bool = True,
-) -> Setup:
-    problem, algorithm = as_problem(problem), as_algorithm(algorithm)
-    if polish is not None:
-        algorithm = dataclasses.replace(algorithm, polish=polish)
-    population = _population(problem, algorithm, population, evaluations)
+def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup:
+    # Check the options. A fault in a traced number cannot raise, so `conditions` collects those.
+    conditions = checks.Conditions()
+    if options.polish is not None:
+        algorithm = dataclasses.replace(algorithm, polish=options.polish)
+    population = _population(problem, algorithm, options.population, options.evaluations)
     algorithm.check_domain(hooks_of(problem).domain, problem.name or "this problem")
-    real, rows = precision(dtype), algorithm.first_size(population)
+    dtype, first_rows = precision(options.dtype), algorithm.first_size(population)
+    limits = _limits(problem, algorithm, options, first_rows, conditions)
+    penalty = _penalty(options.penalty, dtype, conditions)
+    check_traced_parameters(algorithm, conditions)
+    history_slots = slots_for(checks.whole_number("history", options.history, 2, 2**24))
+    logs_diversity = checks.flag("diversity", options.diversity)
+    given = given_points(problem, options.start, first_rows, conditions)
+
+    # Trace the problem, which shows its constraints and its black boxes.
+    task = _trace_problem(problem, dtype, given, options.key, conditions)
+    functions = list(filter(None, traced_functions_of(task)))
+    inequalities, equalities = _count_constraints(problem, task)
+    boxes = dict(collections.Counter(box for function in functions for box in function.boxes))
+    if not boxes:  # compiled code would compute the objective at infeasible points all the same
+        task = task._replace(constraints_first=None)
+    else:
+        _refuse_inexact_choices(problem, dtype)
+        if options.remembers and isinstance(algorithm, Auto) and not problem.noisy:
+            task = task._replace(admit=Partial(journal.admit))
+
+    # Make the plan.
+    residuals = inequalities + 2 * equalities
+    polish = polishing_for(problem, task, residuals, algorithm, population, _most_workers(boxes))
+    checks_in_float64 = dtype != np.float64 and not (boxes or problem.noisy)
+    plan = driver.Plan(
+        jax.tree.map(lambda number: as_data(number, dtype), algorithm),
+        task._replace(penalty=penalty, valid=conditions.hold, inequalities=np.int64(inequalities)),
+        limits,
+        *initialisation(problem, given, task.lower, task.upper),
+        stores_rounded=np.bool_(algorithm.round_integers),
+        polishers=polish.stages,
+        estimates=problem.noisy and bool(polish.stages),
+        history_slots=history_slots,
+        logs_diversity=logs_diversity,
+        logs_points=checks_in_float64,
+    )
+    if type(algorithm).__module__.startswith("jaxrel."):
+        plan, can_link = _without_rounding_option(plan), True
+    else:
+        revision, can_link = checked_revision(plan, bool(boxes))
+        plan = dataclasses.replace(plan, revision=revision)
+    if dtype == np.float64 and any(function.reads_float32 for function in functions):
+        checks.warn_of_low_precision(f"a function of {problem.name or 'the problem'} reads")
+    goal = Goal(
+        sign=_sign(problem),
+        target=limits.target,
+        inequalities=inequalities,
+        equalities=equalities,
+        noisy=problem.noisy,
+        choices=choices_of(problem),
+        unpolished=int(polish.status),
+    )
+    return Setup(
+        problem=problem,
+        algorithm=algorithm,
+        population=population,
+        polish=polish.description,
+        plan=plan,
+        goal=goal,
+        exact=as_task(problem, np.float64) if checks_in_float64 else None,
+        boxes=boxes,
+        work=sum(function.work for function in functions),
+        can_link=can_link,
+    )
+
+
+def _sign(problem: Problem) -> int:
+    return -1 if problem.maximize else 1
+
+
+def _limits(
+    problem: Problem,
+    algorithm: Algorithm,
+    options: RunOptions,
+    first_rows: int,
+    conditions: checks.Conditions,
+) -> driver.Limits:
+    """The stopping rules. With no budget given, those are the algorithm's own."""
+    iterations, evaluations, stall = options.iterations, options.evaluations, options.stall
     if iterations is None and evaluations is None:
         iterations, evaluations, usual_stall = algorithm.default_budget(problem.dim)
         stall = usual_stall if stall is None else stall
-    sign, conditions = -1 if problem.maximize else 1, checks.Conditions()
 
-    def limit(name: str, value: Any, least: int) -> Any:
+    def limit(name: str, value: int | None, least: int) -> Any:
         return conditions.whole_number(name, driver.UNLIMITED if value is None else value, least)
 
-    target = -np.inf if target is None else sign * conditions.real_number("target", target)
+    target: float | Array = -np.inf
+    if options.target is not None:
+        target = _sign(problem) * conditions.real_number("target", options.target)
     limits = driver.Limits(
         limit("iterations", iterations, 0),
         limit("evaluations", evaluations, 1),
         as_data(target, np.float64),
         limit("stall", stall, 1),
-        as_data(conditions.real_number("stall_tolerance", stall_tolerance, 0), np.float64),
+        as_data(conditions.real_number("stall_tolerance", options.stall_tolerance, 0), np.float64),
     )
     conditions.refuse(
-        limits.evaluations < rows,
+        limits.evaluations < first_rows,
         lambda: (
-            f"evaluations is {evaluations}, too few for the first population of {rows}: "
+            f"evaluations is {evaluations}, too few for the first population of {first_rows}: "
             "raise it, or ask for a smaller population"
         ),
     )
-    if penalty is not None:
-        largest = float(np.finfo(real).max)
-        penalty = as_data(conditions.real_number("penalty", penalty, 0, largest, strict=True), real)
-    check_traced_parameters(algorithm, conditions)
-    slots = slots_for(checks.whole_number("history", history, 2, 2**24))
-    diversity = checks.flag("diversity", diversity)
-    given = _given(problem, start, rows, conditions)
+    return limits
 
-    def first_point(lower: Any, upper: Any) -> np.ndarray:
-        beginning = _beginning(problem, given, lower, upper)
-        if checks.is_traced(beginning):
+
+def _penalty(penalty: float | None, dtype: np.dtype, conditions: checks.Conditions) -> Array | None:
+    if penalty is None:
+        return None
+    largest = float(np.finfo(dtype).max)
+    return as_data(conditions.real_number("penalty", penalty, 0, largest, strict=True), dtype)
+
+
+def _trace_problem(
+    problem: Problem, dtype: np.dtype, given: AnyArray, key: Seed, conditions: checks.Conditions
+) -> Task:
+    """A black box of unknown size is called at the first point of run 0, so that no call is wasted."""
+
+    def first_point(lower: Array, upper: Array) -> np.ndarray:
+        start = initialisation(problem, given, lower, upper)
+        if checks.is_traced(start):
             raise InputError("say how many values the black box returns: black_box(..., size=)")
         with jax.ensure_compile_time_eval():
-            return first_points(key, beginning, problem)[0]
+            return first_points(key, start, problem)[0]
 
-    task = as_task(problem, real, first_point)
+    task = as_task(problem, dtype, first_point)
     if task.valid is not None:
         conditions.refuse(~task.valid)
-    traced_functions = list(filter(None, traced_functions_of(task)))
-    boxes = dict(
-        collections.Counter(
-            box for traced_function in traced_functions for box in traced_function.boxes
-        )
-    )
+    return task
+
+
+def _count_constraints(problem: Problem, task: Task) -> tuple[int, int]:
+    """How many inequalities and how many equalities there are. Their names must be as many."""
     inequalities, equalities = (part.size if part else 0 for part in traced_functions_of(task)[1:])
     names, count = problem.constraint_names, inequalities + equalities
     if names is not None and len(names) != count:
         raise InputError(f"constraint_names has {len(names)} names for {count} constraints")
-    if boxes and any((own != own.astype(real)).any() for own in problem.choices.values()):
+    return inequalities, equalities
+
+
+def _refuse_inexact_choices(problem: Problem, dtype: np.dtype) -> None:
+    if any((values != values.astype(dtype)).any() for values in problem.choices.values()):
         raise InputError(
-            f"{real} would give the black box other values than its choices: use float64"
+            f"{dtype} would give the black box other values than its choices: use float64"
         )
-    if not boxes:  # compiled code would compute the objective all the same
-        task = task._replace(constraints_first=None)
-    elif remembers and isinstance(algorithm, Auto) and not problem.noisy:
-        task = task._replace(admit=Partial(journal.admit))
-    stages, description, unpolished = polishing_for(
-        problem, task, count + equalities, algorithm, population, _workers(boxes)
-    )
-    goal = Goal(
-        sign,
-        limits.target,
-        inequalities,
-        equalities,
-        problem.noisy,
-        choices_of(problem),
-        int(unpolished),
-    )
-    checked = real != np.float64 and not (boxes or problem.noisy)
-    plan = driver.Plan(
-        jax.tree.map(lambda number: as_data(number, real), algorithm),
-        task._replace(penalty=penalty, valid=conditions.hold, inequalities=np.int64(inequalities)),
-        limits,
-        *_beginning(problem, given, task.lower, task.upper),
-        stores_rounded=np.bool_(algorithm.round_integers),
-        polishers=stages,
-        estimates=problem.noisy and bool(stages),
-        history_slots=slots,
-        logs_diversity=diversity,
-        logs_points=checked,
-    )
-    if type(algorithm).__module__.startswith("jaxrel."):
-        can_link, plain = True, copy.copy(plan.algorithm)
-        vars(plain)["round_integers"] = False  # the plan has it as data
-        plan = dataclasses.replace(plan, algorithm=plain)
-    else:
-        revision, can_link = checked_revision(plan, bool(boxes))
-        plan = dataclasses.replace(plan, revision=revision)
-    if real == np.float64 and any(
-        traced_function.reads_float32 for traced_function in traced_functions
-    ):
-        checks.warn_of_low_precision(f"a function of {problem.name or 'the problem'} reads")
-    exact = as_task(problem, np.float64) if checked else None
-    work = sum(traced_function.work for traced_function in traced_functions)
-    return Setup(
-        problem, algorithm, population, description, plan, goal, exact, boxes, work, can_link
-    )
 
 
-def refuse_transform(name: str, *numbers: Any) -> None:
+def _without_rounding_option(plan: driver.Plan) -> driver.Plan:
+    """Reset the static ``round_integers``. The plan has it as data, so both values share a program."""
+    algorithm = copy.copy(plan.algorithm)
+    # `dataclasses.replace` would check the parameters again, which are arrays by now.
+    object.__setattr__(algorithm, "round_integers", False)
+    return dataclasses.replace(plan, algorithm=algorithm)
+
+
+def refuse_transform(name: str, *numbers: object) -> None:
     """Refuse a call from inside ``jit``, ``vmap`` or ``grad``, for work that the host drives."""
     if checks.within_transform(numbers):
         raise InputError(
@@ -259,65 +313,9 @@ def refuse_transform(name: str, *numbers: Any) -> None:
         )
 
 
-def precision(dtype: Any) -> np.dtype:
+def precision(dtype: object) -> np.dtype:
     """The working precision that ``dtype`` names."""
     for real in (np.dtype("float64"), np.dtype("float32")):
         if dtype in (real.name, real.type, getattr(jax.numpy, real.name)):
             return real
     raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}")
-
-
-def _given(problem: Problem, start: Any, population: int, conditions: checks.Conditions) -> Any:
-    """The first population, with NaN in the rows that are to be drawn."""
-    if start is None:
-        return np.full((population, problem.dim), np.nan)
-    xp = checks.arrays_for(start)
-    points = xp.atleast_2d(checks.numbers("start", start))
-    if points.shape[1:] != (problem.dim,) or len(points) > population:
-        raise InputError(
-            f"start must be a point of {problem.dim} numbers, or up to {population} such "
-            f"rows, not shape {jax.numpy.asarray(start).shape}"
-        )
-
-    def entry(row: int, column: int) -> str:
-        return f"start has {problem.variable_names[column]} = {points[row, column]}, which"
-
-    inside = (problem.lower <= points) & (points <= problem.upper)
-    conditions.refuse(~inside, lambda *at: f"{entry(*at)} is outside its bounds")
-    fractional = problem.integer & (points != xp.round(points))
-    conditions.refuse(fractional, lambda *at: f"{entry(*at)} must be a whole number")
-    for index, values in problem.choices.items():
-        unlisted = ~xp.isin(points, values) & (np.arange(problem.dim) == index)
-        conditions.refuse(unlisted, lambda *at: f"{entry(*at)} is not one of its choices")
-    return xp.concatenate(
-        [
-            as_places(problem.choices, points),
-            np.full((population - len(points), problem.dim), np.nan),
-        ]
-    )
-
-
-def _beginning(problem: Problem, given: Any, lower: Any, upper: Any) -> tuple[Any, Any, Any]:
-    """The given rows, and the box that the others are drawn from, within the legal bounds."""
-
-    def legal(part: Any) -> Any:
-        if not checks.is_traced(part) and np.isnan(part).all():  # the same for any bounds
-            return part.astype(lower.dtype)
-        return checks.arrays_for(part, lower).clip(part.astype(lower.dtype), lower, upper)
-
-    low, high = lower, upper
-    if problem.start_box:
-        low, high = (legal(as_places(problem.choices, side)) for side in problem.start_box)
-    return legal(given), low, high
-
-
-@programs.jit
-def _first_population(key: Any, whole: Any, *beginning: Any) -> jax.Array:
-    points = driver.first_population(random.fold_in(key, 0), *beginning)
-    return jax.numpy.where(whole, jax.lax.round(points), points)
-
-
-def first_points(key: Any, beginning: tuple[Any, ...], problem: Problem) -> np.ndarray:
-    """The points that run 0 evaluates first."""
-    points = np.asarray(_first_population(key, whole_in_search(problem), *beginning))
-    return chosen(choices_of(problem), points, np).astype(np.float64)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel.kernels.algorithms.auto import Auto
-from jaxrel.kernels.polish.descent import Descent, oldest
+from jaxrel.kernels.polish.descent import Descent, most_chain_steps
 from jaxrel.kernels.polish.evolution import Evolution
 from jaxrel.kernels.polish.integer_moves import IntegerMoves
+from jaxrel.kernels.polish.jacobians import DIFFERENCES
 from jaxrel.kernels.polish.reevaluation import Reevaluation
-from jaxrel.kernels.polish.slopes import DIFFERENCES
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.solution import PolishStatus
 from jaxrel.kernels.search.stages import Polisher
@@ -34,7 +34,7 @@ class _Shape(NamedTuple):
     """What the choice of stages goes by."""
 
     dim: int
-    free: tuple[int, ...]
+    free: tuple[int, ...]  # the indices of the continuous variables
     residuals: int
     derivative: str
     population: int
@@ -72,13 +72,15 @@ def polishing_for(
     explores = isinstance(algorithm, Auto) and not shape.mixed and shape.dim <= _LARGEST_CMA
     stages: list[Polisher]
     if problem.noisy:
-        stages = [Evolution(shape.sizes(2, 4, 8), True, True, 0.55)] if explores else []
+        stages = (
+            [Evolution(shape.sizes(2, 4, 8), wide=True, noisy=True, share=0.55)] if explores else []
+        )
         stages.append(Reevaluation(batch))
     elif not free:
         stages = [IntegerMoves(problem.dim, batch)]
     elif task.constraints_first is not None and shape.dim <= _LARGEST_CMA:
         # Differences would need the objective on both sides of a constraint.
-        stages = [Evolution(shape.sizes(1), False, False, 0.5, explores=False)]
+        stages = [Evolution(shape.sizes(1), wide=False, noisy=False, share=0.5, explores=False)]
     elif (residuals + 1) * problem.dim > _LARGEST_JACOBIAN or (
         derivative == DIFFERENCES and problem.dim**2 > _LARGEST_JACOBIAN
     ):
@@ -103,12 +105,14 @@ def _derivative(task: Task) -> str:
 
 
 def _evolutions(shape: _Shape) -> list[Polisher]:
-    """Large populations see through ripples. Small ones follow ridges that have no slope."""
+    """Large populations see through ripples. Small ones follow ridges that have no gradient."""
     factors = [f for f in (4, 8, 16, 32) if f * shape.smallest_cma <= 1.5 * shape.population]
-    wide: list[Polisher] = [Evolution(shape.sizes(*factors), True, False, 0.4)] if factors else []
+    wide: list[Polisher] = (
+        [Evolution(shape.sizes(*factors), wide=True, noisy=False, share=0.4)] if factors else []
+    )
     if shape.derivative != DIFFERENCES:
         return wide
-    return [*wide, Evolution(shape.sizes(1), False, False, 0.25 if wide else 0.35)]
+    return [*wide, Evolution(shape.sizes(1), wide=False, noisy=False, share=0.25 if wide else 0.35)]
 
 
 def _descent(shape: _Shape, after_evolution: bool) -> Descent:
@@ -116,9 +120,13 @@ def _descent(shape: _Shape, after_evolution: bool) -> Descent:
     dense = 2 * n + shape.residuals <= _LARGEST_SQP and (
         shape.residuals > 0 or n <= _LARGEST_FREE_SQP
     )
-    chains, share, steps = 1, 0.3, max(3000 if shape.residuals else 500, 2 * oldest(n, dense))
+    chains, share, steps = (
+        1,
+        0.3,
+        max(3000 if shape.residuals else 500, 2 * most_chain_steps(n, dense)),
+    )
     if shape.mixed and dense and not by_differences:
-        chains, steps = _MIXED_CHAINS, max(600, 2 * oldest(n, dense))
+        chains, steps = _MIXED_CHAINS, max(600, 2 * most_chain_steps(n, dense))
     if not dense:
         steps = max(200 * n, steps)
     if by_differences:

@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxrel._optimize.planning import Setup
 from jaxrel._results import apart, as_html, plain
 from jaxrel.kernels import checks
 from jaxrel.kernels.search.contract import Algorithm
-from jaxrel.kernels.search.solution import message_of
+from jaxrel.kernels.search.solution import DOUBTFUL_POLISHES, GOOD_ENDINGS, message_of
 from jaxrel.problems.problem import Problem
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ class History:
     violation: np.ndarray
     diversity: np.ndarray | None
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype=dtype, copy=copy)
 
     def __len__(self) -> int:
@@ -50,6 +49,24 @@ class History:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.value[index]
+
+    @property
+    def calls(self) -> np.ndarray:
+        """The same as ``evaluations``."""
+        return self.evaluations
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each entry of each run, without the repeats that fill the arrays.
+
+        The columns are run and then the attributes. The history of a `Sweep` has case first.
+        """
+        import pandas as pd
+
+        is_new = np.diff(self.iteration, axis=-1, prepend=-1) != 0
+        *owners, _ = np.nonzero(is_new)
+        names = ["case", "run"] if len(owners) == 2 else ["run"]
+        entries = {name: array[is_new] for name, array in vars(self).items() if array is not None}
+        return pd.DataFrame(dict(zip(names, owners, strict=True)) | entries)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,22 +90,60 @@ class Run:
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        return _message(self)
+        return describe_runs(self)
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing that is known speaks against the result. See `Runs.ok`."""
+        return plain(are_reliable(self))
+
+    @property
+    def calls(self) -> int:
+        """The same as ``evaluations``."""
+        return self.evaluations
 
     def __float__(self) -> float:
         return self.value
 
 
-def _message(runs: Any) -> str:
-    lucky = (np.isnan(runs.standard_error) & ~np.isnan(runs.value)).any()
-    return message_of(runs.status, runs.polish_status) + _LUCKY * bool(lucky)
+class RunArrays(Protocol):
+    """`Runs` or a `Sweep`, whose arrays have an entry for each run."""
+
+    @property
+    def x(self) -> np.ndarray: ...
+    @property
+    def value(self) -> np.ndarray: ...
+    @property
+    def standard_error(self) -> np.ndarray: ...
+    @property
+    def status(self) -> np.ndarray: ...
+    @property
+    def polish_status(self) -> np.ndarray: ...
 
 
-class Summary(dict[str, Any]):
+# The fields that every result has, with one entry for each run.
+PER_RUN_FIELDS = [field.name for field in dataclasses.fields(Run) if field.name != "index"]
+
+
+def describe_runs(runs: Run | RunArrays) -> str:
+    """The ``message`` of a result."""
+    message = message_of(runs.status, runs.polish_status)
+    has_lucky_draw = (np.isnan(runs.standard_error) & ~np.isnan(runs.value)).any()
+    return message + _LUCKY if has_lucky_draw else message
+
+
+def are_reliable(runs: Run | RunArrays) -> np.ndarray:
+    """The ``ok`` of a result whose statuses are labels. `Solution.ok` is the same for codes."""
+    ended_well = np.isin(runs.status, [status.label for status in GOOD_ENDINGS])
+    in_doubt = np.isin(runs.polish_status, [status.label for status in DOUBTFUL_POLISHES])
+    return ended_well & ~in_doubt & ~np.isnan(runs.standard_error)
+
+
+class Summary(dict[str, float]):
     """A dict that prints one entry per line."""
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
+        def shown(value: float) -> str:
             return f"{value:.12g}" if isinstance(value, float) else str(value)
 
         return "\n".join(f"{key:<12}{shown(value)}" for key, value in self.items())
@@ -151,7 +206,7 @@ class Runs:
     def __post_init__(self) -> None:
         for name in ("standard_error", "polish_status"):
             if getattr(self, name) is None:
-                vars(self)[name] = np.full(len(self), getattr(Run, name))
+                object.__setattr__(self, name, np.full(len(self), getattr(Run, name)))
 
     def __len__(self) -> int:
         return len(self.value)
@@ -171,14 +226,29 @@ class Runs:
     @property
     def message(self) -> str:
         """What each status among the runs means, and what went wrong in their polish."""
-        return _message(self)
+        return describe_runs(self)
+
+    @property
+    def ok(self) -> np.ndarray:
+        """For each run, whether nothing that is known speaks against its result.
+
+        Its status is then "budget", "target", "stalled" or "exhausted", so its point is feasible.
+        Its polish is not "failed", "unfinished" or "no-margin", and its value is not the luckiest
+        draw of a noisy objective. That does not prove the point to be an optimum.
+        """
+        return are_reliable(self)
+
+    @property
+    def calls(self) -> np.ndarray:
+        """The same as ``evaluations``."""
+        return self.evaluations
 
     def resume(
         self,
         problem: Problem | None = None,
         *,
         seconds: float | None = None,
-        callback: Callable[["Runs"], Any] | None = None,
+        callback: Callable[["Runs"], object] | None = None,
         progress: bool | None = None,
     ) -> "Runs":
         """Go on with the runs that were stopped, as if they had not been. The others stay as they are.
@@ -196,7 +266,7 @@ class Runs:
             self.problem if problem is None else problem, seconds, callback, progress
         )
 
-    def summary(self, tolerance: float = 1e-8) -> dict[str, Any]:
+    def summary(self, tolerance: float = 1e-8) -> Summary:
         """Count the runs, and describe the values of the feasible ones alone.
 
         The keys are runs, feasible, best, mean, median, worst, std (of a sample) and evaluations
@@ -236,7 +306,7 @@ def problem_columns(
 
 
 def flat_columns(
-    runs: Any, variables: Sequence[str], maximize: bool, best_known: ArrayLike | None
+    runs: RunArrays, variables: Sequence[str], maximize: bool, best_known: ArrayLike | None
 ) -> dict[str, np.ndarray]:
     """The main figures, the design and the problem, with one entry for each run of any leading axes."""
     fields = ("value", "feasible", "violation", "evaluations", "status")
@@ -255,29 +325,20 @@ def run_columns(runs: Runs) -> dict[str, np.ndarray]:
     return {"run": np.arange(len(runs))} | columns
 
 
-def run_at(columns: Mapping[str, Any], index: int) -> Run:
-    row = {field.name: columns[field.name][index] for field in dataclasses.fields(Run)[1:]}
-    return Run(index, **{name: plain(value) for name, value in row.items()})
+def run_at(columns: Mapping[str, np.ndarray], index: int) -> Run:
+    return Run(index, **{name: plain(columns[name][index]) for name in PER_RUN_FIELDS})
 
 
-def results(columns: Mapping[str, Any]) -> dict[str, Any]:
-    """The columns of a `Batch`, as the fields of a result."""
-    logged = {f.name: columns.get(f"history_{f.name}") for f in dataclasses.fields(History)}
-    fields = {field.name: columns[field.name] for field in dataclasses.fields(Run)[1:]}
-    return fields | {"history": History(**logged)}  # type: ignore[arg-type]
-
-
-def as_runs(setup: Setup, columns: dict[str, Any], about: dict[str, Any], sequel: Any) -> Runs:
-    return Runs(
-        **results(columns),
-        problem=setup.problem,
-        algorithm=setup.algorithm,
-        population=setup.population,
-        polish=setup.polish,
-        dtype=setup.plan.given.dtype.name,
-        **about,
-        _sequel=sequel,
+def result_fields(columns: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The columns of a `Batch`, as the fields that `Runs` and `Sweep` share."""
+    history = History(
+        columns["history_iteration"],
+        columns["history_evaluations"],
+        columns["history_value"],
+        columns["history_violation"],
+        columns.get("history_diversity"),
     )
+    return {name: columns[name] for name in PER_RUN_FIELDS} | {"history": history}
 
 
 def summarise(runs: Any, maximize: bool, known: float | None, tolerance: float) -> Summary:

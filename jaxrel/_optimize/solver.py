@@ -1,7 +1,7 @@
 """`solver`: one run as pure functions, for the caller's own ``jit``, ``vmap`` and loops."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxrel._optimize.options import USUAL_HISTORY, RunOptions
 from jaxrel._optimize.planning import Setup, precision, prepare
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
@@ -22,30 +23,35 @@ from jaxrel.kernels.search import driver, loop
 from jaxrel.kernels.search.choices import chosen
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.driver import Plan
-from jaxrel.kernels.search.solution import Solution, conclude
+from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.solution import Goal, Solution, conclude
+from jaxrel.kernels.search.task import Task
+from jaxrel.kernels.types import AnyArray, Seed, Tree
 from jaxrel.problems.problem import Problem, traced_functions_of
 
-# What only the runtime can run with no risk of waiting for ever.
+# A plain `jax.jit` can deadlock on these primitives, so they go through `programs.call`.
 _NEED_THE_HOST = {"pure_callback", "io_callback", "fft"}
 
 
-def _init(plan: Plan, seed: Array, number: Array) -> loop.State:
-    # Else a caller's jit would fold the budget into the steps, which then round differently.
-    return jax.lax.optimization_barrier(loop.start(plan, seed, number, jnp.ones((), bool)))
+def _init(plan: Plan, seed: Array, number: Array) -> loop.LoopState:
+    # Without the barrier, a caller's jit would fold the budget into the steps, which then round differently.
+    return jax.lax.optimization_barrier(
+        loop.start_with_history(plan, seed, number, jnp.ones((), bool))
+    )
 
 
-def _step(plan: Plan, state: loop.State) -> loop.State:
+def _step(plan: Plan, state: loop.LoopState) -> loop.LoopState:
     after, running = loop.step(plan, state), state.run.running
     return after._replace(run=select(running, after.run, state.run), clock=state.clock + running)
 
 
-def _finish(plan: Plan, state: loop.State) -> loop.State:
+def _finish(plan: Plan, state: loop.LoopState) -> loop.LoopState:
     step = functools.partial(_step, plan)
     return jax.lax.while_loop(lambda state: any_in_batch(state.run.running), step, state)
 
 
-def _as_state(state: Any) -> loop.State:
-    if not isinstance(state, loop.State):
+def _as_state(state: object) -> loop.LoopState:
+    if not isinstance(state, loop.LoopState):
         raise InputError(f"the state must come from init or step, not {type(state).__name__}")
     return state
 
@@ -66,14 +72,15 @@ class Solver:
     def __init__(self, setup: Setup) -> None:
         self.problem, self.algorithm = setup.problem, setup.algorithm
         self.population, self.polish = setup.population, setup.polish
-        self._setup, self._jitted = setup, dict[Any, Any]()
+        self._setup = setup
+        self._jitted: dict[Hashable, Callable[..., Any]] = {}
         used = (
             traced_function.primitives
             for traced_function in filter(None, traced_functions_of(setup.plan.task))
         )
         self._needs_host = any(_NEED_THE_HOST & primitives for primitives in used)
 
-    def _call(self, function: Callable[..., Any], plan: Any, *arguments: Any) -> Any:
+    def _call(self, function: Callable[..., Tree], plan: Plan | Task, *arguments: object) -> Tree:
         if self._needs_host and not checks.within_transform((plan, arguments)):
             return programs.call(function, plan, *arguments)
         # The plan is a constant here, as it is in a caller's own jit, so both round alike.
@@ -83,7 +90,7 @@ class Solver:
             )
         return self._jitted[function](*arguments)
 
-    def _checked(self, state: Any) -> loop.State:
+    def _checked(self, state: loop.LoopState) -> loop.LoopState:
         rule = "the state must be one run of this solver: for a batch of them, use jax.vmap"
         with checks.asserted(rule) as chex:
             chex.assert_shape(_as_state(state).run.ledger.best_feasible.x, (self.problem.dim,))
@@ -91,7 +98,7 @@ class Solver:
         return state
 
     @entry_point
-    def init(self, key: Any, run: Any = 0) -> Any:
+    def init(self, key: Seed, run: int | np.integer | AnyArray = 0) -> loop.LoopState:
         """Evaluate the first population, and return the state.
 
         ``key`` is a whole number or a JAX key. This is run number ``run`` of `optimize` with that
@@ -101,16 +108,16 @@ class Solver:
         return self._call(_init, self._setup.plan, random.key(key), number)
 
     @entry_point
-    def step(self, state: Any) -> Any:
+    def step(self, state: loop.LoopState) -> loop.LoopState:
         """Do one iteration, of the algorithm or of the polish. A run that has ended stays as it is."""
         return self._call(_step, self._setup.plan, self._checked(state))
 
-    def done(self, state: Any) -> Array:
+    def done(self, state: loop.LoopState) -> Array:
         """Whether the run has ended. For a batch of states, whether each has."""
         return ~_as_state(state).run.running
 
     @entry_point
-    def result(self, state: Any) -> Solution:
+    def result(self, state: loop.LoopState) -> Solution:
         """The best point so far, with its figures and the run's status."""
         run, exact = self._checked(state).run, self._setup.exact
         best = run.ledger.best_feasible, run.ledger.residuals
@@ -120,13 +127,13 @@ class Solver:
         return _solution(run._replace(state=None, polish=None), best, self._setup.goal)
 
     @entry_point
-    def positions(self, state: Any) -> Array:
+    def positions(self, state: loop.LoopState) -> Array:
         """The population, shape (rows, dim). A row that the algorithm has dropped is NaN."""
         places = driver.positions(self._setup.plan, self._checked(state).run)
         return chosen(self._setup.goal.choices, places, jnp)
 
     @entry_point
-    def run(self, key: Any, run: Any = 0) -> Solution:
+    def run(self, key: Seed, run: int | np.integer | AnyArray = 0) -> Solution:
         """`init`, then `step` until the run is `done`, then `result`."""
         return self.result(self._call(_finish, self._setup.plan, self.init(key, run)))
 
@@ -135,9 +142,9 @@ class Solver:
 
 
 @jax.jit
-def _solution(run: driver.RunState, best: Any, goal: Any) -> Solution:
-    record, residuals = jax.tree.map(lambda leaf: leaf.astype(float), best)
-    return Solution(**conclude(jnp, run, record, residuals, goal))
+def _solution(run: driver.RunState, best: tuple[Members, Array], goal: Goal) -> Solution:
+    best_feasible, residuals = jax.tree.map(lambda leaf: leaf.astype(float), best)
+    return Solution(**conclude(jnp, run, best_feasible, residuals, goal))
 
 
 @entry_point
@@ -170,22 +177,10 @@ def solver(
         >>> [round(x, 4) for x in jax.vmap(lowest)(jax.numpy.array([1.0, 2.5])).tolist()]
         [1.0, 2.5]
     """
-    setup = prepare(
-        problem,
-        algorithm,
-        population=population,
-        iterations=iterations,
-        evaluations=evaluations,
+    options = RunOptions.from_arguments(locals())._replace(
         key=random.hashed(0),
-        start=start,
-        target=target,
-        stall=stall,
-        stall_tolerance=stall_tolerance,
-        penalty=penalty,
-        polish=polish,
-        dtype=dtype,
         # The points of a float32 history are checked in float64. Otherwise none is needed.
-        history=2 if precision(dtype) == np.float64 else 512,
+        history=2 if precision(dtype) == np.float64 else USUAL_HISTORY,
         remembers=False,  # a pure function has no memory
     )
-    return Solver(setup)
+    return Solver(prepare(problem, algorithm, options))

@@ -3,27 +3,36 @@
 import dataclasses
 import operator
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.batch import Batch
-from jaxrel._optimize.cases import Cases, Family, as_columns, case_at
+from jaxrel._optimize.cases import CaseEntries, Cases, Family, as_columns, case_at
 from jaxrel._optimize.checkpoint import Checkpoint
+from jaxrel._optimize.options import RunOptions
 from jaxrel._optimize.planning import refuse_transform
-from jaxrel._optimize.runs import History, Run, Runs, flat_columns, results
+from jaxrel._optimize.runs import (
+    PER_RUN_FIELDS,
+    History,
+    Run,
+    Runs,
+    are_reliable,
+    describe_runs,
+    flat_columns,
+    result_fields,
+)
 from jaxrel._results import apart, summarised
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.types import Seed
 from jaxrel.problems.problem import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_FIGURES = [field.name for field in dataclasses.fields(Run)[1:]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +68,7 @@ class Sweep:
     device: str
     compile_seconds: float
     run_seconds: float
-    _state: Callable[[dict[str, Any]], tuple[Problem, Algorithm]]
+    _build_case: Callable[[CaseEntries], tuple[Problem, Algorithm]]
     standard_error: np.ndarray
     polish_status: np.ndarray
 
@@ -68,11 +77,11 @@ class Sweep:
 
     def __getitem__(self, index: int) -> Runs:
         index = range(len(self))[operator.index(index)]
-        problem, algorithm = self._state(case_at(self.cases, index))
+        problem, algorithm = self._build_case(case_at(self.cases, index))
         logged = (None if part is None else part[index] for part in vars(self.history).values())
         shared = ("population", "polish", "dtype", "device", "compile_seconds", "run_seconds")
         return Runs(
-            **{name: getattr(self, name)[index] for name in _FIGURES},
+            **{name: getattr(self, name)[index] for name in PER_RUN_FIELDS},
             **{name: getattr(self, name) for name in shared},
             history=History(*logged),  # type: ignore[arg-type]
             problem=problem,
@@ -85,7 +94,22 @@ class Sweep:
         cost = -self.value if self.maximize else self.value
         index: Any = np.lexsort((cost, self.violation))[:, 0]
         rows = np.arange(len(self))
-        return Run(index, **{name: getattr(self, name)[rows, index] for name in _FIGURES})
+        return Run(index, **{name: getattr(self, name)[rows, index] for name in PER_RUN_FIELDS})
+
+    @property
+    def message(self) -> str:
+        """What each status among the runs means, and what went wrong in their polish."""
+        return describe_runs(self)
+
+    @property
+    def ok(self) -> np.ndarray:
+        """For each run of each case, whether nothing speaks against its result. See `Runs.ok`."""
+        return are_reliable(self)
+
+    @property
+    def calls(self) -> np.ndarray:
+        """The same as ``evaluations``."""
+        return self.evaluations
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each run: its case, that case's single numbers, then as in `Runs.to_frame`."""
@@ -103,8 +127,8 @@ class Sweep:
 
 
 def best_known_values(swept: Sweep) -> np.ndarray:
-    """That of each case, or NaN. Problems are stated afresh for it only if the first has one."""
-    values = (swept._state(case_at(swept.cases, k))[0].best_known for k in range(len(swept)))
+    """The best known value of each case. If the first has none, all are NaN and no other is built."""
+    values = (swept._build_case(case_at(swept.cases, k))[0].best_known for k in range(len(swept)))
     if (first := next(values)) is None:
         return np.full(len(swept), np.nan)
     return np.array([first, *values], float)
@@ -113,14 +137,14 @@ def best_known_values(swept: Sweep) -> np.ndarray:
 @entry_point
 def sweep(
     problem: Callable[..., Problem] | Problem | str,
-    cases: Any,
+    cases: "Mapping[str, ArrayLike] | pd.DataFrame",
     algorithm: Algorithm | str | Callable[..., Algorithm] = "auto",
     *,
     runs: int = 1,
     population: int | None = None,
     iterations: int | None = None,
     evaluations: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     start: ArrayLike | None = None,
     target: float | None = None,
     stall: int | None = None,
@@ -157,30 +181,28 @@ def sweep(
         >>> jaxrel.sweep(square, {"area": [1, 4, 9]}, runs=2).best.value.round(6)
         array([2., 4., 6.])
     """
+    options = RunOptions.from_arguments(locals())
     began = time.perf_counter()
-    options: dict[str, Any] = {
-        **{"population": population, "iterations": iterations, "evaluations": evaluations},
-        **{"start": start, "target": target, "stall": stall, "stall_tolerance": stall_tolerance},
-        **{"penalty": penalty, "dtype": dtype, "history": history, "diversity": diversity},
-    }
     refuse_transform("sweep", cases, algorithm, runs, seed, options)
     runs, key, columns = checks.whole_number("runs", runs), random.key(seed), as_columns(cases)
     family = Family.of(problem, algorithm, columns, polish)
-    inputs = Cases(family, columns, runs, key=key, **options)
+    # The family sets the polish, so that the algorithm of ``sweep[i]`` has it too.
+    inputs = Cases(family, columns, runs, options._replace(key=key, polish=None))
     setup, count = inputs.setup, inputs.count
-    batch, work = Batch(setup, key, count * runs, inputs=inputs), Checkpoint(range(count * runs))
-    compiled = batch.wait()
-    batch.run(work, progress)
-    table, about = batch.standing(work), batch.about(began, compiled)
+    batch = Batch(setup, key, count * runs, inputs=inputs)
+    checkpoint = Checkpoint(range(count * runs))
+    compiled = batch.wait_until_compiled()
+    batch.run(checkpoint, progress)
+    table = batch.columns_so_far(checkpoint)
     table = {name: rows.reshape(count, runs, *rows.shape[1:]) for name, rows in table.items()}
     return Sweep(
         cases=columns,
-        **results(table),
+        **result_fields(table),
         variable_names=setup.problem.variable_names,
         maximize=setup.problem.maximize,
         population=setup.population,
         polish=setup.polish,
         dtype=setup.plan.given.dtype.name,
-        **about,
-        _state=family.stated,
+        **batch.device_and_times(began, compiled),
+        _build_case=family.stated,
     )

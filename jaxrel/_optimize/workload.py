@@ -34,7 +34,10 @@ class Workload(NamedTuple):
 
 
 def _shrinks(setup: Setup) -> bool:
-    """A user's own subclass may keep more in its state, and a black box's calls dwarf the rest."""
+    """Whether the search may go on in narrower arrays as its population shrinks.
+
+    A user's subclass may keep more in its state, and beside a black box's calls nothing is gained.
+    """
     return isinstance(setup.algorithm, ShrinkingAlgorithm) and not (
         setup.plan.revision or setup.boxes
     )

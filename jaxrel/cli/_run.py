@@ -3,13 +3,14 @@
 import collections
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
 
 import jaxrel
 from jaxrel import _files
+from jaxrel._optimize.planning import as_problem
 from jaxrel._optimize.runs import problem_columns, run_columns
 from jaxrel._optimize.sweep import best_known_values
 from jaxrel.cli._output import (
@@ -26,7 +27,12 @@ from jaxrel.cli._output import (
 )
 from jaxrel.cli._sweep import refuse_overwriting, report_sweep
 from jaxrel.kernels.algorithms.coa import other_reading
+from jaxrel.kernels.search.contract import Algorithm
 
+if TYPE_CHECKING:
+    from jaxrel._files.models.source import Record
+
+# A run has reached the best known value if it is this near, relatively above 1.
 _TOLERANCE = 1e-8
 # In a sweep, a run agrees with the best of its row if it is this near, relatively above 1.
 _AGREEMENT = 1e-6
@@ -56,17 +62,25 @@ def run(
     seconds: Annotated[float | None, option("Stop all runs after this time.")] = None,
 ) -> None:
     """Optimise a problem many times and summarise the runs."""
-    stated, record = _problem(problem, dim, shift)
-    method = jaxrel.algorithms.get(algorithm, **dict(map(_setting, settings or [])))
+    stated, record = _load_problem(problem, dim, shift)
+    method = jaxrel.algorithms.get(algorithm, **dict(map(_parse_setting, settings or [])))
     options: dict[str, Any] = {
-        **{"runs": runs, "population": population, "iterations": iterations, "seed": seed},
-        **{"evaluations": evaluations, "target": target, "stall": stall, "penalty": penalty},
-        **{"polish": polish, "dtype": dtype, "history": 2},
+        "runs": runs,
+        "population": population,
+        "iterations": iterations,
+        "evaluations": evaluations,
+        "seed": seed,
+        "target": target,
+        "stall": stall,
+        "penalty": penalty,
+        "polish": polish,
+        "dtype": dtype,
+        "history": 2,
     }
     if sweep is not None:
         if seconds is not None:
             raise jaxrel.InputError("--seconds cannot go with --sweep: give a budget instead")
-        _sweep(sweep, stated, record, method, options, as_json, csv)
+        _run_sweep(sweep, stated, record, method, options, as_json, csv)
         return
     try:
         result = jaxrel.optimize(stated, method, **options, seconds=seconds)
@@ -79,30 +93,34 @@ def run(
         raise typer.Exit(1)
 
 
-def _show(result: jaxrel.Runs, record: Any, seed: int, as_json: bool, csv: Path | None) -> None:
+def _show(
+    result: jaxrel.Runs, record: "Record | None", seed: int, as_json: bool, csv: Path | None
+) -> None:
     if as_json:
-        print_json(_fields(result, seed) | readings(record))
+        print_json(_json_fields(result, seed) | readings(record))
     else:
-        _report(result, seed)
+        _print_report(result, seed)
         print_readings(record)
     if csv is not None:
         write_csv(csv, run_columns(result))
 
 
-def _problem(name: str, dim: int | None, shift: int | None) -> tuple[jaxrel.Problem, Any]:
+def _load_problem(
+    name: str, dim: int | None, shift: int | None
+) -> tuple[jaxrel.Problem, "Record | None"]:
     if not _files.is_file(name):
-        return jaxrel.problems.get(name, dim, shift=shift), None
+        return as_problem(jaxrel.problems.get(name, dim, shift=shift)), None
     problem, record = _files.named(name, "problem")
     if dim not in (None, problem.dim):
         raise jaxrel.InputError(f"{name} has {problem.dim} variables, so --dim cannot be {dim}")
     return problem if shift is None else jaxrel.problems.shifted(problem, shift), record
 
 
-def _sweep(
+def _run_sweep(
     path: Path,
     problem: jaxrel.Problem,
-    record: Any,
-    algorithm: Any,
+    record: "Record | None",
+    algorithm: Algorithm,
     options: dict[str, Any],
     as_json: bool,
     csv: Path | None,
@@ -112,8 +130,9 @@ def _sweep(
     refuse_overwriting(path, csv)
     table = read_cases(path, problem, algorithm, record.constants.spent if record else ())
     stated, given = table.model
-    cases: Any = jaxrel.sweep(stated, given, algorithm, **options)
-    best, runs = cases.best, options["runs"]
+    cases = jaxrel.sweep(stated, given, algorithm, **options)
+    best: Any = cases.best  # a `Run` whose fields are arrays, with an entry for each case
+    runs = options["runs"]
     columns = {name: getattr(best, name) for name in ("value", "status", "feasible", "violation")}
     columns["evaluations"] = cases.evaluations.sum(axis=1)
     if runs > 1:
@@ -136,13 +155,17 @@ def _sweep(
     of_problem["best_known"][table.sound] = best_known_values(cases)
     report_sweep(table, about, columns, as_json, csv, of_problem)
     if not as_json:
-        print_text(f"Each row is the best of {runs} run{'s' * (runs > 1)} of {algorithm.name}.")
+        print_text(f"Each row is the best of {_count_runs(runs)} of {algorithm.name}.")
         print_text(best.message)
     if not best.feasible.any():
         raise typer.Exit(1)
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _count_runs(count: int) -> str:
+    return f"{count} runs" if count > 1 else f"{count} run"
+
+
+def _parse_setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise jaxrel.InputError(f"--set takes NAME=VALUE, not {text!r}")
@@ -152,7 +175,7 @@ def _setting(text: str) -> tuple[str, Any]:
         return name, {"true": True, "false": False}.get(value.lower(), value)
 
 
-def _fields(result: jaxrel.Runs, seed: int) -> dict[str, Any]:
+def _json_fields(result: jaxrel.Runs, seed: int) -> dict[str, object]:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     del fields["history"], fields["_sequel"]
     return fields | {
@@ -166,11 +189,11 @@ def _fields(result: jaxrel.Runs, seed: int) -> dict[str, Any]:
     }
 
 
-def _report(result: jaxrel.Runs, seed: int) -> None:
+def _print_report(result: jaxrel.Runs, seed: int) -> None:
     problem, best, count = result.problem, result.best, len(result)
     print_text(
         f"{problem.name} ({'maximise' if problem.maximize else 'minimise'}, {problem.dim} "
-        f"variables): {count} run{'s' * (count > 1)} of {result.algorithm.name}, "
+        f"variables): {_count_runs(count)} of {result.algorithm.name}, "
         f"population {result.population}, seed {seed}"
     )
     if problem.source:
@@ -196,11 +219,13 @@ def _report(result: jaxrel.Runs, seed: int) -> None:
         )
 
 
-def _overview(result: jaxrel.Runs) -> list[tuple[str, Any]]:
+def _overview(result: jaxrel.Runs) -> list[tuple[str, object]]:
     summary, count, spent = result.summary(_TOLERANCE), len(result), result.evaluations
-    rows = [(name, summary[name]) for name in ("best", "mean", "median", "worst")]
+    rows: list[tuple[str, object]] = [
+        (name, summary[name]) for name in ("best", "mean", "median", "worst")
+    ]
     rows.append(("deviation", cell(summary["std"], 4)))
-    left_out = "; the figures above leave out the others" * (summary["feasible"] < count)
+    left_out = "; the figures above leave out the others" if summary["feasible"] < count else ""
     rows.append(("feasible", f"{summary['feasible']} of {count} runs{left_out}"))
     if "best_known" in summary:
         known = summary["best_known"]
@@ -217,8 +242,10 @@ def _overview(result: jaxrel.Runs) -> list[tuple[str, Any]]:
             if name != "done"
         ]
         rows.append(("polish", "; ".join([result.polish, *troubles])))
-    each = f"{spent.min():,}" + f" to {spent.max():,}" * int(spent.max() > spent.min())
-    failed = f", of which {result.failures.sum():,} failed" * int(result.failures.any())
+    each = f"{spent.min():,}"
+    if spent.max() > spent.min():
+        each += f" to {spent.max():,}"
+    failed = f", of which {result.failures.sum():,} failed" if result.failures.any() else ""
     return [
         *rows,
         ("evaluations", f"{each} a run, {spent.sum():,} in all{failed}"),

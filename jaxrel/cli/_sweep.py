@@ -1,6 +1,7 @@
 """The report of ``--sweep``, for ``jaxrel reliability`` and ``jaxrel run``."""
 
 import collections
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,12 @@ from jaxrel.kernels.checks import InputError
 if TYPE_CHECKING:
     from jaxrel._files.models.sweep import SweepTable
 
-_ROWS_SHOWN, _INPUTS_SHOWN, _COLUMNS_SHOWN, _FAULTS_SHOWN = 30, 6, 16, 5
+_ROWS_SHOWN = 30
+_INPUTS_SHOWN = 6
+_COLUMNS_SHOWN = 16
+_FAULTS_SHOWN = 5
+
+_Column = tuple[str, Sequence[object] | np.ndarray]  # with its heading
 
 
 def refuse_overwriting(table: Path, csv: Path | None) -> None:
@@ -23,14 +29,18 @@ def refuse_overwriting(table: Path, csv: Path | None) -> None:
 
 def report_sweep(
     sweep: "SweepTable",
-    about: dict[str, Any],
-    solved: dict[str, Any],
+    about: Mapping[str, object],
+    solved: Mapping[str, np.ndarray],
     as_json: bool,
     csv: Path | None,
     only_in_csv: dict[str, np.ndarray] | None = None,
 ) -> None:
-    """``about`` names the model, and may hold a caveat."""
-    results = {name: _spread(column, sweep.sound) for name, column in solved.items()}
+    """Print the table with its results, and write it to ``csv``.
+
+    ``about`` names the model, and may hold a caveat. ``solved`` has columns of results, with an
+    entry for each row of the table that has no fault.
+    """
+    results = {name: _fill_unsolved(column, sweep.sound) for name, column in solved.items()}
     faults = [sweep.faults.get(index, "") for index in range(len(sweep.lines))]
     inputs = {**sweep.labels, **sweep.numbers}
     if as_json:
@@ -40,30 +50,33 @@ def report_sweep(
             (nested.setdefault(group, {}) if dot else nested)[key or name] = column
         print_json({**about, "row": sweep.lines, "inputs": inputs, **nested, "error": faults})
     else:
-        _print(sweep, about, results)
+        _print_report(sweep, about, results)
     if csv is not None:
         last = {"error": faults} | (only_in_csv or {})
         given = apart(inputs, {"row", *results, *last}, "input.")
         write_csv(csv, {"row": sweep.lines, **given, **results, **last})
 
 
-def _spread(column: np.ndarray, sound: np.ndarray) -> np.ndarray:
-    """Put the results among the rows that were not solved."""
-    blank: Any = {"f": np.nan, "b": False, "i": 0}.get(column.dtype.kind, "invalid")
+def _fill_unsolved(column: np.ndarray, sound: np.ndarray) -> np.ndarray:
+    """A column for all rows, with a blank in each that was not solved."""
+    blank = {"f": np.nan, "b": False, "i": 0}.get(column.dtype.kind, "invalid")
     whole = np.full(len(sound), blank, object if blank == "invalid" else column.dtype)
     whole[sound] = column
     return whole
 
 
-def _print(sweep: "SweepTable", about: dict[str, Any], results: dict[str, Any]) -> None:
+def _print_report(
+    sweep: "SweepTable", about: Mapping[str, object], results: dict[str, np.ndarray]
+) -> None:
     count = len(sweep.lines)
-    print_text(
-        f"{about['model']}: {count:,} row{'s' * (count > 1)}, which set {', '.join(sweep.numbers)}"
-    )
-    for line in (sweep.labels and f"Not read: {', '.join(sweep.labels)}", about.get("caveat")):
-        if line:
-            print_text(line)
-    inputs = [*list(sweep.labels.items())[:1], *sweep.numbers.items()][:_INPUTS_SHOWN]
+    noun = "rows" if count > 1 else "row"
+    print_text(f"{about['model']}: {count:,} {noun}, which set {', '.join(sweep.numbers)}")
+    if sweep.labels:
+        print_text(f"Not read: {', '.join(sweep.labels)}")
+    if caveat := about.get("caveat"):
+        print_text(str(caveat))
+    first_label = list(sweep.labels.items())[:1]
+    inputs: list[_Column] = [*first_label, *sweep.numbers.items()]
     hidden = (
         "converged",
         "design_point.",
@@ -73,7 +86,7 @@ def _print(sweep: "SweepTable", about: dict[str, Any], results: dict[str, Any]) 
         "slack.",
         "pf_doubtful",
     )
-    columns: list[tuple[str, Any]] = [("row", sweep.lines), *inputs]
+    columns: list[_Column] = [("row", sweep.lines), *inputs[:_INPUTS_SHOWN]]
     columns += [(name, column) for name, column in results.items() if not name.startswith(hidden)]
     columns = columns[:_COLUMNS_SHOWN]
     rows = [

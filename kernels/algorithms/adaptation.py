@@ -1,7 +1,7 @@
 """How CMA-ES samples, and how it adapts its mean, its step size and its covariance."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
+from jaxrel.kernels.types import AnyArray
 
 
 class CMAESState(NamedTuple):
@@ -28,15 +29,15 @@ class CMAESState(NamedTuple):
 class Rates(NamedTuple):
     """Those of Hansen's tutorial (2016), for one size of population."""
 
-    weights: Any  # by rank
-    negative: Any  # the sizes of the worse half's weights in the covariance, if it has any
-    sigma: Any
-    damping: Any
-    path: Any
-    rank_one: Any
-    rank_mu: Any
-    sigma_gain: Any
-    path_gain: Any
+    weights: AnyArray  # by rank
+    negative: AnyArray | None  # the sizes of the worse half's weights in the covariance
+    sigma: float | Array
+    damping: float | Array
+    path: float | Array
+    rank_one: float | Array
+    rank_mu: float | Array
+    sigma_gain: float | Array
+    path_gain: float | Array
 
 
 def rates_for(size: int, rows: int, n: int, active: bool = False) -> Rates:

@@ -18,7 +18,7 @@ from jaxrel.kernels.search.search import Search
 Sizes = tuple[int, ...]
 
 
-class Attempt(NamedTuple):
+class CMAESAttempt(NamedTuple):
     """CMA-ES since its last restart."""
 
     strategy: CMAESState
@@ -37,20 +37,20 @@ class Standing(NamedTuple):
     stagnant: Array
 
 
-def begin(mean: Array, sigma: Array | float, level: Array | int, sizes: Sizes) -> Attempt:
+def begin(mean: Array, sigma: Array | float, level: Array | int, sizes: Sizes) -> CMAESAttempt:
     worst = jnp.full(sizes[-1], jnp.inf, mean.dtype)
     nobody = Members(jnp.full((sizes[-1], len(mean)), jnp.nan, mean.dtype), worst, worst)
     strategy = adaptation.begin(nobody, mean, jnp.asarray(sigma, mean.dtype))
-    return Attempt(strategy, jnp.int32(level), worst[0], worst[0], strategy.age)
+    return CMAESAttempt(strategy, jnp.int32(level), worst[0], worst[0], strategy.age)
 
 
-def size_of(attempt: Attempt, sizes: Sizes) -> Array:
+def size_of(attempt: CMAESAttempt, sizes: Sizes) -> Array:
     return jnp.asarray(sizes)[attempt.level]
 
 
 def step(
-    key: Array, attempt: Attempt, search: Search, sizes: Sizes, active: bool
-) -> tuple[Attempt, Standing, Search]:
+    key: Array, attempt: CMAESAttempt, search: Search, sizes: Sizes, active: bool
+) -> tuple[CMAESAttempt, Standing, Search]:
     """One generation. With ``active``, the worse half has negative weights in the covariance."""
     (rows, n), dtype = attempt.strategy.members.x.shape, search.lower.dtype
     table = [adaptation.rates_for(size, rows, n, active) for size in sizes]
@@ -72,5 +72,5 @@ def step(
         trend < attempt.lowest, (trend, age), (attempt.lowest, attempt.lowest_at)
     )
     stagnant = age - lowest_at > 120 + 30 * n / size
-    after = Attempt(strategy, attempt.level, trend, lowest, lowest_at)
+    after = CMAESAttempt(strategy, attempt.level, trend, lowest, lowest_at)
     return after, Standing(best, spread, settled, stagnant), search

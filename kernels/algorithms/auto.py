@@ -1,7 +1,7 @@
 """The default: a global search, then the stages that suit the problem."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,7 @@ from jaxrel.kernels.algorithms.shade import SHADEState
 from jaxrel.kernels.lockstep import if_any_on_cpu
 from jaxrel.kernels.search.contract import Budget, option
 from jaxrel.kernels.search.members import Members, take
-from jaxrel.kernels.search.search import SHORTLIST, Search, shortlisted
+from jaxrel.kernels.search.search import SHORTLIST, Search, add_to_shortlist
 
 # The first ε admits this share of the first population. It is 0 once this share of the search is over.
 _ADMITTED, _RELAXED_UNTIL = 0.2, 0.5
@@ -86,10 +86,10 @@ class Auto(LSHADE):
         thin = (violation.min() > 0) & jnp.isfinite(level)
         return AutoState(super().init(key, members, search), jnp.where(thin, level, 0))
 
-    def positions(self, state: Any) -> Array:
+    def positions(self, state: AutoState) -> Array:
         return super().positions(state.population)
 
-    def step(self, key: Array, state: Any, search: Search) -> tuple[AutoState, Search]:
+    def step(self, key: Array, state: AutoState, search: Search) -> tuple[AutoState, Search]:
         fresh_key, key = random.split(key)
         population, spent = state.population, shade.share_spent(search).astype(search.lower.dtype)
         level = state.first_level * jnp.maximum(1 - spent / _RELAXED_UNTIL, 0) ** _TIGHTENING
@@ -98,7 +98,7 @@ class Auto(LSHADE):
         size = jnp.minimum(size + -size % self.batch, len(population.first))
         population = shade.shrink(population, size, self.archive_rate, judge)
         place = (spent * SHORTLIST).astype(jnp.int32)
-        search = shortlisted(search, place, population.members.x[0])
+        search = add_to_shortlist(search, place, population.members.x[0])
 
         converged = self._has_converged(judge(population.members), size, search)
         population = _drawn_anew(fresh_key, converged, population, search)

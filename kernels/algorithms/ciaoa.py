@@ -1,7 +1,5 @@
 """The arithmetic optimisation algorithm with a local search by cost-constraint importance."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -42,7 +40,7 @@ class CIAOA(AOAPaper):
     cim: str = option("derivative", "headroom")
     slices: int = option(1)
 
-    def check_domain(self, domain: Any, problem: str) -> None:
+    def check_domain(self, domain: object, problem: str) -> None:
         if not isinstance(domain, Upgrade):
             raise InputError(
                 f"ciaoa spends a budget by the components' costs, and {problem} has none. Give "

@@ -1,7 +1,7 @@
 """The covariance matrix adaptation evolution strategy."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,14 @@ from jaxrel.kernels.search.search import Search
 
 
 class GrowingState(NamedTuple):
-    attempt: attempts.Attempt
+    attempt: attempts.CMAESAttempt
     small: Array  # whether the attempt is one of BIPOP's small ones
     large_level: Array  # of the last large attempt
     lead: Array  # the large attempts' evaluations less the small ones'
     first: Array  # empty, and as long as the first population
 
 
-def _holding(attempt: attempts.Attempt, members: Members) -> attempts.Attempt:
+def _holding(attempt: attempts.CMAESAttempt, members: Members) -> attempts.CMAESAttempt:
     return attempt._replace(strategy=attempt.strategy._replace(members=members))
 
 
@@ -66,7 +66,7 @@ class CMAES(Algorithm):
     def default_population(self, dim: int) -> int:
         return 4 + int(3 * math.log(dim))
 
-    def init(self, key: Array, members: Members, search: Search) -> Any:
+    def init(self, key: Array, members: Members, search: Search) -> CMAESState | GrowingState:
         mean, size = adaptation.in_cube(search.best.x, search), len(members.x)
         if self.restarts == "same":
             return adaptation.begin(members, mean, self.sigma)
@@ -77,7 +77,7 @@ class CMAES(Algorithm):
             attempt, jnp.bool(False), jnp.int32(0), jnp.int64(0), jnp.zeros((size, 0))
         )
 
-    def positions(self, state: Any) -> Array:
+    def positions(self, state: CMAESState | GrowingState) -> Array:
         if isinstance(state, CMAESState):
             return state.members.x
         x, size = (
@@ -86,7 +86,9 @@ class CMAES(Algorithm):
         )
         return jnp.where(jnp.arange(len(x))[:, None] < size, x, jnp.nan)
 
-    def step(self, key: Array, state: Any, search: Search) -> tuple[Any, Search]:
+    def step(
+        self, key: Array, state: CMAESState | GrowingState, search: Search
+    ) -> tuple[CMAESState | GrowingState, Search]:
         if isinstance(state, GrowingState):
             return self._growing_step(key, state, search)
         draw = Draws(key, state.members.x)

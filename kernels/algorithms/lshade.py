@@ -50,13 +50,14 @@ class LSHADE(ShrinkingAlgorithm):
     def default_population(self, dim: int) -> int:
         return 18 * dim
 
+    # `Auto` extends this class with a state of another type, so the state's type is left open.
     def init(self, key: Array, members: Members, search: Search) -> Any:
         return shade.begin(members, self.memory, 0.5, 0.5)
 
     def positions(self, state: Any) -> Array:
         return shade.live_positions(state)
 
-    def step(self, key: Array, state: Any, search: Search) -> tuple[Any, Search]:
+    def step(self, key: Array, state: Any, search: Search) -> tuple[object, Search]:
         state = shade.shrink(state, shade.linear_size(len(state.first), search), self.archive_rate)
         return generation(self, key, state, search, shade.as_they_are)
 

@@ -1,7 +1,7 @@
 """The parts of success-history adaptive DE with a shrinking population, which its variants share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,6 +16,17 @@ LARGEST_ARCHIVE_RATE = 3
 
 # Gives members as they are to be compared.
 Judge = Callable[[Members], Members]
+
+
+class ShrinkingPopulation(Protocol):
+    """What the states of all the variants have. `SHADEState` describes the fields."""
+
+    @property
+    def members(self) -> Members: ...
+    @property
+    def size(self) -> Array: ...
+    @property
+    def first(self) -> Array: ...
 
 
 class SHADEState(NamedTuple):
@@ -50,13 +61,13 @@ def nearest(value: Array) -> Array:
     return jnp.floor(value + 0.5).astype(jnp.int32)
 
 
-def _at_first_size(state: Any, rows: Array) -> Array:
+def _at_first_size(state: ShrinkingPopulation, rows: Array) -> Array:
     """Pad with zeros, so that a sum is taken in the same order however narrow the state is."""
     extra = [(0, len(state.first) - len(rows)), *[(0, 0)] * (rows.ndim - 1)]
     return lax.optimization_barrier(jnp.pad(rows, extra))
 
 
-def live_positions(state: Any) -> Array:
+def live_positions(state: ShrinkingPopulation) -> Array:
     x = _at_first_size(state, state.members.x)
     return jnp.where(jnp.arange(len(x))[:, None] < state.size, x, jnp.nan)
 
@@ -65,7 +76,7 @@ def share_spent(search: Search) -> Array:
     return jnp.maximum(search.elapsed, search.evaluations / search.budget)
 
 
-def linear_size(first: Any, search: Search) -> Array:
+def linear_size(first: int, search: Search) -> Array:
     """The size that the budget allows now."""
     return nearest(first + (FINAL_SIZE - first) * share_spent(search) * (search.iteration > 1))
 
@@ -148,7 +159,9 @@ def wins(trial: Members, parents: Members, search: Search) -> Array:
     return trial.beats(parents) & ~is_copy
 
 
-def lehmer_means(state: Any, parents: Members, trial: Members, *rates: Array) -> list[Array]:
+def lehmer_means(
+    state: ShrinkingPopulation, parents: Members, trial: Members, *rates: Array
+) -> list[Array]:
     """Of each of the ``rates``, weighted by what the trials gained. NaN if those rates are all 0."""
     limits = jnp.finfo(trial.cost.dtype)
     gain = jnp.where(

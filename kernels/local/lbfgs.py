@@ -6,13 +6,16 @@ enter by an augmented Lagrangian, which aims inside each by as much as it last m
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels.local.sqp import Point, is_safe, is_usable
 from jaxrel.kernels.lockstep import select
+
+if TYPE_CHECKING:
+    import optax
 
 _MEMORY = 12
 _FIRST_STEP = 0.05
@@ -22,17 +25,17 @@ _IDLE_STEPS = 4
 
 
 class Lagrangian(NamedTuple):
-    units: Array  # of the objective and the residuals: the lengths of their slopes at the start
+    units: Array  # of the objective and the residuals: the lengths of their gradients at the start
     multipliers: Array
     weight: Array
     inset: Array  # how far inside the constraints it aims
     missed: Array  # the largest residual after the last round
 
 
-class Chain(NamedTuple):
+class LBFGSChain(NamedTuple):
     point: Point
     lagrangian: Lagrangian
-    memory: Any
+    memory: "optax.ScaleByLBFGSState"
     direction: Array
     stride: Array  # the share of the direction that is tried
     step: Array  # from the point to the proposal
@@ -41,28 +44,28 @@ class Chain(NamedTuple):
     done: Array
 
 
-def _method() -> Any:
+def _optax_lbfgs() -> "optax.GradientTransformation":
     import optax  # takes a noticeable time, and most runs have no use for it
 
     return optax.scale_by_lbfgs(_MEMORY)
 
 
-def idle(x: Array, residuals: int, free: int) -> Chain:
+def idle(x: Array, residuals: int, free: int) -> LBFGSChain:
     """A chain that will start from the first point that it is given."""
     values = jnp.zeros(1 + residuals, x.dtype)
     chain = _begin(Point(x, values, jnp.zeros((len(values), free), x.dtype), values[1:]))
     return chain._replace(done=jnp.ones((), bool), age=jnp.int32(-1))
 
 
-def _begin(point: Point) -> Chain:
-    lengths, still = jnp.linalg.norm(point.slopes, axis=1), jnp.zeros_like(point.slopes[0])
-    zero, memory = still[0], _method().init(still)
+def _begin(point: Point) -> LBFGSChain:
+    lengths, still = jnp.linalg.norm(point.jacobian, axis=1), jnp.zeros_like(point.jacobian[0])
+    zero, memory = still[0], _optax_lbfgs().init(still)
     units = jnp.where(lengths > 0, lengths, 1)
     lagrangian = Lagrangian(
         units, jnp.zeros_like(point.margins), zero + _FIRST_WEIGHT, zero, zero + jnp.inf
     )
     memory = memory._replace(weights_memory=memory.weights_memory.astype(zero.dtype))
-    return Chain(
+    return LBFGSChain(
         point,
         lagrangian,
         memory,
@@ -84,7 +87,7 @@ def _prices(lagrangian: Lagrangian, point: Point) -> Array:
 
 def _gradient(lagrangian: Lagrangian, point: Point) -> Array:
     weights = jnp.append(1, _prices(lagrangian, point)) / lagrangian.units
-    return (weights[:, None] * point.slopes).sum(axis=0)
+    return (weights[:, None] * point.jacobian).sum(axis=0)
 
 
 def _rise(lagrangian: Lagrangian, old: Point, new: Point) -> Array:
@@ -106,7 +109,9 @@ def _next_round(lagrangian: Lagrangian, point: Point) -> Lagrangian:
     )
 
 
-def advance(chain: Chain, trial: Point, room: Callable[[Array], tuple[Array, Array]]) -> Chain:
+def advance(
+    chain: LBFGSChain, trial: Point, room: Callable[[Array], tuple[Array, Array]]
+) -> LBFGSChain:
     """Take in an evaluation, and choose the next step. A chain that is done starts again there."""
     fresh = chain.done
     chain = select(fresh, _begin(trial), chain._replace(age=chain.age + 1))
@@ -144,17 +149,17 @@ def advance(chain: Chain, trial: Point, room: Callable[[Array], tuple[Array, Arr
     turned = jnp.where(held, 0, direction), memory, first
     direction, memory, stride = select(turns, turned, (chain.direction, chain.memory, shorter))
     step = jnp.clip(stride * direction, -below, above)
-    return Chain(
+    return LBFGSChain(
         point, lagrangian, memory, direction, stride, step, idle, chain.age, chain.done | done
     )
 
 
 def _direction(
-    chain: Chain, moved: Array, gradient: Array, step: Array, change: Array
-) -> tuple[Array, Any]:
+    chain: LBFGSChain, moved: Array, gradient: Array, step: Array, change: Array
+) -> tuple[Array, "optax.ScaleByLBFGSState"]:
     """Learn that ``step`` changed the gradient by ``change``, and turn the gradient into a direction."""
     memory = chain.memory
-    # Without a new pair the last one is told again, in its own place.
+    # Optax stores a pair at every update. Without a new one, the last is written again in its slot.
     last = (memory.count - 2) % _MEMORY
     learns = moved & ((step * step).sum() > 0)
     # Where the function curves down, a slight curvature in its place makes the next step longer.
@@ -164,16 +169,16 @@ def _direction(
     step, change = select(learns, (step, change), old)
     count = jnp.where(learns, memory.count, jnp.maximum(memory.count - 1, 0))
     before = memory._replace(count=count, params=0 * step, updates=gradient - change)
-    scaled, memory = _method().update(gradient, before, step)
+    scaled, memory = _optax_lbfgs().update(gradient, before, step)
     return -scaled, memory
 
 
-def is_beaten(chain: Chain, rival: Array, age: int, doubt: float) -> Array:
+def is_beaten(chain: LBFGSChain, rival: Array, age: int, doubt: float) -> Array:
     """A limited memory predicts too little of what is left to gain, so a chain is never given up."""
     return jnp.zeros((), bool)
 
 
-def allowance(chain: Chain) -> Array:
+def allowance(chain: LBFGSChain) -> Array:
     """How much of the objective is lost to rounding and to the margins."""
     point, (units, multipliers, _, inset, _) = chain.point, chain.lagrangian
     rounding = jnp.finfo(point.x.dtype).eps * jnp.abs(point.values[0])

@@ -1,7 +1,17 @@
 """Small convex quadratic programs, by principal pivoting on their multipliers."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+class _Tableau(NamedTuple):
+    table: Array
+    values: Array  # the multiplier of each row that binds, and the slack of each other
+    binds: Array
+    entering: Array  # the row whose multiplier grows, or -1 once no row is broken
+    pivots: Array
 
 
 def solve(
@@ -28,24 +38,25 @@ def solve(
         broken = jnp.where(binds, 0, values)
         return jnp.where(broken.min() < 0, broken.argmin(), -1)
 
-    def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, values, binds, entering, turn = carry
+    def pivot(tableau: _Tableau) -> _Tableau:
+        table, values, binds, entering, pivots = tableau
         rates = table[:, entering]
         blocks = (binds & (rates < 0)) | (index == entering)
         k = jnp.where(blocks, -values / rates, jnp.inf).argmin()
         chosen = index == k
-        column, row = (
-            jnp.where(chosen, 1, table[:, k]) / table[k, k],
-            jnp.where(chosen, -1, table[k]),
-        )
+        column = jnp.where(chosen, 1, table[:, k]) / table[k, k]
+        row = jnp.where(chosen, -1, table[k])
         table = jnp.where(chosen[:, None] | chosen, 0, table) - column[:, None] * row
         values, binds = jnp.where(chosen, 0, values) - column * values[k], binds ^ chosen
         entering = jnp.where(k == entering, worst(values, binds), entering)
-        return table, values, binds, entering, turn + 1
+        return _Tableau(table, values, binds, entering, pivots + 1)
+
+    def unfinished(tableau: _Tableau) -> Array:
+        return (tableau.entering >= 0) & (tableau.pivots < 3 * size)
 
     table, none = matrix + pull * jnp.eye(size, dtype=matrix.dtype), jnp.zeros(size, bool)
-    start: tuple[Array, ...] = (table, slack, none, worst(slack, none), jnp.int32(0))
-    _, values, binds, *_ = lax.while_loop(lambda c: (c[3] >= 0) & (c[4] < 3 * size), pivot, start)
+    start = _Tableau(table, slack, none, worst(slack, none), jnp.int32(0))
+    _, values, binds, *_ = lax.while_loop(unfinished, pivot, start)
     multipliers = jnp.where(binds, jnp.maximum(values, 0) * scale, 0)
     force = gradient + (multipliers[:, None] * rows).sum(axis=0)
     return -(inverse * force).sum(axis=1), multipliers

@@ -9,9 +9,10 @@ The caller evaluates: it takes an `idle` chain, and passes each evaluation to `a
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel.kernels.local import quadratic
@@ -22,18 +23,20 @@ _MARGIN_ROUNDINGS = 32
 
 
 class Point(NamedTuple):
-    """The objective, then the residuals, with their slopes along the free variables."""
+    """The objective, then the residuals, with their gradients along the free variables."""
 
     x: Array
     values: Array
-    slopes: Array
+    jacobian: Array
     margins: Array  # how far below 0 each residual must be to stay there in other arithmetic
 
 
 class Chain(NamedTuple):
+    """One local search, from one starting point."""
+
     point: Point
-    units: Array  # of the objective and the residuals: their largest slopes at the start
-    inverse: Array
+    units: Array  # of the objective and the residuals: their largest derivatives at the start
+    inverse: Array  # the estimate of the inverse Hessian
     multipliers: Array  # of the residuals, the upper bounds and the lower bounds
     penalties: Array
     step: Array  # from the point to the proposal
@@ -44,7 +47,7 @@ class Chain(NamedTuple):
     done: Array
 
 
-def linearised(x: Array, values: Array, jacobian: Array, free: Any, width: Array) -> Point:
+def linearised(x: Array, values: Array, jacobian: Array, free: np.ndarray, width: Array) -> Point:
     """Gather an evaluation. ``jacobian`` has a column per variable, and ``free`` picks some."""
     jacobian = jacobian[:, free]
     sensitivity = jnp.abs(jacobian[1:] * jnp.where(width[free] > 0, x[free], 0)).sum(axis=1)
@@ -76,8 +79,9 @@ def is_beaten(chain: Chain, rival: Array, age: int, doubt: float) -> Array:
 
 def _begin(point: Point) -> Chain:
     """A chain that has just evaluated its first point."""
-    (count, n), dtype = point.slopes.shape, point.x.dtype
-    largest, zero = jnp.abs(point.slopes).max(axis=1), jnp.zeros((), dtype)
+    count, n = point.jacobian.shape
+    dtype = point.x.dtype
+    largest, zero = jnp.abs(point.jacobian).max(axis=1), jnp.zeros((), dtype)
     # A broken constraint that no free variable moves cannot be mended.
     hopeless = ((point.values[1:] > 0) & (largest[1:] == 0)).any()
     return Chain(
@@ -97,7 +101,7 @@ def _begin(point: Point) -> Chain:
 
 def is_usable(point: Point) -> Array:
     residuals = jnp.maximum(point.values[1:], 0)
-    return jnp.isfinite(jnp.hstack([point.values[0], residuals, point.slopes.ravel()])).all()
+    return jnp.isfinite(jnp.hstack([point.values[0], residuals, point.jacobian.ravel()])).all()
 
 
 def _penalty(chain: Chain, point: Point) -> Array:
@@ -113,8 +117,8 @@ def _learn(chain: Chain, trial: Point) -> Chain:
     accepted, length = usable & (rise <= rounding), jnp.abs(chain.step).max()
 
     weights = jnp.append(1, chain.multipliers[: len(chain.penalties)]) / chain.units
-    change = (weights[:, None] * (trial.slopes - point.slopes)).sum(axis=0)
-    # The slope of a variable that a bound holds may be infinite, and tells nothing of use.
+    change = (weights[:, None] * (trial.jacobian - point.jacobian)).sum(axis=0)
+    # The derivative by a variable that a bound holds may be infinite, and tells nothing of use.
     above, below = _held(chain.multipliers, len(change))
     change = jnp.where(above | below, chain.force, change)
     inverse = bfgs_update(chain.inverse, chain.step, change, chain.force)
@@ -147,18 +151,19 @@ def bfgs_update(inverse: Array, s: Array, y: Array, force: Array) -> Array:
 def _propose(chain: Chain, room_above: Array, room_below: Array) -> Chain:
     """Choose the next step within the room that the bounds leave, or find that none is left."""
     point, count = chain.point, len(chain.penalties)
-    slopes, eye = point.slopes / chain.units[:, None], jnp.eye(len(chain.step), dtype=point.x.dtype)
-    rows = jnp.concatenate([slopes[1:], eye, -eye])
+    jacobian = point.jacobian / chain.units[:, None]
+    eye = jnp.eye(len(chain.step), dtype=point.x.dtype)
+    rows = jnp.concatenate([jacobian[1:], eye, -eye])
     room = -(point.values[1:] + point.margins) / chain.units[1:]
     limits = jnp.concatenate([room, room_above, room_below])
-    step, multipliers = quadratic.solve(chain.inverse, slopes[0], rows, limits, chain.multipliers)
+    step, multipliers = quadratic.solve(chain.inverse, jacobian[0], rows, limits, chain.multipliers)
     above, below = _held(multipliers, len(step))
     step = jnp.where(above, room_above, jnp.where(below, -room_below, step))
-    force = -slopes[0] - (multipliers[:, None] * rows).sum(axis=0)
+    force = -jacobian[0] - (multipliers[:, None] * rows).sum(axis=0)
 
     wanted = 1.5 * multipliers[:count]
     chain = chain._replace(penalties=jnp.maximum(wanted, (chain.penalties + wanted) / 2))
-    predicted_gain = chain.units[0] * jnp.abs((slopes[0] * step).sum()) + _penalty(chain, point)
+    predicted_gain = chain.units[0] * jnp.abs((jacobian[0] * step).sum()) + _penalty(chain, point)
     eps, length = jnp.finfo(step.dtype).eps, jnp.abs(step).max()
     settled = is_safe(point) & (predicted_gain <= allowance(chain))
     shrink = jnp.minimum(1, chain.radius / length)

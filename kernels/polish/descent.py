@@ -5,7 +5,8 @@ A chain may start where the constraints are broken. Its first steps are then New
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,17 @@ from jax import Array
 
 from jaxrel.kernels import random
 from jaxrel.kernels.local import lbfgs, sqp
-from jaxrel.kernels.polish import slopes
+from jaxrel.kernels.polish import jacobians
 from jaxrel.kernels.polish.neighbours import even_chances, hop
 from jaxrel.kernels.search.members import Members, take
-from jaxrel.kernels.search.search import SHORTLIST, Search, ledger_of, note, prefer
+from jaxrel.kernels.search.search import (
+    SHORTLIST,
+    Search,
+    ledger_of,
+    notes_of,
+    prefer,
+    update_notes,
+)
 from jaxrel.kernels.search.solution import PolishStatus
 from jaxrel.kernels.status import first_that_holds
 
@@ -26,17 +34,19 @@ _NEAR_A_BOUND = 1e-6
 # With no more than this many steps left, a chain starts from the best point and nowhere else.
 _LAST_STEPS = 30
 
+_AnyChain = sqp.Chain | lbfgs.LBFGSChain
+
 
 class DescentState(NamedTuple):
-    chains: Any
+    chains: _AnyChain
     starts: Array  # how many the first chain has made
     spacing: Array  # the number of each chain's step for differences
     best_spacing: Array  # the one that last gained
     safest: Members  # the best point that is feasible by a margin
     residuals: Array
     allowance: Array  # what that margin may cost
-    moving: Array  # whether the chain that holds the record has further to go
-    defined: Array  # whether its slopes were finite
+    moving: Array  # whether the chain that holds the best point has further to go
+    defined: Array  # whether its Jacobian was finite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,8 +75,9 @@ class Descent:
 
     @property
     def description(self) -> str:
-        how = " by differences" * (self.derivative == slopes.DIFFERENCES)
-        return f"gradient steps{how}" + " and integer moves" * self.mixed
+        how = " by differences" if self.derivative == jacobians.DIFFERENCES else ""
+        moves = " and integer moves" if self.mixed else ""
+        return f"gradient steps{how}{moves}"
 
     @property
     def rows(self) -> int:
@@ -74,47 +85,49 @@ class Descent:
 
     @property
     def _probes(self) -> int:
-        return self.chains * (1 + len(self.free) * (self.derivative == slopes.DIFFERENCES))
+        """How many points give all chains their values and Jacobians."""
+        if self.derivative == jacobians.DIFFERENCES:
+            return self.chains * (1 + len(self.free))
+        return self.chains
 
     @property
-    def _solver(self) -> Any:
+    def _solver(self) -> ModuleType:
         return sqp if self.dense else lbfgs
 
     def init(self, search: Search) -> DescentState:
-        record, residuals = ledger_of(search).best_feasible, ledger_of(search).residuals
-        chain, zero = (
-            self._solver.idle(record.x, len(residuals), len(self.free)),
-            jnp.zeros_like(record.cost),
-        )
+        best_feasible, residuals = ledger_of(search).best_feasible, ledger_of(search).residuals
+        chain = self._solver.idle(best_feasible.x, len(residuals), len(self.free))
+        zero = jnp.zeros_like(best_feasible.cost)
         chains = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (self.chains, *leaf.shape)), chain
         )
-        first, nothing = jnp.int32(0), Members(record.x, zero + jnp.inf, zero + jnp.inf)
+        first, nothing = jnp.int32(0), Members(best_feasible.x, zero + jnp.inf, zero + jnp.inf)
         spacing, no = jnp.zeros(self.chains, jnp.int32), jnp.zeros((), bool)
         return DescentState(chains, first, spacing, first, nothing, residuals, zero, no, no)
 
     def step(self, key: Array, state: DescentState, search: Search) -> tuple[DescentState, Search]:
         start_key, spacing_key, others_key = random.split(key, 3)
-        before, record, free = state.chains, ledger_of(search).best_feasible, np.array(self.free)
+        best_feasible = ledger_of(search).best_feasible
+        before, free = state.chains, np.array(self.free)
         starts = self._starts(start_key, state.starts, search)
-        points = jnp.where(before.done[:, None], starts, self._onward(before, search))
+        points = jnp.where(before.done[:, None], starts, self._proposals(before, search))
         spacing = jnp.where(before.done, self._spacings(spacing_key, state), state.spacing)
-        size = take(jnp.asarray(slopes.spacings(points.dtype)), spacing)
-        others = _shaken(others_key, self.rows - self._probes, search)
-        found, search = slopes.measure(search, points, free, self.derivative, size, others)
+        size = take(jnp.asarray(jacobians.spacings(points.dtype)), spacing)
+        others = _perturb_best(others_key, self.rows - self._probes, search)
+        found, search = jacobians.measure(search, points, free, self.derivative, size, others)
         chains = jax.vmap(functools.partial(self._advance, search))(before, found.points)
 
         row = found.members.best_row()
-        gained = take(found.members, row).beats(record) & ~before.done[row]
+        gained = take(found.members, row).beats(best_feasible) & ~before.done[row]
         state = state._replace(
             chains=chains,
             starts=state.starts + before.done[0],
             spacing=spacing,
             best_spacing=jnp.where(gained, spacing[row], state.best_spacing),
         )
-        return self._concluded(self._with_safest(state, found), found, gained, search)
+        return self._report_outcome(self._with_safest(state, found), found, gained, search)
 
-    def _onward(self, chains: Any, search: Search) -> Array:
+    def _proposals(self, chains: _AnyChain, search: Search) -> Array:
         """Each chain's proposal. A step that was meant to reach a bound does so exactly."""
         x, free = chains.point.x, np.array(self.free)
         step = jnp.zeros_like(x).at[:, free].set(chains.step) * search.width
@@ -125,12 +138,10 @@ class Descent:
         variables are integers, and else from the shortlist or anywhere.
         """
         near_key, anywhere_key, kind_key, moves_key, lot_key = random.split(key, 5)
-        best, shortlist = ledger_of(search).best_feasible.x, ledger_of(search).notes.shortlist
+        best, shortlist = ledger_of(search).best_feasible.x, notes_of(search).shortlist
         shape, dtype = (self.chains, len(best)), best.dtype
-        starts, kind = (
-            _shaken(near_key, self.chains, search),
-            random.uniform(kind_key, (self.chains, 1)),
-        )
+        starts = _perturb_best(near_key, self.chains, search)
+        kind = random.uniform(kind_key, (self.chains, 1))
         anywhere = search.lower + random.uniform(anywhere_key, shape, dtype) * search.width
         if self.mixed:
             moves = 0.5 + random.uniform(moves_key, (self.chains, 1), dtype)
@@ -143,7 +154,7 @@ class Descent:
             redrawn = random.uniform(lot_key, shape) < 2 * kind
             starts = jnp.where(redrawn, anywhere, starts)
 
-        repeats = len(slopes.spacings(dtype)) if self.derivative == slopes.DIFFERENCES else 1
+        repeats = len(jacobians.spacings(dtype)) if self.derivative == jacobians.DIFFERENCES else 1
         place = number - repeats - 1
         listed = take(shortlist, jnp.clip(place, 0, SHORTLIST - 1))
         first = jnp.where((place < SHORTLIST) & ~jnp.isnan(listed), listed, starts[0])
@@ -155,12 +166,12 @@ class Descent:
 
     def _spacings(self, key: Array, state: DescentState) -> Array:
         """The first starts try each step in turn. Most later ones take the step that last gained."""
-        count = len(slopes.spacings(state.allowance.dtype))
+        count = len(jacobians.spacings(state.allowance.dtype))
         lots = random.integers(key, self.chains, 3 * count)
         usual = jnp.where(lots < count, lots, state.best_spacing)
         return jnp.where(state.starts <= count, jnp.maximum(state.starts - 1, 0), usual)
 
-    def _advance(self, search: Search, chain: Any, trial: sqp.Point) -> Any:
+    def _advance(self, search: Search, chain: _AnyChain, trial: sqp.Point) -> _AnyChain:
         free, best = np.array(self.free), ledger_of(search).best_feasible
         width = jnp.where(search.width > 0, search.width, 1)
 
@@ -170,10 +181,10 @@ class Descent:
         chain = self._solver.advance(chain, trial, room)
         beaten = (best.violation == 0) & self._solver.is_beaten(chain, best.cost, age=4, doubt=1000)
         return chain._replace(
-            done=chain.done | beaten | (chain.age >= oldest(len(free), self.dense))
+            done=chain.done | beaten | (chain.age >= most_chain_steps(len(free), self.dense))
         )
 
-    def _with_safest(self, state: DescentState, found: slopes.Sloped) -> DescentState:
+    def _with_safest(self, state: DescentState, found: jacobians.Linearisation) -> DescentState:
         safe, values = jax.vmap(sqp.is_safe)(found.points), found.points.values
         row = jnp.where(safe, values[:, 0], jnp.inf).argmin()
         better = safe[row] & (values[row, 0] <= state.safest.cost)
@@ -184,50 +195,50 @@ class Descent:
             allowance=jnp.where(better, allowance, state.allowance),
         )
 
-    def _concluded(
-        self, state: DescentState, found: slopes.Sloped, gained: Array, search: Search
+    def _report_outcome(
+        self, state: DescentState, found: jacobians.Linearisation, gained: Array, search: Search
     ) -> tuple[DescentState, Search]:
-        """Prefer the safe point if it is as good as the record, and note how the polish stands."""
-        record, chains, row = (
-            ledger_of(search).best_feasible,
-            state.chains,
-            found.members.best_row(),
-        )
-        root = float(jnp.finfo(record.cost.dtype).eps) ** 0.5
-        slack = state.allowance + root**1.5 * jnp.abs(record.cost)
-        safe = state.safest.cost <= record.cost + slack
-        holds = ~record._replace(cost=record.cost + slack).beats(take(found.members, row))
-        rests = (chains.done[row] & (chains.age[row] < oldest(len(self.free), self.dense))) | (
-            jnp.abs(chains.step[row]).max() < 100 * root
-        )
+        """Prefer the safe point if it is as good as the best point, and note how the polish stands."""
+        best_feasible, chains = ledger_of(search).best_feasible, state.chains
+        row = found.members.best_row()
+        root = float(jnp.finfo(best_feasible.cost.dtype).eps) ** 0.5
+        slack = state.allowance + root**1.5 * jnp.abs(best_feasible.cost)
+        safe = state.safest.cost <= best_feasible.cost + slack
+        # Whether this step's best chain is at the best point, and whether it has converged there.
+        within_slack = best_feasible._replace(cost=best_feasible.cost + slack)
+        holds = ~within_slack.beats(take(found.members, row))
+        most_steps = most_chain_steps(len(self.free), self.dense)
+        ended_early = chains.done[row] & (chains.age[row] < most_steps)
+        rests = ended_early | (jnp.abs(chains.step[row]).max() < 100 * root)
         moving = (state.moving | gained) & ~(holds & rests)
         defined = jnp.where(holds & ~gained, state.defined | found.defined[row], state.defined)
         defined = jnp.where(
             gained | (state.starts <= 2) & ~state.defined, found.defined[row], defined
         )
-        if self.derivative == slopes.DIFFERENCES:  # the budget may have cut the probes short
+        if self.derivative == jacobians.DIFFERENCES:  # the budget may have cut the probes short
             defined |= state.defined & (search.evaluations >= search.budget)
-        rough = (record.violation == 0) & (
+        rough = (best_feasible.violation == 0) & (
             ledger_of(search).residuals > -_margins(found.points, row)
         ).any()
         troubles = {
-            PolishStatus.FAILED: ~defined & jnp.isfinite(record.cost),
+            PolishStatus.FAILED: ~defined & jnp.isfinite(best_feasible.cost),
             PolishStatus.UNFINISHED: moving,
             PolishStatus.NO_MARGIN: rough & ~safe,
         }
-        search = note(search, outcome=first_that_holds(troubles, PolishStatus.DONE))
+        search = update_notes(search, outcome=first_that_holds(troubles, PolishStatus.DONE))
         search = prefer(
             search, safe & jnp.isfinite(state.safest.cost), state.safest, state.residuals
         )
         return state._replace(moving=moving, defined=defined), search
 
 
-def oldest(free: int, dense: bool) -> int:
+def most_chain_steps(free: int, dense: bool) -> int:
     """The most steps of one chain."""
     return 60 + 10 * free if dense else 2000 + 20 * free
 
 
 def _margins(points: sqp.Point, row: Array) -> Array:
+    """The margins that `sqp.is_safe` asks of this chain's point."""
     return points.margins[row] / 4
 
 
@@ -236,7 +247,7 @@ def _onto_bounds(x: Array, reach: Array, search: Search) -> Array:
     return jnp.where(search.upper - x <= reach, search.upper, x)
 
 
-def _shaken(key: Array, rows: int, search: Search) -> Array:
+def _perturb_best(key: Array, rows: int, search: Search) -> Array:
     """Points about the best one, at all distances up to a fifth of the box."""
     size_key, shake_key = random.split(key)
     best = ledger_of(search).best_feasible.x

@@ -9,18 +9,24 @@ from jax import Array
 from jaxrel.kernels.algorithms import adaptation, attempts
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.lockstep import select
-from jaxrel.kernels.search.search import SHORTLIST, Search, ledger_of, note, shortlisted
+from jaxrel.kernels.search.search import (
+    SHORTLIST,
+    Search,
+    add_to_shortlist,
+    ledger_of,
+    update_notes,
+)
 from jaxrel.kernels.search.solution import PolishStatus
 from jaxrel.kernels.status import first_that_holds
 
 _WIDE, _NARROW = 0.2, 0.02  # first step sizes, in widths of the box
-# An attempt is given up once it trails the record by this many times the spread of its costs.
+# An attempt is given up once it trails the best point by this many times the spread of its costs.
 _HOPELESS = 1e3
 _RESTING = 1e-5  # a step size at which an attempt counts as converged
 
 
 class EvolutionState(NamedTuple):
-    attempt: attempts.Attempt
+    attempt: attempts.CMAESAttempt
     number: Array  # of attempts so far
     over: Array
     average: Array  # of the attempt's means
@@ -60,30 +66,30 @@ class Evolution:
         self, key: Array, state: EvolutionState, search: Search
     ) -> tuple[EvolutionState, Search]:
         draw, number = Draws(key, search.lower), state.number + state.over
-        attempt = select(state.over, self._fresh(draw, state.number, search), state.attempt)
+        attempt = select(state.over, self._new_attempt(draw, state.number, search), state.attempt)
         mean, age = adaptation.in_box(attempt.strategy.mean, search), attempt.strategy.age
         average = jnp.where(
             state.over, mean, state.average + (mean - state.average) / (1 + age / 5)
         )
         if self.noisy:
             pair = SHORTLIST - 2 - 2 * (number % 2)
-            search = shortlisted(shortlisted(search, pair, mean), pair + 1, average)
+            search = add_to_shortlist(add_to_shortlist(search, pair, mean), pair + 1, average)
         attempt, standing, search = attempts.step(draw.key(), attempt, search, self.sizes, True)
 
-        record, over = ledger_of(search).best_feasible, standing.settled
+        best_feasible, over = ledger_of(search).best_feasible, standing.settled
         if not self.noisy:
-            behind = standing.best.cost - record.cost > _HOPELESS * standing.spread
-            over |= standing.stagnant | (behind & (record.violation == 0))
+            behind = standing.best.cost - best_feasible.cost > _HOPELESS * standing.spread
+            over |= standing.stagnant | (behind & (best_feasible.violation == 0))
         reach = attempt.strategy.sigma * jnp.abs(attempt.strategy.factor).max()
         rests = (standing.best.violation == 0) & (standing.settled | (reach < _RESTING))
         rested = jnp.where(rests, jnp.minimum(state.rested, standing.best.cost), state.rested)
         if not self.explores:
-            done = rested - record.cost <= _RESTING * (1 + jnp.abs(record.cost))
+            done = rested - best_feasible.cost <= _RESTING * (1 + jnp.abs(best_feasible.cost))
             outcome = first_that_holds({PolishStatus.DONE: done}, PolishStatus.UNFINISHED)
-            search = note(search, outcome=outcome)
+            search = update_notes(search, outcome=outcome)
         return EvolutionState(attempt, number, over, average, rested), search
 
-    def _fresh(self, draw: Draws, number: Array, search: Search) -> attempts.Attempt:
+    def _new_attempt(self, draw: Draws, number: Array, search: Search) -> attempts.CMAESAttempt:
         best, dim = adaptation.in_cube(search.best.x, search), len(search.lower)
         place_lot, sigma_lot = draw.uniform(2)
         from_best = (number == 0) | ((place_lot < 0.3) & (not self.wide))

@@ -10,7 +10,7 @@ left for a point near the best one.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,19 @@ from jaxrel.kernels.lockstep import select
 from jaxrel.kernels.polish import knapsack
 from jaxrel.kernels.polish.neighbours import even_chances, hop
 from jaxrel.kernels.search.members import Members, order_of, take
-from jaxrel.kernels.search.search import Search, examine, ledger_of, note
+from jaxrel.kernels.search.search import Search, examine, ledger_of, update_notes
 from jaxrel.kernels.search.solution import PolishStatus
+
+if TYPE_CHECKING:
+    import optax
 
 # Net costs are in units of a typical move's change of the objective, and so are temperatures.
 _COLDEST, _HOTTEST = 0.02, 0.5
-_COMBINING = 0.03, 0.15
+_COMBINING = 0.03, 0.15  # the range of temperatures at which the dearer moves are drawn
 _PRICING_STEPS = 6  # in each step of the polish
-_CORE, _DRAWN, _COMBINATIONS_TRIED = 7, 256, 8
+_CORE = 7  # every subset of this many cheapest moves is added up
+_DRAWN = 256  # random subsets of the dearer moves
+_COMBINATIONS_TRIED = 8
 _BLIND_SHARE = 0.3
 _PATIENCE = 12  # steps at one centre
 _KICK = 2.5  # about this many moves up, and as many down
@@ -50,11 +55,11 @@ class MovesState(NamedTuple):
     surveyed: Array
     survey: Survey
     prices: Array
-    pricing: Any
+    pricing: object  # the state of the optimiser that sets the prices
     fruitless: Array  # steps since the centre moved
 
 
-def _pricer() -> Any:
+def _pricer() -> "optax.GradientTransformation":
     import optax  # takes a noticeable time, and most runs have no use for it
 
     return optax.adam(0.03, b1=0.5, b2=0.9)
@@ -65,31 +70,29 @@ def _net_costs(survey: Survey, prices: Array) -> Array:
     return jnp.where(survey.possible, net, jnp.inf)
 
 
-def _chances(net_costs: Array, temperature: Any) -> Array:
+def _chances(net_costs: Array, temperature: Array | float) -> Array:
     """Boltzmann chances of up and down, on the first axis, against staying at no cost."""
     least = jnp.minimum(net_costs.min(axis=0), 0)
     odds = jnp.exp((least - net_costs) / temperature)
     return odds / (odds.sum(axis=0) + jnp.exp(least / temperature))
 
 
-def _repriced(survey: Survey, prices: Array, pricing: Any) -> tuple[Array, Any]:
+def _update_prices(survey: Survey, prices: Array, pricing: object) -> tuple[Array, object]:
     """Move the prices so that the moves favoured would, on average, just meet the constraints."""
 
-    def adjust(_: Any, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def adjust(_: Array, carry: tuple[Array, object]) -> tuple[Array, object]:
         prices, pricing = carry
         chances = _chances(_net_costs(survey, prices), _COLDEST)
         used = (chances[..., None] * survey.changes[..., 1:]).sum(axis=(0, 1))
         update, pricing = _pricer().update(-(survey.residuals + used), pricing)
         return jnp.maximum(prices + update.astype(used.dtype), 0), pricing
 
-    return (
-        lax.fori_loop(0, _PRICING_STEPS, adjust, (prices, pricing))
-        if len(prices)
-        else (prices, pricing)
-    )
+    if not len(prices):
+        return prices, pricing
+    return lax.fori_loop(0, _PRICING_STEPS, adjust, (prices, pricing))
 
 
-def _surveyed(before: Array, after: Array) -> Survey:
+def _survey_from(before: Array, after: Array) -> Survey:
     changes = (after - before).reshape(2, -1, len(before))
     possible = jnp.isfinite(changes).all(axis=-1)
     changes = jnp.where(possible[..., None], changes, 0)
@@ -110,7 +113,7 @@ def _cheaper_moves(survey: Survey, net_costs: Array) -> tuple[Array, Array, Arra
     return way, net, jnp.where(way[:, None] < 0, survey.changes[1], survey.changes[0])
 
 
-def _packed(draw: Draws, survey: Survey, prices: Array, net_costs: Array) -> Array:
+def _knapsack_step(draw: Draws, survey: Survey, prices: Array, net_costs: Array) -> Array:
     """The step that `knapsack` finds among the cheapest moves. Each try has another order and grid."""
     way, net, changes = _cheaper_moves(survey, net_costs)
     core = order_of(jnp.abs(net) * draw.uniform(len(net)))[: knapsack.MOST_MOVES]
@@ -147,10 +150,8 @@ def _swaps(draw: Draws, x: Array, search: Search) -> Array:
         jnp.where(room > 0, draw.v(), -1).argmax(axis=1)
         for room in (search.upper - x, x - search.lower)
     )
-    kind, most = (
-        draw.u()[:, 0],
-        jnp.minimum(take(search.upper - x, rises), take(x - search.lower, falls)),
-    )
+    kind = draw.u()[:, 0]
+    most = jnp.minimum(take(search.upper - x, rises), take(x - search.lower, falls))
     amount = jnp.where(kind < 0.25, take(x, falls) - take(x, rises), 1)
     amount = jnp.where(kind > 0.75, jnp.ceil(most ** draw.u()[:, 0]), amount)
     places = np.arange(len(x))
@@ -163,7 +164,7 @@ def _swaps(draw: Draws, x: Array, search: Search) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class IntegerMoves:
-    """A `Polisher`."""
+    """A `Polisher` that evaluates a multiple of ``batch`` points in each step."""
 
     dim: int
     batch: int = 1
@@ -179,14 +180,12 @@ class IntegerMoves:
         return rows + -rows % self.batch
 
     def init(self, search: Search) -> MovesState:
-        record, residuals = ledger_of(search).best_feasible, ledger_of(search).residuals
-        prices, values = (
-            jnp.zeros_like(residuals),
-            jnp.zeros((2 * self.dim, 1 + len(residuals)), residuals.dtype),
-        )
-        survey, no = _surveyed(values[0], values), jnp.zeros((), bool)
+        best_feasible, residuals = ledger_of(search).best_feasible, ledger_of(search).residuals
+        prices = jnp.zeros_like(residuals)
+        values = jnp.zeros((2 * self.dim, 1 + len(residuals)), residuals.dtype)
+        survey, no = _survey_from(values[0], values), jnp.zeros((), bool)
         return MovesState(
-            record, residuals, no, survey, prices, _pricer().init(prices), jnp.int32(-1)
+            best_feasible, residuals, no, survey, prices, _pricer().init(prices), jnp.int32(-1)
         )
 
     def step(self, key: Array, state: MovesState, search: Search) -> tuple[MovesState, Search]:
@@ -196,7 +195,7 @@ class IntegerMoves:
         )
         state = select(state.fruitless < 0, first, state)
         centre, due = state.centre, ~state.surveyed
-        prices, pricing = _repriced(state.survey, state.prices, state.pricing)
+        prices, pricing = _update_prices(state.survey, state.prices, state.pricing)
         eye = jnp.eye(self.dim, dtype=centre.x.dtype)
         draw = Draws(key, jnp.zeros((self.rows, self.dim), eye.dtype))
         points = self._candidates(draw, centre.x, state.survey, prices, search)
@@ -213,7 +212,7 @@ class IntegerMoves:
         found, search = examine(search, points, inside & (points != centre.x).any(axis=1))
 
         values = jnp.column_stack([found.members.cost, found.residuals])
-        survey = _surveyed(jnp.append(centre.cost, state.residuals), values[:singles])
+        survey = _survey_from(jnp.append(centre.cost, state.residuals), values[:singles])
         row = found.members.best_row()
         gains = take(found.members, row).beats(centre)
         leaves = ~gains & kicks & jnp.isfinite(found.members.violation[-1])
@@ -226,7 +225,7 @@ class IntegerMoves:
             prices,
             pricing,
             jnp.where(moves, 0, state.fruitless + 1),
-        ), note(search, outcome=jnp.int32(PolishStatus.DONE))
+        ), update_notes(search, outcome=jnp.int32(PolishStatus.DONE))
 
     def _candidates(
         self, draw: Draws, x: Array, survey: Survey, prices: Array, search: Search
@@ -241,6 +240,6 @@ class IntegerMoves:
         )
         combined = x + _combinations(draw, survey, net_costs)
         if 0 < len(prices) <= knapsack.MOST_CONSTRAINTS:
-            combined = jnp.vstack([combined, x + _packed(draw, survey, prices, net_costs)])
+            combined = jnp.vstack([combined, x + _knapsack_step(draw, survey, prices, net_costs)])
         swaps = _swaps(Draws(draw.key(), points[: self.rows // 4]), x, search)
         return jnp.concatenate([combined, swaps, points[len(combined) + len(swaps) :]])

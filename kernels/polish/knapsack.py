@@ -16,7 +16,7 @@ MOST_MOVES = 64  # a choice has one bit for each
 _MOST_BINS = 1024
 
 
-class _Choices(NamedTuple):
+class _Bins(NamedTuple):
     sums: Array  # the change of the cost, then the residuals, on the first axis
     bits: Array
 
@@ -42,19 +42,19 @@ def best_choice(changes: Array, residuals: Array, prices: Array, reach: Array) -
         return lax.dynamic_slice_in_dim(padded, bins // 2 - shift, bins, axis=-1)
 
     def add(
-        carry: tuple[_Choices, Array, Array], move: tuple[Array, Array, Array]
-    ) -> tuple[tuple[_Choices, Array, Array], None]:
+        carry: tuple[_Bins, Array, Array], move: tuple[Array, Array, Array]
+    ) -> tuple[tuple[_Bins, Array, Array], None]:
         (kept, least, best), (change, shift, bit) = carry, move
         sums = shifted(kept.sums, shift, jnp.inf) + change[:, None]
         bits = shifted(kept.bits, shift, 0) | bit
         costs = jnp.where((sums[1:] <= tolerance).all(axis=0), sums[0], jnp.inf)
         least, best = jnp.minimum(costs, least), jnp.where(costs < least, bits, best)
         better = jnp.isfinite(sums[0]) & ~(net_costs(kept.sums) <= net_costs(sums))
-        kept = _Choices(jnp.where(better, sums, kept.sums), jnp.where(better, bits, kept.bits))
+        kept = _Bins(jnp.where(better, sums, kept.sums), jnp.where(better, bits, kept.bits))
         return (kept, least, best), None
 
     start = jnp.where(np.arange(bins) == bins // 2, jnp.append(0, residuals)[:, None], jnp.inf)
     none, places = jnp.zeros(bins, jnp.uint64), np.uint64(1) << np.arange(count, dtype=np.uint64)
-    first = _Choices(start.astype(dtype), none), jnp.full(bins, jnp.inf, dtype), none
+    first = _Bins(start.astype(dtype), none), jnp.full(bins, jnp.inf, dtype), none
     (_, least, best), _ = lax.scan(add, first, (changes, shifts, jnp.asarray(places)))
     return (best[least.argmin()] & places) > 0

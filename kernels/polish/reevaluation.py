@@ -13,13 +13,21 @@ from jax import Array
 
 from jaxrel.kernels.lockstep import select
 from jaxrel.kernels.search.members import Members, take
-from jaxrel.kernels.search.search import SHORTLIST, Search, examine, ledger_of, note, prefer
+from jaxrel.kernels.search.search import (
+    SHORTLIST,
+    Search,
+    examine,
+    ledger_of,
+    notes_of,
+    prefer,
+    update_notes,
+)
 from jaxrel.kernels.search.solution import PolishStatus
 
 _ROUNDS = 3  # which halve the shortlist to one point, in half of the stage
 
 
-class Tally(NamedTuple):
+class Moments(NamedTuple):
     """For each candidate: its draws, their mean cost and residuals, and the costs' squared deviations."""
 
     draws: Array
@@ -30,31 +38,33 @@ class Tally(NamedTuple):
 class RaceState(NamedTuple):
     candidates: Array
     order: Array  # best first, as of the last round
-    tally: Tally
+    moments: Moments
     round: Array
     began: Array  # the share of the run that was over when the stage began
 
 
-def _added(tally: Tally, owners: Array, values: Array, valid: Array) -> Tally:
+def _add_draws(moments: Moments, owners: Array, values: Array, valid: Array) -> Moments:
     """Sums are taken about an earlier value, so a constraint without noise stays exactly as it is."""
     own = (owners == jnp.arange(SHORTLIST)[:, None]) & valid
-    base = jnp.where(tally.draws[:, None] > 0, tally.mean, take(values, own.argmax(axis=1)))
+    base = jnp.where(moments.draws[:, None] > 0, moments.mean, take(values, own.argmax(axis=1)))
     same = values == base[:, None]
     deviations = jnp.where(own[..., None] & ~same, values - base[:, None], 0)
-    count = tally.draws + own.sum(axis=1, dtype=tally.draws.dtype)
+    count = moments.draws + own.sum(axis=1, dtype=moments.draws.dtype)
     shift = deviations.sum(axis=1) / jnp.maximum(count, 1)[:, None]
-    squares = tally.squares + (deviations[..., 0] ** 2).sum(axis=1) - count * shift[:, 0] ** 2
-    return Tally(count, base + shift, squares)
+    squares = moments.squares + (deviations[..., 0] ** 2).sum(axis=1) - count * shift[:, 0] ** 2
+    return Moments(count, base + shift, squares)
 
 
-def _means(candidates: Array, tally: Tally) -> Members:
-    figures = tally.mean[:, 0], jnp.maximum(tally.mean[:, 1:], 0).sum(axis=1)
-    return Members(candidates, *(jnp.where(tally.draws > 0, f, jnp.inf) for f in figures))
+def _means(candidates: Array, moments: Moments) -> Members:
+    cost_and_violation = moments.mean[:, 0], jnp.maximum(moments.mean[:, 1:], 0).sum(axis=1)
+    return Members(
+        candidates, *(jnp.where(moments.draws > 0, f, jnp.inf) for f in cost_and_violation)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Reevaluation:
-    """A `Polisher`."""
+    """A `Polisher` that evaluates a multiple of ``batch`` points in each step."""
 
     batch: int = 1
 
@@ -70,57 +80,60 @@ class Reevaluation:
     def init(self, search: Search) -> RaceState:
         ledger = ledger_of(search)
         zeros = jnp.zeros((SHORTLIST, 1 + len(ledger.residuals)), search.lower.dtype)
-        tally = Tally(zeros[:, 0], zeros, zeros[:, 0])
+        moments = Moments(zeros[:, 0], zeros, zeros[:, 0])
         return RaceState(
-            ledger.notes.shortlist,
+            notes_of(search).shortlist,
             jnp.arange(SHORTLIST, dtype=jnp.int32),
-            tally,
+            moments,
             jnp.int32(-1),
             zeros[0, 0],
         )
 
     def step(self, key: Array, state: RaceState, search: Search) -> tuple[RaceState, Search]:
-        ledger = ledger_of(search)
-        # The record takes the place of the earliest point on the shortlist.
-        listed = jnp.where(
-            jnp.isnan(ledger.notes.shortlist), ledger.best_feasible.x, ledger.notes.shortlist
-        )
+        best, shortlist = ledger_of(search).best_feasible.x, notes_of(search).shortlist
+        # The best point fills the empty places on the shortlist, and replaces its earliest point.
+        listed = jnp.where(jnp.isnan(shortlist), best, shortlist)
         first = state._replace(
-            candidates=listed.at[0].set(ledger.best_feasible.x),
+            candidates=listed.at[0].set(best),
             round=jnp.int32(0),
             began=search.elapsed,
         )
-        state = self._in_round(select(state.round < 0, first, state), search)
+        state = self._begin_round_if_due(select(state.round < 0, first, state), search)
 
         owners = take(
             state.order, jnp.arange(self.rows, dtype=jnp.int32) % (SHORTLIST >> state.round)
         )
         found, search = examine(search, take(state.candidates, owners), probe=True)
         values = jnp.column_stack([found.members.cost, found.residuals])
-        tally = _added(state.tally, owners, values, jnp.isfinite(found.members.violation))
+        moments = _add_draws(state.moments, owners, values, jnp.isfinite(found.members.violation))
 
         winner = owners[0]
-        count, measured = tally.draws[winner], (state.round == _ROUNDS) & (tally.draws[winner] > 1)
-        mean = take(_means(state.candidates, tally), winner)._replace(x=found.members.x[0])
-        error = jnp.sqrt(jnp.maximum(tally.squares[winner], 0) / (count * (count - 1)))
-        search = note(
-            prefer(search, measured, mean, tally.mean[winner, 1:]),
+        count = moments.draws[winner]
+        measured = (state.round == _ROUNDS) & (moments.draws[winner] > 1)
+        mean = take(_means(state.candidates, moments), winner)._replace(x=found.members.x[0])
+        error = jnp.sqrt(jnp.maximum(moments.squares[winner], 0) / (count * (count - 1)))
+        search = update_notes(
+            prefer(search, measured, mean, moments.mean[winner, 1:]),
             standard_error=jnp.where(measured, error, jnp.nan),
             outcome=jnp.where(measured, int(PolishStatus.DONE), int(PolishStatus.SKIPPED)),
         )
-        return state._replace(tally=tally), search
+        return state._replace(moments=moments), search
 
-    def _in_round(self, state: RaceState, search: Search) -> RaceState:
+    def _begin_round_if_due(self, state: RaceState, search: Search) -> RaceState:
         """Begin the next round if it is due. The last one forgets the draws so far."""
         over = (search.elapsed - state.began) / (1 - state.began)
         # Rounding must not put off the last round when the stage has only two steps.
         number = jnp.minimum(2 * _ROUNDS * over + 0.1, _ROUNDS).astype(jnp.int32)
-        means = take(_means(state.candidates, state.tally), state.order)
+        means = take(_means(state.candidates, state.moments), state.order)
         left = jnp.arange(SHORTLIST) < (SHORTLIST >> state.round)
         racing = means._replace(
             violation=jnp.where(left, means.violation, jnp.inf),
             cost=jnp.where(left, means.cost, jnp.inf),
         )
-        tally = select(number == _ROUNDS, Tally(*map(jnp.zeros_like, state.tally)), state.tally)
-        after = state._replace(order=take(state.order, racing.order()), tally=tally, round=number)
+        moments = select(
+            number == _ROUNDS, Moments(*map(jnp.zeros_like, state.moments)), state.moments
+        )
+        after = state._replace(
+            order=take(state.order, racing.order()), moments=moments, round=number
+        )
         return select(number > state.round, after, state)

@@ -1,15 +1,19 @@
 """Variables that take their values from a list. A search moves the place in that list."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
+
+from jaxrel.kernels.types import ArrayModule
 
 # For each such variable, its index and its values in rising order.
 Choices = tuple[tuple[int, tuple[float, ...]], ...]
+_Points = TypeVar("_Points", Array, np.ndarray)
 
 
-def chosen(choices: Choices, x: Any, xp: Any) -> Any:
-    """Points, on the last axis, with each place replaced by its value. ``xp`` is NumPy or JAX's."""
+def chosen(choices: Choices, x: _Points, xp: ArrayModule) -> _Points:
+    """Points, on the last axis, with each place replaced by its value."""
     if not choices:
         return x
     values = np.concatenate([values for _, values in choices]).astype(x.dtype)

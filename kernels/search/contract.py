@@ -1,10 +1,32 @@
-"""What an algorithm is: a frozen record of parameters with pure ``init`` and ``step``."""
+"""What an algorithm is: a frozen record of parameters with pure ``init`` and ``step``.
+
+To add a built-in algorithm:
+
+1. Write a subclass of `Algorithm` in a file of its own in ``kernels/algorithms/``. ``de.py`` is the
+   shortest model, and ``pso.py`` shows one with a state of its own.
+2. Give it a ``name``, and declare its numbers with `parameter` and its switches with `option`.
+3. Write `Algorithm.step` for one run. Draw from `jaxrel.random`, evaluate with `Search.evaluate`,
+   and compare points with the methods of `Members`.
+4. Import it in ``jaxrel/algorithms.py``, and add it to ``__all__`` and ``_BUILT_IN`` there.
+   ``tests/optimize/test_contract.py`` then holds it to the contract.
+
+A user's own algorithm needs only the subclass. `driver` calls it.
+"""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol, Self, dataclass_transform, runtime_checkable
+from collections.abc import Callable, Iterable
+from typing import (
+    Any,
+    ClassVar,
+    NamedTuple,
+    Protocol,
+    Self,
+    TypeVar,
+    dataclass_transform,
+    runtime_checkable,
+)
 
 import jax
 from jax import Array
@@ -12,6 +34,8 @@ from jax import Array
 from jaxrel.kernels import checks
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
+
+_Option = TypeVar("_Option", bool, int, str)
 
 
 class Budget(NamedTuple):
@@ -42,22 +66,26 @@ class Shrinking(Protocol):
 
     @property
     def rows(self) -> int:
-        """How many its arrays have room for."""
+        """How many members its arrays have room for."""
 
-    def narrowed(self, rows: int) -> Self: ...
+    def narrowed(self, rows: int) -> Self:
+        """The same state in arrays with room for this many members."""
 
 
 def parameter(
     default: float, least: float = -math.inf, most: float = math.inf, *, strict: bool = False
-) -> Any:
-    """Declare a number within limits. It is data: a new value does not recompile."""
+) -> float:
+    """Declare a number within limits. It is data, so a new value does not recompile.
+
+    If ``strict``, it must be greater than ``least``.
+    """
     check = functools.partial(checks.real_number, least=least, most=most, strict=strict)
     return dataclasses.field(default=default, metadata={"check": check, "static": False})
 
 
-def option(default: bool | int | str, *others: str) -> Any:
+def option(default: _Option, *others: str) -> _Option:
     """Declare a switch, a size, or a choice among texts. A new value recompiles."""
-    check: Callable[[str, Any], Any] = checks.whole_number
+    check: Callable[[str, _Option], object] = checks.whole_number
     if isinstance(default, bool):
         check = checks.flag
     elif isinstance(default, str):
@@ -65,26 +93,29 @@ def option(default: bool | int | str, *others: str) -> Any:
     return dataclasses.field(default=default, metadata={"check": check, "static": True})
 
 
-def _declare(cls: type["Algorithm"]) -> None:
+def _make_dataclass_and_pytree(cls: type["Algorithm"]) -> None:
     """Make ``cls`` a frozen dataclass, and a pytree whose leaves are its numbers."""
     dataclasses.dataclass(frozen=True, kw_only=True)(cls)
 
     @functools.cache
-    def names() -> tuple[list[str], list[str]]:
-        # A class that arrives by pickle, on a worker, gets its fields after it is declared.
+    def static_and_data_names() -> tuple[list[str], list[str]]:
+        # This is put off until it is needed, as a class that reaches a worker by pickle gets its
+        # fields only after it is declared.
         fields = dataclasses.fields(cls)
         static = [
             f.name for f in fields if f.metadata.get("static", isinstance(f.default, bool | str))
         ]
         return static, [f.name for f in fields if f.name not in static]
 
-    def flatten(algorithm: "Algorithm") -> tuple[list[Any], tuple[Any, ...]]:
-        values, (static, data) = vars(algorithm), names()
+    def flatten(algorithm: "Algorithm") -> tuple[list[object], tuple[object, ...]]:
+        static, data = static_and_data_names()
+        values = vars(algorithm)
         return [values[name] for name in data], tuple(values[name] for name in static)
 
-    def unflatten(options: tuple[Any, ...], numbers: Any) -> "Algorithm":
+    def unflatten(options: tuple[object, ...], numbers: Iterable[object]) -> "Algorithm":
         # JAX rebuilds records around tracers and placeholders, which the checks would refuse.
-        algorithm, (static, data) = object.__new__(cls), names()
+        static, data = static_and_data_names()
+        algorithm = object.__new__(cls)
         vars(algorithm).update(zip(static + data, (*options, *numbers), strict=True))
         return algorithm
 
@@ -93,8 +124,10 @@ def _declare(cls: type["Algorithm"]) -> None:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class _Record:
+    """Makes every subclass a frozen dataclass and a pytree, with no decorator."""
+
     def __init_subclass__(cls) -> None:
-        _declare(cls)  # type: ignore[arg-type]
+        _make_dataclass_and_pytree(cls)  # type: ignore[arg-type]
 
 
 class Algorithm(_Record):
@@ -104,7 +137,15 @@ class Algorithm(_Record):
     integers, constraints, NaN, counting, stopping, the best point and the history. A subclass
     becomes a frozen dataclass by itself and needs no decorator.
 
+    A run draws and evaluates its first population, passes that to `init`, and then calls `step`
+    until its budget is spent. Only `step` must be defined: without `init`, the state is the
+    `Members` of the population. Both are traced by JAX, so they must be pure, and the state must
+    keep its shapes.
+
     Attributes:
+        name: What `algorithms.get` and reports call it.
+        min_population: A smaller population is refused.
+        default_settings: The population and the budget when the caller gives none.
         round_integers: Whether the population stores integer variables rounded. Points are
             evaluated at the nearest integers either way.
         polish: Whether the last part of the budget goes to polishing the best point, as in `Auto`.
@@ -123,7 +164,8 @@ class Algorithm(_Record):
             if field.metadata.get("static"):
                 checks.refuse_traced(field.name, value)
             if "check" in field.metadata and not checks.is_traced(value):
-                vars(self)[field.name] = field.metadata["check"](field.name, value)
+                checked = field.metadata["check"](field.name, value)
+                object.__setattr__(self, field.name, checked)
 
     def default_population(self, dim: int) -> int:
         """The population when the caller gives none."""
@@ -133,7 +175,7 @@ class Algorithm(_Record):
         """`default_population`, for a method that fits it to its budget of evaluations."""
         return self.default_population(dim)
 
-    def check_domain(self, domain: Any, problem: str) -> None:
+    def check_domain(self, domain: object, problem: str) -> None:
         """Raise `InputError` if the method cannot work with the `Search.domain` of this problem."""
 
     def first_size(self, population: int) -> int:
@@ -148,11 +190,11 @@ class Algorithm(_Record):
         """The usual evaluations per step. It sets ``search.progress``, never the count."""
         return population
 
-    def init(self, key: Array, members: Members, search: Search) -> Any:
+    def init(self, key: Array, members: Members, search: Search) -> object:
         """Build the state, any pytree of fixed shapes, from the evaluated first population."""
         return members
 
-    def step(self, key: Array, state: Any, search: Search) -> tuple[Any, Search]:
+    def step(self, key: Array, state: Any, search: Search) -> tuple[object, Search]:
         """Do one iteration. Return the new state and the last `Search` that ``evaluate`` gave."""
         raise NotImplementedError(f"{type(self).__name__} must define step(key, state, search)")
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,12 @@ from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.task import Evaluator, Task
 
+# The name of the link that gives the problem's values with no derivatives.
 VALUES = "values"
 
 
 @dataclasses.dataclass(frozen=True)
-class Measure:
+class MeasurePoints:
     """A `PointsFunction` of a task: the value, the residuals, and then their Jacobian if asked.
 
     Unless it ``skips``, points that do not count are evaluated like the others.
@@ -31,12 +32,12 @@ class Measure:
     skips: bool = False
 
     def __call__(self, task: Task, x: Array, counts: Array, keys: Array) -> Array:
-        # With its numbers as columns, the task makes columns legal. A vmap would move their axis.
+        # The points are columns. Bounds that are columns too spare a vmap, which would transpose x.
         upright = jax.tree.map(
             lambda row: row[:, None], {"lower": task.lower, "integer": task.integer}
         )
         x = task._replace(**upright).legal(x)
-        # Or each function's loop would redo the transposing and rounding, and not vectorise.
+        # Without the barrier, each function's loop would redo the transposing and rounding, and not vectorise.
         x = lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
         counts = counts if self.skips else jnp.ones_like(counts)
         value, residuals, jacobian = task.measure_columns(x, keys, counts, self.derivative)
@@ -79,7 +80,7 @@ class Placeholder(Evaluator):
         return evaluation.request(answer, asked, nested=False)
 
 
-def cut_step(plan: Plan, state: loop.State) -> Cut:
+def cut_step(plan: Plan, state: loop.LoopState) -> Cut:
     """`loop.step` in phases, for a plan with either kind of evaluator."""
     if isinstance(linked := plan.task.objective, Linked):
         marked = plan.task._replace(objective=Placeholder(linked.residuals, linked.noisy, True))
@@ -87,11 +88,13 @@ def cut_step(plan: Plan, state: loop.State) -> Cut:
     return cut_of(Signature.of(loop.step, plan, state))
 
 
-def advance_in_phases(plan: Plan, state: loop.State, steps: Array, floor: Array) -> Any:
+def advance_in_phases(
+    plan: Plan, state: loop.LoopState, steps: Array, floor: Array
+) -> tuple[loop.LoopState, Array]:
     """`loop.advance` for a `Linked` plan. A `Fused` program has the same phases, and so the same bits."""
     cut = cut_step(plan, state)
 
-    def step(plan: Plan, state: loop.State) -> loop.State:
+    def step(plan: Plan, state: loop.LoopState) -> loop.LoopState:
         values = cut.given(plan, state)
         for index, (reply, options) in enumerate(cut.sites):
             cut.isolate(index, values)
@@ -101,6 +104,15 @@ def advance_in_phases(plan: Plan, state: loop.State, steps: Array, floor: Array)
         return cut.finish(values)
 
     return loop.advance(plan, state, steps, floor, move=step if cut.sites else loop.step)
+
+
+class _Share(NamedTuple):
+    """The part of a batch's request that is for one task."""
+
+    batch: int
+    place: int
+    points: Array
+    keys: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,18 +125,20 @@ class SideBySide:
     owners: tuple[tuple[int, ...], ...]
 
     def __call__(self, tasks: Sequence[Task], requests: Sequence[Request]) -> list[Array]:
-        shares: dict[int, list[tuple[int, int, Any]]] = {}
+        shares: dict[int, list[_Share]] = {}
         for batch, (numbers, asked) in enumerate(zip(self.owners, requests, strict=True)):
             size = len(asked.points) // len(numbers)
             for place, number in enumerate(numbers):
                 rows = slice(place * size, (place + 1) * size)
                 keys = jnp.zeros(size, jnp.uint64) if asked.keys is None else asked.keys[rows]
-                shares.setdefault(number, []).append((batch, place, (asked.points[rows], keys)))
-        replies: list[list[Any]] = [[None] * len(numbers) for numbers in self.owners]
+                shares.setdefault(number, []).append(_Share(batch, place, asked.points[rows], keys))
+        replies: list[dict[int, Array]] = [{} for _ in self.owners]
         for number, own in shares.items():
-            x, keys = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(s[2] for s in own))
-            reply, first = Measure()(tasks[number], x.T, jnp.ones(len(x), bool), keys), 0
-            for batch, place, (points, _) in own:
+            x = jnp.concatenate([share.points for share in own])
+            keys = jnp.concatenate([share.keys for share in own])
+            reply = MeasurePoints()(tasks[number], x.T, jnp.ones(len(x), bool), keys)
+            first = 0
+            for batch, place, points, _ in own:
                 replies[batch][place] = reply[:, first : first + len(points)]
                 first += len(points)
-        return [jnp.concatenate(parts, axis=1) for parts in replies]
+        return [jnp.concatenate([parts[k] for k in sorted(parts)], axis=1) for parts in replies]

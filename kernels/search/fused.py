@@ -7,7 +7,7 @@ in one place, for whichever problem is chosen, and then takes the chosen search 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +18,21 @@ from jaxrel.kernels.evaluation import LARGEST_TILE, Queue, Request
 from jaxrel.kernels.jax_internals.primitives import row_major
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
-from jaxrel.kernels.search.evaluators import Measure, cut_step
+from jaxrel.kernels.search.evaluators import MeasurePoints, cut_step
 from jaxrel.kernels.search.task import Task
+from jaxrel.kernels.types import Tree
 
 NO_SEARCH = -1
 _BEFORE_THE_FIRST = -1
 
 
-class Choice(NamedTuple):
-    """The numbers of the pair to run, and the arguments of `loop.advance`."""
+class Selection(NamedTuple):
+    """The indices of the search and the problem to run, and the arguments of `loop.advance`."""
 
-    search: Any
-    problem: Any
-    steps: Any
-    floor: Any
+    search: int | Array
+    problem: int | Array
+    steps: int | Array
+    floor: int | Array
 
 
 class _Exchange(NamedTuple):
@@ -44,66 +45,79 @@ class _Exchange(NamedTuple):
 
 # A search's state, and then the values that its phases pass on.
 _Held = list[Array]
+# What the loop carries: the exchange, what each search holds, and the problem's last reply.
+_Round = tuple[_Exchange, list[_Held], Array]
 
 
-def _when(flag: Array, change: Callable[[Array, Any], Any], values: Any) -> Any:
-    """A branch would copy the arrays that it leaves alone. A loop that runs once or never does not.
+def _if_in_place(flag: Array, change: Callable[[Array, Tree], Tree], values: Tree) -> Tree:
+    """Apply ``change`` if ``flag`` holds, as a loop that runs once or never.
 
-    The compiler takes out of a loop whatever does not depend on the flag that ``change`` is given.
+    A `lax.cond` would copy the arrays that it leaves alone. The compiler hoists out of a loop
+    whatever does not depend on its carry, so ``change`` is given the flag to depend on.
     """
     return lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(*c)), (flag, values))[1]
 
 
-def _written(buffers: Queue, queue: Queue) -> Queue:
+def _write_queue(buffers: Queue, queue: Queue) -> Queue:
     def write(old: Array, new: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(old, new, 0, 0) if new.ndim else new
 
     return jax.tree.map(write, buffers, queue)
 
 
-class _Search:
+class _PhasedSearch:
     """One search, with its step cut into phases."""
 
-    def __init__(self, plan: Plan, state: loop.State, choice: Choice) -> None:
+    def __init__(self, plan: Plan, state: loop.LoopState, selection: Selection) -> None:
         self.cut = cut = cut_step(plan, state)
         self._given, self._structure = cut.given(plan, state), jax.tree.structure(state)
         self._state = cut.arguments[-len(jax.tree.leaves(state)) :]
         carried = [variable for variable in cut.carried if variable not in self._given]
         self._held, self._stage = self._state + carried, plan.stage
-        self._until, self._floor = state.clock + choice.steps, choice.floor
+        self._until, self._floor = state.clock + selection.steps, selection.floor
         blanks = [jnp.zeros(variable.aval.shape, variable.aval.dtype) for variable in carried]
         self.first: _Held = jax.tree.leaves(state) + blanks
 
-    def state(self, held: _Held) -> loop.State:
+    def state(self, held: _Held) -> loop.LoopState:
         return jax.tree.unflatten(self._structure, held[: len(self._state)])
 
-    def _phase(self, index: int, reply: Array, flag: Array, carry: tuple[_Held, Queue]) -> Any:
-        (held, queue), cut = carry, self.cut
+    def _phase(
+        self, index: int, reply: Array, flag: Array, carry: tuple[_Held, Queue]
+    ) -> tuple[_Held, Queue]:
+        """Take in the reply to request ``index - 1``, and compute up to the next or the step's end."""
+        held, queue = carry
+        cut = self.cut
         before = self._given | dict(zip(self._held, held, strict=True))
         if index:
             site = cut.sites[index - 1]
             own = evaluation.unqueued(reply, queue, site.reply.shape[1], site.options["sparse"])
             cut.tell(index - 1, before, row_major(own))
-        cut.isolate(index, values := dict(before), flag)
+        values = dict(before)
+        cut.isolate(index, values, flag)
         if index < len(cut.sites):
             asked = Request(*map(row_major, cut.ask(index, values)))
-            queue = _written(queue, evaluation.queued(asked, cut.sites[index].options["sparse"]))
+            queue = _write_queue(
+                queue, evaluation.queued(asked, cut.sites[index].options["sparse"])
+            )
             before |= {variable: values[variable] for variable in cut.made_by(index)}
         else:
             before |= zip(self._state, jax.tree.leaves(cut.finish(values)), strict=True)
         return [before[variable] for variable in self._held], queue
 
-    def go_on(self, reply: Array, _: Array, carry: tuple[_Held, _Exchange]) -> Any:
+    def resume(
+        self, reply: Array, _: Array, carry: tuple[_Held, _Exchange]
+    ) -> tuple[_Held, _Exchange]:
         """From the reply to the next request, unless the search stops at the end of a step."""
-        (held, (queue, site, _)), last = carry, len(self.cut.sites) - 1
+        held, (queue, site, _) = carry
+        last = len(self.cut.sites) - 1
         for index in range(last + 1):
             phase = functools.partial(self._phase, index + 1, reply)
-            held, queue = _when(site == index, phase, (held, queue))
+            held, queue = _if_in_place(site == index, phase, (held, queue))
         between, state = (site == last) | (site == _BEFORE_THE_FIRST), self.state(held)
         again = (
             between & (state.clock < self._until) & loop.has_more(self._stage, state, self._floor)
         )
-        held, queue = _when(again, functools.partial(self._phase, 0, reply), (held, queue))
+        held, queue = _if_in_place(again, functools.partial(self._phase, 0, reply), (held, queue))
         return held, _Exchange(queue, jnp.where(between, 0, site + 1), again | ~between)
 
 
@@ -114,13 +128,17 @@ class Fused:
     Returns the last reply, and for each search what `loop.advance` does.
     """
 
-    measure: Measure
+    measure: MeasurePoints
     tiles: tuple[int, ...]
 
     def __call__(
-        self, pairs: list[tuple[Plan, loop.State]], tasks: list[Task], queue: Queue, choice: Choice
-    ) -> tuple[Array, list[tuple[loop.State, Array]]]:
-        searches = [_Search(plan, state, choice) for plan, state in pairs]
+        self,
+        pairs: list[tuple[Plan, loop.LoopState]],
+        tasks: list[Task],
+        queue: Queue,
+        selection: Selection,
+    ) -> tuple[Array, list[tuple[loop.LoopState, Array]]]:
+        searches = [_PhasedSearch(plan, state, selection) for plan, state in pairs]
         shapes = [site.reply.shape for search in searches for site in search.cut.sites]
         rows = max(len(queue.order), *(length for _, length in shapes))
         extra = rows + -rows % LARGEST_TILE - len(queue.order)
@@ -133,13 +151,15 @@ class Fused:
             for task, tile in zip(tasks, self.tiles, strict=True)
         ]
 
-        def one_round(carry: Any) -> Any:
+        def one_round(carry: _Round) -> _Round:
             exchange, holdings, reply = carry
-            reply = lax.switch(choice.problem, answers, exchange.queue, reply)
+            reply = lax.switch(selection.problem, answers, exchange.queue, reply)
             exchange, after = exchange._replace(going=jnp.zeros((), bool)), []
             for number, (search, held) in enumerate(zip(searches, holdings, strict=True)):
-                go_on = functools.partial(search.go_on, reply)
-                held, exchange = _when(choice.search == number, go_on, (held, exchange))
+                resume = functools.partial(search.resume, reply)
+                held, exchange = _if_in_place(
+                    jnp.asarray(selection.search == number), resume, (held, exchange)
+                )
                 after.append(held)
             return exchange, after, reply
 

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.search.members import PAIRWISE_LIMIT
 
-DIVERSITY = slice(3, 6)  # where an entry has it, with its total and its peak so far
+# Where an entry has each figure. The diversity comes with its total and its peak so far.
+COST, VIOLATION, DIVERSITY = 1, 2, slice(3, 6)
 
 
 def slots_for(length: int) -> int:

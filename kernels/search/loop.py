@@ -1,12 +1,12 @@
 """The one loop. It carries a single run, or a group of runs that step together, with histories.
 
-A group is the same `State` with an axis for its runs.
+A group is the same `LoopState` with an axis for its runs.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,32 +20,34 @@ from jaxrel.kernels.search.driver import Plan, RunState
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.stages import SEARCH
 from jaxrel.kernels.search.task import Task
+from jaxrel.kernels.types import AnyArray, Tree
 
+# An accelerator does this many iterations between two tests of whether to go on.
 BLOCK = 8
 
 
-class State(NamedTuple):
-    """Runs under way. The slots of the ring of history entries are its first axis."""
+class LoopState(NamedTuple):
+    """A run or a group of runs under way, with the history."""
 
     run: RunState
-    clock: Array
-    ring: Array
-    last: Array
+    clock: Array  # how many iterations the loop has done
+    ring: Array  # the history's entries, with its slots on the first axis
+    last: Array  # each run's newest entry
 
 
 class PerRun(NamedTuple):
     """Stands in a plan for a number that differs among the runs of a group, along its first axis."""
 
-    values: Any
+    values: AnyArray
 
 
-def _each(function: Callable[..., Any], plan: Any, *rows: Any) -> Any:
+def _for_each_run(function: Callable[..., Tree], plan: Plan | Task, *rows: object) -> Tree:
     """Apply ``function(plan, *rows)`` to a single run, or to each run of a group."""
     if jnp.ndim(jax.tree.leaves(rows)[0]) == 0:  # the first leaf is a run's key
         return function(plan, *rows)
     leaves, structure = jax.tree.flatten(plan, lambda leaf: isinstance(leaf, PerRun))
 
-    def one(own: dict[int, Array], *rows: Any) -> Any:
+    def one(own: dict[int, AnyArray], *rows: object) -> Tree:
         numbers = [own.get(place, leaf) for place, leaf in enumerate(leaves)]
         return function(jax.tree.unflatten(structure, numbers), *rows)
 
@@ -53,89 +55,90 @@ def _each(function: Callable[..., Any], plan: Any, *rows: Any) -> Any:
     return jax.vmap(one)(own, *rows)
 
 
-def _entry(plan: Plan, run: RunState, last: Any = None) -> Array:
+def _history_entry(plan: Plan, run: RunState, last: Array | None = None) -> Array:
     """A history entry: evaluations, cost, violation, then diversity and the point on request.
 
     The diversity comes with its total and its peak over all iterations, which go on from ``last``.
     """
-    record = run.ledger.best_feasible
-    columns = [run.ledger.evaluations, record.cost, record.violation]
+    best_feasible = run.ledger.best_feasible
+    columns = [run.ledger.evaluations, best_feasible.cost, best_feasible.violation]
     if plan.logs_diversity:
         now, total, peak = jnp.zeros(3) if last is None else last[history.DIVERSITY]
         if plan.stage <= SEARCH:  # the population stands still during the polish
             now = history.diversity(driver.positions(plan, run))
         columns += [now, total + now, jnp.maximum(peak, now)]
     if plan.logs_points:
-        columns.append(record.x)
+        columns.append(best_feasible.x)
     return jnp.hstack(columns, dtype=jnp.float64)
 
 
-def populate(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> State:
+def populate(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> LoopState:
     """The first populations of the runs with these ``numbers``. Those not ``wanted`` are padding.
 
     It needs only a plain `Algorithm`, so that all algorithms can share its compiled form.
     """
-    run = _each(driver.populate, plan, random.fold_in(seed, numbers), wanted)
+    run = _for_each_run(driver.populate, plan, random.fold_in(seed, numbers), wanted)
     # The state is still the first population, which the algorithm's own `positions` may not take.
-    last = _each(_entry, dataclasses.replace(plan, algorithm=Algorithm()), run)
+    last = _for_each_run(_history_entry, dataclasses.replace(plan, algorithm=Algorithm()), run)
     ring = jnp.broadcast_to(last, (plan.history_slots, *last.shape))
-    return State(run, jnp.zeros((), jnp.int64), ring, last)
+    return LoopState(run, jnp.zeros((), jnp.int64), ring, last)
 
 
-def initial_states(plan: Plan, run: RunState) -> Any:
+def initial_states(plan: Plan, run: RunState) -> object:
     """The algorithm's own state for the runs of `populate`."""
-    return _each(driver.initial_state, plan, run)
+    return _for_each_run(driver.initial_state, plan, run)
 
 
-def start(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> State:
-    """`populate`, with the algorithm's own state."""
+def start_with_history(plan: Plan, seed: Array, numbers: Array, wanted: Array) -> LoopState:
+    """`populate` and `initial_states` in one. A `Pipeline` compiles the two apart instead."""
     state = populate(plan, seed, numbers, wanted)
     return state._replace(run=state.run._replace(state=initial_states(plan, state.run)))
 
 
-def step(plan: Plan, state: State) -> State:
+def step(plan: Plan, state: LoopState) -> LoopState:
     """Do one iteration, and note it in the history."""
-    run, clock = _each(driver.iterate, plan, state.run), state.clock + 1
+    run, clock = _for_each_run(driver.iterate, plan, state.run), state.clock + 1
     # Runs search in step with the clock, but may begin their polish at different iterations.
     now = run.iterations if plan.stage > SEARCH else clock
-    live, slot = state.run.is_in(plan.stage)[..., None], now % plan.history_slots
+    live = state.run.is_in(plan.stage)[..., None]
+    slot = now % plan.history_slots
     kept = live & history.is_kept(now, plan.history_slots)[..., None]
     needed = live if plan.logs_diversity else kept | (live & ~run.is_in(plan.stage)[..., None])
-    last = jnp.where(needed, _each(_entry, plan, run, state.last), state.last)
+    last = jnp.where(needed, _for_each_run(_history_entry, plan, run, state.last), state.last)
     if plan.stage > SEARCH:
         places = slot, jnp.arange(len(slot))
-        return State(
+        return LoopState(
             run, clock, state.ring.at[places].set(jnp.where(kept, last, state.ring[places])), last
         )
     entry = jnp.where(kept, last, lax.dynamic_index_in_dim(state.ring, slot, keepdims=False))
-    return State(run, clock, lax.dynamic_update_index_in_dim(state.ring, entry, slot, 0), last)
+    return LoopState(run, clock, lax.dynamic_update_index_in_dim(state.ring, entry, slot, 0), last)
 
 
-def has_more(stage: int, state: State, floor: Array | int) -> Array:
+def has_more(stage: int, state: LoopState, floor: Array | int) -> Array:
     """Whether some run has more to do in this stage, with more than ``floor`` rows if it shrinks."""
     going, own = state.run.is_in(stage), state.run.state
     return any_in_batch(going & (own.size > floor) if isinstance(own, Shrinking) else going)
 
 
-def shares_done(plan: Plan, state: State) -> Array:
-    return _each(driver.share_done, plan, state.run)
+def shares_done(plan: Plan, state: LoopState) -> Array:
+    return _for_each_run(driver.share_done, plan, state.run)
 
 
 def advance(
     plan: Plan,
-    state: State,
+    state: LoopState,
     steps: Array,
     floor: Array,
     block: int = 1,
-    move: Callable[[Plan, State], State] = step,
-) -> tuple[State, Array]:
+    move: Callable[[Plan, LoopState], LoopState] = step,
+) -> tuple[LoopState, Array]:
     """Do about ``steps`` iterations, ``block`` at a time. Also return how much of each run is over."""
     until = state.clock + steps
 
-    def unfinished(state: State) -> Array:
+    def unfinished(state: LoopState) -> Array:
         return (state.clock < until) & has_more(plan.stage, state, floor)
 
-    def several(state: State) -> State:
+    def several(state: LoopState) -> LoopState:
         return lax.fori_loop(0, block, lambda _, state: move(plan, state), state)
 
     state = lax.while_loop(
@@ -144,7 +147,9 @@ def advance(
     return state, shares_done(plan, state)
 
 
-def advance_in_blocks(plan: Plan, state: State, steps: Array, floor: Array) -> tuple[State, Array]:
+def advance_in_blocks(
+    plan: Plan, state: LoopState, steps: Array, floor: Array
+) -> tuple[LoopState, Array]:
     """`advance` for an accelerator, where each test of whether to go on waits for the host."""
     return advance(plan, state, steps, floor, BLOCK)
 
@@ -168,4 +173,4 @@ def remeasure(task: Task, ring: Array, last: Array) -> tuple[Members, Array]:
         return take(members, members.best_row()), residuals[members.best_row()]
 
     entries = jnp.moveaxis(jnp.concatenate([last[None], ring]), 0, -2)
-    return _each(best, task, jnp.zeros(last.shape[:-1], jnp.uint64), entries)
+    return _for_each_run(best, task, jnp.zeros(last.shape[:-1], jnp.uint64), entries)

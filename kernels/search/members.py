@@ -1,7 +1,7 @@
 """Evaluated points, and the one rule by which they are compared."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 from jaxrel.kernels import checks, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any
-
-_Arrays = TypeVar("_Arrays")
+from jaxrel.kernels.types import Tree
 
 # Up to this size, comparing all pairs is quicker than sorting.
 PAIRWISE_LIMIT = 256
@@ -178,7 +177,7 @@ class Members(NamedTuple):
         return jnp.where(valid, value, jnp.where(valid, value, worst).max())
 
 
-def take(arrays: _Arrays, rows: Array) -> _Arrays:
+def take(arrays: Tree, rows: Array) -> Tree:
     """Index the first axis of each array. The indices must be in range, which spares their checks."""
 
     def gather(array: Array) -> Array:

@@ -7,7 +7,6 @@ either. A call costs time for each array, so the small ones travel packed. A pla
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import Array, lax
 
 from jaxrel.kernels.evaluation import Request
 from jaxrel.kernels.jax_internals.cutting import Cut, Signature, Values, cut_of
+from jaxrel.kernels.jax_internals.jaxprs import Variable
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.evaluators import cut_step
@@ -35,14 +35,14 @@ class Padding:
     rows: int
     shares: int
 
-    def _padded(self, array: Array) -> Array:
+    def _pad(self, array: Array) -> Array:
         parts = array.reshape(self.shares, -1, *array.shape[1:])
         extra = [(0, 0), (0, self.rows - parts.shape[1]), *[(0, 0)] * (array.ndim - 1)]
         # A point is a better filler than zeros, for a function that loops until it converges.
         return jnp.pad(parts, extra, "edge").reshape(-1, *array.shape[1:])
 
     def ask(self, cut: Cut, index: int, values: Values) -> Request:
-        points, *keys = map(self._padded, cut.ask(index, values))
+        points, *keys = map(self._pad, cut.ask(index, values))
         return Request(points, None, keys[0] if keys else None)
 
     def tell(self, cut: Cut, index: int, values: Values, reply: Array) -> None:
@@ -51,7 +51,7 @@ class Padding:
         cut.tell(index, values, shares.reshape(size, -1))
 
 
-def request_lengths(plan: Plan, state: loop.State) -> list[Array]:
+def request_lengths(plan: Plan, state: loop.LoopState) -> list[Array]:
     """An empty array as long as each request of a step. There is none if it cannot be cut."""
     return [jnp.zeros((site.reply.shape[1], 0)) for site in cut_step(plan, state).sites]
 
@@ -62,10 +62,11 @@ def first_request(padding: Padding, plan: Plan, *group: Array) -> Request:
     return padding.ask(cut, 0, cut.given(plan, *group))
 
 
-def populate(padding: Padding, reply: Array, plan: Plan, *group: Array) -> loop.State:
+def populate(padding: Padding, reply: Array, plan: Plan, *group: Array) -> loop.LoopState:
     """`loop.populate`, given the reply to its request."""
     cut = cut_of(Signature.of(loop.populate, plan, *group))
-    cut.ask(0, values := cut.given(plan, *group))
+    values = cut.given(plan, *group)
+    cut.ask(0, values)
     padding.tell(cut, 0, values, reply)
     return cut.finish(values)
 
@@ -94,8 +95,8 @@ class _Packing:
         self.structure = signature.structure.children()[1]
         self.state = self.cut.arguments[-self.structure.num_leaves :]
         kept = {*self.state, *self.cut.carried}
-        self.large: list[Any] = []
-        self.small: dict[Any, list[Any]] = {}
+        self.large: list[Variable] = []
+        self.small: dict[np.dtype, list[Variable]] = {}
         # In this order, those that a phase leaves alone lie together and are copied as one.
         for variable in dict.fromkeys([*self.cut.arguments, *self.cut.carried]):
             kind = variable.aval.dtype
@@ -108,15 +109,15 @@ class _Packing:
             elif variable in kept:
                 self.large.append(variable)
 
-    def packed(self, values: Values) -> tuple[list[Array], list[Array]]:
-        def value(variable: Any) -> Array:
+    def pack(self, values: Values) -> tuple[list[Array], list[Array]]:
+        def value(variable: Variable) -> Array:
             aval = variable.aval
             return values[variable] if variable in values else jnp.zeros(aval.shape, aval.dtype)
 
         packs = [jnp.concatenate([value(v).ravel() for v in kind]) for kind in self.small.values()]
         return packs, list(map(value, self.large))
 
-    def unpacked(self, carry: Carry) -> Values:
+    def unpack(self, carry: Carry) -> Values:
         values = dict(zip(self.large, carry.arrays, strict=True))
         for pack, variables in zip(carry.packs, self.small.values(), strict=True):
             ends = itertools.accumulate(variable.aval.size for variable in variables)
@@ -126,12 +127,14 @@ class _Packing:
         return values
 
 
-def enter(padding: Padding, plan: Plan, state: loop.State) -> Carry:
+def enter(padding: Padding, plan: Plan, state: loop.LoopState) -> Carry:
     """Begin a step, as far as its first evaluation."""
-    packing = _Packing(signature := Signature.of(loop.step, plan, state))
-    request = padding.ask(packing.cut, 0, values := packing.cut.given(plan, state))
+    signature = Signature.of(loop.step, plan, state)
+    packing = _Packing(signature)
+    values = packing.cut.given(plan, state)
+    request = padding.ask(packing.cut, 0, values)
     going = loop.has_more(plan.stage, state, 0)
-    return Carry(*packing.packed(values), request, going, signature, padding)
+    return Carry(*packing.pack(values), request, going, signature, padding)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,20 +145,21 @@ class Phase:
 
     def __call__(self, carry: Carry, reply: Array) -> Carry:
         packing, going = _Packing(carry.signature), carry.going
-        cut, values = packing.cut, packing.unpacked(carry)
+        cut, values = packing.cut, packing.unpack(carry)
         carry.padding.tell(cut, self.index, values, reply)
-        if not (following := (self.index + 1) % len(cut.sites)):
+        following = (self.index + 1) % len(cut.sites)
+        if following == 0:  # the step is over
             state = cut.finish(values)
             values.update(zip(packing.state, jax.tree.leaves(state), strict=True))
             going = loop.has_more(SEARCH, state, 0)
         request = carry.padding.ask(cut, following, values)
-        packs, arrays = packing.packed(values)
+        packs, arrays = packing.pack(values)
         return dataclasses.replace(carry, packs=packs, arrays=arrays, request=request, going=going)
 
 
-def leave(plan: Plan, carry: Carry) -> tuple[loop.State, Array]:
+def leave(plan: Plan, carry: Carry) -> tuple[loop.LoopState, Array]:
     """The state before the step that is under way, and how much of each run is over."""
     packing = _Packing(carry.signature)
-    values = packing.unpacked(carry)
+    values = packing.unpack(carry)
     state = jax.tree.unflatten(packing.structure, [values[variable] for variable in packing.state])
     return state, loop.shares_done(plan, state)

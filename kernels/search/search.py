@@ -1,10 +1,11 @@
-"""The only door from an algorithm to the problem. Whatever passes it is made legal and counted."""
+"""An algorithm's only access to the problem. Every point is clipped, rounded and counted here."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel.kernels import checks, random, vecmath
@@ -12,19 +13,20 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.task import Evaluator, Measured, Task
 
+# How many promising points a stage may pass on to the later ones.
 SHORTLIST = 8
 
 
 @jax.jit
 def count_evaluations(before: Array, counts: Array) -> Array:
-    """A call of its own, so that `counting` can find each evaluation in a traced step."""
+    """`jax_internals.counting` finds each evaluation in a traced step by this name, so it must stay."""
     return before + counts.sum()
 
 
 class Notes(NamedTuple):
     """What the stages of a run tell the later ones, and the caller."""
 
-    shortlist: Array  # promising points other than the record, or rows of NaN
+    shortlist: Array  # promising points other than the best feasible one, or rows of NaN
     outcome: Array  # a `PolishStatus`
     standard_error: Array
 
@@ -34,11 +36,11 @@ class Ledger(NamedTuple):
 
     incumbent: Members  # the best point as the algorithm ranks and stores it
     best_feasible: Members  # the best point as it was evaluated, feasibility first, with no penalty
-    residuals: Array  # of the record
+    residuals: Array  # of ``best_feasible``
     evaluations: Array
     failures: Array
-    broken: Array
-    notes: Any = None  # `Notes`, if the run has a polish
+    broken: Array  # whether a point with a NaN coordinate was proposed
+    notes: Notes | None = None  # if the run has a polish
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +62,7 @@ class Search:
     _ledger: Ledger
     _allowance: Array
     _noise: Array
-    _stores_rounded: Array
+    _stores_rounded: Array | np.bool_
 
     @property
     def lower(self) -> Array:
@@ -129,7 +131,7 @@ class Search:
             where = jnp.broadcast_to(where, len(points)).astype(bool)
         inside = self._clip(points)
         found, search = self._measure(inside, where, probe=probe)
-        members = self._ranked(found.members)
+        members = self._penalise(found.members)
         stored = inside
         if self._task.integer is not None:
             stored = jnp.where(self._stores_rounded, members.x, inside)
@@ -137,18 +139,18 @@ class Search:
         if probe:
             return members, search
         incumbent = self._ledger.incumbent.greedy(take(members, members.best_row()))
-        return members, search._noting(incumbent=incumbent)
+        return members, search._with_ledger(incumbent=incumbent)
 
     def _clip(self, points: Array) -> Array:
         inside = vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper)
-        # A request needs its points as reals, and `once` would store them twice for it.
+        # A request stores its points anyway, so `once` would store them a second time.
         requested = isinstance(self._task.objective, Evaluator) and self._task.objective.on_cpu
         return jax.lax.optimization_barrier(inside) if requested else vecmath.once(inside)
 
-    def _noting(self, **entries: Any) -> "Search":
+    def _with_ledger(self, **entries: Any) -> "Search":
         return dataclasses.replace(self, _ledger=self._ledger._replace(**entries))
 
-    def _admitted(self, inside: Array, where: Array | None) -> tuple[Array, Array]:
+    def _admit(self, inside: Array, where: Array | None) -> tuple[Array, Array]:
         """The rows that get a value, and those that count. A run with a memory may know some."""
         task, spent = self._task, self._ledger.evaluations
         left = self._allowance - spent
@@ -165,12 +167,12 @@ class Search:
         self, inside: Array, where: Array | None, probe: bool = False, derivative: str | None = None
     ) -> tuple[Measured, "Search"]:
         task, ledger = self._task, self._ledger
-        answered, counts = self._admitted(inside, where)
+        answered, counts = self._admit(inside, where)
         undefined = counts & jnp.isnan(inside).any(axis=1)
         answered, counts = answered & ~undefined, counts & ~undefined
         noise = random.fold_in(self._noise, ledger.evaluations)
         found = task.measure_rows(inside, noise, answered, derivative, where is not None)
-        search = self._noting(
+        search = self._with_ledger(
             evaluations=count_evaluations(ledger.evaluations, counts),
             failures=ledger.failures + (counts & jnp.isinf(found.members.violation)).sum(),
             broken=ledger.broken | undefined.any(),
@@ -180,12 +182,12 @@ class Search:
         row = found.members.best_row()
         winner = take(found.members, row)
         improved = winner.beats(ledger.best_feasible)
-        return found, search._noting(
+        return found, search._with_ledger(
             best_feasible=ledger.best_feasible.replace(improved, winner),
             residuals=jnp.where(improved, take(found.residuals, row), ledger.residuals),
         )
 
-    def _ranked(self, members: Members) -> Members:
+    def _penalise(self, members: Members) -> Members:
         penalty = self._task.penalty
         if penalty is None:
             return members
@@ -200,19 +202,25 @@ def ledger_of(search: Search) -> Ledger:
     return search._ledger
 
 
-def note(search: Search, **entries: Array) -> Search:
+def notes_of(search: Search) -> Notes:
+    """The `Notes` of a run that has a polish."""
+    assert search._ledger.notes is not None
+    return search._ledger.notes
+
+
+def update_notes(search: Search, **entries: Array) -> Search:
     """Change the run's `Notes`."""
-    notes = search._ledger.notes
+    notes = notes_of(search)
     typed = {name: jnp.asarray(v, getattr(notes, name).dtype) for name, v in entries.items()}
-    return search._noting(notes=notes._replace(**typed))
+    return search._with_ledger(notes=notes._replace(**typed))
 
 
-def shortlisted(search: Search, place: Array, point: Array) -> Search:
+def add_to_shortlist(search: Search, place: Array, point: Array) -> Search:
     """Offer a point to the later stages, if there are any. An idle run offers nothing."""
     if (notes := search._ledger.notes) is None:
         return search
     here = (jnp.arange(SHORTLIST) == place) & (search.evaluations < search.budget)
-    return note(search, shortlist=jnp.where(here[:, None], point, notes.shortlist))
+    return update_notes(search, shortlist=jnp.where(here[:, None], point, notes.shortlist))
 
 
 def examine(
@@ -227,13 +235,14 @@ def examine(
 
 
 def prefer(search: Search, where: Array, point: Members, residuals: Array) -> Search:
-    """Make an evaluated point the record, although it may be worse."""
+    """Make an evaluated point the best feasible one, although it may be worse."""
     ledger = search._ledger
     residuals = jnp.where(where, residuals, ledger.residuals)
-    return search._noting(
+    return search._with_ledger(
         best_feasible=ledger.best_feasible.replace(where, point), residuals=residuals
     )
 
 
 def tolerances_of(search: Search) -> Array:
+    """The tolerance of each residual, which is 0 for an inequality."""
     return search._task.tolerances()

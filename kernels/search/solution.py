@@ -4,12 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel.kernels.search.choices import Choices, chosen
 from jaxrel.kernels.search.members import Members
-from jaxrel.kernels.search.task import unmeasured
+from jaxrel.kernels.search.task import unmeasured_cost
 from jaxrel.kernels.status import Status, explained, first_that_holds, labels
+from jaxrel.kernels.types import AnyArray, ArrayModule, Texts
 
 
 class RunStatus(Status):
@@ -62,7 +65,13 @@ class PolishStatus(Status):
     )
 
 
-def message_of(status: Any, polish_status: Any) -> str:
+# A result is ``ok`` only with one of these endings, each of which implies a feasible point.
+GOOD_ENDINGS = (RunStatus.BUDGET, RunStatus.TARGET, RunStatus.STALLED, RunStatus.EXHAUSTED)
+# A polish that was skipped says nothing about the point, but these speak against it.
+DOUBTFUL_POLISHES = (PolishStatus.FAILED, PolishStatus.UNFINISHED, PolishStatus.NO_MARGIN)
+
+
+def message_of(status: Texts, polish_status: Texts) -> str:
     """What these labels mean. For arrays, the message of each label in them, with its count."""
     troubles = explained(PolishStatus, polish_status).splitlines()
     return "\n".join([explained(RunStatus, status), *(t for t in troubles if not t.endswith(": "))])
@@ -88,7 +97,7 @@ class Solution(NamedTuple):
     polish_status: Array
 
     @property
-    def label(self) -> Any:
+    def label(self) -> Texts:
         """The status as text, such as "budget". It cannot be read inside ``jit``."""
         return labels(RunStatus, self.status)
 
@@ -97,6 +106,18 @@ class Solution(NamedTuple):
         """What the status means, and what to try."""
         return message_of(self.label, labels(PolishStatus, self.polish_status))
 
+    @property
+    def ok(self) -> Array:
+        """Whether nothing that is known speaks against the result, as in `Runs.ok`. It can be traced."""
+        ended_well = jnp.isin(self.status, np.array(GOOD_ENDINGS, np.int32))
+        in_doubt = jnp.isin(self.polish_status, np.array(DOUBTFUL_POLISHES, np.int32))
+        return ended_well & ~in_doubt & ~jnp.isnan(self.standard_error)
+
+    @property
+    def calls(self) -> Array:
+        """The same as ``evaluations``."""
+        return self.evaluations
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +125,7 @@ class Goal:
     """What turns a cost and residuals back into a value and slacks."""
 
     sign: int
-    target: Any
+    target: Array
     inequalities: int = dataclasses.field(metadata={"static": True})
     equalities: int = dataclasses.field(metadata={"static": True})
     noisy: bool = dataclasses.field(metadata={"static": True})
@@ -113,7 +134,9 @@ class Goal:
     unpolished: int = dataclasses.field(default=0, metadata={"static": True})
 
 
-def conclude(xp: Any, run: Any, best: Members, residuals: Any, goal: Goal) -> dict[str, Any]:
+def conclude(
+    xp: ArrayModule, run: Any, best: Members, residuals: AnyArray, goal: Goal
+) -> dict[str, Any]:
     """A run's figures in the user's terms. Leading axes are runs, and ``xp`` is NumPy or JAX's."""
     failed, reached = xp.isinf(best.violation), run.ending == RunStatus.TARGET
     invalid = run.ending == RunStatus.INVALID
@@ -127,8 +150,11 @@ def conclude(xp: Any, run: Any, best: Members, residuals: Any, goal: Goal) -> di
     }
     splits = [goal.inequalities, goal.inequalities + goal.equalities]
     below, above, under = xp.split(residuals, splits, axis=-1)
-    spared = (best.violation > 0) & (best.cost >= unmeasured(run.ledger.best_feasible.x.dtype))
-    gaps = xp.where(spared[..., None], xp.nan, xp.maximum(above, under))
+    # With ``constraints_first``, an infeasible point has no objective value and no equalities.
+    not_called = (best.violation > 0) & (
+        best.cost >= unmeasured_cost(run.ledger.best_feasible.x.dtype)
+    )
+    gaps = xp.where(not_called[..., None], xp.nan, xp.maximum(above, under))
     notes, error = run.ledger.notes, xp.full(failed.shape, xp.nan if goal.noisy else 0.0)
     polished = xp.full(failed.shape, goal.unpolished, "int32")
     if notes is not None:
@@ -137,7 +163,7 @@ def conclude(xp: Any, run: Any, best: Members, residuals: Any, goal: Goal) -> di
     return {
         "x": xp.where(invalid[..., None], xp.nan, chosen(goal.choices, best.x, xp)),
         "slack": 0.0 - xp.concatenate([below, gaps], axis=-1),
-        "value": xp.where(failed | spared, xp.nan, goal.sign * best.cost),
+        "value": xp.where(failed | not_called, xp.nan, goal.sign * best.cost),
         "violation": best.violation,
         "feasible": best.violation == 0,
         "status": first_that_holds(conditions, run.ending, xp),

@@ -14,6 +14,7 @@ from jax import Array
 from jaxrel.kernels.lockstep import select
 from jaxrel.kernels.search.search import Search
 from jaxrel.kernels.search.solution import RunStatus
+from jaxrel.kernels.types import ArrayModule
 
 SEARCH, EVERY_STAGE = 0, -1
 _FEWEST_STEPS = 2
@@ -41,27 +42,29 @@ class Polisher(Protocol):
     def explores(self) -> bool:
         """Whether it is one more search, which a run that has stalled does without."""
 
-    def init(self, search: Search) -> Any: ...
+    def init(self, search: Search) -> object: ...
 
-    def step(self, key: Array, state: Any, search: Search) -> tuple[Any, Search]: ...
-
-
-class Work(NamedTuple):
-    """An amount of a run's budget."""
-
-    iterations: Any
-    evaluations: Any
+    def step(self, key: Array, state: Any, search: Search) -> tuple[object, Search]: ...
 
 
-class Schedule(NamedTuple):
+class Quota(NamedTuple):
+    """An amount of a run's budget, or an array with one for each stage."""
+
+    iterations: Array
+    evaluations: Array
+
+
+class StageSchedule(NamedTuple):
     """Where a run is among its stages."""
 
     stage: Array
-    stalled: Array
+    stalled: Array  # whether an earlier stage has stalled
     busy_at: Array  # the last iteration that evaluated a new point, or began a stage
 
 
-def reserves(polishers: tuple[Polisher, ...], whole: Work, first: int, xp: Any = jnp) -> Work:
+def reserves(
+    polishers: tuple[Polisher, ...], whole: Quota, first: int, xp: ArrayModule = jnp
+) -> Quota:
     """What is kept back for each stage, in whole steps. ``first`` is the first population."""
     shares = np.array([0.0, *(polisher.share for polisher in polishers)])
     rows = np.array([1, *(polisher.rows for polisher in polishers)])
@@ -74,38 +77,38 @@ def reserves(polishers: tuple[Polisher, ...], whole: Work, first: int, xp: Any =
         )
     )
     useful = xp.minimum(by_iterations, by_evaluations) >= _FEWEST_STEPS
-    return Work(useful * by_iterations, useful * by_evaluations * rows)
+    return Quota(useful * by_iterations, useful * by_evaluations * rows)
 
 
-def deadline_of(stage: Array | int, whole: Work, reserved: Work) -> Work:
+def deadline_of(stage: Array | int, whole: Quota, reserved: Quota) -> Quota:
     """A stage may spend all that is not kept for the later ones."""
     later = np.arange(len(reserved.iterations)) > jnp.asarray(stage)
     return jax.tree.map(lambda total, each: total - (later * each).sum(), whole, reserved)
 
 
 def exploring(polishers: tuple[Polisher, ...]) -> np.ndarray:
+    """Which stages explore. Only those can stall, and a run that has stalled skips them."""
     return np.array([True, *(polisher.explores for polisher in polishers)])
 
 
-def following(
+def next_stage(
     polishers: tuple[Polisher, ...],
-    schedule: Schedule,
+    schedule: StageSchedule,
     ending: Array,
-    now: Work,
-    whole: Work,
-    reserved: Work,
-) -> tuple[Array, Schedule, Work]:
+    now: Quota,
+    whole: Quota,
+    reserved: Quota,
+) -> tuple[Array, StageSchedule, Quota]:
     """For a stage that has this ``ending``: the run's ending, its next stage and that one's deadline."""
-    stalled, numbers = (
-        schedule.stalled | (ending == RunStatus.STALLED),
-        np.arange(1 + len(polishers)),
-    )
+    stalled = schedule.stalled | (ending == RunStatus.STALLED)
+    numbers = np.arange(1 + len(polishers))
     due = (
         (numbers > schedule.stage) & (reserved.evaluations > 0) & ~(stalled & exploring(polishers))
     )
-    stage = due.argmax()
+    stage = jnp.argmax(due)
+    # A run that has stalled spends only the stage's own reserve, and not what the search left over.
     own = jax.tree.map(lambda spent, each: spent + (each * (numbers == stage)).sum(), now, reserved)
     deadline = select(stalled, own, deadline_of(stage, whole, reserved))
     ending = jnp.where(stalled, int(RunStatus.STALLED), ending)
     ending = jnp.where(due.any(), int(RunStatus.RUNNING), ending)
-    return ending, Schedule(stage, stalled, now.iterations), deadline
+    return ending, StageSchedule(stage, stalled, now.iterations), deadline

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.evaluation import Request
@@ -20,10 +22,10 @@ class Measured(NamedTuple):
 
     members: Members
     residuals: Array
-    jacobian: Any
+    jacobian: Array | None
 
 
-def unmeasured(dtype: Any) -> float:
+def unmeasured_cost(dtype: DTypeLike) -> float:
     """The cost of an infeasible point at which the objective was not called."""
     return float(jnp.finfo(dtype).max)
 
@@ -44,7 +46,8 @@ class Hooks(NamedTuple):
     """What a kind of problem may add to its functions. The driver only passes these on."""
 
     domain: Any = None  # a pytree, which algorithms find as `Search.domain`
-    place: Any = None  # place(domain, point, upper) moves a point drawn for the first population
+    # place(domain, point, upper) moves a point that was drawn for the first population.
+    place: Callable[..., Array] | None = None
 
 
 class Task(NamedTuple):
@@ -57,16 +60,17 @@ class Task(NamedTuple):
     sign: Array
     lower: Array
     upper: Array
-    integer: Any  # a mask, or None
+    integer: Array | None  # a mask
     penalty: Array | None
     hooks: Hooks
-    valid: Any  # whether the traced numbers of the problem and of the run are acceptable
+    # Whether the traced numbers of the problem and of the run are acceptable, if there are any.
+    valid: Array | None
     # If not None, the objective is called only where the inequalities hold.
-    constraints_first: Any = None
+    constraints_first: Array | np.bool_ | None = None
     # If not None, admit(points, wanted, spent, left) tells the rows to answer and the new ones.
-    admit: Any = None
+    admit: Callable[[Array, Array, Array, Array], tuple[Array, Array]] | None = None
     # How many of the residuals are of inequalities. Only a polish needs it.
-    inequalities: Any = None
+    inequalities: Array | np.integer | None = None
 
     def snap(self, x: Array) -> Array:
         """Round the integer coordinates, halves away from zero as in the papers' MATLAB.
@@ -85,7 +89,8 @@ class Task(NamedTuple):
         return len(jax.eval_shape(self.measure, self.lower, jnp.uint64(0), True)[1])
 
     def tolerances(self) -> Array:
-        """That of each residual, which is 0 for an inequality."""
+        """The tolerance of each residual, which is 0 for an inequality."""
+        assert self.inequalities is not None
         return self.equality_tolerance * (jnp.arange(self.residual_count()) >= self.inequalities)
 
     def measure(self, x: Array, key: Array, counts: Array) -> tuple[Array, Array]:
@@ -104,7 +109,7 @@ class Task(NamedTuple):
             gap = gap if skipped is None else jnp.where(skipped, 0, gap)
             residuals += [gap - self.equality_tolerance, -gap - self.equality_tolerance]
         value = self.sign * self.objective(x, key, counts)
-        value = value if skipped is None else jnp.where(skipped, unmeasured(x.dtype), value)
+        value = value if skipped is None else jnp.where(skipped, unmeasured_cost(x.dtype), value)
         return value, jnp.concatenate(residuals)
 
     def measure_rows(
@@ -120,9 +125,11 @@ class Task(NamedTuple):
         Value and violation are infinite where the row does not count, the objective is not
         finite or a residual is NaN. If ``sparse``, many rows may not count.
         """
-        keys, given, x = random.fold_in(key, jnp.arange(len(x))), x, self.legal(x)
+        keys = random.fold_in(key, jnp.arange(len(x)))
+        given, x = x, self.legal(x)
         if isinstance(evaluator := self.objective, Evaluator):
-            (rows, dim), values = x.shape, 1 + evaluator.residuals
+            rows, dim = x.shape
+            values = 1 + evaluator.residuals
             asked = Request(given, counts, keys if evaluator.noisy else None)
             size = values * (1 + dim) if derivative else values
             reply = evaluator.reply(asked, size, derivative, sparse)
@@ -142,7 +149,7 @@ class Task(NamedTuple):
         if derivative is None:
             # With the points along the last axis, sums over a few coordinates still vectorise.
             return *jax.vmap(self.measure, -1, -1)(x, keys, counts), None
-        transform: Any = jax.jacfwd if derivative == "forward" else jax.jacrev
+        transform = jax.jacfwd if derivative == "forward" else jax.jacrev
         derive = jax.vmap(transform(self._stacked, has_aux=True), out_axes=(0, -1))
         jacobian, (value, residuals) = derive(x.T, keys, counts)
         return value, residuals, jacobian

@@ -53,7 +53,7 @@ def taken(monkeypatch):
 
     def advance(self, which, inputs, state, *limits):
         own = getattr(state.run.state, "members", state.run.state)
-        way = "fused" if self._in_fusion(which) else "linked" if self.linked else "direct"
+        way = "fused" if self._fused_loop(which) else "linked" if self.linked else "direct"
         seen.add((way, None if own is None else own.x.shape[1]))
         return real(self, which, inputs, state, *limits)
 

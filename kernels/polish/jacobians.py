@@ -1,5 +1,6 @@
-"""The slopes of a problem's functions at some points, by JAX's derivatives or by differences."""
+"""The Jacobians of a problem's functions at some points, by autodiff or by finite differences."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,17 +13,19 @@ from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search, examine, tolerances_of
 
 DIFFERENCES = "differences"
-# An infinite slope at a bound counts as this many times the function's largest finite one.
+# An infinite derivative at a bound counts as this many times the function's largest finite one.
 _STEEP = 100
-# The large terms of a balance may cancel in its slopes too, which then hide how coarsely it is
+# The large terms of a balance may cancel in its gradient too, which then hides how coarsely it is
 # rounded. So an equality's margin is at least this share of its tolerance, up to a limit.
 _EQUALITY_SHARE, _EQUALITY_MARGIN = 1e-6, 1e-10
 
 
-class Sloped(NamedTuple):
+class Linearisation(NamedTuple):
+    """Evaluated points with their Jacobians, one for each chain."""
+
     members: Members
     points: sqp.Point
-    defined: Array  # whether every slope that is not at a bound was finite
+    defined: Array  # whether every derivative that is not at a bound was finite
 
 
 def spacings(dtype: jnp.dtype) -> np.ndarray:
@@ -33,7 +36,8 @@ def spacings(dtype: jnp.dtype) -> np.ndarray:
 def _by_differences(
     search: Search, points: Array, free: np.ndarray, spacing: Array, others: Array
 ) -> tuple[Members, Array, Array, Search]:
-    (chains, dim), along = points.shape, np.eye(points.shape[1], dtype=bool)[free]
+    chains, dim = points.shape
+    along = np.eye(dim, dtype=bool)[free]
     size = jnp.maximum(
         spacing[:, None] * search.width, spacings(points.dtype)[0] ** 1.5 * jnp.abs(points)
     )
@@ -49,17 +53,17 @@ def _by_differences(
     changes = (
         values[chains : chains + len(probes)].reshape(chains, len(free), -1) - values[:chains, None]
     )
-    slopes = jnp.swapaxes(changes, 1, 2) / (moved - points)[:, None, free]
+    quotients = jnp.swapaxes(changes, 1, 2) / (moved - points)[:, None, free]
     # A probe that failed says nothing of how steep the function is.
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, jnp.nan)
-    jacobian = jnp.zeros((*slopes.shape[:2], dim), slopes.dtype).at[..., free].set(slopes)
+    quotients = jnp.where(jnp.isfinite(quotients), quotients, jnp.nan)
+    jacobian = jnp.zeros((*quotients.shape[:2], dim), quotients.dtype).at[..., free].set(quotients)
     return found.members.take(slice(chains)), values[:chains], jacobian, search
 
 
-def _tamed(
+def _finite_linearisation(
     search: Search, free: np.ndarray, x: Array, values: Array, jacobian: Array
 ) -> tuple[sqp.Point, Array]:
-    """An infinite slope at a bound becomes a steep one, and any other that is not finite 0."""
+    """An infinite derivative at a bound becomes a steep one, and any other that is not finite 0."""
     finite, at_bound = jnp.isfinite(jacobian), (x <= search.lower) | (x >= search.upper)
     largest = jnp.abs(jnp.where(finite, jacobian * search.width, 0))[:, free].max(axis=1)
     size = jnp.maximum(largest, jnp.abs(values))
@@ -75,14 +79,17 @@ def _tamed(
 
 def measure(
     search: Search, points: Array, free: np.ndarray, mode: str, spacing: Array, others: Array
-) -> tuple[Sloped, Search]:
-    """Evaluate ``points`` with their slopes. Differences evaluate the ``others`` in the same batch."""
+) -> tuple[Linearisation, Search]:
+    """Evaluate ``points`` with their Jacobians. Differences evaluate the ``others`` in the same batch."""
     if mode == DIFFERENCES:
         members, values, jacobian, search = _by_differences(search, points, free, spacing, others)
     else:
-        (members, residuals, jacobian), search = examine(search, points, derivative=mode)
-        values = jnp.column_stack([members.cost, residuals])
-    tamed, defined = jax.vmap(lambda *row: _tamed(search, free, *row))(members.x, values, jacobian)
+        found, search = examine(search, points, derivative=mode)
+        assert found.jacobian is not None
+        members, jacobian = found.members, found.jacobian
+        values = jnp.column_stack([members.cost, found.residuals])
+    linearise = functools.partial(_finite_linearisation, search, free)
+    linear, defined = jax.vmap(linearise)(members.x, values, jacobian)
     least = jnp.minimum(_EQUALITY_SHARE * tolerances_of(search), _EQUALITY_MARGIN)
-    tamed = tamed._replace(margins=jnp.maximum(tamed.margins, least))
-    return Sloped(members, tamed, defined), search
+    linear = linear._replace(margins=jnp.maximum(linear.margins, least))
+    return Linearisation(members, linear, defined), search

@@ -1,0 +1,79 @@
+"""The results of a group of runs as NumPy columns, with a row for each run."""
+
+import jax
+import numpy as np
+
+from jaxrel._optimize.pipeline import Inputs, Pipeline
+from jaxrel._optimize.planning import Setup
+from jaxrel.kernels.search import driver, history, loop
+from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.search.solution import PolishStatus, RunStatus, conclude
+from jaxrel.kernels.status import labels
+
+Columns = dict[str, np.ndarray]
+
+
+def history_length(setup: Setup) -> int:
+    """How many entries each run's history has."""
+    limits, length = setup.plan.limits, setup.plan.history_slots + 1
+    if limits.evaluations == driver.UNLIMITED:
+        return min(length, int(limits.iterations) + 1)
+    return length
+
+
+def columns_of(setup: Setup, pipeline: Pipeline, inputs: Inputs, state: loop.LoopState) -> Columns:
+    """The results of a group, as they stand."""
+    run = jax.tree.map(np.asarray, state.run._replace(state=None, polish=None))
+    best = run.ledger.best_feasible, run.ledger.residuals
+    if inputs.exact is not None:
+        best = pipeline.remeasure(state).on(inputs.device)(inputs.exact, state.ring, state.last)
+    best_feasible, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)
+    columns = conclude(np, run, best_feasible, residuals, setup.goal)
+    columns["status"] = labels(RunStatus, columns["status"])
+    columns["polish_status"] = labels(PolishStatus, columns["polish_status"])
+    return columns | _history_columns(setup, state, run.iterations, best_feasible)
+
+
+def _history_columns(
+    setup: Setup, state: loop.LoopState, iterations: np.ndarray, best_feasible: Members
+) -> Columns:
+    """Each run's history, which ends with its result, and its diversity if that was logged."""
+    last = np.array(state.last)
+    last[:, history.COST] = best_feasible.cost
+    last[:, history.VIOLATION] = best_feasible.violation
+    when, entries = history.unroll(np.asarray(state.ring), last, iterations, history_length(setup))
+    spent, cost, violation, *rest = np.moveaxis(entries, -1, 0)
+    # The polish may give up the last bits of a value for a margin inside the constraints. Earlier
+    # entries are raised to match, so that a history never gets worse.
+    costs = np.fmax.accumulate(np.where(violation == 0, cost, np.nan)[:, ::-1], axis=1)[:, ::-1]
+    columns = {
+        "history_iteration": when,
+        "history_evaluations": spent.astype(np.int64),
+        "history_value": np.where(violation == 0, setup.goal.sign * costs, np.nan),
+        "history_violation": violation,
+    }
+    if not setup.plan.logs_diversity:
+        return columns
+    _, total, peak = last[:, history.DIVERSITY].T
+    overall = {"diversity_mean": total / (iterations + 1), "diversity_peak": peak}
+    return overall | columns | {"history_diversity": rest[0]}
+
+
+def within_iteration(
+    setup: Setup, before: Columns, after: Columns, unanswered: np.ndarray
+) -> Columns:
+    """The results in the middle of an iteration, of which each run has some points ``unanswered``.
+
+    The iteration led from ``before`` to ``after`` with NaN for those answers, which must not count.
+    """
+    running = before["status"] == RunStatus.RUNNING.label
+    # A function that turned such a NaN into a number has made up a value.
+    none_made_up = after["failures"] - before["failures"] >= unanswered
+    usable = running & none_made_up & (not setup.plan.estimates)
+    for name in ("evaluations", "failures"):
+        after[name] = after[name] - unanswered
+    after["history_evaluations"] = np.minimum(
+        after["history_evaluations"], after["evaluations"][:, None]
+    )
+    after |= {name: before[name] for name in ("status", "polish_status", "iterations")}
+    return {name: np.where(usable, after[name].T, before[name].T).T for name in after}

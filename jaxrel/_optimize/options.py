@@ -1,0 +1,43 @@
+"""The options of a run, which `optimize`, `sweep`, `solver` and `AskTell` share."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from jaxrel.kernels.types import Seed
+
+# The default of `optimize`. An entry point that uses it too shares compiled programs with that.
+USUAL_HISTORY = 512
+
+
+class RunOptions(NamedTuple):
+    """The options as the caller gave them. `planning.prepare` is the one place that checks them.
+
+    The docstring of `optimize` describes all but the last two.
+
+    Attributes:
+        key: The seed's key. Planning uses it only to pick the point at which a black box is first
+            called, to learn how many values the box returns.
+        remembers: Whether `Auto` may look up the points that a black box has already evaluated.
+    """
+
+    population: int | None = None
+    iterations: int | None = None
+    evaluations: int | None = None
+    start: ArrayLike | None = None
+    target: float | None = None
+    stall: int | None = None
+    stall_tolerance: float = 0.0
+    penalty: float | None = None
+    polish: bool | None = None
+    dtype: DTypeLike = "float64"
+    history: int = 2
+    diversity: bool = False
+    key: Seed = 0
+    remembers: bool = True
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the options out of the ``locals()`` of an entry point, which are its arguments."""
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
