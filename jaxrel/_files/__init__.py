@@ -1,15 +1,32 @@
-"""Users' own files. The readers are imported on first use, as pydantic is slow to import."""
+"""Users' own files.
+
+`load` hands a TOML file to `models`, and an Open-PSA file to `fault_trees`. A model may name CSV
+files and workbooks, which `tables` reads. The modules here hold what those folders share: `text`
+decodes a file, `messages` words the refusals and notes, and `missions` turns lives into a system.
+The readers are imported on first use, as pydantic is slow to import.
+"""
 
 import os
+import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal, overload
 
+from jaxrel._files.messages import at
+from jaxrel._files.study_arguments import StudyArguments
+from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+
+if TYPE_CHECKING:
+    from jaxrel._files.models.loading import LoadedModel
+    from jaxrel._files.models.source import Record
+    from jaxrel._systems.model import SystemModel
+    from jaxrel.problems.problem import Problem
+    from jaxrel.problems.structural.limit_state import LimitState
 
 
 def load_model(
     path: str | os.PathLike[str], *, time: float | None = None, work_limit: int | None = None
-) -> Any:
+) -> "Problem | LimitState | SystemModel | StudyArguments":
     """Read a model from a TOML file, whose keys tell its kind, or a fault tree from Open-PSA XML.
 
     Formulas are parsed, never run as code. A model that names a Python function runs that file.
@@ -21,7 +38,7 @@ def load_model(
 
     Returns:
         A `Problem`, a `LimitState`, a `SystemModel`, or for a study a dict of the keyword
-        arguments of `run_study`.
+        arguments of `run_study`. A type checker learns which from `isinstance`.
 
     Raises:
         InputError: With the file, the key or row, what was found and what is allowed.
@@ -29,30 +46,63 @@ def load_model(
     return load(path, None, time, work_limit)
 
 
+@overload
+def load(path: str | os.PathLike[str], kind: Literal["study"]) -> StudyArguments: ...
+@overload
 def load(
     path: str | os.PathLike[str],
     kind: str | None = None,
     time: float | None = None,
     work_limit: int | None = None,
-    record: Any = None,
-) -> Any:
+    record: "Record | None" = None,
+) -> "LoadedModel": ...
+def load(
+    path: str | os.PathLike[str],
+    kind: str | None = None,
+    time: float | None = None,
+    work_limit: int | None = None,
+    record: "Record | None" = None,
+) -> "LoadedModel":
     """Read a model that must be of one ``kind``: "problem", "limit state", "system" or "study"."""
-    from jaxrel._files.models import loading
-
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the model must be the path of a TOML file, not {path!r}")
-    return loading.load(Path(path), kind, time, work_limit, record)
+    file = Path(path)
+    time = None if time is None else checks.real_number("time", time, 0)
+    tree = re.fullmatch(r"(?P<file>.*\.xml)(?:#(?P<gate>.*))?", file.name, re.IGNORECASE)
+    if tree is None:
+        from jaxrel._files.models import loading
+
+        return loading.load(file, kind, time, work_limit, record)
+    from jaxrel._files.fault_trees import open_psa
+
+    with at(file):
+        if kind not in (None, "system"):
+            raise InputError(f"this is a fault tree, not a {kind}. Use `jaxrel system`")
+        return open_psa.load(file.with_name(tree["file"]), tree["gate"] or "", time, work_limit)
 
 
+# A problem is asked for only by the name of a file, as the catalogue's need a dimension.
+@overload
+def named(name: str, kind: Literal["problem"]) -> "tuple[Problem, Record]": ...
+@overload
+def named(name: str, kind: Literal["limit state"]) -> "tuple[LimitState | str, Record | None]": ...
+@overload
+def named(
+    name: str, kind: Literal["system"], time: float | None = None, work_limit: int | None = None
+) -> "tuple[SystemModel | str, Record | None]": ...
 def named(
     name: str, kind: str, time: float | None = None, work_limit: int | None = None
-) -> tuple[Any, Any]:
-    """The model that a command's argument means, and for a file the `Record` of its reading."""
+) -> "tuple[LoadedModel | str, Record | None]":
+    """Load the file that a command's argument names, with the `Record` of its reading.
+
+    A name from the catalogue is returned as it is, with no record.
+    """
     if not is_file(name):
         return name, None
     from jaxrel._files.models.source import Record
 
-    return load(name, kind, time, work_limit, record := Record()), record
+    record = Record()
+    return load(name, kind, time, work_limit, record), record
 
 
 def is_file(name: str) -> bool:

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import jaxrel
 from jaxrel import InputError
-from jaxrel._files.tables.finding import read_table
-from jaxrel._files.tables.table import Request
+from jaxrel._files.tables.locate import read_table
+from jaxrel._files.tables.table import TableRequest
 
 CLEAN = "name,reliability\npump,0.999\nvälve,0.95\n"
 EXPECTED = {"pump": 0.999, "välve": 0.95}
@@ -39,7 +39,7 @@ def system(folder, content, second="välve", name="parts.csv"):
 
 def numbers(folder, content):
     (folder / "t").write_bytes(content.encode() if isinstance(content, str) else content)
-    table = read_table(folder / "t", Request(["x", "y"]))
+    table = read_table(folder / "t", TableRequest(["x", "y"]))
     for row in table.rows:
         table.check_width(row)
     return [number for row in table.rows for number in table.numbers(row).values()]

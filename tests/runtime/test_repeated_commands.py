@@ -82,7 +82,7 @@ def test_an_edited_source_gives_its_own_answer(process, tmp_path):
     command = "reliability", margin(tmp_path, '"R - S - 1"'), *QUICK
     assert process(*command, PYTHONPATH=str(copy.parent))[0]["beta"] == pytest.approx(2)
     # The parsed formula stays the same, and only what a step does changes.
-    with (copy / "problems" / "formula.py").open("a") as file:
+    with (copy / "problems" / "formula_evaluation.py").open("a") as file:
         file.write("\n_before = _run\ndef _run(*arguments): return _before(*arguments) + 2\n")
     assert process(*command, PYTHONPATH=str(copy.parent))[0]["beta"] == pytest.approx(4)
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import graphlib
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,27 +37,29 @@ def running_time(value: float) -> Term:
     return Term(value, "time")
 
 
-def _worked_out(operation: str, operands: Sequence[ArrayLike]) -> np.ndarray:
+def _evaluate(operation: str, operands: Sequence[ArrayLike]) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.asarray(functools.reduce(_OPERATIONS[operation], operands))
 
 
-def applied(operation: str, terms: Sequence[Term]) -> Term:
-    value = float(_worked_out(operation, [term.value for term in terms]))
+def combine(operation: str, terms: Sequence[Term]) -> Term:
+    value = float(_evaluate(operation, [term.value for term in terms]))
     if all(term.is_constant for term in terms):
         return Term(value)
     return Term(value, operation, tuple(terms))
 
 
-def _share(time: Term, mission: float) -> float:
+def _duty(time: Term, mission: float) -> float:
+    """The share of the mission that this time is."""
     return time.value / mission if mission else 1.0
 
 
-class _Formula:
+class _TimeFunction:
     """A term as a function of the time. A parameter that it reads twice is worked out once."""
 
     def __init__(self, whole: Term, mission: float) -> None:
-        reads, waiting = dict[Term, tuple[Term, ...]](), [whole]
+        reads: dict[Term, tuple[Term, ...]] = {}
+        waiting = [whole]
         while waiting:
             if (term := waiting.pop()) not in reads:
                 reads[term] = term.operands
@@ -64,35 +67,40 @@ class _Formula:
         self._terms = list(graphlib.TopologicalSorter(reads).static_order())
         self._mission = mission
 
-    def uncut(self, time: np.ndarray) -> np.ndarray:
+    def unclipped(self, time: np.ndarray) -> np.ndarray:
         values: dict[Term, ArrayLike] = {}
         for term in self._terms:
             if term.operands:
-                values[term] = _worked_out(term.operation, [values[own] for own in term.operands])
+                values[term] = _evaluate(term.operation, [values[own] for own in term.operands])
             elif term.is_constant:
                 values[term] = term.value
             else:
-                values[term] = _share(term, self._mission) * time
+                values[term] = _duty(term, self._mission) * time
         return np.asarray(values[self._terms[-1]])
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
-        chance = self.uncut(time)
+        chance = self.unclipped(time)
         if not np.isfinite(chance).all():  # it may divide by the time, and have a limit at 0
-            chance = self.uncut(np.maximum(time, 1e-290))
-        # Shares that add up to 1 but for rounding must not leave a chance of lasting for ever.
+            chance = self.unclipped(np.maximum(time, 1e-290))
+        # A probability that rounding keeps just below 1 would make the mean life infinite.
         return np.where(chance > 1 - _ROUNDING, 1.0, np.maximum(chance, 0))
 
 
-def life_of(chance: Term, mission: float) -> tuple[Life | None, bool]:
-    """The life, if the probability grows with time, and whether it has to be held within 0 and 1."""
+class EventLife(NamedTuple):
+    life: Life | None  # None if the probability does not always grow with time
+    is_clipped: bool = False  # whether its formula leaves the range from 0 to 1 at some time
+
+
+def life_of(chance: Term, mission: float) -> EventLife:
     if chance.is_constant:
-        return Life(unreliability=chance.value), False
+        return EventLife(Life(unreliability=chance.value))
     if chance.operation == "exponential":
         rate, time = chance.operands
         if rate.is_constant and time.operation == "time":
-            return Life(failure_rate=rate.value, duty=_share(time, mission)), False
-    formula = _Formula(chance, mission)
+            return EventLife(Life(failure_rate=rate.value, duty=_duty(time, mission)))
+    function = _TimeFunction(chance, mission)
     times = np.union1d(np.exp(LOG_TIMES), mission * np.geomspace(1e-6, 1e6, 200))
-    if not (np.diff(formula(times)) > -_ROUNDING).all():
-        return None, False
-    return Curve(chance=formula), bool((abs(formula.uncut(times) - 0.5) > 0.5 + _ROUNDING).any())
+    if not (np.diff(function(times)) > -_ROUNDING).all():
+        return EventLife(None)
+    is_clipped = (abs(function.unclipped(times) - 0.5) > 0.5 + _ROUNDING).any()
+    return EventLife(Curve(chance=function), bool(is_clipped))

@@ -2,23 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from pydantic import Field
 
+from jaxrel._files.messages import at, note
 from jaxrel._files.models import functions, schema
-from jaxrel._files.models.parts import Component
+from jaxrel._files.models.component_records import Component
 from jaxrel._files.models.schema import NUMBER, TABLE, Count, Function, Number, Range
 from jaxrel._files.models.source import Source
-from jaxrel._files.tables.vocabulary import loose
-from jaxrel._files.text import at, note, tidy
+from jaxrel._files.tables.vocabulary import fold_name
+from jaxrel._files.text import clean_name
 from jaxrel._systems.model import SystemModel
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.systems.costs import FORMS
+from jaxrel.problems.formula_evaluation import Value
+from jaxrel.problems.systems.costs import FORMS, ExponentialCost, PowerCost, TrigonometricCost
 from jaxrel.problems.systems.diagram import Diagram
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy, functions_of
@@ -27,12 +30,12 @@ from jaxrel.problems.systems.redundancy import Redundancy, functions_of
 _LEAST_EXACT = 1e-10
 
 
-class Data(NamedTuple):
+class AllocationInputs(NamedTuple):
     """What the rest of the file states."""
 
     source: Source
     components: dict[str, Component]
-    formulas: Mapping[str, Any]
+    formulas: Mapping[str, Function]
     reference: str
 
     def column(self, key: str) -> np.ndarray:
@@ -41,65 +44,73 @@ class Data(NamedTuple):
     def has(self, key: str) -> bool:
         return any(key in component.numbers for component in self.components.values())
 
-    def function(self, arguments: tuple[str, ...], stated: Mapping[str, Any]) -> "_Amounts":
+    def function(self, arguments: tuple[str, ...], stated: Mapping[str, Function]) -> "_Amounts":
         """The formulas ``stated`` by key, over the arguments and the components' numbers."""
         read = _names_read(self.source, arguments, self.formulas, stated.values())
         columns = {key: self.column(key) for key in read if self.has(key)}
         functions.check_names(**{"the names given": arguments, "formulas": self.formulas})
         scope = functions.Scope(self.source, [*arguments, *columns], self.formulas)
-        program = scope.program([scope.part(key, rule) for key, rule in stated.items()])
+        program = scope.calculation([scope.parse(key, rule) for key, rule in stated.items()])
         return _Amounts(program, arguments, columns)
 
 
+# Stored studies know a problem by the names and fields of _Amounts and _Usage, so those must stay.
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Amounts:
-    """Each result of a program, with an entry for every component."""
+    """Each result of a calculation, with an entry for every component."""
 
     program: functions.Calculation
     arguments: tuple[str, ...]
     columns: dict[str, np.ndarray]
 
-    def __call__(self, *arrays: Any) -> list[Any]:
-        results = self.program.all(self.columns | dict(zip(self.arguments, arrays, strict=True)))
+    def __call__(self, *arrays: Value) -> list[Array]:
+        results = self.program.evaluate_all(
+            self.columns | dict(zip(self.arguments, arrays, strict=True))
+        )
         return [jnp.broadcast_to(result, jnp.shape(arrays[0])) for result in results]
 
-    def cost(self, r: Any) -> Any:
+    def cost(self, r: Value) -> Array:
         return self(r)[0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Usage:
+    """What each component uses of each resource, at reliabilities r and numbers of copies n."""
+
     resources: tuple[str, ...]
     amounts: _Amounts
 
-    def __call__(self, r: Any, n: Any) -> dict[str, Any]:
+    def __call__(self, r: Value, n: Value) -> dict[str, Array]:
         return dict(zip(self.resources, self.amounts(r, n), strict=True))
 
 
 def _names_read(
-    source: Source, arguments: Iterable[str], formulas: Mapping[str, Any], rules: Iterable[Any]
+    source: Source,
+    arguments: Iterable[str],
+    formulas: Mapping[str, Function],
+    rules: Iterable[Function],
 ) -> list[str]:
     every = [*formulas.values(), *rules]
     names = dict.fromkeys(name for rule in every for name in functions.names_read(source, rule))
     return [name for name in names if name not in (*arguments, *formulas, "pi", "π", "name")]
 
 
-class _Goal(schema.Keys):
+class _AllocationKeys(schema.Keys):
     target: Number | None = None
 
-    def _finished(self, model: SystemModel, data: Data, **fields: Any) -> SystemModel:
+    def _with_target(self, model: SystemModel, inputs: AllocationInputs) -> SystemModel:
         if self.target is not None:
             checks.real_number("target", self.target, 0, 1, strict=True)
-        for name, component in data.components.items():
+        for name, component in inputs.components.items():
             if 0 < component.numbers.get("unreliability", 0) < _LEAST_EXACT:
                 note(
                     f"allocation works with reliabilities, which round the unreliability of {name}"
                 )
                 break
-        return dataclasses.replace(model, target=self.target, **fields)
+        return dataclasses.replace(model, target=self.target)
 
 
-class RedundancyKeys(_Goal):
+class RedundancyKeys(_AllocationKeys):
     copies: Range | None = None
     reliability: Range | None = None
     usage: Annotated[dict[str, Function], Field(min_length=1)]
@@ -126,7 +137,7 @@ class RedundancyKeys(_Goal):
                     if key in diagram.components
                     else checks.choose("component", key, diagram.components)
                 )
-                for part in map(tidy, parts):
+                for part in map(clean_name, parts):
                     if part in stages or part in diagram.components:
                         raise InputError(
                             f"the name {part} is used twice. Each alternative needs its own"
@@ -134,56 +145,63 @@ class RedundancyKeys(_Goal):
                     stages[part] = stage
         return stages
 
-    def _copies(self, data: Data, alternatives: Mapping[str, list[str]]) -> dict[str, Any]:
-        """By component, and for each alternative that has a range of its own."""
-        whole = {name: own for name, own in data.components.items() if not own.stage}
+    def _copies(
+        self, inputs: AllocationInputs, alternatives: Mapping[str, list[str]]
+    ) -> dict[str, list[float]]:
+        """The least and the most copies of each component, and of each alternative."""
+        whole = {name: own for name, own in inputs.components.items() if not own.stage}
         usual = (
             None
             if alternatives and all("copies" in c.numbers for c in whole.values())
             else self.copies
         )
-        copies = _ranges(data._replace(components=whole), "copies", ("n_min", "n_max"), usual)
+        copies = _ranges(inputs._replace(components=whole), "copies", ("n_min", "n_max"), usual)
         with at("redundancy.totals"):
             totals = {
                 checks.choose("component with alternatives", k, alternatives): v
                 for k, v in self.totals.items()
             }
         for stage, parts in alternatives.items():
-            if (total := totals.get(stage, self.copies)) is None:
+            total = totals.get(stage, self.copies)
+            if total is None:
                 raise InputError(f"give redundancy.copies, or redundancy.totals.{stage}")
-            copies[stage] = np.broadcast_to(total, 2)
-            ruled = data._replace(components={part: data.components[part] for part in parts})
+            copies[stage] = list(np.broadcast_to(total, 2))
+            options = inputs._replace(components={part: inputs.components[part] for part in parts})
             own = (
                 None
-                if all("copies" in c.numbers for c in ruled.components.values())
+                if all("copies" in c.numbers for c in options.components.values())
                 else (0, copies[stage][1])
             )
-            copies |= _ranges(ruled, "copies", ("n_min", "n_max"), own)
+            copies |= _ranges(options, "copies", ("n_min", "n_max"), own)
         return copies
 
-    def numbers_read(self, source: Source, formulas: Mapping[str, Any]) -> list[str]:
+    def numbers_read(self, source: Source, formulas: Mapping[str, Function]) -> list[str]:
         read = _names_read(source, ("r", "n"), formulas, self.usage.values())
         return ["r_min", "r_max", "copies", "n_min", "n_max", *read]
 
-    def added_to(self, model: SystemModel, data: Data) -> SystemModel:
+    def add_problem(self, model: SystemModel, inputs: AllocationInputs) -> SystemModel:
         rules = {f"redundancy.usage.{key}": rule for key, rule in self.usage.items()}
-        usage = _Usage(tuple(self.usage), data.function(("r", "n"), rules))
-        r = _ranges(data, "reliability", ("r_min", "r_max"), self.reliability)
+        usage = _Usage(tuple(self.usage), inputs.function(("r", "n"), rules))
+        r = _ranges(inputs, "reliability", ("r_min", "r_max"), self.reliability)
         alternatives: dict[str, list[str]] = {}
-        for name, own in data.components.items():
+        for name, own in inputs.components.items():
             if own.stage:
                 alternatives.setdefault(own.stage, []).append(name)
-        n = self._copies(data, alternatives)
+        n = self._copies(inputs, alternatives)
         with at("redundancy"):
             limits = dict.fromkeys(self.usage, math.inf)
             limits |= {self._resource(key): limit for key, limit in self.limits.items()}
             if not self.limits and self.target is None:
                 raise InputError("give limits, such as limits.cost = 175, or a target")
             problem = Redundancy(
-                *(model.diagram, r, n, usage, limits),
+                model.diagram,
+                r,
+                n,
+                usage,
+                limits,
                 multiplied=[self._resource(key) for key in self.multiplied],
                 name=model.name,
-                source=data.reference,
+                source=inputs.reference,
                 standby=self.standby,
                 switch=self.switch,
                 needed=self.needed,
@@ -191,25 +209,29 @@ class RedundancyKeys(_Goal):
                 mixed=self.mixed,
             )
             stages = functions_of(problem).stages
-            for own, stage in zip(data.components.values(), stages.owners, strict=True):
+            for own, stage in zip(inputs.components.values(), stages.owners, strict=True):
                 if stages.standby[stage] and own.life.get("shape", 1) != 1:
                     raise InputError(
                         f"{own.place}: standby needs a constant failure rate, not a shape"
                     )
             resource = self.resource and self._resource(self.resource)
-            return self._finished(model, data, problem=problem, resource=resource)
+            model = dataclasses.replace(model, problem=problem, resource=resource)
+            return self._with_target(model, inputs)
 
     def _resource(self, key: str) -> str:
         return key if key in self.usage else checks.choose("resource", key[:60], self.usage)
 
 
-def _ranges(data: Data, key: str, ends: tuple[str, str], usual: Any) -> dict[str, Any]:
-    """A component's own value or its own ends, or else the range for all."""
-    if usual is not None and all(key in c.numbers for c in data.components.values()):
+def _ranges(
+    inputs: AllocationInputs, key: str, ends: tuple[str, str], usual: float | Sequence[float] | None
+) -> dict[str, list[float]]:
+    """Each component's range: its fixed value ``key``, its own ``ends``, or else the ``usual``."""
+    if usual is not None and all(key in c.numbers for c in inputs.components.values()):
         raise InputError(f"redundancy.{key} has no effect, as every component has its own {key}")
     ranges = {}
-    for name, component in data.components.items():
-        own, common = component.numbers, np.broadcast_to(math.nan if usual is None else usual, 2)
+    for name, component in inputs.components.items():
+        own = component.numbers
+        common = np.broadcast_to(math.nan if usual is None else usual, 2)
         if key in own and own.keys() & ends:
             raise InputError(f"{component.place}: give {key}, or {' and '.join(ends)}, not both")
         ranges[name] = [own.get(key, own.get(e, c)) for e, c in zip(ends, common, strict=True)]
@@ -221,16 +243,17 @@ def _ranges(data: Data, key: str, ends: tuple[str, str], usual: Any) -> dict[str
     return ranges
 
 
-class ImprovementKeys(_Goal):
+class ImprovementKeys(_AllocationKeys):
     cost: Function
     budget: Number | None = None
     fraction: Number | None = None
 
     @property
-    def _form(self) -> Any:
-        return FORMS.get(loose(self.cost)) if isinstance(self.cost, str) else None
+    def _form(self) -> type[PowerCost | TrigonometricCost | ExponentialCost] | None:
+        """The standard cost function that ``cost`` names, if it is not a formula."""
+        return FORMS.get(fold_name(self.cost)) if isinstance(self.cost, str) else None
 
-    def numbers_read(self, source: Source, formulas: Mapping[str, Any]) -> list[str]:
+    def numbers_read(self, source: Source, formulas: Mapping[str, Function]) -> list[str]:
         if self._form:
             return ["r_max", *(field.name for field in dataclasses.fields(self._form))]
         if isinstance(self.cost, str) and self.cost.isalpha() and self.cost not in ("r", *formulas):
@@ -238,15 +261,15 @@ class ImprovementKeys(_Goal):
                 checks.choose("form of cost", self.cost[:60], FORMS)
         return ["r_max", *_names_read(source, ("r",), formulas, [self.cost])]
 
-    def added_to(self, model: SystemModel, data: Data) -> SystemModel:
-        r_max = [component.numbers.get("r_max", 1.0) for component in data.components.values()]
+    def add_problem(self, model: SystemModel, inputs: AllocationInputs) -> SystemModel:
+        r_max = [component.numbers.get("r_max", 1.0) for component in inputs.components.values()]
         if self._form is None:
-            cost: Any = data.function(("r",), {"improvement.cost": self.cost}).cost
+            cost: Any = inputs.function(("r",), {"improvement.cost": self.cost}).cost
         else:
             numbers = {
-                field.name: r_max if field.name == "r_max" else data.column(field.name)
+                field.name: r_max if field.name == "r_max" else inputs.column(field.name)
                 for field in dataclasses.fields(self._form)
-                if data.has(field.name) or field.default is dataclasses.MISSING
+                if inputs.has(field.name) or field.default is dataclasses.MISSING
             }
         with at("improvement"):
             if (self.budget is None) == (self.fraction is None):
@@ -259,6 +282,6 @@ class ImprovementKeys(_Goal):
                 fraction=self.fraction,
                 r_max=r_max,
                 name=model.name,
-                source=data.reference,
+                source=inputs.reference,
             )
-            return self._finished(model, data, problem=problem)
+            return self._with_target(dataclasses.replace(model, problem=problem), inputs)

@@ -3,26 +3,27 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any
 
+from jaxrel._files.messages import at, join_names, note, quote
 from jaxrel._files.models import schema
-from jaxrel._files.models.constants import in_order
+from jaxrel._files.models.constants import topological_order
 from jaxrel._files.models.source import Source
-from jaxrel._files.text import at, listed, note, shown
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems import formula
 from jaxrel.problems.black_box import black_box
+from jaxrel.problems.formula_evaluation import Formula, Value
 
 
+# Stored studies know a problem by the names and fields of _Call and Calculation, so those must stay.
 @dataclasses.dataclass(frozen=True)
 class _Call:
     """A user's function, which is given the values that its parameters name."""
 
     reference: str
-    function: Callable[..., Any]
+    function: Callable[..., Value]
     names: tuple[str, ...]
 
-    def evaluate(self, values: Mapping[str, Any]) -> Any:
+    def evaluate(self, values: Mapping[str, Value]) -> Value:
         try:
             return self.function(**{name: values[name] for name in self.names})
         except InputError:
@@ -35,24 +36,24 @@ class _Call:
             ) from error
 
 
-Part = formula.Formula | _Call
+Expression = Formula | _Call
 
 
 @dataclasses.dataclass(frozen=True)
 class Calculation:
-    """Named steps in their order, and then the results. Equal programs share compiled code."""
+    """Named steps in their order, and then the results. Equal calculations share compiled code."""
 
-    steps: tuple[tuple[str, Part], ...]
-    results: tuple[Part, ...]
+    steps: tuple[tuple[str, Expression], ...]
+    results: tuple[Expression, ...]
 
-    def all(self, given: Mapping[str, Any]) -> list[Any]:
+    def evaluate_all(self, given: Mapping[str, Value]) -> list[Value]:
         values = dict(given)
         for name, step in self.steps:
             values[name] = step.evaluate(values)
         return [result.evaluate(values) for result in self.results]
 
-    def __call__(self, /, **values: Any) -> Any:
-        return self.all(values)[0]
+    def __call__(self, /, **values: Value) -> Value:
+        return self.evaluate_all(values)[0]
 
 
 def check_names(**groups: Iterable[str]) -> None:
@@ -62,21 +63,21 @@ def check_names(**groups: Iterable[str]) -> None:
         for name in names:
             if not formula.is_name(name):
                 raise InputError(
-                    f"{group}: {shown(name)} cannot be used in a formula. A name has letters, "
+                    f"{group}: {quote(name)} cannot be used in a formula. A name has letters, "
                     "digits and _, and does not start with a digit"
                 )
             if seen.setdefault(name, group) != group:
-                raise InputError(f"{shown(name)} is in both {seen[name]} and {group}")
+                raise InputError(f"{quote(name)} is in both {seen[name]} and {group}")
 
 
-def names_read(source: Source, stated: str | schema.Python) -> list[str]:
+def names_read(source: Source, stated: schema.Function) -> list[str]:
     """The names that a formula or a function asks for."""
     if isinstance(stated, str):
-        return formula.words(stated)
+        return formula.variable_names(stated)
     return [p.name for p in _parameters(source.python(stated.python)) if p.kind != p.VAR_KEYWORD]
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _parameters(function: Callable[..., Value]) -> list[inspect.Parameter]:
     try:
         return [
             p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_POSITIONAL
@@ -88,15 +89,18 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
 class Scope:
     """The names that a model's formulas may use."""
 
-    def __init__(self, source: Source, given: Collection[str], formulas: Mapping[str, Any]) -> None:
-        self._source, self._given = source, tuple(given)
+    def __init__(
+        self, source: Source, given: Collection[str], formulas: Mapping[str, schema.Function]
+    ) -> None:
+        self._source = source
+        self._given = tuple(given)
         self._names = dict.fromkeys([*given, *formulas])
-        parts = {name: self.part(f"formulas.{name}", stated) for name, stated in formulas.items()}
+        parts = {name: self.parse(f"formulas.{name}", stated) for name, stated in formulas.items()}
         with at("formulas"):
-            order = in_order({name: part.names for name, part in parts.items()})
+            order = topological_order({name: part.names for name, part in parts.items()})
         self._steps = {name: parts[name] for name in order}
 
-    def part(self, key: str, stated: str | schema.Python) -> Part:
+    def parse(self, key: str, stated: schema.Function) -> Expression:
         with at(key):
             if isinstance(stated, str):
                 parsed = formula.parse(stated, self._names)
@@ -113,31 +117,33 @@ class Scope:
                 elif parameter.default is parameter.empty:
                     raise InputError(
                         f"{stated.python} takes {parameter.name!r}, which is not defined. "
-                        f"Known: {listed(self._names)}"
+                        f"Known: {join_names(self._names)}"
                     )
             function = black_box(function) if stated.black_box else function
             return _Call(stated.python, function, tuple(dict.fromkeys(names)))
 
-    def quantity(self, key: str, stated: str | schema.Python, advice: str) -> Calculation:
-        """A result that is a number. A comparison would pass for one, as 0 or 1."""
-        part = last = self.part(key, stated)
-        while isinstance(last, formula.Formula):
-            if last.sides():
+    def quantity(self, key: str, stated: schema.Function, advice: str) -> Calculation:
+        """The calculation of a number. A comparison is refused, as it would count as 0 or 1."""
+        part = last = self.parse(key, stated)
+        while isinstance(last, Formula):
+            if last.as_comparison():
                 raise InputError(f"{key}: expected a quantity but found a comparison. {advice}")
             if last.is_condition:  # stored files may have one, so it cannot be refused
                 note(
                     f"{key}: this is a condition, which counts as 1 if true and 0 if false. {advice}"
                 )
-            if len(last.steps) > 1 or last.steps[0].what not in self._steps:
+            # A formula that is only the name of another one is checked as that one.
+            name = last.steps[0].what
+            if len(last.steps) > 1 or not isinstance(name, str) or name not in self._steps:
                 break
-            last = self._steps[last.steps[0].what]
-        return self.program([part])
+            last = self._steps[name]
+        return self.calculation([part])
 
-    def program(self, results: list[Part]) -> Calculation:
+    def calculation(self, results: list[Expression]) -> Calculation:
         """Only the steps that the results need are kept, as one may be a costly black box."""
         needed = {name for result in results for name in result.names}
         for name, step in reversed(self._steps.items()):
             if name in needed:
                 needed.update(step.names)
-        steps = tuple(step for step in self._steps.items() if step[0] in needed)
+        steps = tuple((name, step) for name, step in self._steps.items() if name in needed)
         return Calculation(steps, tuple(results))

@@ -1,4 +1,4 @@
-"""Run a model's Python file, with the modules of its own folder kept apart from all others.
+"""Run a model's Python file in isolation. Its *helpers* are the modules of its own folder.
 
 Python holds one module of each name, so two models that each import their `loads.py` would share the
 first. A model's helpers therefore hide all others while it is loaded or imports one. Afterwards they stay
@@ -18,15 +18,18 @@ from importlib import machinery
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-_PREFIX, _GLOBAL = "_jaxrel_model_", "__jaxrel_helpers__"
-_CACHED = type(functools.cache(abs))
+_PREFIX = "_jaxrel_model_"
+# This name and `Helpers.importing` are compiled into users' functions, by whose instructions stored
+# studies know them. So both must stay.
+_GLOBAL = "__jaxrel_helpers__"
+_CACHED_FUNCTION = type(functools.cache(abs))
 _lock = threading.RLock()
-# For each helper's name, a hash of each model's files that it has come with.
+# For each helper's name, a hash of the files of each model that had one of that name.
 _versions = collections.defaultdict[str, set[int]](set)
 
 
 class _File(NamedTuple):
-    """``folders`` are those of a package. One without an __init__.py has no ``path``."""
+    """A helper's source. A package has ``folders``, and no ``path`` if it has no __init__.py."""
 
     path: str | None
     code: bytes
@@ -41,14 +44,14 @@ class _Cached(Protocol):
 
 
 class _Module(types.ModuleType):
-    """It travels to a worker by value, even if it and another import each other."""
+    """A helper. It is pickled by value, even if it and another import each other."""
 
     def __reduce__(self) -> tuple[object, ...]:
         state = {key: value for key, value in vars(self).items() if key != "__builtins__"}
         return _Module, (self.__name__,), state
 
 
-def _listed() -> dict[str, _Module]:
+def _registered_helpers() -> dict[str, _Module]:
     modules = sys.modules.copy().items()
     return {name: module for name, module in modules if type(module) is _Module}
 
@@ -57,31 +60,35 @@ def _listed() -> dict[str, _Module]:
 def unlisted() -> Iterator[None]:
     """Take all helpers out of `sys.modules`, so that cloudpickle sends their functions by value."""
     with _lock:
-        listed = {name: sys.modules.pop(name) for name in _listed()}
+        listed = {name: sys.modules.pop(name) for name in _registered_helpers()}
         try:
             yield
         finally:
             sys.modules.update(listed)
 
 
-def _cached(function: Callable[..., object], size: int | None, typed: bool) -> object:
+def _rebuild_cached(function: Callable[..., object], size: int | None, typed: bool) -> object:
     return functools.lru_cache(size, typed)(function)
 
 
-def _cached_by_value(cached: _Cached, protocol: int) -> object:
+def _reduce_cached(cached: _Cached, protocol: int) -> object:
     """Pickle would send a cached function by its name, which a worker cannot look up."""
-    return _cached, (cached.__wrapped__, *cached.cache_parameters().values())
+    return _rebuild_cached, (cached.__wrapped__, *cached.cache_parameters().values())
 
 
-def _top(name: str) -> str:
+def _top_level(name: str) -> str:
     return name.partition(".")[0]
 
 
 def _imported_by(node: ast.AST) -> list[str]:
     """The top-level names in an import statement. A relative import has none."""
     if isinstance(node, ast.Import):
-        return [_top(alias.name) for alias in node.names]
-    return [_top(node.module or "")] if isinstance(node, ast.ImportFrom) and not node.level else []
+        return [_top_level(alias.name) for alias in node.names]
+    return (
+        [_top_level(node.module or "")]
+        if isinstance(node, ast.ImportFrom) and not node.level
+        else []
+    )
 
 
 def _is_installed(place: str) -> bool:
@@ -101,16 +108,18 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._folders = path, [str(path.parent.resolve())]
+        self._path = path
+        self._folders = [str(path.parent.resolve())]
         self._code = b""
         self._files: dict[str, _File] = {}
         self._modules: dict[str, types.ModuleType] = {}
         self._hidden: dict[str, types.ModuleType] = {}
-        self._outer_path: list[str] | None = None  # None unless it is in force
+        self._outer_path: list[str] | None = None  # sys.path as it was, while this is active
 
     def run(self, code: bytes) -> types.ModuleType:
         module = types.ModuleType(_PREFIX + self._path.stem)
-        module.__file__, self._code = str(self._path.resolve()), code
+        module.__file__ = str(self._path.resolve())
+        self._code = code
         with self.importing():
             # Dataclasses look the module up. Once it is unlisted, its functions travel by value.
             sys.modules[module.__name__] = module
@@ -125,18 +134,19 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     @contextlib.contextmanager
     def importing(self, *names: str) -> Iterator[None]:
-        """Put the helpers in force, and let those with these names hide any other."""
-        with _lock, self._in_force() if self._outer_path is None else contextlib.nullcontext():
+        """Let imports find the helpers. Those with these names hide other modules of the name."""
+        with _lock, self._activate() if self._outer_path is None else contextlib.nullcontext():
             for name in names:
                 self._read(name)
             yield
 
     @contextlib.contextmanager
-    def _in_force(self) -> Iterator[None]:
+    def _activate(self) -> Iterator[None]:
+        """Put the helpers and their folders into Python's import system, and then restore it."""
         self._outer_path = list(sys.path)
         sys.path[:0] = self._folders
         sys.meta_path.insert(0, self)
-        for name in filter(str.isidentifier, [*self._files, *_listed()]):
+        for name in filter(str.isidentifier, [*self._files, *_registered_helpers()]):
             self._hide(name)
         others = set(sys.modules)
         self._name_modules("")
@@ -145,36 +155,44 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             yield
         finally:
             new = {*sys.modules} - (others - self._hidden.keys())
-            self._modules = {k: sys.modules.pop(k) for k in sorted(new) if _top(k) in self._files}
+            self._modules = {
+                k: sys.modules.pop(k) for k in sorted(new) if _top_level(k) in self._files
+            }
             self._name_modules(_PREFIX)
             sys.modules.update(self._hidden)
-            self._list_modules()
+            self._register_modules()
             sys.meta_path.remove(self)
             self._folders = self._added_folders()
             for folder in self._folders:
                 sys.path.remove(folder)
-            self._hidden, self._outer_path = {}, None
+            self._hidden = {}
+            self._outer_path = None
 
-    def _list_modules(self) -> None:
+    def _register_modules(self) -> None:
+        """Leave in `sys.modules` each helper whose name no other module or model has had."""
         version = hash((self._code, *(file.code for file in self._files.values())))
-        for top in set(map(_top, self._modules)):
+        for top in set(map(_top_level, self._modules)):
             _versions[top].add(version)
             if top in sys.modules and not isinstance(sys.modules[top], _Module):
                 continue
-            for name in [name for name in _listed() if _top(name) == top]:
+            for name in [name for name in _registered_helpers() if _top_level(name) == top]:
                 del sys.modules[name]
             if len(_versions[top]) == 1:
-                sys.modules |= {k: module for k, module in self._modules.items() if _top(k) == top}
+                sys.modules |= {
+                    k: module for k, module in self._modules.items() if _top_level(k) == top
+                }
 
     def _name_modules(self, prefix: str) -> None:
-        """Outside, a helper must not pass for the module whose name it has."""
+        """While inactive, a helper has a prefix, so that it is not taken for a library's module."""
         for name, module in self._modules.items():
             if isinstance(module, _Module):
                 module.__name__ = prefix + name
 
     def _hide(self, top: str) -> None:
         if top in sys.modules:
-            self._hidden |= {k: sys.modules.pop(k) for k in list(sys.modules) if _top(k) == top}
+            self._hidden |= {
+                k: sys.modules.pop(k) for k in list(sys.modules) if _top_level(k) == top
+            }
 
     def _added_folders(self) -> list[str]:
         outer = sys.path if self._outer_path is None else self._outer_path
@@ -183,7 +201,7 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return [own for own in added.elements() if own in self._folders or not _is_installed(own)]
 
     def _read(self, name: str) -> None:
-        """Take in the helper of this top-level name, if there is one."""
+        """Read the files of the helper of this top-level name, if there is one."""
         reserved = ("jaxrel", "__main__", *sys.builtin_module_names)
         # A model that is named like a library, and imports that, does not mean itself.
         is_model = name == self._path.stem and name in sys.stdlib_module_names
@@ -213,7 +231,7 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 self._files[".".join(parts[:-1] if folders else parts)] = file
 
     def _read_ahead(self, code: bytes) -> None:
-        """Take in what a function would import later, when the files may be changed or out of reach."""
+        """Read what a function would import later, when the files may be changed or out of reach."""
         waiting = [code]
         while waiting:
             known = set(self._files)
@@ -231,7 +249,8 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         if (file := self._files.get(name)) is None:
             return None
         spec = machinery.ModuleSpec(name, self, origin=file.path)
-        spec.submodule_search_locations, spec.has_location = file.folders, bool(file.path)
+        spec.submodule_search_locations = file.folders
+        spec.has_location = bool(file.path)
         return spec
 
     def create_module(self, spec: machinery.ModuleSpec) -> types.ModuleType:
@@ -242,12 +261,13 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self._execute(file.code, file.path or module.__name__, module)
 
     def _execute(self, code: bytes, path: str, module: types.ModuleType) -> None:
-        _Rewriter(self).visit(tree := ast.parse(code, path))
+        tree = ast.parse(code, path)
+        _ImportRewriter(self).visit(tree)
         vars(module)[_GLOBAL] = self
         exec(compile(ast.fix_missing_locations(tree), path, "exec"), vars(module))
         for value in vars(module).values():
-            if isinstance(value, _CACHED) and value.__module__ == module.__name__:
-                vars(value)["__reduce_ex__"] = functools.partial(_cached_by_value, value)
+            if isinstance(value, _CACHED_FUNCTION) and value.__module__ == module.__name__:
+                vars(value)["__reduce_ex__"] = functools.partial(_reduce_cached, value)
 
     def is_library(self, name: str) -> bool:
         """Whether it is installed, and no helper has its name."""
@@ -259,18 +279,20 @@ class Helpers(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return any(map(_is_installed, places))
 
 
-class _Rewriter(ast.NodeTransformer):
-    """Make each import that may mean a helper run with the helpers in force, whenever it runs."""
+class _ImportRewriter(ast.NodeTransformer):
+    """Make each import that may mean a helper run inside `Helpers.importing`, even in a function."""
 
     def __init__(self, helpers: Helpers) -> None:
-        self._helpers, self._depth = helpers, 0
+        self._helpers = helpers
+        self._depth = 0  # of functions inside one another
 
     def visit(self, node: ast.AST) -> ast.AST:
         if not isinstance(node, ast.Import | ast.ImportFrom):
-            is_function = isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
-            self._depth += is_function
+            outer_depth = self._depth
+            if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
+                self._depth += 1
             self.generic_visit(node)
-            self._depth -= is_function
+            self._depth = outer_depth
             return node
         names = _imported_by(node)
         # A stored study knows a function by its instructions, so those are changed only if need be.

@@ -1,29 +1,31 @@
-"""The file of a limit state, and its table of variables."""
+"""The file of a limit state."""
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Discriminator, Field
 
+from jaxrel._files.messages import at
 from jaxrel._files.models import functions, schema
-from jaxrel._files.models.diagram import DiagramKeys, diagram_in
+from jaxrel._files.models.diagram_keys import DiagramKeys, build_diagram
 from jaxrel._files.models.schema import LIST, NUMBER, TABLE, TEXT, Function, Number
 from jaxrel._files.models.source import Source
-from jaxrel._files.models.variable_table import COLUMNS, from_table
-from jaxrel._files.models.variables import (
+from jaxrel._files.models.variable_keys import (
     MOST_CORRELATED,
     MOST_VARIABLES,
+    StatedVariable,
     VariableKeys,
-    variable_of,
+    build_variable,
 )
-from jaxrel._files.tables.vocabulary import loose
-from jaxrel._files.text import at
+from jaxrel._files.models.variable_table import COLUMNS, read_variable_table
+from jaxrel._files.tables.vocabulary import fold_name
 from jaxrel.kernels.checks import InputError
+from jaxrel.problems.formula_evaluation import Value
 from jaxrel.problems.structural.composed import Vector
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.structural.variable import Distribution
-from jaxrel.problems.systems.diagram import series
+from jaxrel.problems.systems.diagram import Diagram, series
 
 _ADVICE = "Failure is g <= 0, so write capacity - demand"
 _Entry = Annotated[
@@ -32,9 +34,12 @@ _Entry = Annotated[
 ]
 
 
-def _kind_of_g(value: Any) -> str:
+def _kind_of_g(value: object) -> str:
+    """A table under g holds failure modes, unless it names one Python function."""
     is_modes = (
-        isinstance(value, dict) and value and not {"python", "blackbox"} & set(map(loose, value))
+        isinstance(value, dict)
+        and value
+        and not {"python", "blackbox"} & set(map(fold_name, value))
     )
     return (TABLE if is_modes else TEXT).tag
 
@@ -64,56 +69,87 @@ class LimitStateKeys(DiagramKeys):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Modes:
+class _FailureModes:
     """The modes share their steps, so that a costly one is made once for all."""
 
     calculation: functions.Calculation
     names: tuple[str, ...]
 
-    def __call__(self, /, **values: Any) -> dict[str, Any]:
-        return dict(zip(self.names, self.calculation.all(values), strict=True))
+    def __call__(self, /, **values: Value) -> dict[str, Value]:
+        return dict(zip(self.names, self.calculation.evaluate_all(values), strict=True))
 
 
 def build(source: Source, keys: LimitStateKeys) -> LimitState:
-    mapped = schema.mapped(keys.columns, COLUMNS, keys.variables)
-    stated = (
-        from_table(source, keys.variables, _names_read(source, keys), mapped)
-        if isinstance(keys.variables, str)
-        else {name: (f"variables.{name}", _given(entry)) for name, entry in keys.variables.items()}
-    )
-    functions.check_names(
-        variables=stated, intervals=keys.intervals, constants=keys.constants, formulas=keys.formulas
-    )
-    for name, (lower, upper) in keys.intervals.items():
-        bounds = {"distribution": "interval", "lower": lower, "upper": upper}
-        stated[name] = f"intervals.{name}", bounds
-    variables, covs = {}, {}
-    for name, (place, given) in stated.items():
-        with at(place):
-            variables[name] = variable_of(**given)
-        if "cov" in given and "std" not in given:
-            covs[name] = given["cov"]
+    stated = _variables(source, keys)
+    variables = {name: entry.variable for name, entry in stated.items()}
     _check_count(variables.values(), keys.correlation is not None)
     variables |= keys.constants
-    scope = functions.Scope(source, variables, keys.formulas)
-    stated_diagram = keys.structure is not None or keys.network or keys.blocks
-    g: Any
-    structure = diagram_in(keys) if stated_diagram else None
-    if isinstance(keys.g, dict):
-        parts = [
-            scope.quantity(f"g.{name}", own, _ADVICE).results[0] for name, own in keys.g.items()
-        ]
-        g, structure = _Modes(scope.program(parts), tuple(keys.g)), structure or series(*keys.g)
-    else:
-        g = scope.quantity("g", keys.g, _ADVICE)
-    correlation: Any = keys.correlation
-    if isinstance(correlation, dict):
-        correlation = {(a, b): value for a, row in correlation.items() for b, value in row.items()}
-    labels: dict[str, Any] = {"structure": structure, "correlation_kind": keys.correlation_kind}
-    labels |= {"name": keys.name or source.path.stem, "source": keys.source, "caveat": keys.caveat}
-    state = LimitState(g, variables, correlation, step=keys.step, **labels)
-    vars(state)["_covs"] = covs
+    g, structure = _function(functions.Scope(source, variables, keys.formulas), keys)
+    state = LimitState(
+        g,
+        variables,
+        _as_pairs(keys.correlation) if isinstance(keys.correlation, dict) else keys.correlation,
+        step=keys.step,
+        structure=structure,
+        correlation_kind=keys.correlation_kind,
+        name=keys.name or source.path.stem,
+        source=keys.source,
+        caveat=keys.caveat,
+    )
+    # A LimitState is frozen, and has no field for what only `stated_cov` needs.
+    vars(state)["_covs"] = {
+        name: parameters["cov"]
+        for name, (_, parameters) in stated.items()
+        if "cov" in parameters and "std" not in parameters
+    }
     return state
+
+
+def _variables(source: Source, keys: LimitStateKeys) -> dict[str, StatedVariable]:
+    """Those of the table or of [variables], and then the intervals."""
+    mapped = schema.mapped_columns(keys.columns, COLUMNS, keys.variables)
+    others: dict[str, Iterable[str]] = {
+        "intervals": keys.intervals,
+        "constants": keys.constants,
+        "formulas": keys.formulas,
+    }
+    if isinstance(keys.variables, str):
+        stated = read_variable_table(source, keys.variables, _names_read(source, keys), mapped)
+        functions.check_names(variables=stated, **others)
+    else:
+        functions.check_names(variables=keys.variables, **others)
+        stated = {}
+        for name, entry in keys.variables.items():
+            with at(f"variables.{name}"):
+                stated[name] = _inline_variable(entry)
+    for name, (lower, upper) in keys.intervals.items():
+        with at(f"intervals.{name}"):
+            bounds = {"lower": lower, "upper": upper}
+            stated[name] = StatedVariable(build_variable("interval", **bounds), bounds)
+    return stated
+
+
+def _inline_variable(entry: VariableKeys | float) -> StatedVariable:
+    if isinstance(entry, VariableKeys):
+        parameters = entry.model_dump(exclude_none=True, exclude={"distribution"})
+        return StatedVariable(build_variable(entry.distribution, **parameters), parameters)
+    return StatedVariable(build_variable("constant", value=entry), {"value": entry})
+
+
+def _function(
+    scope: functions.Scope, keys: LimitStateKeys
+) -> tuple[functions.Calculation | _FailureModes, Diagram | None]:
+    """g, and the diagram of its failure modes. Modes without a diagram are in series."""
+    has_diagram = keys.structure is not None or keys.network or keys.blocks
+    structure = build_diagram(keys) if has_diagram else None
+    if not isinstance(keys.g, dict):
+        return scope.quantity("g", keys.g, _ADVICE), structure
+    modes = [scope.quantity(f"g.{name}", g, _ADVICE).results[0] for name, g in keys.g.items()]
+    return _FailureModes(scope.calculation(modes), tuple(keys.g)), structure or series(*keys.g)
+
+
+def _as_pairs(correlation: dict[str, dict[str, float]]) -> dict[tuple[str, str], float]:
+    return {(a, b): value for a, row in correlation.items() for b, value in row.items()}
 
 
 def _check_count(variables: Iterable[object], are_correlated: bool) -> None:
@@ -121,10 +157,11 @@ def _check_count(variables: Iterable[object], are_correlated: bool) -> None:
     count = sum(own.size if isinstance(own, Vector) else 1 for own in random)
     if not count:
         raise InputError("variables: at least one must be random")
-    if count > (most := MOST_CORRELATED if are_correlated else MOST_VARIABLES):
+    most = MOST_CORRELATED if are_correlated else MOST_VARIABLES
+    if count > most:
         raise InputError(
             f"variables: by their size, {count:,} are random, and the limit is {most:,}"
-            + " with a correlation" * are_correlated
+            + (" with a correlation" if are_correlated else "")
         )
 
 
@@ -133,14 +170,8 @@ def stated_cov(state: LimitState, name: str) -> float | None:
     return vars(state).get("_covs", {}).get(name)
 
 
-def _given(entry: VariableKeys | float) -> dict[str, Any]:
-    if isinstance(entry, VariableKeys):
-        return entry.model_dump(exclude_none=True)
-    return {"distribution": "constant", "value": entry}
-
-
 def _names_read(source: Source, keys: LimitStateKeys) -> set[str]:
-    """Those that the table of variables should hold."""
+    """The names that the model's functions read and that it does not define itself."""
     rules = {f"formulas.{name}": rule for name, rule in keys.formulas.items()}
     rules |= {f"g.{k}": v for k, v in keys.g.items()} if isinstance(keys.g, dict) else {"g": keys.g}
     names: set[str] = set()

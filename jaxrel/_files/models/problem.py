@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import pydantic
+from jax import Array
 from pydantic import Field
 
+from jaxrel._files.messages import at
 from jaxrel._files.models import functions, schema
 from jaxrel._files.models.schema import LIST, TABLE, Function, Number
 from jaxrel._files.models.source import Source
-from jaxrel._files.text import at
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.formula import Formula
+from jaxrel.problems.formula_evaluation import Formula, Value
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.returned import real_values
 
@@ -26,19 +28,19 @@ class _Bounds(schema.Keys):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _spanning_the_choices(cls, given: Any, info: pydantic.ValidationInfo) -> Any:
-        values = given.get("choices") if isinstance(given, dict) else None
-        if values is None:
+    def _default_to_range_of_choices(cls, given: object, info: pydantic.ValidationInfo) -> object:
+        if not isinstance(given, dict) or given.get("choices") is None:
             return given
-        values = (
-            [schema.worked_out(v, info) for v in values] if isinstance(values, list) else values
-        )
-        # Choices that are not numbers are refused by their own field.
-        numbers = (
-            [v for v in values if type(v) in (int, float) and abs(v) < math.inf]
-            if isinstance(values, list)
-            else []
-        )
+        # Choices that are not a list of numbers are refused later, by their own field.
+        choices = given["choices"] if isinstance(given["choices"], list) else []
+        values = [schema.fold_formula(choice, info) for choice in choices]
+        numbers = [
+            value
+            for value in values
+            if isinstance(value, int | float)
+            and not isinstance(value, bool)
+            and abs(value) < math.inf
+        ]
         return {"lower": min(numbers, default=0), "upper": max(numbers, default=0)} | given
 
 
@@ -55,18 +57,27 @@ class ProblemKeys(schema.ModelKeys):
     constraints_first: bool = False
 
 
+class _Constraint(NamedTuple):
+    """It holds where ``sign`` · ``expression`` is at most 0, or for an equality is 0."""
+
+    name: str
+    expression: functions.Expression
+    sign: int
+
+
+# Stored studies know a problem by the name and the fields of this class, so those must stay.
 @dataclasses.dataclass(frozen=True)
 class _OfPoint:
-    """A program as a function of one point. It gives one number, or one for each sign."""
+    """A calculation as a function of a point x: an objective, or constraints if it has ``signs``."""
 
     program: functions.Calculation
     names: tuple[str, ...]
-    constants: tuple[tuple[str, float], ...]
+    constants: tuple[tuple[str, Value], ...]
     signs: tuple[int, ...] = ()
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Value:
         point = dict(zip(self.names, jnp.unstack(1.0 * jnp.asarray(x)), strict=True))
-        results = self.program.all(point | dict(self.constants))
+        results = self.program.evaluate_all(point | dict(self.constants))
         if not self.signs:
             return results[0]
         if any(real_values("a constraint", r, margin=True).size != 1 for r in results):
@@ -83,26 +94,30 @@ def build(source: Source, keys: ProblemKeys) -> Problem:
         with at(f"variables.{name}"):
             _check_bounds(variable)
     scope = functions.Scope(source, [*variables, *keys.constants], keys.formulas)
-    fixed = tuple(variables), tuple(keys.constants.items())
+    names = tuple(variables)
+    constants = tuple(keys.constants.items())
     objective = scope.quantity("objective", keys.objective, "It belongs in constraints")
-    limits, equalities = _constraints(scope, keys.constraints)
+    inequalities, equalities = _constraints(scope, keys.constraints)
 
-    def joined(rows: list[tuple[str, functions.Part, int]]) -> _OfPoint | None:
-        program = scope.program([part for _, part, _ in rows])
-        return _OfPoint(program, *fixed, tuple(sign for *_, sign in rows)) if rows else None
+    def as_function(constraints: list[_Constraint]) -> _OfPoint | None:
+        if not constraints:
+            return None
+        calculation = scope.calculation([constraint.expression for constraint in constraints])
+        signs = tuple(constraint.sign for constraint in constraints)
+        return _OfPoint(calculation, names, constants, signs)
 
     return Problem(
-        _OfPoint(objective, *fixed),
+        _OfPoint(objective, names, constants),
         [variable.lower for variable in variables.values()],
         [variable.upper for variable in variables.values()],
-        joined(limits),
+        as_function(inequalities),
         [variable.integer for variable in variables.values()],
         keys.maximize,
-        equalities=joined(equalities),
+        equalities=as_function(equalities),
         equality_tolerance=keys.equality_tolerance,
         name=keys.name or source.path.stem,
         variable_names=list(variables),
-        constraint_names=[name for name, *_ in limits + equalities] or None,
+        constraint_names=[constraint.name for constraint in inequalities + equalities] or None,
         best_known=keys.best_known,
         constraints_first=keys.constraints_first,
         source=keys.source,
@@ -110,7 +125,7 @@ def build(source: Source, keys: ProblemKeys) -> Problem:
     )
 
 
-def constants_of(problem: Problem) -> dict[str, float]:
+def constants_of(problem: Problem) -> dict[str, Value]:
     if not isinstance(problem.objective, _OfPoint):
         raise InputError(
             "--sweep needs a TOML file with an objective, and cannot go with --shift. For a "
@@ -119,15 +134,17 @@ def constants_of(problem: Problem) -> dict[str, float]:
     return dict(problem.objective.constants)
 
 
-def with_constants(problem: Problem, changes: dict[str, Any], lower: Any, upper: Any) -> Problem:
+def with_constants(
+    problem: Problem, changes: dict[str, Value], lower: Sequence[Value], upper: Sequence[Value]
+) -> Problem:
     """The problem with other constants and bounds, which may be traced."""
     constants = tuple((constants_of(problem) | changes).items())
-    changed: dict[str, Any] = {
-        role: dataclasses.replace(function, constants=constants)
-        for role in ("objective", "constraints", "equalities")
-        if isinstance(function := getattr(problem, role), _OfPoint)
-    }
-    return dataclasses.replace(problem, **changed, lower=lower, upper=upper, best_known=None)
+    fields: dict[str, Any] = {"lower": lower, "upper": upper, "best_known": None}
+    for role in ("objective", "constraints", "equalities"):
+        function = getattr(problem, role)
+        if isinstance(function, _OfPoint):
+            fields[role] = dataclasses.replace(function, constants=constants)
+    return dataclasses.replace(problem, **fields)
 
 
 def _check_bounds(variable: _Bounds) -> None:
@@ -138,29 +155,28 @@ def _check_bounds(variable: _Bounds) -> None:
         raise InputError(f"there is no integer between {lower:g} and {upper:g}")
 
 
-def _constraints(scope: functions.Scope, stated: Any) -> tuple[list[Any], list[Any]]:
-    """The inequalities and the equalities, each as its name, its excess and that one's sign."""
+def _constraints(
+    scope: functions.Scope, stated: list[Function] | dict[str, Function]
+) -> tuple[list[_Constraint], list[_Constraint]]:
+    """The inequalities and the equalities. One in a list is named by its own text."""
     if isinstance(stated, dict):
         entries = [(f"constraints.{name}", name, rule) for name, rule in stated.items()]
     else:
-        entries = [
-            (
-                f"constraints, entry {place}",
-                " ".join(getattr(rule, "python", rule).split())[:60],
-                rule,
-            )
-            for place, rule in enumerate(stated, 1)
-        ]
-    limits, equalities = [], []
+        entries = []
+        for place, rule in enumerate(stated, 1):
+            text = rule if isinstance(rule, str) else rule.python
+            entries.append((f"constraints, entry {place}", " ".join(text.split())[:60], rule))
+    inequalities, equalities = [], []
     for key, name, rule in entries:
-        part, kind = scope.part(key, rule), "le"
-        if isinstance(part, Formula):
-            kind, part = part.sides() or ("", part)
+        expression = scope.parse(key, rule)
+        kind = "le"  # a Python function returns a number that must be at most 0
+        if isinstance(expression, Formula):
+            kind, expression = expression.as_comparison() or ("", expression)
         if kind not in ("le", "ge", "eq"):
             found = {"lt": "<", "gt": ">", "ne": "!="}.get(kind, "no comparison")
             raise InputError(f"{key}: expected <=, >= or == but found {found}")
         if kind == "eq":
-            equalities.append((name, part, 1))
+            equalities.append(_Constraint(name, expression, 1))
         else:
-            limits.append((name, part, 1 if kind == "le" else -1))
-    return limits, equalities
+            inequalities.append(_Constraint(name, expression, 1 if kind == "le" else -1))
+    return inequalities, equalities

@@ -2,16 +2,19 @@
 
 import re
 from collections.abc import Collection
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import pydantic
 from pydantic import Discriminator, Field, Tag
 
+from jaxrel._files.messages import at, quote
 from jaxrel._files.models.constants import Constants
-from jaxrel._files.tables.header import Mapped
-from jaxrel._files.text import at, shown
+from jaxrel._files.tables.header import MappedColumn
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 # A key that may have several shapes has one branch for each, so a fault gives one error.
 TEXT, NUMBER, LIST, TABLE = TAGS = tuple(Tag(f"<{n}>") for n in ("text", "number", "list", "table"))
@@ -44,17 +47,18 @@ def either(expected: str, text: Tag = TEXT) -> Discriminator:
     )
 
 
-def _whole(value: Any) -> Any:
+def _to_int_if_whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def worked_out(value: Any, info: pydantic.ValidationInfo) -> Any:
+def fold_formula(value: object, info: pydantic.ValidationInfo) -> object:
     """A text in the place of a number is a formula of the constants."""
     return info.context.value(value) if isinstance(value, str) and info.context else value
 
 
 # The last validator is the first to run.
-_FORMULA, _WHOLE = pydantic.BeforeValidator(worked_out), pydantic.BeforeValidator(_whole)
+_FORMULA = pydantic.BeforeValidator(fold_formula)
+_WHOLE = pydantic.BeforeValidator(_to_int_if_whole)
 Real = Annotated[float, _FORMULA]
 Number = Annotated[float, Field(allow_inf_nan=False), _FORMULA]
 Whole = Annotated[int, _WHOLE]
@@ -73,34 +77,34 @@ class Keys(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _spelt(cls, given: Any) -> Any:
+    def _normalize_keys(cls, given: object) -> object:
         if not isinstance(given, dict) or cls.model_config.get("extra") == "allow":
             return given
-        spelt: dict[str, Any] = {}
+        normalized: dict[str, object] = {}
         for key, value in given.items():
             name = (
                 key if key in cls.model_fields else checks.choose("key", key[:60], cls.model_fields)
             )
-            if name in spelt:
+            if name in normalized:
                 raise InputError(f"{name} is given twice")
-            spelt[name] = value
-        return spelt
+            normalized[name] = value
+        return normalized
 
     @classmethod
-    def of(cls, keys: dict[str, Any], constants: Constants) -> Self:
+    def of(cls, keys: dict[str, object], constants: Constants) -> Self:
         try:
             return cls.model_validate(keys, context=constants)
         except pydantic.ValidationError as error:
             raise InputError(_explain(error.errors()[0])) from None
 
 
-class Python(Keys):
+class PythonFunction(Keys):
     python: str
     black_box: bool = False
 
 
 Function = Annotated[
-    Annotated[str, TEXT] | Annotated[Python, TABLE],
+    Annotated[str, TEXT] | Annotated[PythonFunction, TABLE],
     either('a formula in quotes or { python = "file.py:name" }'),
 ]
 
@@ -119,19 +123,24 @@ Columns = dict[
 ]
 
 
-def mapped(columns: Columns, keys: Collection[str], table: Any) -> dict[str, Mapped]:
+def mapped_columns(
+    columns: Columns, keys: Collection[str], table: object
+) -> dict[str, MappedColumn]:
     """The heading, and perhaps the unit, that a model gives for each key of its ``table``."""
     with at("columns"):
         if columns and not isinstance(table, str):
             raise InputError("this has no use, as the model names no table")
-        found: dict[str, Mapped] = {}
+        found: dict[str, MappedColumn] = {}
         for given, own in columns.items():
             key = given if given in keys else checks.choose("key", given[:60], keys)
-            column = Mapped(own) if isinstance(own, str) else Mapped(own.heading, own.unit)
+            column = (
+                MappedColumn(own) if isinstance(own, str) else MappedColumn(own.heading, own.unit)
+            )
             if key in found:
                 raise InputError(f"{key} is given twice")
-            for other in (other for other in found if found[other].heading == column.heading):
-                raise InputError(f"{other} and {key} both name {shown(column.heading)}")
+            for other, earlier in found.items():
+                if earlier.heading == column.heading:
+                    raise InputError(f"{other} and {key} both name {quote(column.heading)}")
             found[key] = column
         return found
 
@@ -143,17 +152,16 @@ class ModelKeys(Keys):
     formulas: dict[str, Function] = Field(default_factory=dict)
 
 
-def _explain(fault: Any) -> str:
+def _explain(fault: "ErrorDetails") -> str:
+    """One of pydantic's errors, in the words of a TOML file."""
     parts = [part for part in fault["loc"] if part not in [tag.tag for tag in TAGS]]
     place = "".join(f", entry {p + 1}" if isinstance(p, int) else f".{p[:60]}" for p in parts)[1:]
-    place, kind, context = (
-        re.sub(r"(entry \d+)\.", r"\1, ", place),
-        fault["type"],
-        fault.get("ctx", {}),
-    )
+    place = re.sub(r"(entry \d+)\.", r"\1, ", place)
+    kind = fault["type"]
+    context = fault.get("ctx", {})
     if kind == "missing":
         return f"the key {place} is missing"
     if kind == "value_error":
-        return f"{place}: " * bool(place) + str(context["error"])
+        return f"{place}: {context['error']}" if place else str(context["error"])
     expected = _EXPECTED[kind].format(**context) if kind in _EXPECTED else fault["msg"]
-    return f"{place}: expected {expected} but found {shown(fault['input'])}"
+    return f"{place}: expected {expected} but found {quote(fault['input'])}"

@@ -5,18 +5,22 @@ import re
 import tomllib
 import traceback
 import types
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from jaxrel._files import text
+from jaxrel._files.messages import at, join_names, quote
 from jaxrel._files.models.constants import Constants
 from jaxrel._files.models.helpers import Helpers
+from jaxrel._files.tables.table import TableSummary
 from jaxrel.kernels.checks import InputError
+from jaxrel.problems.formula_evaluation import Value
 
 MEGABYTES = 5
 FORMAT = 1
 # The parser's memory grows with the square of the number of parts in a key.
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){100}""")
+# Advice for a line that is not valid TOML, by a pattern that the line matches.
 _HINTS = {
     "[“”‘’]": "Use straight quotation marks",
     r"\\": "Write a path with /",
@@ -30,10 +34,10 @@ _HINTS = {
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """What the reading of a model leaves besides the model. ``tables`` holds each as it was read."""
+    """The constants and the tables that were read with a model, which the command line needs."""
 
     constants: Constants = dataclasses.field(default_factory=Constants)
-    tables: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    tables: list[TableSummary] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Source:
             raise InputError("a model is a TOML file, which may name this file")
         return cls(path, text.decode(text.read_bytes(path, MEGABYTES), path), record or Record())
 
-    def keys(self) -> dict[str, Any]:
+    def keys(self) -> dict[str, object]:
         if _ENDLESS_KEY.search(self.content):
             raise InputError("a key has over 100 parts")
         try:
@@ -62,7 +66,7 @@ class Source:
             raise InputError(self._explain(str(error))) from None
         version = keys.pop("format", FORMAT)
         if type(version) is not int or version < 1:
-            raise InputError(f"format: expected {FORMAT} but found {text.shown(version)}")
+            raise InputError(f"format: expected {FORMAT} but found {quote(version)}")
         if version > FORMAT:
             raise InputError(
                 f"this file has format {version}, and this jaxrel reads format {FORMAT}. "
@@ -76,31 +80,29 @@ class Source:
         hint = next((f". {hint}" for sign, hint in _HINTS.items() if re.search(sign, line)), "")
         if re.match("Cannot (overwrite|declare|mutate|redefine)|Duplicate", complaint):
             hint = ". This name is given twice"
-        quoted = f" in {text.shown(line)}" * bool(line)
+        quoted = f" in {quote(line)}" if line else ""
         return f"not valid TOML: {complaint[:200]}{quoted}{hint}"
 
     def beside(self, name: str) -> Path:
         return self.path.parent / name.replace("\\", "/")
 
-    def python(self, reference: str) -> Any:
-        """The object that "file.py:name" means. The file is run, once for the model."""
+    def python(self, reference: str) -> Callable[..., Value]:
+        """The function or class that "file.py:name" means. The file is run, once for the model."""
         file, _, name = reference.rpartition(":")
         if not file.lower().endswith(".py") or not name.isidentifier():
-            raise InputError(f'expected "file.py:name" but found {text.shown(reference)}')
+            raise InputError(f'expected "file.py:name" but found {quote(reference)}')
         path = self.beside(file)
-        with text.at(path):
+        with at(path):
             if path not in self._modules:
-                self._modules[path] = _run(path)
+                self._modules[path] = _run_python_file(path)
             defined = vars(self._modules[path])
             if not callable(defined.get(name)):
                 own = [key for key, value in defined.items() if callable(value) and key[0] != "_"]
-                raise InputError(
-                    f"it defines no function or class {name}, only: {text.listed(own)}"
-                )
+                raise InputError(f"it defines no function or class {name}, only: {join_names(own)}")
         return defined[name]
 
 
-def _run(path: Path) -> types.ModuleType:
+def _run_python_file(path: Path) -> types.ModuleType:
     code = text.read_bytes(path, MEGABYTES)
     try:
         return Helpers(path).run(code)

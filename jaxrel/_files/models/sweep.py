@@ -6,36 +6,64 @@ import itertools
 import re
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxrel._files.messages import at, join_names, quote
 from jaxrel._files.models.limit_state import stated_cov
 from jaxrel._files.models.problem import constants_of, with_constants
-from jaxrel._files.models.variables import MOST_CORRELATED, PARAMETERS, std_from
+from jaxrel._files.models.variable_keys import MOST_CORRELATED, PARAMETERS, std_from_cov
 from jaxrel._files.tables import cells
 from jaxrel._files.tables.cells import Row
-from jaxrel._files.tables.finding import read_table
-from jaxrel._files.tables.table import InputTable, Request
-from jaxrel._files.tables.vocabulary import loose
-from jaxrel._files.text import at, listed, shown
+from jaxrel._files.tables.locate import read_table
+from jaxrel._files.tables.table import InputTable, TableRequest
+from jaxrel._files.tables.vocabulary import fold_name
 from jaxrel._optimize.cases import ALGORITHM, Family, case_at
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.problems.formula_evaluation import Value
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.structural.composed import Vector
 from jaxrel.problems.structural.limit_state import LimitState
-from jaxrel.problems.structural.variable import EntryError, Variable, statement_of
+from jaxrel.problems.structural.variable import Distribution, EntryError, Variable, statement_of
 
 # Parameters whose names are as likely to be part of a label.
 _COMMON_WORDS = {"a", "b", "mode", "size", "periods", "xi", "df"}
 
 
-@dataclasses.dataclass(frozen=True)
-class SweepTable:
-    """A model with a case for each sound row, and the fault of each other row."""
+_Swept = TypeVar("_Swept")
 
-    model: Any
+
+class _Target(NamedTuple):
+    """What a column sets: one parameter of a name, or the correlation of a ``name`` and a ``partner``."""
+
+    name: str
+    parameter: str
+    partner: str = ""
+
+
+class SweepArguments(NamedTuple):
+    """The first two arguments of `sweep`."""
+
+    problem_of: Callable[..., Problem]
+    cases: dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepTable(Generic[_Swept]):
+    """A table of cases, read against a model.
+
+    Attributes:
+        model: The model, with a case for each row that has no fault.
+        lines: The number of each row in the file.
+        numbers: The columns that set something.
+        labels: The other columns, as text.
+        faults: What is wrong with each faulty row, by its index.
+        sound: For each row, whether it has no fault.
+    """
+
+    model: _Swept
     lines: list[int]
     numbers: dict[str, np.ndarray]
     labels: dict[str, list[str]]
@@ -43,39 +71,44 @@ class SweepTable:
     sound: np.ndarray
 
 
-def read_sweep(path: Path, state: LimitState, spent: Collection[str] = ()) -> SweepTable:
+def read_sweep(
+    path: Path, state: LimitState, spent: Collection[str] = ()
+) -> SweepTable[LimitState]:
     """``spent`` names the constants that other numbers of the model were worked out from."""
-    return _read(path, _targets(state), state.variables, spent, functools.partial(_batch, state))
+    return _read(
+        path, _targets(state), state.variables, spent, functools.partial(_limit_state_cases, state)
+    )
 
 
 def read_cases(
     path: Path, problem: Problem, algorithm: Algorithm, spent: Collection[str] = ()
-) -> SweepTable:
-    """Its model is the function and the columns that `sweep` takes."""
+) -> SweepTable[SweepArguments]:
+    """Like `read_sweep`, for a problem's constants and bounds and an algorithm's parameters."""
     names = [*constants_of(problem), *problem.variable_names]
-    targets = {name: (name, "value") for name in constants_of(problem)}
+    targets = {name: _Target(name, "value") for name in constants_of(problem)}
     for name, side in itertools.product(problem.variable_names, ("lower", "upper")):
-        targets[f"{name}.{side}"] = name, side
+        targets[f"{name}.{side}"] = _Target(name, side)
     for field in dataclasses.fields(algorithm):
         if field.metadata.get("static") is False:
-            targets[ALGORITHM + field.name] = ALGORITHM, field.name
-    batch = functools.partial(_cases, problem, algorithm)
+            targets[ALGORITHM + field.name] = _Target(ALGORITHM, field.name)
+    batch = functools.partial(_problem_cases, problem, algorithm)
     return _read(path, targets, [*names, "algorithm"], spent, batch)
 
 
 def _read(
     path: Path,
-    targets: dict[str, tuple[Any, str]],
+    targets: dict[str, _Target],
     names: Iterable[str],
     spent: Collection[str],
-    build: Callable[..., Any],
-) -> SweepTable:
+    build: Callable[[dict[_Target, np.ndarray], int], tuple[_Swept | None, dict[int, str]]],
+) -> SweepTable[_Swept]:
+    """``build`` takes the columns and the number of rows, and returns the model or some faults."""
     with at(path):
-        table = read_table(path, Request(list(targets)))
+        table = read_table(path, TableRequest(list(targets)))
         _refuse_unread(table, names, list(targets))
-        for name in (name for name in table.columns if name in spent):
+        if fixed := [name for name in table.columns if name in spent]:
             raise InputError(
-                f"{name} cannot be swept, as another number of the model is a "
+                f"{fixed[0]} cannot be swept, as another number of the model is a "
                 "formula of it, and would not follow. "
                 "Move that formula to [formulas], or write that number out"
             )
@@ -97,45 +130,50 @@ def _read(
         raise InputError(f"no row can be solved. Row {table.rows[0].line}: {faults[0]}")
 
 
-def _targets(state: LimitState) -> dict[str, tuple[Any, str]]:
+def _targets(state: LimitState) -> dict[str, _Target]:
     """What each possible column sets: a variable or a pair of them, and the parameter."""
-    targets: dict[str, tuple[Any, str]] = {}
+    targets: dict[str, _Target] = {}
     for name, variable in state.variables.items():
         if not isinstance(variable, Variable):
-            targets[name] = name, "value"
+            targets[name] = _Target(name, "value")
             continue
         names = statement_of(variable).form.names
-        parameters = [*names, *["cov"] * ("std" in names)]
-        targets |= {f"{name}.{parameter}": (name, parameter) for parameter in parameters}
+        parameters = [*names, "cov"] if "std" in names else names
+        targets |= {f"{name}.{parameter}": _Target(name, parameter) for parameter in parameters}
     for pair in itertools.permutations(state.random_names[:100], 2):
-        targets[".".join(["correlation", *pair])] = tuple(sorted(pair)), "correlation"
+        targets[".".join(["correlation", *pair])] = _Target(min(pair), "correlation", max(pair))
     return targets
 
 
 def _refuse_unread(table: InputTable, variables: Iterable[str], known: list[str]) -> None:
     """A column of numbers that speaks of a variable or a parameter is not a mere label."""
-    names, parameters = set(map(loose, variables)), {*PARAMETERS, "correlation"} - _COMMON_WORDS
+    names = set(map(fold_name, variables))
+    parameters = {*PARAMETERS, "correlation"} - _COMMON_WORDS
     for place, heading in table.others.items():
-        words = [loose(word) for word in re.split(r"[\s.()\[\]]+", heading) if word]
+        words = [fold_name(word) for word in re.split(r"[\s.()\[\]]+", heading) if word]
         parts = set(re.split(r"[\W_]+", heading.casefold()))
-        dotted = loose(heading.partition(".")[0]) in names and heading.partition(".")[2]
+        dotted = fold_name(heading.partition(".")[0]) in names and heading.partition(".")[2]
         if dotted or (table.holds_numbers(place) and (names & {*words[:1]} or parts & parameters)):
-            near = [name for name in known if loose(name.split(".")[0]) in {*words, *parts}]
+            near = [name for name in known if fold_name(name.split(".")[0]) in {*words, *parts}]
             raise InputError(
-                f"the column {shown(heading)} sets nothing. The choices are: {listed(near or known)}"
+                f"the column {quote(heading)} sets nothing. The choices are: {join_names(near or known)}"
             )
 
 
-def _refuse_doubled(targets: list[tuple[Any, str]]) -> None:
+def _refuse_doubled(targets: list[_Target]) -> None:
     seen = set()
-    for name, parameter in targets:
-        if (key := (name, "std" if parameter == "cov" else parameter)) in seen:
-            raise InputError(f"two columns set the {key[1]} of {name}")
-        seen.add(key)
+    for target in targets:
+        if target.parameter == "cov":
+            target = target._replace(parameter="std")
+        if target in seen:
+            owner = (target.name, target.partner) if target.partner else target.name
+            raise InputError(f"two columns set the {target.parameter} of {owner}")
+        seen.add(target)
 
 
 def _numbers(table: InputTable) -> tuple[dict[str, np.ndarray], dict[int, str]]:
-    values, faults = np.full((len(table.columns), len(table.rows)), np.nan), {}
+    values = np.full((len(table.columns), len(table.rows)), np.nan)
+    faults = {}
     for index, row in enumerate(table.rows):
         try:
             table.check_width(row)
@@ -149,7 +187,7 @@ def _numbers(table: InputTable) -> tuple[dict[str, np.ndarray], dict[int, str]]:
 
 def _is_total(row: Row) -> bool:
     """Stricter than for a list of parts, as "Total collapse" may well label a case."""
-    return any(loose(str(cell)) in ("total", "totals", "sum") for cell in row.cells)
+    return any(fold_name(str(cell)) in ("total", "totals", "sum") for cell in row.cells)
 
 
 def _labels(table: InputTable) -> dict[str, list[str]]:
@@ -160,61 +198,68 @@ def _labels(table: InputTable) -> dict[str, list[str]]:
     return labels
 
 
-def _batch(
-    state: LimitState, columns: dict[tuple[Any, str], np.ndarray], size: int
+def _limit_state_cases(
+    state: LimitState, columns: dict[_Target, np.ndarray], size: int
 ) -> tuple[LimitState | None, dict[int, str]]:
     """The limit state of all rows, or else the faults that the first broken rule finds."""
-    changes: dict[Any, dict[str, Any]] = {}
-    for (name, parameter), column in columns.items():
-        changes.setdefault(name, {})[parameter] = column
-    variables, correlation = dict(state.variables), state.correlation
-    for name, given in changes.items():
-        if "correlation" in given:
+    changes: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+    for target, column in columns.items():
+        changes.setdefault((target.name, target.partner), {})[target.parameter] = column
+    variables = dict(state.variables)
+    correlation = state.correlation
+    for (name, partner), given in changes.items():
+        if partner:
             if (count := len(state.random_names)) > MOST_CORRELATED:
                 raise InputError(
                     f"{count:,} variables are random, and the limit is {MOST_CORRELATED:,} with a correlation"
                 )
             matrix = np.eye(count) if correlation is None else correlation
             correlation = np.broadcast_to(matrix, (size, count, count)).copy()
-            i, j = map(state.random_names.index, name)
+            i, j = map(state.random_names.index, (name, partner))
             correlation[:, i, j] = correlation[:, j, i] = given["correlation"]
             continue
         try:
-            variables[name] = _changed(state, name, given)
+            variables[name] = _swept_variable(state, name, given)
         except EntryError as error:
             return None, {index[0]: f"{name}: {fault}" for index, fault in error.faults()}
     try:
         return dataclasses.replace(state, variables=variables, correlation=correlation), {}
     except EntryError as error:
         # An unattainable correlation is explained for its first row alone.
-        first, *others = error.faults()
+        (first_index, first_fault), *others = error.faults()
         general = "the correlations cannot be attained with these distributions"
         faults = {
-            index[0]: general if fault == first[1] and "attained" in fault else fault
+            index[0]: general if fault == first_fault and "attained" in fault else fault
             for index, fault in others
         }
-        return None, faults | {first[0][0]: first[1]}
+        return None, faults | {first_index[0]: first_fault}
 
 
-def _changed(state: LimitState, name: str, given: dict[str, Any]) -> Any:
+def _swept_variable(
+    state: LimitState, name: str, given: dict[str, np.ndarray]
+) -> Variable | np.ndarray:
     if "value" in given:
         return given["value"]
     variable = state.variables[name]
+    assert isinstance(variable, Variable)
     cov = given.pop("cov", None if "std" in given else stated_cov(state, name))
     if cov is not None:
         mean = given.get("mean", variable.parameters.get("mean"))
-        given["std"] = std_from(*np.broadcast_arrays(cov, variable.mean if mean is None else mean))
+        if mean is None:
+            assert isinstance(variable, Distribution | Vector)
+            mean = variable.mean
+        given["std"] = std_from_cov(*np.broadcast_arrays(cov, mean))
     if isinstance(variable, Vector):  # a row sets all its entries
         given = {parameter: column[..., None] for parameter, column in given.items()}
     return variable.replace(**given)
 
 
-def _cases(
-    problem: Problem, algorithm: Algorithm, columns: dict[tuple[Any, str], np.ndarray], size: int
-) -> tuple[Any, dict[int, str]]:
+def _problem_cases(
+    problem: Problem, algorithm: Algorithm, columns: dict[_Target, np.ndarray], size: int
+) -> tuple[SweepArguments | None, dict[int, str]]:
     """The arguments of `sweep` for all rows, or else the faults of those that are not acceptable."""
 
-    def stated(**case: Any) -> Problem:
+    def problem_of(**case: Value) -> Problem:
         sides = {"lower": list(problem.lower), "upper": list(problem.upper)}
         for column, value in case.items():
             name, _, side = column.partition(".")
@@ -224,15 +269,18 @@ def _cases(
 
     cases = {
         name if part == "value" else f"{name.rstrip('.')}.{part}": column
-        for (name, part), column in columns.items()
+        for (name, part, _), column in columns.items()
     }
-    family, faults = Family.of(stated, algorithm, cases, None), dict[int, str]()
+    family = Family.of(problem_of, algorithm, cases, None)
+    faults: dict[int, str] = {}
     # Only a bound or a parameter can be at fault, so rows that agree in those are checked once.
     dotted = [column for name, column in cases.items() if "." in name]
-    _, firsts, kinds = np.unique([np.zeros(size), *dotted], True, True, axis=1)
+    _, firsts, kinds = np.unique(
+        [np.zeros(size), *dotted], return_index=True, return_inverse=True, axis=1
+    )
     for kind, row in enumerate(firsts):
         try:
             family.stated(case_at(cases, row))
         except InputError as error:
             faults |= dict.fromkeys(np.flatnonzero(kinds == kind).tolist(), str(error))
-    return None if faults else (stated, cases), faults
+    return None if faults else SweepArguments(problem_of, cases), faults

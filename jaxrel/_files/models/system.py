@@ -5,21 +5,30 @@ from typing import Annotated
 
 from pydantic import Field
 
-from jaxrel._files.models import allocation, lives, schema
-from jaxrel._files.models.components import read_components
-from jaxrel._files.models.diagram import DiagramKeys, diagram_in
-from jaxrel._files.models.parts import STATE, Component, Wanted
+from jaxrel._files import missions
+from jaxrel._files.messages import join_names, note
+from jaxrel._files.models import allocation, schema
+from jaxrel._files.models.component_lives import lives_of
+from jaxrel._files.models.component_merging import read_components
+from jaxrel._files.models.component_records import (
+    LIFE_KEYS,
+    PROBABILITIES,
+    RATES,
+    Component,
+    ComponentRequest,
+)
+from jaxrel._files.models.diagram_keys import DiagramKeys, build_diagram
 from jaxrel._files.models.schema import NUMBER, TABLE, TEXT, Number
 from jaxrel._files.models.source import Source
 from jaxrel._files.tables.units import HOURS
-from jaxrel._files.text import listed, note, tidy
+from jaxrel._files.text import clean_name
 from jaxrel._systems.model import SystemModel
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.systems.diagram import Diagram, series
 from jaxrel.problems.systems.lifetimes import Lifetimes
 
-_Component = Annotated[
+_ComponentEntry = Annotated[
     Annotated[Number, NUMBER] | Annotated[dict[str, Number], TABLE],
     schema.either("a reliability, or a table such as { unreliability = 1e-6 }", NUMBER),
 ]
@@ -32,7 +41,7 @@ class _CommonCause(schema.Keys):
 
 class SystemKeys(DiagramKeys):
     components: Annotated[
-        Annotated[dict[str, _Component], TABLE] | Annotated[str, TEXT],
+        Annotated[dict[str, _ComponentEntry], TABLE] | Annotated[str, TEXT],
         schema.either("a table of components, or the path of one"),
     ] = Field(default_factory=dict)
     columns: schema.Columns = Field(default_factory=dict)
@@ -44,80 +53,98 @@ class SystemKeys(DiagramKeys):
 
 
 def _components(source: Source, keys: SystemKeys, diagram: Diagram) -> dict[str, Component]:
-    goal, spares = keys.redundancy or keys.improvement, keys.redundancy
+    redundancy = keys.redundancy
+    goal = redundancy or keys.improvement
     if goal is None and keys.formulas:
         raise InputError("formulas have no use without [redundancy] or [improvement]")
     if goal is None and not (keys.components or keys.constants):
         raise InputError("the key components is missing")
-    read = dict.fromkeys([*STATE, *(goal.numbers_read(source, keys.formulas) if goal else [])])
-    columns = ["name", *read, *lives.LIFE, "unit", *["stage"] * bool(spares)]
-    wanted = Wanted(
-        diagram.components,
-        read,
-        bool(spares),
-        bool(spares and spares.reliability),
-        schema.mapped(keys.columns, columns, keys.components),
-        keys.time_unit and checks.choose("time_unit", keys.time_unit[:60], HOURS),
+    read = dict.fromkeys(
+        [*PROBABILITIES, *(goal.numbers_read(source, keys.formulas) if goal else [])]
     )
-    stages = spares.stages(diagram) if spares else {}
-    return read_components(source, keys.components, wanted, keys.constants, stages)
+    columns = ["name", *read, *LIFE_KEYS, "unit"]
+    if redundancy:
+        columns.append("stage")
+    request = ComponentRequest(
+        names=diagram.components,
+        keys=read,
+        has_stages=bool(redundancy),
+        has_range=bool(redundancy and redundancy.reliability),
+        mapped=schema.mapped_columns(keys.columns, columns, keys.components),
+        time_unit=keys.time_unit and checks.choose("time_unit", keys.time_unit[:60], HOURS),
+    )
+    stages = redundancy.stages(diagram) if redundancy else {}
+    return read_components(source, keys.components, request, keys.constants, stages)
 
 
-def _at_the_end(components: dict[str, Component], time: float | None) -> dict[str, Component]:
+def _with_mission_reliabilities(
+    components: dict[str, Component], time: float | None
+) -> dict[str, Component]:
     """The components with the reliabilities that their lives give."""
-    own, mission = lives.lives_of(components, time)
+    lives, mission = lives_of(components, time)
     timed = {
-        name: own[name] for name, component in components.items() if component.life and name in own
+        name: lives[name]
+        for name, component in components.items()
+        if component.life and name in lives
     }
     for name, component in components.items():
-        if component.life and name not in own:
+        if component.life and name not in lives:
             raise InputError(f"{component.place}: quantity has no use without a fixed reliability")
-        if component.life.keys() & lives.RATES and mission is None:
+        if component.life.keys() & RATES and mission is None:
             raise InputError(f"{component.place}: an allocation needs the mission time")
     hazards = Lifetimes(series(*timed), timed).hazards(mission or 0) if timed else {}
     return components | {
         name: dataclasses.replace(
-            components[name], numbers=components[name].numbers | lives.state_of(h)
+            components[name], numbers=components[name].numbers | missions.probabilities_at(h)
         )
         for name, h in hazards.items()
     }
 
 
-def _as_it_stands(
+def _system_without_allocation(
     name: str, diagram: Diagram, components: dict[str, Component], keys: SystemKeys
 ) -> SystemModel:
     if not keys.common_causes and not any(component.life for component in components.values()):
-        works, fails = ({name: c[key] for name, c in components.items()} for key in STATE)
+        works, fails = ({name: c[key] for name, c in components.items()} for key in PROBABILITIES)
         return SystemModel(name, diagram, works, fails)
-    own, mission = lives.lives_of(components, keys.constants.get("time"))
-    for missing in (components[key] for key in components if key not in own):
-        raise InputError(f"{missing.place}: no reliability or failure rate is given")
-    causes = {key: (c.beta, list(map(tidy, c.components))) for key, c in keys.common_causes.items()}
-    return lives.timed_model(name, diagram, own, mission, causes)
+    lives, mission = lives_of(components, keys.constants.get("time"))
+    for key, component in components.items():
+        if key not in lives:
+            raise InputError(f"{component.place}: no reliability or failure rate is given")
+    causes = {
+        key: (c.beta, list(map(clean_name, c.components))) for key, c in keys.common_causes.items()
+    }
+    return missions.system_from_lives(name, diagram, lives, mission, causes)
 
 
 def build(source: Source, keys: SystemKeys, work_limit: int | None = None) -> SystemModel:
     """``work_limit`` replaces that of the file."""
     if keys.redundancy and keys.improvement:
         raise InputError("give redundancy or improvement, not both")
-    diagram, goal = diagram_in(keys), keys.redundancy or keys.improvement
+    diagram = build_diagram(keys)
+    goal = keys.redundancy or keys.improvement
     if goal and keys.common_causes:
         raise InputError("common_causes cannot be combined with an allocation")
-    if (work_limit := keys.work_limit if work_limit is None else work_limit) is not None:
+    if work_limit is None:
+        work_limit = keys.work_limit
+    if work_limit is not None:
         diagram = diagram.with_work_limit(work_limit)
-    components, name = _components(source, keys, diagram), keys.name or source.path.stem
+    components = _components(source, keys, diagram)
+    name = keys.name or source.path.stem
     several = [key for key, own in components.items() if own.life.get("quantity", 1) > 1]
     if several and isinstance(keys.components, str):
         note(
-            f"by their quantity, {listed(several)} each stand for several parts, which are all needed"
+            f"by their quantity, {join_names(several)} each stand for several parts, which are all needed"
         )
     model = (
         SystemModel(name, diagram)
         if keys.redundancy
-        else _as_it_stands(name, diagram, components, keys)
+        else _system_without_allocation(name, diagram, components, keys)
     )
     if goal is None:
         return model
     if any(component.life for component in components.values()):
-        components = _at_the_end(components, keys.constants.get("time"))
-    return goal.added_to(model, allocation.Data(source, components, keys.formulas, keys.source))
+        components = _with_mission_reliabilities(components, keys.constants.get("time"))
+    return goal.add_problem(
+        model, allocation.AllocationInputs(source, components, keys.formulas, keys.source)
+    )

@@ -2,19 +2,24 @@
 
 import itertools
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import NamedTuple
 
+from jaxrel._files.messages import at, join_names, note, quote
 from jaxrel._files.models import functions
 from jaxrel._files.models.source import Source
-from jaxrel._files.models.variables import MOST_VARIABLES, PARAMETERS, variable_of
-from jaxrel._files.tables import physical, units
+from jaxrel._files.models.variable_keys import (
+    MOST_VARIABLES,
+    PARAMETERS,
+    StatedVariable,
+    build_variable,
+)
+from jaxrel._files.tables import dimensional_analysis, units
 from jaxrel._files.tables.cells import Row, is_blank
-from jaxrel._files.tables.finding import read_table
-from jaxrel._files.tables.header import Mapped, bracketed
-from jaxrel._files.tables.table import InputTable, Request
-from jaxrel._files.tables.units import Kind
-from jaxrel._files.tables.vocabulary import distribution_named, loose
-from jaxrel._files.text import at, listed, note, shown
+from jaxrel._files.tables.header import MappedColumn, split_brackets
+from jaxrel._files.tables.locate import read_table
+from jaxrel._files.tables.table import InputTable, TableRequest
+from jaxrel._files.tables.units import ColumnKind
+from jaxrel._files.tables.vocabulary import distribution_name, fold_name
 from jaxrel.kernels.checks import InputError
 
 COLUMNS = ("name", "distribution", *PARAMETERS, "unit")
@@ -31,58 +36,68 @@ _MEASURES = (
     "truncate_lower",
     "truncate_upper",
 )
-_KINDS = dict.fromkeys(PARAMETERS, Kind.ANY) | dict.fromkeys(_MEASURES, Kind.MEASURE)
-_KINDS |= {"cov": Kind.FRACTION}
-# The ways to state one distribution. Where the model names a column of one, that way is taken.
-_WAYS = (("mean", "std", "cov"), ("mu", "sigma"), ("shape", "scale", "rate"), ("lower", "upper"))
+_KINDS = dict.fromkeys(PARAMETERS, ColumnKind.ANY) | dict.fromkeys(_MEASURES, ColumnKind.MEASURE)
+_KINDS |= {"cov": ColumnKind.FRACTION}
+# The ways to state a distribution. If the model maps a column of one, the others may be ignored.
+_PARAMETERIZATIONS = (
+    ("mean", "std", "cov"),
+    ("mu", "sigma"),
+    ("shape", "scale", "rate"),
+    ("lower", "upper"),
+)
 # A table may hold these headings for another purpose.
 _OPTIONAL = ("mode", "xi", "df", "periods", "size", "unit")
 
 
 def _name_in(text: str, expected: Collection[str]) -> str:
     """Papers write "fy (MPa)", "Yield strength, fy" and "Yield strength (fy)"."""
-    outside, inner = bracketed(text)
+    outside, inner = split_brackets(text)
     readings = [
         text,
         outside,
         *outside.split()[-1:],
-        *(p for p in inner if not physical.is_physical(p)),
+        *(p for p in inner if not dimensional_analysis.is_physical(p)),
     ]
     return next((name for name in readings if name in expected), outside if inner else text)
 
 
-def _unit_of(table: InputTable, row: Row) -> str:
+def _row_unit(table: InputTable, row: Row) -> str:
     """The unit that a row's numbers share. None is converted, so they must not have two."""
-    name, beside = table.name(row), table.text(row, "unit")
-    stated = {"its name": [part for part in bracketed(table.text(row, "name"))[1] if part != name]}
-    stated["its row"] = (
-        []
-        if is_blank(beside)
-        else [" ".join(bracketed(beside)[1]) if beside[0] in "[(" else beside]
-    )
-    filled = [
-        key for key in _MEASURES if key in table.columns and not is_blank(table.text(row, key))
-    ]
+    name = table.name(row)
+    beside = table.text(row, "unit")
+    stated = {
+        "its name": [part for part in split_brackets(table.text(row, "name"))[1] if part != name]
+    }
+    if is_blank(beside):
+        stated["its row"] = []
+    elif beside[0] in "[(":
+        stated["its row"] = [" ".join(split_brackets(beside)[1])]
+    else:
+        stated["its row"] = [beside]
+    filled = [key for key in _MEASURES if key in table.columns and table.is_filled(row, key)]
     stated |= {table.heading(key): list(table.units(row, key)) for key in filled}
     found = {
         unit: where
         for where, own in stated.items()
         for unit in own
-        if physical.is_physical(unit)
+        if dimensional_analysis.is_physical(unit)
         or (where in ("its name", "its row") and not units.is_plain(unit) and units.is_scaled(unit))
     }
     for (first, here), (second, there) in itertools.pairwise(found.items()):
-        if physical.are_equal(first, second):
+        if dimensional_analysis.are_equal(first, second):
             continue
         raise InputError(
-            f"{shown(here)} has {first} and {shown(there)} has {second}. Units are not converted, so "
+            f"{quote(here)} has {first} and {quote(there)} has {second}. Units are not converted, so "
             "give all of a variable's numbers in one"
         )
     return next(iter(found), "".join(stated["its row"]))
 
 
 def _refuse_relative(table: InputTable, row: Row, given: dict[str, float]) -> None:
-    """10% beside a mean of 300 is not 0.1. Beside a mean of 0.5 it may be 0.1 or 0.05."""
+    """Refuse a std and a mean of which only one is a percentage.
+
+    A std of 10% may be 0.1 or a tenth of the mean, and the table does not say which.
+    """
     if not given.keys() >= {"mean", "std"} or abs(given["mean"]) in (0, 1):
         return
     if table.is_percent(row, "std") and not table.is_percent(row, "mean"):
@@ -90,74 +105,80 @@ def _refuse_relative(table: InputTable, row: Row, given: dict[str, float]) -> No
             "std is a percentage and the mean is not. If it is a share of the mean, it belongs in a "
             f"column cov{table.request.remedy('cov', table.heading('std'))}"
         )
-    if any(map(units.speaks_of_scale, table.units(row, "mean"))) and not table.is_percent(
+    if any(map(units.mentions_scale, table.units(row, "mean"))) and not table.is_percent(
         row, "std"
     ):
         raise InputError("the mean is in percent and std is not. Give both in the same way")
 
 
-def _outranked(table: InputTable, row: Row) -> list[str]:
-    """Of a std and a cov, the one that the model does not name, where the other is filled."""
-    filled = {key for key in ("std", "cov") if not is_blank(table.text(row, key))}
+def _overridden_columns(table: InputTable, row: Row) -> list[str]:
+    """If a row has both a std and a cov and the model maps only one of them, the other."""
+    filled = {key for key in ("std", "cov") if table.is_filled(row, key)}
     named = filled & table.request.mapped.keys()
     return sorted(filled - named) if named else []
 
 
-def _doubtful(table: InputTable, given: Mapping[str, float]) -> list[str]:
-    """The numbers that may be left out, those with a doubtful heading first."""
+def _droppable_keys(table: InputTable, given: Mapping[str, float]) -> list[str]:
+    """The keys that may be ignored if the distribution does not take them, uncertain ones first."""
     named = {key for key in given if key in table.request.mapped}
-    ways = [way for way in _WAYS if named.isdisjoint(way)]
-    rivals = [key for way in ways for key in way if key in given] if len(ways) < len(_WAYS) else []
-    unsure = [key for key in reversed(PARAMETERS) if key in given and not table.is_firm(key)]
+    ways = [way for way in _PARAMETERIZATIONS if named.isdisjoint(way)]
+    rivals = (
+        [key for way in ways for key in way if key in given]
+        if len(ways) < len(_PARAMETERIZATIONS)
+        else []
+    )
+    unsure = [key for key in reversed(PARAMETERS) if key in given and not table.is_certain(key)]
     if given.get("size", 0) > MOST_VARIABLES:  # to be refused, and not taken for one variable
         unsure = [key for key in unsure if key != "size"]
     return list(dict.fromkeys([*unsure, *rivals]))
 
 
-def _fitting(table: InputTable, distribution: str, given: dict[str, float]) -> dict[str, float]:
-    """The numbers, less the fewest doubtful ones that the distribution cannot take."""
-    doubtful = _doubtful(table, given)
-    faults = []
+def _build_from_row(
+    table: InputTable, distribution: str, given: dict[str, float]
+) -> StatedVariable:
+    """Build a row's variable, ignoring as few of its numbers as the distribution allows."""
+    droppable = _droppable_keys(table, given)
     if (
-        "loc" in doubtful
+        "loc" in droppable
         and distribution == "lognormal"
-        and "location" in loose(table.heading("loc"))
+        and "location" in fold_name(table.heading("loc"))
     ):
         note(
-            f"{table.path}: {shown(table.heading('loc'))} is not read for lognormal variables, where "
+            f"{table.path}: {quote(table.heading('loc'))} is not read for lognormal variables, where "
             "it may mean mu. If it is their lower end, name the column loc"
         )
-        return _fitting(table, distribution, {key: given[key] for key in given if key != "loc"})
-    for count in range(min(len(doubtful), 4) + 1):
-        for dropped in itertools.combinations(doubtful, count):
+        return _build_from_row(table, distribution, {k: v for k, v in given.items() if k != "loc"})
+    faults = []
+    for count in range(min(len(droppable), 4) + 1):
+        for dropped in itertools.combinations(droppable, count):
             kept = {key: value for key, value in given.items() if key not in dropped}
             try:
-                variable_of(distribution, **kept)
+                variable = build_variable(distribution, **kept)
             except InputError as fault:
                 faults.append(fault)
                 continue
             if dropped:
-                cuts = ". To cut the distribution there, name the column truncate_lower or truncate_upper"
-                note(
-                    f"{table.path}: {listed(shown(table.heading(key)) for key in dropped[::-1])} is not "
-                    f"read for {distribution} variables: {faults[0]}"
-                    + cuts
-                    * bool({"lower", "upper"} & {*dropped})
-                )
-            if "loc" in doubtful and kept.keys() >= {"loc", "mean"}:
-                heading = shown(table.heading("loc"))
+                headings = join_names(quote(table.heading(key)) for key in reversed(dropped))
+                message = f"{headings} is not read for {distribution} variables: {faults[0]}"
+                if "lower" in dropped or "upper" in dropped:
+                    message += ". To cut the distribution there, name the column truncate_lower or truncate_upper"
+                note(f"{table.path}: {message}")
+            if "loc" in droppable and kept.keys() >= {"loc", "mean"}:
+                heading = quote(table.heading("loc"))
                 note(
                     f"{table.path}: {heading} was read as the lower end of {distribution} variables"
                 )
-            return kept
+            return StatedVariable(variable, kept)
     raise faults[0]
 
 
-def _note_letters(table: InputTable, kinds: set[str]) -> None:
+def _note_greek_letters(table: InputTable, kinds: set[str]) -> None:
     """μ and σ may be the moments, or the parameters of a lognormal's logarithm."""
     if "lognormal" not in kinds:
         return
-    if "std" in table.columns and loose(bracketed(table.heading("std"))[0]).startswith("σ"):
+    if "std" in table.columns and fold_name(split_brackets(table.heading("std"))[0]).startswith(
+        "σ"
+    ):
         note(
             f"{table.path}: μ and σ were read as the mean and the standard deviation of a lognormal "
             "variable itself. For those of its logarithm, name the columns mu and sigma"
@@ -168,60 +189,76 @@ def _note_letters(table: InputTable, kinds: set[str]) -> None:
         )
 
 
-def from_table(
-    source: Source, name: str, expected: Collection[str], mapped: Mapping[str, Mapped]
-) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Each variable's place and keys. ``expected`` are the names that the model's functions read."""
-    path, stated = source.beside(name), {}
-    shown_rows: dict[str, dict[str, Any]] = {}
-    request = Request(
-        [key for key in COLUMNS if key not in _OPTIONAL],
-        _OPTIONAL,
-        ("name", "distribution"),
-        "variables",
-        expected,
-        mapped,
-        _KINDS,
+class _VariableRow(NamedTuple):
+    stated: StatedVariable
+    distribution: str
+    unit: str
+
+    def summary(self) -> dict[str, str | float]:
+        unit = {"unit": self.unit} if self.unit else {}
+        return {"distribution": self.distribution, **self.stated.parameters, **unit}
+
+
+def _read_row(table: InputTable, row: Row) -> _VariableRow:
+    if not table.text(row, "distribution"):
+        raise InputError("no distribution is given")
+    overridden = _overridden_columns(table, row)
+    for key in overridden:
+        note(
+            f"{table.path}: {quote(table.heading(key))} is not read where a column that the "
+            "model names is filled"
+        )
+    used = table.without(overridden)
+    distribution = distribution_name(table.text(row, "distribution"))
+    unit = _row_unit(used, row)
+    given = used.numbers(row)
+    _refuse_relative(used, row, given)
+    try:
+        return _VariableRow(_build_from_row(table, distribution, given), distribution, unit)
+    except InputError as error:
+        unread = [
+            quote(title) for place, title in table.others.items() if table.holds_numbers(place)
+        ]
+        hint = f". Not read: {join_names(unread)}{table.request.remedy('std')}" if unread else ""
+        raise InputError(f"{str(error).rstrip('.')}{hint}") from None
+
+
+def _note_mixed_units(table: InputTable, rows: Mapping[str, _VariableRow]) -> None:
+    by_name = {name: row.unit for name, row in rows.items() if not units.is_plain(row.unit)}
+    stated = by_name.values()
+    if not dimensional_analysis.are_one_system(stated) or any(map(units.is_scaled, stated)):
+        note(
+            f"{table.path}: units are not converted, so the formulas get these as they are written: "
+            + join_names((f"{name} in {unit}" for name, unit in by_name.items()), 40)
+        )
+
+
+def read_variable_table(
+    source: Source, file: str, expected: Collection[str], mapped: Mapping[str, MappedColumn]
+) -> dict[str, StatedVariable]:
+    """The variables by name. ``expected`` are the names that the model's functions read."""
+    path = source.beside(file)
+    request = TableRequest(
+        known=[key for key in COLUMNS if key not in _OPTIONAL],
+        optional=_OPTIONAL,
+        required=("name", "distribution"),
+        topic="variables",
+        expected=expected,
+        mapped=mapped,
+        kinds=_KINDS,
         name_in=lambda text: _name_in(text, expected),
         formula=source.record.constants.value,
         rivals=("std", "cov"),
     )
+    rows: dict[str, _VariableRow] = {}
     with at(path):
         table = read_table(path, request).entries()
         table.note_unread()
         for name, row in table.by_name("variable").items():
             with at(f"row {row.line}"):
                 functions.check_names(name=[name])
-                if not (kind := table.text(row, "distribution")):
-                    raise InputError("no distribution is given")
-                own = table.without(passed := _outranked(table, row))
-                for key in passed:
-                    note(
-                        f"{path}: {shown(table.heading(key))} is not read where a column that the "
-                        "model names is filled"
-                    )
-                kind, unit, given = distribution_named(kind), _unit_of(own, row), own.numbers(row)
-                _refuse_relative(own, row, given)
-                try:
-                    given = _fitting(table, kind, given)
-                except InputError as error:
-                    unread = [
-                        shown(title) for p, title in table.others.items() if table.holds_numbers(p)
-                    ]
-                    hint = f". Not read: {listed(unread)}{request.remedy('std')}" * bool(unread)
-                    raise InputError(f"{str(error).rstrip('.')}{hint}") from None
-            stated[name] = f"{path}: row {row.line}", {"distribution": kind, **given}
-            shown_rows[name] = stated[name][1] | ({"unit": unit} if unit else {})
-    _note_letters(table, {own["distribution"] for own in shown_rows.values()})
-    own_units = {
-        k: v["unit"] for k, v in shown_rows.items() if not units.is_plain(v.get("unit", ""))
-    }
-    if not physical.are_one_system(own_units.values()) or any(
-        map(units.is_scaled, own_units.values())
-    ):
-        note(
-            f"{path}: units are not converted, so the formulas get these as they are written: "
-            + listed((f"{name} in {unit}" for name, unit in own_units.items()), 40)
-        )
-    source.record.tables.append(table.reading(shown_rows))
-    return stated
+                rows[name] = _read_row(table, row)
+    _note_greek_letters(table, {row.distribution for row in rows.values()})
+    _note_mixed_units(table, rows)
+    source.record.tables.append(table.summary({name: row.summary() for name, row in rows.items()}))
+    return {name: row.stated for name, row in rows.items()}

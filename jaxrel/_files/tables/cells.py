@@ -6,9 +6,11 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxrel._files.tables.vocabulary import WORDS
-from jaxrel._files.text import shown, tidy
+from jaxrel._files.messages import quote
+from jaxrel._files.tables.vocabulary import NO_VALUE
+from jaxrel._files.text import clean_name
 from jaxrel.kernels.checks import InputError
+from jaxrel.problems.formula import SUPERSCRIPTS
 
 Cell = str | float
 UNCALCULATED = "a formula with no saved value"
@@ -19,48 +21,51 @@ class Row(NamedTuple):
     cells: list[Cell]
 
 
-class Labelled(float):
+class NumberWithUnit(float):
     """A workbook's number whose format writes a unit beside it, such as 0.0"%" or 0 "MPa"."""
 
     unit: str = ""
 
 
-class Percentage(Labelled):
+class Percentage(NumberWithUnit):
     """A workbook's number that is shown with a % sign, and so is a fraction already."""
 
 
-class Duration(Labelled):
+class Duration(NumberWithUnit):
     """A number of hours that was written like 36:30."""
 
     unit = "h"
 
 
-class Covered(str):
-    """An empty cell that the merged cell on its left covers, with that one's text."""
+class MergedCell(str):
+    """An empty cell under a merged cell that starts further left. ``text`` is that cell's."""
 
     text: str
 
 
-_TAIL = r"(?:[eE](?P<exponent>[-+]?[0-9]{1,4}))? ?(?P<percent>%)?"
-_PLAIN = re.compile(r"(?P<whole>[-+]?[0-9]*)(?:(?P<mark>[.,])(?P<part>[0-9]*))?" + _TAIL)
+_EXPONENT_AND_PERCENT = r"(?:[eE](?P<exponent>[-+]?[0-9]{1,4}))? ?(?P<percent>%)?"
+_PLAIN = re.compile(
+    r"(?P<whole>[-+]?[0-9]*)(?:(?P<mark>[.,])(?P<part>[0-9]*))?" + _EXPONENT_AND_PERCENT
+)
 _GROUPED = re.compile(
     r"(?P<whole>[-+]?[1-9][0-9]{0,2}(?P<gap>[.,' ])[0-9]{3}(?:(?P=gap)[0-9]{3})*)"
-    r"(?:(?!(?P=gap))(?P<mark>[.,])(?P<part>[0-9]+))?" + _TAIL
+    r"(?:(?!(?P=gap))(?P<mark>[.,])(?P<part>[0-9]+))?" + _EXPONENT_AND_PERCENT
 )
-_EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# 1,234 and 1.234 may each have a decimal mark or a thousands separator.
+_AMBIGUOUS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TYPESET = str.maketrans("−–’\u202f\u2009\xa0", "--'   ")
-_NO_VALUE = {"", *WORDS["no value"]}
+_BLANKS = {"", *NO_VALUE}
 _LIKE_A_NUMBER = re.compile(r"\s*(=|[<>~≈≤≥(\[x×]? ?[-+−–]?[.,]?\d)")
 _TIMES_TEN = re.compile(r" ?[x×·*] ?10(?:\^\(?([-+]?\d+)\)?|(⁻?[⁰¹²³⁴-⁹]+))")
-RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺−", "0123456789-+-")
 _CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?")
 _OTHER_MARK = {".": ",", ",": "."}
+# Turns the full-width characters of East Asian keyboards into ASCII.
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def as_text(cell: Cell) -> str:
     if isinstance(cell, str):
-        return unicodedata.normalize("NFC", tidy(cell))
+        return unicodedata.normalize("NFC", clean_name(cell))
     if isinstance(cell, Duration) and 0 <= cell < math.inf:
         minutes, seconds = divmod(round(cell * 3600), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
@@ -76,22 +81,21 @@ def as_duration(cell: Cell) -> Cell:
 
 
 def is_blank(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.strip().casefold() in _NO_VALUE
+    return isinstance(cell, str) and cell.strip().casefold() in _BLANKS
 
 
-def _parts(cell: str) -> re.Match[str] | None:
+def _match_number(cell: str) -> re.Match[str] | None:
     text = cell if cell.isascii() else cell.translate(_TYPESET | FULL_WIDTH)
-    text = (
-        _TIMES_TEN.sub(lambda power: "e" + (power[1] or power[2]).translate(RAISED), text)
-        if "10" in text
-        else text
-    )
+    if "10" in text:
+        text = _TIMES_TEN.sub(
+            lambda power: "e" + (power[1] or power[2]).translate(SUPERSCRIPTS), text
+        )
     match = _PLAIN.fullmatch(text.strip()) or _GROUPED.fullmatch(text.strip())
     return match if match and (match["whole"].strip("+-") or match["part"]) else None
 
 
 def is_number(cell: Cell) -> bool:
-    return not isinstance(cell, str) or _parts(cell) is not None
+    return not isinstance(cell, str) or _match_number(cell) is not None
 
 
 def may_be_number(cell: Cell) -> bool:
@@ -100,24 +104,25 @@ def may_be_number(cell: Cell) -> bool:
 
 
 def decimal_marks(cells: Iterable[Cell]) -> tuple[set[str], list[str]]:
-    """The marks of the numbers that can be read only one way, and the other numbers."""
-    marks, doubtful = set(), []
-    for match in filter(None, (_parts(cell) for cell in cells if isinstance(cell, str))):
-        if _EITHER_WAY.fullmatch(match[0]):
-            doubtful.append(match[0])
+    """The decimal marks of the unambiguous numbers, and the texts of the ambiguous ones."""
+    marks: set[str] = set()
+    ambiguous: list[str] = []
+    for match in filter(None, (_match_number(cell) for cell in cells if isinstance(cell, str))):
+        if _AMBIGUOUS.fullmatch(match[0]):
+            ambiguous.append(match[0])
         elif mark := match["mark"] or _OTHER_MARK.get(match.groupdict().get("gap", "")):
             marks.add(mark)
-    return marks, doubtful
+    return marks, ambiguous
 
 
 def is_percentage(cell: Cell) -> bool:
-    """Whether it has a % sign of its own, which `number` applies."""
+    """Whether it has a % sign of its own, which `read_number` applies."""
     return isinstance(cell, Percentage) or (
         isinstance(cell, str) and cell.rstrip()[-1:] in ("%", "％")
     )
 
 
-def number(cell: Cell, mark: str, power: int = 0) -> float:
+def read_number(cell: Cell, mark: str, power: int = 0) -> float:
     """Read a cell of a table with this decimal mark, times a power of ten."""
     if not (isinstance(cell, str) or power):
         value = float(cell)
@@ -127,18 +132,18 @@ def number(cell: Cell, mark: str, power: int = 0) -> float:
                 f"this is {UNCALCULATED}, as when a script wrote the workbook. Open it in a "
                 "spreadsheet program, recalculate it and save it"
             )
-        match = _parts(cell if isinstance(cell, str) else repr(float(cell)))
+        match = _match_number(cell if isinstance(cell, str) else repr(float(cell)))
         if match is None:
-            found = shown(cell) if str(cell).strip() else "an empty cell"
+            found = quote(cell) if str(cell).strip() else "an empty cell"
             raise InputError(f"expected a number but found {found}")
         whole, part = re.sub(r"[.,' ]", "", match["whole"]), match["part"] or ""
-        if isinstance(cell, str) and match["mark"] != mark and _EITHER_WAY.fullmatch(match[0]):
+        if isinstance(cell, str) and match["mark"] != mark and _AMBIGUOUS.fullmatch(match[0]):
             raise InputError(
                 f"{match[0]!r} could be a decimal or thousands: write {match[0]}0 or {whole}{part}"
             )
         # Moving the exponent rounds once, so 99.9% is exactly what 0.999 is.
-        exponent = int(match["exponent"] or 0) + power - 2 * bool(match["percent"])
+        exponent = int(match["exponent"] or 0) + power - (2 if match["percent"] else 0)
         value = float(f"{whole}.{part}0e{exponent}")
     if not math.isfinite(value):
-        raise InputError(f"{shown(cell)} is too large a number")
+        raise InputError(f"{quote(cell)} is too large a number")
     return value

@@ -24,23 +24,26 @@ class Grid(NamedTuple):
     sheet: str = ""
 
 
-def grids(path: Path, expected: Iterable[str]) -> list[Grid]:
+def read_grids(path: Path, expected: Iterable[str]) -> list[Grid]:
+    """Every way to read the file. "book.xlsx#sheet" picks one sheet."""
     named = re.fullmatch(r"(.*\.(?:xls[xm]?|ods))#(.+)", path.name, re.IGNORECASE)
     data = text.read_bytes(path.with_name(named[1]) if named else path, MEGABYTES)
     if workbooks.is_workbook(data):
-        sheets = workbooks.sheets(data, named[2] if named else None)
+        sheets = workbooks.read_sheets(data, named[2] if named else None)
         return [Grid(iter(rows), sheet=title) for title, rows in sheets.items()]
     content = text.decode(data, path, expected)
     if content.count("\n") > MOST_ROWS:
         raise InputError(f"the table has more rows than the limit of {MOST_ROWS:,}")
     declared = re.match(r'"?sep=([^\w\n" ])"?\n', content)
-    return [Grid(_split(content, mark), mark) for mark in (declared[1] if declared else "\t,;|")]
+    return [Grid(_csv_rows(content, mark), mark) for mark in (declared[1] if declared else "\t,;|")]
 
 
-def _split(content: str, separator: str) -> Iterator[Row]:
-    # A quote that is never closed would swallow every later row. This last line shows it.
+def _csv_rows(content: str, separator: str) -> Iterator[Row]:
+    # A quote that is never closed would silently swallow every later row. An empty line is added at
+    # the end, and if that ends up in a cell, a quote was open.
     reader = csv.reader(io.StringIO(content + "\n\n"), delimiter=separator, skipinitialspace=True)
-    line, last = 1, content.count("\n") + 2
+    line = 1
+    last = content.count("\n") + 2
     try:
         for cells in reader:
             if reader.line_num == last and cells:

@@ -2,12 +2,19 @@
 
 import io
 import struct
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrel._files.tables.cells import Cell
 from jaxrel._files.tables.workbooks.sheets import Book, with_format
 
-_BEGIN, _END, _FORMULA, _WORKSHEET = 0x0809, 0x000A, 0x0006, 0x0010
+if TYPE_CHECKING:
+    import xlrd
+
+# The types of the file's records, and the code by which a _BEGIN record opens a worksheet.
+_BEGIN = 0x0809
+_END = 0x000A
+_FORMULA = 0x0006
+_WORKSHEET = 0x0010
 
 
 def _formulas(data: bytes) -> list[dict[int, list[int]]]:
@@ -24,7 +31,10 @@ def _formulas(data: bytes) -> list[dict[int, list[int]]]:
             sheets.append({})
         elif kind == _FORMULA and sheets:
             sheets[-1].setdefault(first, []).append(second)
-        depth += (kind == _BEGIN) - (kind == _END)
+        if kind == _BEGIN:
+            depth += 1
+        elif kind == _END:
+            depth -= 1
         place += 4 + size
     return sheets
 
@@ -33,7 +43,7 @@ def _as_date(days: float) -> str:
     return f"{days:g} as a date"
 
 
-def _value(workbook: Any, cell: Any) -> Cell:
+def _value(workbook: "xlrd.Book", cell: "xlrd.sheet.Cell") -> Cell:
     import xlrd
 
     if cell.ctype in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE):
@@ -56,7 +66,7 @@ def read(data: bytes, book: Book) -> None:
     for number, formulas in zip(range(workbook.nsheets), _formulas(data), strict=True):
         sheet = workbook.sheet_by_index(number)
         book.count(sum(map(sheet.row_len, range(sheet.nrows))))
-        if book.takes(sheet.name, not sheet.visibility):
+        if book.open_sheet(sheet.name, not sheet.visibility):
             for row in range(sheet.nrows):
                 cells = [_value(workbook, cell) for cell in sheet.row(row)]
                 book.add(sheet.name, row + 1, cells, formulas.get(row, ()))

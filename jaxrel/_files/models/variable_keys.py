@@ -1,16 +1,18 @@
 """The keys that state a random variable, and the variable that they give."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from jaxrel._files.models import schema
 from jaxrel._files.models.schema import Real
-from jaxrel._files.tables.vocabulary import distribution_named
+from jaxrel._files.tables.vocabulary import distribution_name
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.structural import distributions
 from jaxrel.problems.structural.composed import Maximum, Truncated, Vector
-from jaxrel.problems.structural.variable import require
+from jaxrel.problems.structural.variable import Variable, require
 
 
 class VariableKeys(schema.Keys):
@@ -43,16 +45,26 @@ MOST_CORRELATED = 10_000  # their matrix takes 800 MB
 PARAMETERS = tuple(VariableKeys.model_fields)[1:]
 
 
-def std_from(cov: Any, mean: Any) -> Any:
-    # A larger one is nearly always a percentage without its sign.
+_Numbers = TypeVar("_Numbers", float, np.ndarray)
+
+
+class StatedVariable(NamedTuple):
+    """A variable or a constant, with the parameters by which the file gave it."""
+
+    variable: Variable | float
+    parameters: dict[str, float]
+
+
+def std_from_cov(cov: _Numbers, mean: _Numbers) -> _Numbers:
+    # A cov of 2 or more is nearly always a percentage without its sign.
     complaint = "cov must be above 0 and below 2, not {}. Write 10% as 0.1, or give std"
     require((cov > 0) & (cov < 2), complaint, cov)
     require(mean != 0, "a cov needs a mean other than 0: give std")
     return cov * abs(mean)
 
 
-def variable_of(distribution: str, **given: float) -> Any:
-    spelt = distribution_named(distribution)
+def build_variable(distribution: str, **given: float) -> Variable | float:
+    spelt = distribution_name(distribution)
     kind = checks.choose("distribution", spelt[:60], [*distributions.KINDS, "constant"])
     if kind == "constant":
         values = {key: value for key, value in given.items() if value or key not in ("std", "cov")}
@@ -64,7 +76,7 @@ def variable_of(distribution: str, **given: float) -> Any:
     if "cov" in given:
         if "mean" not in given:
             raise InputError("a cov needs a mean")
-        std = std_from(given.pop("cov"), given["mean"])
+        std = std_from_cov(given.pop("cov"), given["mean"])
         # Tables often list both, the cov rounded.
         if not math.isclose(given.setdefault("std", std), std, rel_tol=0.05):
             raise InputError(f"std is {given['std']:g}, but cov makes it {std:g}: give only one")
@@ -76,11 +88,12 @@ def variable_of(distribution: str, **given: float) -> Any:
         if f"truncate_{end}" in given
     }
     periods, size = given.pop("periods", None), given.pop("size", None)
+    # It may be an interval, which each of these wrappers refuses with its own message.
     variable: Any = distributions.by_name(kind, **given)
-    variable = Truncated(variable, **ends) if ends else variable
-    variable = variable if periods is None else Maximum(variable, periods)
-    return (
-        variable
-        if size is None
-        else Vector(variable, checks.whole_number("size", size, 1, MOST_VARIABLES))
-    )
+    if ends:
+        variable = Truncated(variable, **ends)
+    if periods is not None:
+        variable = Maximum(variable, periods)
+    if size is not None:
+        variable = Vector(variable, checks.whole_number("size", size, 1, MOST_VARIABLES))
+    return variable
