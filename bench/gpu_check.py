@@ -31,7 +31,7 @@ from jaxrel._optimize.planning import prepare
 from jaxrel._runtime import layout, runner
 from jaxrel._structural import runner as surface_runner
 from jaxrel._structural import stages as sampling_stages
-from jaxrel._study import bundles
+from jaxrel._study import interleaving
 from jaxrel.kernels.compiler import machine, programs
 from jaxrel.kernels.search import loop
 
@@ -115,16 +115,16 @@ def searching(problem, algorithm, count, card, **options):
 
 
 def table(numbers, card):
-    """The figures of a table of CEC2017, as a study bundles it: 30 runs of 30 points in each cell."""
+    """The figures of a table of CEC2017, as a study interleaves it: 30 runs of 30 points in each cell."""
     members = {}
     for number in numbers:
         problem = jaxrel.problems.get(f"cec2017/f{number}")
         for name in TABLE:
             setup = prepare(problem, name, population=30, evaluations=30_000, history=128)
             members[len(members)] = Member(setup, range(30), number)
-    (bundle,) = bundles.bundles(members, devices=1)
+    (together,) = interleaving.split_into_jobs(members, devices=1)
     with described(card) as device:
-        job = Interleaved(list(bundle.values()), np.uint64(0), 32, device)
+        job = Interleaved(list(together.values()), np.uint64(0), 32, device)
         memory = job.memory()
     answer, width = job.answer.on(device), 32 * len(numbers)
     # No algorithm's number of iterations depends on the problem.

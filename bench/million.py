@@ -45,7 +45,7 @@ def many_pieces():
     import jaxrel
     from jaxrel._study import local
     from jaxrel._study.folder import Folder
-    from jaxrel._study.pieces import encoded
+    from jaxrel._study.pieces import encode_piece
 
     plan, compute = (
         {"problems": "classic/f1", "algorithms": "de", "evaluations": 600, "history": 2},
@@ -53,10 +53,10 @@ def many_pieces():
     )
     with tempfile.TemporaryDirectory() as folder:
         jaxrel.run_study(**plan, runs=1, out=folder)
-        (cell,) = Folder(folder).read_plan()["cells"]
+        (cell,) = Folder(folder).read_manifest()["cells"]
         (piece,) = Folder(folder).pieces(cell)
         for run in range(1, 50_000):
-            content = encoded(cell, piece._replace(numbers=range(run, run + 1)))
+            content = encode_piece(cell, piece._replace(numbers=range(run, run + 1)))
             piece.path.with_name(f"{run:06}-{run + 1:06}.npz").write_bytes(content)
         began, starts = time.perf_counter(), []
         local.compute = lambda *job: starts.append(time.perf_counter()) or compute(*job)

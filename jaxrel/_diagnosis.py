@@ -7,14 +7,17 @@ import platform
 import time
 from collections.abc import Callable, Iterator
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxrel
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.compiler import machine, programs
+from jaxrel.kernels.types import Key
 
 PRECISIONS = ("float64", "float32")
 _PACKAGES = ("jax", "numpy", "scipy", "optax", "nvidia-cuda-runtime", "nvidia-cuda-nvcc")
@@ -22,7 +25,7 @@ _LEAST_SECONDS = 0.3
 _OVERSPEED_RISK = 1 - 0.9999546746767825  # at the optimum, found by enumeration
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
     """A check passes if its ``error`` is at most ``allowed``. ``fault`` is what it raised."""
 
     name: str
@@ -60,11 +63,11 @@ def environment() -> dict[str, str]:
     }
 
 
-def _relative(found: Any, true: Any) -> float:
-    return float(np.max(np.abs(np.asarray(found, float) / true - 1)))
+def _relative_error(found: ArrayLike, true: ArrayLike) -> float:
+    return float(np.max(np.abs(np.asarray(found, float) / np.asarray(true) - 1)))
 
 
-def _five_draws(key: Any) -> Any:
+def _five_draws(key: Key) -> jax.Array:
     return random.bits(key, 5)
 
 
@@ -76,11 +79,11 @@ def _random_stream(dtype: str) -> float:
     return float((drawn != np.array(published, np.uint64)).sum())
 
 
-def _sine_and_logarithm(x: Any) -> Any:
+def _sine_and_logarithm(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return vecmath.sin(x), vecmath.log(x)
 
 
-def _functions(dtype: str) -> float:
+def _elementary_functions(dtype: str) -> float:
     x = np.linspace(0.01, 6, 1000).astype(dtype)
     true = np.sin(x.astype(float)), np.log(x.astype(float))
     return float(np.abs(np.array(programs.call(_sine_and_logarithm, x)) - true).max())
@@ -89,38 +92,41 @@ def _functions(dtype: str) -> float:
 def _rotated_bowl(dtype: str) -> float:
     """A product that rounds its factors, as TF32 does, would move this bowl's lowest point."""
     generator = np.random.default_rng(0)
-    turn, centre = np.linalg.qr(generator.normal(size=(8, 8)))[0], generator.uniform(1, 4, 8)
-    matrix, goal = turn.astype(dtype), (turn @ centre).astype(dtype)
+    rotation = np.linalg.qr(generator.normal(size=(8, 8)))[0]
+    centre = generator.uniform(1, 4, 8)
+    matrix, goal = rotation.astype(dtype), (rotation @ centre).astype(dtype)
     problem = jaxrel.Problem(lambda x: ((matrix @ x - goal) ** 2).sum(), np.full(8, -5), 5)
     runs = jaxrel.optimize(problem, "de", runs=8, iterations=600, dtype=dtype, progress=False)
-    return _relative(runs.x, centre)
+    return _relative_error(runs.x, centre)
 
 
 def _redundancy(dtype: str) -> float:
     best = jaxrel.optimize("rrap/overspeed", runs=4, dtype=dtype, progress=False).best
-    return _relative(1 - best.value, _OVERSPEED_RISK) if best.feasible else math.inf
+    return _relative_error(1 - best.value, _OVERSPEED_RISK) if best.feasible else math.inf
 
 
 def _linear_systems(dtype: str) -> float:
     """A chain of springs whose end must move by 1: the stiffness is 12 times the load."""
 
-    def chain(load: Any) -> jaxrel.Problem:
+    def chain(load: jax.Array) -> jaxrel.Problem:
         links = np.eye(12) - np.eye(12, k=-1)
 
-        def excess(x: Any) -> Any:
+        def excess(x: jax.Array) -> jax.Array:
             return jnp.linalg.solve(x[0] * links.T @ links, load * np.eye(12)[-1])[-1] - 1
 
         return jaxrel.Problem(jnp.sum, [1], 100, excess)
 
     loads = np.linspace(1, 8, 100)
-    options: dict[str, Any] = {"runs": 3, "population": 20, "iterations": 150, "progress": False}
-    return _relative(jaxrel.sweep(chain, {"load": loads}, "de", **options).best.value, 12 * loads)
+    swept = jaxrel.sweep(
+        chain, {"load": loads}, "de", runs=3, population=20, iterations=150, progress=False
+    )
+    return _relative_error(swept.best.value, 12 * loads)
 
 
 def _black_box(dtype: str) -> float:
     box = jaxrel.black_box(lambda x: math.dist(x, (1, 2)))
     problem = jaxrel.Problem(box, [-5, -5], 5)
-    return _relative(jaxrel.optimize(problem, "de", iterations=120, progress=False).x, [1, 2])
+    return _relative_error(jaxrel.optimize(problem, "de", iterations=120, progress=False).x, [1, 2])
 
 
 def _beam() -> jaxrel.LimitState:
@@ -130,22 +136,22 @@ def _beam() -> jaxrel.LimitState:
 
 
 def _form(dtype: str) -> float:
-    return _relative(jaxrel.form(_beam()).beta, 3)
+    return _relative_error(jaxrel.form(_beam()).beta, 3)
 
 
 def _sampling(dtype: str) -> float:
     result = jaxrel.failure_probability(_beam(), "monte-carlo", 0.01, dtype=dtype)
-    return _relative(result.pf, math.erfc(3 / math.sqrt(2)) / 2)
+    return _relative_error(result.pf, math.erfc(3 / math.sqrt(2)) / 2)
 
 
 def _allocation(dtype: str) -> float:
-    return _relative(jaxrel.allocate("rrap/overspeed").unreliability, _OVERSPEED_RISK)
+    return _relative_error(jaxrel.allocate("rrap/overspeed").unreliability, _OVERSPEED_RISK)
 
 
 # For each check, the error that is allowed in each precision. Sampling gets four standard errors.
 CHECKS: dict[str, tuple[Callable[[str], float], dict[str, float]]] = {
     "random stream": (_random_stream, {"float64": 0}),
-    "sine and logarithm": (_functions, {"float64": 1e-14, "float32": 5e-6}),
+    "sine and logarithm": (_elementary_functions, {"float64": 1e-14, "float32": 5e-6}),
     "DE on a rotated bowl": (_rotated_bowl, {"float64": 1e-9, "float32": 2e-5}),
     "auto on rrap/overspeed": (_redundancy, {"float64": 1e-7}),
     "a sweep with linear systems": (_linear_systems, {"float64": 1e-6}),
@@ -156,44 +162,54 @@ CHECKS: dict[str, tuple[Callable[[str], float], dict[str, float]]] = {
 }
 
 
-def _attempt(work: Callable[[], float]) -> tuple[float, float, str]:
-    """The figure, the seconds, and what went wrong."""
+def _time_safely(work: Callable[[], float]) -> tuple[float, float, str]:
+    """What ``work`` returns, the seconds that it took, and the text of any error."""
     began = time.perf_counter()
     try:
-        figure, fault = work(), ""
+        value, fault = work(), ""
     except Exception as error:  # on unknown hardware anything may fail, and the rest must go on
-        figure, fault = math.nan, f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-    return figure, time.perf_counter() - began, fault
+        value, fault = math.nan, f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    return value, time.perf_counter() - began, fault
 
 
-def findings() -> Iterator[Finding]:
+def run_checks() -> Iterator[CheckResult]:
     for name, (check, limits) in CHECKS.items():
         for dtype, allowed in limits.items():
-            error, seconds, fault = _attempt(functools.partial(check, dtype))
-            yield Finding(name, dtype, error, allowed, seconds, fault)
+            error, seconds, fault = _time_safely(functools.partial(check, dtype))
+            yield CheckResult(name, dtype, error, allowed, seconds, fault)
 
 
-def _searches(dtype: str, scale: int) -> float:
-    options: dict[str, Any] = {"population": 100, "history": 2, "progress": False, "dtype": dtype}
+def _search_evaluations(dtype: str, scale: int) -> float:
     runs = 64 if machine.on_cpu() else 1024
-    done = jaxrel.optimize("rrap/series", "de", runs=runs, iterations=20 * scale, **options)
+    done = jaxrel.optimize(
+        "rrap/series",
+        "de",
+        runs=runs,
+        iterations=20 * scale,
+        population=100,
+        history=2,
+        progress=False,
+        dtype=dtype,
+    )
     return float(done.evaluations.sum())
 
 
-def _samples(dtype: str, scale: int) -> float:
+def _sampling_calls(dtype: str, scale: int) -> float:
     calls = 2**22 * scale
-    return jaxrel.failure_probability(
-        _beam(), "monte-carlo", None, max_calls=calls, dtype=dtype
-    ).calls
+    result = jaxrel.failure_probability(_beam(), "monte-carlo", None, max_calls=calls, dtype=dtype)
+    return float(result.calls)
 
 
 def timings() -> Iterator[Timing]:
     """Each job is made four times as long until the clock can be trusted."""
-    for name, job in {"DE on rrap/series": _searches, "Monte Carlo": _samples}.items():
+    for name, job in {
+        "DE on rrap/series": _search_evaluations,
+        "Monte Carlo": _sampling_calls,
+    }.items():
         for dtype in PRECISIONS:
-            count, _, fault = _attempt(functools.partial(job, dtype, 1))
+            count, _, fault = _time_safely(functools.partial(job, dtype, 1))
             scale, seconds = 1, 0.0
             while not fault and seconds < _LEAST_SECONDS:
                 scale *= 4
-                count, seconds, fault = _attempt(functools.partial(job, dtype, scale))
+                count, seconds, fault = _time_safely(functools.partial(job, dtype, scale))
             yield Timing(name, dtype, 1e9 * seconds / count, fault)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._reports.tables import Table
+from jaxrel._reports.tables import ReportTable
 from jaxrel.plots._canvas import COLOURS, canvas, finish, text
 
 HEADING = "Main claims"
@@ -21,7 +21,7 @@ class Claim(NamedTuple):
     basis: str
 
 
-class Claims(Table):
+class Claims(ReportTable):
     """A table in the files, and prose on the page."""
 
     def paragraphs(self) -> list[str]:

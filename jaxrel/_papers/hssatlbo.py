@@ -31,9 +31,9 @@ from jaxrel._papers.verdicts import (
     judged,
     resampled,
 )
-from jaxrel._study.comparisons import tested
-from jaxrel._study.data import diversities
-from jaxrel._study.report import pictures
+from jaxrel._study.comparisons import wilcoxon_table
+from jaxrel._study.data import diversity_of_runs
+from jaxrel._study.report import pictures_by_problem
 
 TITLE = "HSSATLBO: Kundu, Deepmala and Jain (2022)"
 SETTINGS = (
@@ -188,7 +188,7 @@ def _sensitivity(study: jaxrel.Study, labels: dict[str, str]) -> Iterator[Findin
 def _diversity(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
     for problem in study.problems.index:
         for name in names:
-            means, shares, _ = diversities(study, problem, name)
+            means, shares, _ = diversity_of_runs(study, problem, name)
             for what, runs in (("diversity", means), ("exploration", shares)):
                 yield _finding(
                     study,
@@ -371,7 +371,7 @@ def reproduce(reproduction: Reproduction) -> Sections:
                 "Exploration is in percent.",
                 _diversity(main, [*variants, _OURS]),
             ),
-            *pictures(salps, "diversity"),
+            *pictures_by_problem(salps, "diversity"),
         ],
         "Statistics": [
             table(
@@ -391,7 +391,7 @@ def reproduce(reproduction: Reproduction) -> Sections:
                 "exact tests",
                 "The comparisons of Tables 21 and 22, by the exact signed-rank test",
                 "The outcome is HSSATLBO's, with Holm's correction within each problem.",
-                tested(main.select(None, [_OURS, *rivals, *variants]), _OURS),
+                wilcoxon_table(main.select(None, [_OURS, *rivals, *variants]), _OURS),
             ),
             table(
                 "23",
@@ -405,7 +405,7 @@ def reproduce(reproduction: Reproduction) -> Sections:
                 ranks,
                 _comparisons(main, variants),
             ),
-            *pictures(compared, "convergence", "boxes"),
+            *pictures_by_problem(compared, "convergence", "boxes"),
             *(
                 drawn(f"variants {name}", jaxrel.plots.convergence, salps, name)
                 for name in main.problems.index

@@ -12,11 +12,11 @@ import numpy as np
 
 import jaxrel
 from jaxrel._reports.page import Picture
-from jaxrel._reports.tables import Table
+from jaxrel._reports.tables import ReportTable
 from jaxrel._runtime.workers import on_cores
-from jaxrel._study.comparisons import about_each_cell
-from jaxrel._study.entries import digest
+from jaxrel._study.comparisons import problem_columns_by_cell
 from jaxrel._study.folder import write_whole
+from jaxrel._study.records import digest
 
 Sections = dict[str, list[Any]]
 _QUICK_RUNS = 8
@@ -80,14 +80,16 @@ def evaluations_of(algorithm: str, population: int, iterations: int) -> int:
     return population + round(iterations * float(jaxrel.algorithms.get(algorithm).cost(population)))
 
 
-def plain_table(name: str, title: str, note: str, rows: Any, precise: Sequence[str] = ()) -> Table:
+def plain_table(
+    name: str, title: str, note: str, rows: Any, precise: Sequence[str] = ()
+) -> ReportTable:
     import pandas as pd
 
     frame = rows.reset_index() if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows)
-    return Table(name, title, note, frame, tuple(precise))
+    return ReportTable(name, title, note, frame, tuple(precise))
 
 
-def summary_table(name: str, title: str, note: str, study: jaxrel.Study) -> Table:
+def summary_table(name: str, title: str, note: str, study: jaxrel.Study) -> ReportTable:
     values = ["best", "mean", "median"]
     frame = study.summary()[
         [*values, "std", "feasible_rate", "success_rate", "evaluations", "rank"]
@@ -95,7 +97,7 @@ def summary_table(name: str, title: str, note: str, study: jaxrel.Study) -> Tabl
     table = plain_table(
         name, title, note, frame.rename(columns=lambda c: c.removesuffix("_rate")), values
     )
-    return table._replace(only_in_csv=about_each_cell(study, frame))
+    return table._replace(only_in_csv=problem_columns_by_cell(study, frame))
 
 
 def drawn(name: str, function: Callable[..., Any], *arguments: Any) -> Picture:
@@ -104,4 +106,6 @@ def drawn(name: str, function: Callable[..., Any], *arguments: Any) -> Picture:
 
 def frames_of(sections: Sections) -> dict[str, Any]:
     """The rows of each table, by its name."""
-    return {i.name: i.frame for items in sections.values() for i in items if isinstance(i, Table)}
+    return {
+        i.name: i.frame for items in sections.values() for i in items if isinstance(i, ReportTable)
+    }

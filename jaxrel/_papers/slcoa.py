@@ -21,7 +21,7 @@ from jaxrel._papers.reproduction import (
 )
 from jaxrel._papers.slcoa_readings import OURS, READINGS, Reading, both
 from jaxrel._papers.verdicts import RIVALS, Finding, Measurement, one_run, resampled
-from jaxrel._study.report import pictures
+from jaxrel._study.report import pictures_by_problem
 
 TITLE = "SL-COA: Ling et al. (2025)"
 SETTINGS = (
@@ -160,7 +160,7 @@ def _suite(
             else [drawn("critical difference", jaxrel.plots.critical_difference, study)]
         ),
         summary_table("cec2017", "Every function", "", study),
-        *pictures(study, "convergence", "boxes"),
+        *pictures_by_problem(study, "convergence", "boxes"),
     ]
 
 
@@ -192,7 +192,7 @@ def _designs(
     return [
         *(own.judged("designs", title, note, printed["5-8"], findings(own)) for own in READINGS),
         summary_table("design summary", "Every method, with L-SHADE", "", study),
-        *pictures(study, "convergence"),
+        *pictures_by_problem(study, "convergence"),
     ]
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._reports.tables import Table, shown
+from jaxrel._reports.tables import ReportTable, format_value
 
 REPRODUCED, CORRECTED, BETTER, NEAR, MISSED, MISSING = VERDICTS = (
     "reproduced",
@@ -177,7 +177,7 @@ def _row(text: str, finding: Finding) -> dict[str, Any]:
         "case": finding.case,
         "figure": finding.item,
         "printed": text,
-        "ours": ours if isinstance(ours, str) else shown(float(ours), digits),
+        "ours": ours if isinstance(ours, str) else format_value(float(ours), digits),
         "range": _range(finding),
         "true": finding.optimum,
         "agrees": outcome == AGREES,
@@ -189,14 +189,14 @@ def _row(text: str, finding: Finding) -> dict[str, Any]:
 
 def judged(
     name: str, title: str, note: str, values: dict[str, Any], findings: Iterable[Finding]
-) -> Table:
+) -> ReportTable:
     """A row for each finding that the paper prints a value for."""
     import pandas as pd
 
     texts = ((values.get(own.case, {}).get(own.item), own) for own in findings)
     rows = [_row(text, finding) for text, finding in texts if text is not None]
     frame = pd.DataFrame(rows, columns=list(_row("0", Finding("", "", exact(0)))))
-    return Table(
+    return ReportTable(
         name, title, note, frame.dropna(axis=1, how="all") if len(frame) else frame, ("true",)
     )
 
@@ -217,7 +217,7 @@ def in_words(rows: Any) -> str:
     return f"Of {len(rows)} printed figure{'s' * (len(rows) != 1)}, {'; '.join(parts) or 'none was run'}"
 
 
-def _counted(tables: list[Table], column: str, kinds: dict[str, str]) -> Any:
+def _counted(tables: list[ReportTable], column: str, kinds: dict[str, str]) -> Any:
     """By table, then by subject, then in all."""
     import pandas as pd
 
@@ -231,12 +231,12 @@ def _counted(tables: list[Table], column: str, kinds: dict[str, str]) -> Any:
     return pd.DataFrame(counts, columns=["table", *kinds.values()])
 
 
-def tallies(tables: Iterable[Table]) -> list[Table]:
+def tallies(tables: Iterable[ReportTable]) -> list[ReportTable]:
     """The verdicts, and how the figures that lack data come out under our choices."""
     own = [table for table in tables if "verdict" in table.frame and len(table.frame)]
     headings = {kind: kind.partition(",")[0] for kind in VERDICTS}
     found = [
-        Table(
+        ReportTable(
             "verdicts",
             "How many figures have each verdict",
             RULE,
@@ -251,6 +251,8 @@ def tallies(tables: Iterable[Table]) -> list[Table]:
         )
         outcomes = {kind: kind for kind in (AGREES, BETTER, NEAR, DIFFERS)}
         found.append(
-            Table("assumed", "Under our own choices", note, _counted(lacking, "outcome", outcomes))
+            ReportTable(
+                "assumed", "Under our own choices", note, _counted(lacking, "outcome", outcomes)
+            )
         )
     return found

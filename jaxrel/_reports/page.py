@@ -7,12 +7,15 @@ import html
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from jaxrel._reports.tables import Table
+from jaxrel._reports.tables import ReportTable
 from jaxrel._study.folder import write_whole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: white; margin: 0 auto;
@@ -35,10 +38,25 @@ class Picture(NamedTuple):
     """``draw`` returns a matplotlib figure. It is called late, so that only one is in memory."""
 
     name: str
-    draw: Callable[[], Any]
+    draw: Callable[[], "Figure"]
 
 
-def _saved(figure: Any, kind: str) -> bytes:
+class ExportableTable(Protocol):
+    """A table that can write itself in each format. ``name`` is that of its files."""
+
+    @property
+    def name(self) -> str: ...
+    def csv(self) -> bytes: ...
+    def markdown(self) -> str: ...
+    def latex(self) -> str: ...
+    def html(self) -> str: ...
+
+
+# Text is a paragraph.
+PageItem = str | Picture | ExportableTable
+
+
+def _figure_bytes(figure: "Figure", kind: str) -> bytes:
     import matplotlib
 
     # With no date and fixed ids, the same study gives the same bytes.
@@ -48,23 +66,27 @@ def _saved(figure: Any, kind: str) -> bytes:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(content := io.BytesIO(), format=kind, metadata=dateless)
+        content = io.BytesIO()
+        figure.savefig(content, format=kind, metadata=dateless)
     return content.getvalue()
 
 
 @dataclasses.dataclass
 class Page:
-    """``sections`` holds, under each heading, paragraphs, pictures, and tables or their like."""
+    """``sections`` holds the paragraphs, pictures and tables under each heading."""
 
     title: str
     opening: list[str]
     alerts: list[str] = dataclasses.field(default_factory=list)
-    sections: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    sections: dict[str, Sequence[PageItem]] = dataclasses.field(default_factory=dict)
 
     @property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[ReportTable]:
         return [
-            item for items in self.sections.values() for item in items if isinstance(item, Table)
+            item
+            for items in self.sections.values()
+            for item in items
+            if isinstance(item, ReportTable)
         ]
 
     def write(self, folder: Path, kind: str = "svg") -> Path:
@@ -78,7 +100,7 @@ class Page:
             taken.add(f"{place}/{stem}")
             return folder / place / stem
 
-        def rendered(item: Any) -> str:
+        def render(item: PageItem) -> str:
             if isinstance(item, str):
                 return f"<p>{html.escape(item)}</p>"
             if not isinstance(item, Picture):
@@ -87,21 +109,23 @@ class Page:
                 write_whole(stem.with_suffix(".md"), item.markdown().encode())
                 write_whole(stem.with_suffix(".tex"), item.latex().encode())
                 return item.html()
-            gc.collect(1)  # a figure is full of cycles
-            drawing = _saved(figure := item.draw(), "svg")
+            gc.collect(1)  # The last figure is full of reference cycles, so only this frees it.
+            figure = item.draw()
+            drawing = _figure_bytes(figure, "svg")
             write_whole(
                 path("figures", item.name).with_suffix(f".{kind}"),
-                drawing if kind == "svg" else _saved(figure, kind),
+                drawing if kind == "svg" else _figure_bytes(figure, kind),
             )
             source = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
             return f'<img alt="{html.escape(item.name)}" src="{source}">'
 
-        title, sections = html.escape(self.title), {k: v for k, v in self.sections.items() if v}
+        title = html.escape(self.title)
+        sections = {heading: items for heading, items in self.sections.items() if items}
         parts = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-            *map(rendered, self.opening),
+            *map(render, self.opening),
             *(f"<p class=alert>{html.escape(alert)}</p>" for alert in self.alerts),
             "<nav>"
             + " ".join(f'<a href="#part{n}">{html.escape(h)}</a>' for n, h in enumerate(sections))
@@ -110,7 +134,7 @@ class Page:
         for number, (heading, items) in enumerate(sections.items()):
             parts += [
                 f'<h2 id="part{number}">{html.escape(heading)}</h2>',
-                "".join(map(rendered, items)),
+                "".join(map(render, items)),
             ]
         write_whole(folder / "report.html", "\n".join([*parts, "</html>\n"]).encode())
         return folder / "report.html"

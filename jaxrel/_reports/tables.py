@@ -7,7 +7,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,17 +18,21 @@ if TYPE_CHECKING:
 DIGITS = 12
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-_LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"} | {"*": "{*}", "±": r"$\pm$", "\n": " "}
+_LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {
+    "*": "{*}",
+    "±": r"$\pm$",
+    "\n": " ",
+}
 _LATEX |= {"−": "$-$", "·": r"$\cdot$", "×": r"$\times$", "²": "$^2$", "≈": r"$\approx$"}
 _GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon
 phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"""
 
 
-def _in_latex(sign: str) -> str:
+def _latex_character(character: str) -> str:
     """Plain pdfLaTeX knows little beyond Latin letters, and would stop at anything else."""
-    if sign in _LATEX or sign.isascii():
-        return _LATEX.get(sign, sign if sign.isprintable() else " ")
-    name = unicodedata.name(sign, "")
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character if character.isprintable() else " ")
+    name = unicodedata.name(character, "")
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)", name):
         letter = greek[2].lower().replace("lamda", "lambda")
         letter = letter if greek[1] == "SMALL" else letter.title()
@@ -36,19 +40,21 @@ def _in_latex(sign: str) -> str:
             return f"$\\{letter}$"
     accent = r"LATIN .* LETTER (SHARP S|[A-Z] WITH (ACUTE|GRAVE|DIAERESIS|CIRCUMFLEX|TILDE|CEDILLA|CARON))"
     return (
-        sign if ord(sign) < 0x180 and re.fullmatch(accent, name) else f"{{[}}U+{ord(sign):04X}{{]}}"
+        character
+        if ord(character) < 0x180 and re.fullmatch(accent, name)
+        else f"{{[}}U+{ord(character):04X}{{]}}"
     )
 
 
 def latex_text(text: str) -> str:
-    return "".join(map(_in_latex, text))
+    return "".join(map(_latex_character, text))
 
 
 def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*_\[\]|$])", r"\\\1", html.escape(text, False)).replace("\n", " ")
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     # A spreadsheet would run text that starts like a formula.
     if isinstance(value, str) and re.match(
         r"(?![-+][\d.,]+(e[-+]?\d+)?$)(\s*[-+=@]|[\t\r])", value
@@ -57,7 +63,7 @@ def _csv_cell(value: Any) -> Any:
     return "" if value != value else value
 
 
-def as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
+def as_csv(rows: Iterable[Iterable[object]]) -> bytes:
     """With every digit. NaN becomes an empty cell."""
     csv.writer(content := io.StringIO()).writerows(map(_csv_cell, row) for row in rows)
     text = content.getvalue()
@@ -65,13 +71,13 @@ def as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
 
 
-class Table(NamedTuple):
+class ReportTable(NamedTuple):
     """``name`` is that of its files. Floats get four digits, but `DIGITS` in the ``precise`` columns."""
 
     name: str
     title: str
     note: str
-    frame: Any
+    frame: "pd.DataFrame"
     precise: tuple[str, ...] = ()
     only_in_csv: "pd.DataFrame | None" = None  # further columns, row for row
 
@@ -79,17 +85,20 @@ class Table(NamedTuple):
     def headers(self) -> list[str]:
         return [str(column) for column in self.frame.columns]
 
-    def values(self) -> list[list[Any]]:
+    def values(self) -> list[list[object]]:
         rows = self.frame.to_numpy(object).tolist()
         return [[v.item() if isinstance(v, np.generic) else v for v in row] for row in rows]
 
     def cells(self) -> list[list[str]]:
         """As they are shown. A first column that repeats the row above is left blank."""
         digits = [DIGITS if column in self.precise else 4 for column in self.frame.columns]
-        rows = [[shown(v, n) for v, n in zip(row, digits, strict=True)] for row in self.values()]
+        rows = [
+            [format_value(v, n) for v, n in zip(row, digits, strict=True)] for row in self.values()
+        ]
         firsts = [None, *(row[0] for row in rows)]
         return [
-            [row[0] * (row[0] != above), *row[1:]] for row, above in zip(rows, firsts, strict=False)
+            ["" if row[0] == above else row[0], *row[1:]]
+            for row, above in zip(rows, firsts, strict=False)
         ]
 
     def _numeric(self) -> list[bool]:
@@ -120,29 +129,28 @@ class Table(NamedTuple):
                 r"% Needs \usepackage{booktabs,longtable}",
                 rf"\begin{{longtable}}{{{columns}}}",
                 rf"\caption{{{latex_text(self.title)}. {latex_text(self.note)}}} \\",
-                *(
-                    r"\toprule",
-                    head,
-                    r"\midrule",
-                    r"\endhead",
-                    *body,
-                    r"\bottomrule",
-                    "\\end{longtable}\n",
-                ),
+                r"\toprule",
+                head,
+                r"\midrule",
+                r"\endhead",
+                *body,
+                r"\bottomrule",
+                "\\end{longtable}\n",
             ]
         )
 
     def html(self) -> str:
         def line(tag: str, row: list[str]) -> str:
             kinds = (
-                "number" if n else _MARKS.get(c.split(":")[0], "")
+                "number" if n else _CSS_CLASSES.get(c.split(":")[0], "")
                 for n, c in zip(self._numeric(), row, strict=True)
             )
             cells = (
                 f'<{tag} class="{k}">{html.escape(c)}</{tag}>'
                 for k, c in zip(kinds, row, strict=True)
             )
-            return f'<tr class="{"first" * bool(row[0])}">{"".join(cells)}</tr>'
+            row_class = "first" if row[0] else ""
+            return f'<tr class="{row_class}">{"".join(cells)}</tr>'
 
         body = "\n".join(line("td", row) for row in self.cells())
         return (
@@ -151,7 +159,7 @@ class Table(NamedTuple):
         )
 
 
-_MARKS = {
+_CSS_CLASSES = {
     "win": "good",
     "loss": "bad",
     "reproduced": "good",
@@ -160,7 +168,7 @@ _MARKS = {
 }
 
 
-def shown(value: Any, digits: int = DIGITS) -> str:
+def format_value(value: object, digits: int = DIGITS) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, bool):

@@ -9,32 +9,38 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._runtime.workers import Workers
 from jaxrel._study import revisions
-from jaxrel._study.cells import Cell, compute, explained
+from jaxrel._study.cells import Cell, compute, error_message
 from jaxrel._study.pieces import Piece
-from jaxrel._study.schedule import Schedule
+from jaxrel._study.records import PieceMetadata
+from jaxrel._study.schedule import StudySchedule
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler.machine import share_the_gpu
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.problems.black_box import BlackBox
 
-_BATCHES_KEPT = 8
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_Result = TypeVar("_Result")
+_CACHED_BATCHES = 8
 _CONNECT_SECONDS = 15
 _QUIET_SECONDS = 5
-_batches: collections.OrderedDict[Any, Batch] = collections.OrderedDict()
+# A worker process caches its latest batches, so that it compiles a cell once for all its pieces.
+_batches: collections.OrderedDict[tuple[str, int], Batch] = collections.OrderedDict()
 _batches_lock = threading.Lock()
 
 
 @contextlib.contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connect(scheduler: "str | Client | None") -> Iterator["Client | None"]:
     """A client, from an address or as it was passed in. One that was passed in stays open."""
-    if scheduler is None or hasattr(scheduler, "submit"):
+    if scheduler is None or (not isinstance(scheduler, str) and hasattr(scheduler, "submit")):
         yield scheduler
         return
     if not isinstance(scheduler, str):
@@ -52,9 +58,10 @@ def connected(scheduler: Any) -> Iterator[Any]:
 
 
 @default_config()
-def _on_worker(
-    token: str, packed: bytes, problem: bytes, stamp: dict[str, int], numbers: range
+def _compute_on_worker(
+    token: str, packed: bytes, problem: bytes, expected: PieceMetadata, numbers: range
 ) -> Piece | str:
+    """The piece, or the reason why it failed. ``token`` names the pickled cell in the cache."""
     import cloudpickle
 
     share_the_gpu()
@@ -64,54 +71,57 @@ def _on_worker(
         with _batches_lock:
             if (batch := _batches.pop(key, None)) is None:
                 cell = cloudpickle.loads(packed)._replace(problem=cloudpickle.loads(problem))
-                if what := revisions.differing(cell.stamp, stamp):
+                if what := revisions.difference(cell.revisions, expected):
                     return (
                         f"a worker has another release of jaxrel, in which {what} works differently"
                     )
                 batch = cell.batch(len(numbers), [device]).start()
             _batches[key] = batch
-            while len(_batches) > _BATCHES_KEPT:
+            while len(_batches) > _CACHED_BATCHES:
                 _batches.popitem(last=False)
         return compute(batch, numbers, device, Workers())
-    except Exception as error:  # whatever a user's code raises ends its cell alone
-        return explained(error)
+    except Exception as error:  # Whatever a user's code raises fails only its own cell.
+        return error_message(error)
 
 
-def _pickled(thing: Any) -> tuple[bytes, bool]:
-    """And whether a black box in it had to leave its pool behind."""
+def _pickle(thing: object) -> tuple[bytes, bool]:
+    """The bytes, and whether a black box in it has a pool, which cannot be pickled with it."""
     import cloudpickle
 
     from jaxrel._files.models import helpers
 
     pooled = []
 
-    class Noting(cloudpickle.Pickler):
-        def persistent_id(self, part: Any) -> None:
+    class PoolDetector(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> None:
             if isinstance(part, BlackBox) and part.has_pool:
                 pooled.append(part)
 
+    file = io.BytesIO()
     with helpers.unlisted():
-        Noting(file := io.BytesIO()).dump(thing)
+        PoolDetector(file).dump(thing)
     return file.getvalue(), bool(pooled)
 
 
-class Crew:
+class ClusterWorkers:
     """A cluster's workers. The study gives up once there has been none for ``wait`` seconds."""
 
-    def __init__(self, client: Any, wait: float) -> None:
-        self._client, self._wait, self._on_gpus = client, wait, False
-        self._seen = self._asked = time.monotonic()
-        self._said = False
-        self._problems: dict[int, Any] = {}
+    def __init__(self, client: "Client", wait: float) -> None:
+        self._client = client
+        self._wait = wait
+        self._on_gpus = False
+        self._worker_last_seen = self._last_checked = time.monotonic()
+        self._has_warned = False
+        self._sent_problems: dict[int, Future[bytes]] = {}
 
-    def _gpus(self) -> list[float]:
+    def _declared_gpus(self) -> list[float]:
         """How much of the resource GPU each worker declares."""
         workers = self._client.sync(self._client.scheduler.identity)["workers"].values()
         return [worker.get("resources", {}).get("GPU", 0) for worker in workers]
 
     def has_gpus(self) -> bool:
         """Whether some worker declares the resource GPU. Only those with a whole one are then used."""
-        gpus = self._gpus()
+        gpus = self._declared_gpus()
         if partial := sum(0 < share < 1 for share in gpus):
             warnings.warn(
                 f"a piece needs a whole GPU, so the {partial} of the {len(gpus)} workers that declare "
@@ -122,28 +132,30 @@ class Crew:
         self._on_gpus = any(gpus)
         return self._on_gpus
 
-    def _mind_the_workers(self) -> None:
-        if (now := time.monotonic()) - self._asked < 1:
+    def _check_for_workers(self) -> None:
+        if (now := time.monotonic()) - self._last_checked < 1:
             return
-        self._asked, kind = now, "worker with a GPU to itself" if self._on_gpus else "worker"
-        if any(share >= 1 or not self._on_gpus for share in self._gpus()):
-            self._seen, self._said = now, False
-        elif now - self._seen > self._wait:
+        self._last_checked = now
+        kind = "worker with a GPU to itself" if self._on_gpus else "worker"
+        if any(share >= 1 or not self._on_gpus for share in self._declared_gpus()):
+            self._worker_last_seen = now
+            self._has_warned = False
+        elif now - self._worker_last_seen > self._wait:
             raise InputError(
                 f"the cluster has had no {kind} for {self._wait:g} s. What was finished is kept. "
                 "Start some and run again, or raise wait"
             )
-        elif now - self._seen > _QUIET_SECONDS and not self._said:
-            self._said = True
+        elif now - self._worker_last_seen > _QUIET_SECONDS and not self._has_warned:
+            self._has_warned = True
             message = (
                 f"the cluster has no {kind}, so the study is waiting, for up to {self._wait:g} s"
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    def _problem(self, cell: Cell) -> Any:
-        """It is sent once, as a task, so that the scheduler can hand it on if its worker dies."""
-        if id(cell.problem) not in self._problems:
-            content, pooled = _pickled(cell.problem)
+    def _send_problem(self, cell: Cell) -> "Future[bytes]":
+        """A problem is sent once, as a task, so that the scheduler can hand it on if its worker dies."""
+        if id(cell.problem) not in self._sent_problems:
+            content, pooled = _pickle(cell.problem)
             if pooled:
                 name = cell.problem.record["name"]
                 message = (
@@ -153,43 +165,50 @@ class Crew:
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                self._problems[id(cell.problem)] = self._submit(bytes, content)
-        return self._problems[id(cell.problem)]
+                self._sent_problems[id(cell.problem)] = self._submit(bytes, content)
+        return self._sent_problems[id(cell.problem)]
 
-    def _submit(self, *call: Any) -> Any:
+    def _submit(self, function: Callable[..., _Result], *arguments: object) -> "Future[_Result]":
         return self._client.submit(
-            *call, pure=False, resources={"GPU": 1} if self._on_gpus else None
+            function, *arguments, pure=False, resources={"GPU": 1} if self._on_gpus else None
         )
 
-    def work_through(self, schedule: Schedule, tick: Callable[[], None]) -> None:
+    def compute_pending(self, schedule: StudySchedule, show_progress: Callable[[], None]) -> None:
         from distributed import KilledWorker
 
-        waiting = collections.deque(range(len(schedule.tasks)))
-        flying: dict[Any, int] = {}
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        packed: dict[str, tuple[Any, ...]] = {}
+        waiting = collections.deque(range(len(schedule.pending)))
+        in_flight: dict[Future[Piece | str], int] = {}
+        finished: queue.SimpleQueue[Future[Piece | str]] = queue.SimpleQueue()
+        # The arguments for the latest cell, whose pieces are sent one after another.
+        packed: dict[str, tuple[str, bytes, Future[bytes], PieceMetadata]] = {}
 
         def send(index: int) -> None:
-            cell, numbers = schedule.tasks[index]
+            cell, numbers = schedule.pending[index]
             try:
                 if cell.id not in packed:
                     packed.clear()
-                    rest = _pickled(cell._replace(problem=None))[0]  # type: ignore[arg-type]
-                    packed[cell.id] = uuid.uuid4().hex, rest, self._problem(cell), cell.stamp
-            except Exception as error:  # each kind of object that cannot travel raises its own type
-                schedule.settle(index, f"it cannot be sent to a worker: {explained(error)}")
+                    rest = _pickle(cell._replace(problem=None))[0]  # type: ignore[arg-type]
+                    packed[cell.id] = (
+                        uuid.uuid4().hex,
+                        rest,
+                        self._send_problem(cell),
+                        cell.revisions,
+                    )
+            except Exception as error:  # What cannot be pickled may raise any type.
+                schedule.finish(index, f"it cannot be sent to a worker: {error_message(error)}")
                 return
-            flying[future := self._submit(_on_worker, *packed[cell.id], numbers)] = index
+            future = self._submit(_compute_on_worker, *packed[cell.id], numbers)
+            in_flight[future] = index
             future.add_done_callback(finished.put)
 
         try:
-            while waiting or flying:
+            while waiting or in_flight:
                 # Results are held in the workers' memory, so only so many are asked for at once.
-                room = 16 + 4 * sum(self._client.nthreads().values())
-                while waiting and len(flying) < room:
+                most_in_flight = 16 + 4 * sum(self._client.nthreads().values())
+                while waiting and len(in_flight) < most_in_flight:
                     send(waiting.popleft())
                 with contextlib.suppress(queue.Empty):
-                    while flying:
+                    while in_flight:
                         future = finished.get(timeout=0.1)
                         try:
                             outcome = future.result()
@@ -197,21 +216,21 @@ class Crew:
                             outcome = (
                                 "it ended every worker that tried it, perhaps for lack of memory"
                             )
-                        schedule.settle(flying.pop(future), outcome)
-                        self._seen = time.monotonic()
-                        tick()
-                        if waiting and len(flying) < room // 2:
+                        schedule.finish(in_flight.pop(future), outcome)
+                        self._worker_last_seen = time.monotonic()
+                        show_progress()
+                        if waiting and len(in_flight) < most_in_flight // 2:
                             break
-                self._mind_the_workers()
-                tick()
+                self._check_for_workers()
+                show_progress()
         except (InputError, Warning):
             raise
         except Exception as error:  # Dask has many ways to say that the cluster is gone
             raise InputError(
-                f"the cluster failed ({explained(error)}). What was finished is kept. Check that it is "
+                f"the cluster failed ({error_message(error)}). What was finished is kept. Check that it is "
                 "up and that its workers have the same release of jaxrel, and run again"
             ) from error
         finally:
             with contextlib.suppress(Exception):
-                self._client.cancel([*flying, *self._problems.values()])
-            self._problems.clear()
+                self._client.cancel([*in_flight, *self._sent_problems.values()])
+            self._sent_problems.clear()

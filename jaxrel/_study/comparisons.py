@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy
@@ -19,14 +19,15 @@ if TYPE_CHECKING:
 
 _TESTS = ("signed-rank", "rank-sum")
 # A method is called biased when its median error grows this many times, and significantly.
-_BIAS_FACTOR, _SOLVED = 10, 1e-8
+_BIAS_FACTOR = 10
+_SOLVED = 1e-8  # An error below this is never called biased.
 
 
-class _Usual(str):
-    """A default that can be told from the same word when a caller insists on it."""
+class _DefaultTest(str):
+    """The default name of a test, which ``is`` tells from the same name passed by a caller."""
 
 
-_WHERE_PAIRED = _Usual("signed-rank")
+_WHERE_PAIRED = _DefaultTest("signed-rank")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,14 +52,28 @@ class Friedman:
     problems: list[str]
     exact: bool = False
 
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each algorithm: its ``mean_rank``, then Nemenyi's p-value against each."""
+        frame = self.nemenyi.rename_axis(index="algorithm", columns=None)
+        frame.insert(0, "mean_rank", self.mean_ranks, allow_duplicates=True)
+        return frame
 
-def _frame(rows: list[dict[str, Any]], index: list[str], columns: str) -> "pd.DataFrame":
+
+class _ScoredProblem(NamedTuple):
+    """A problem's row of `Study.problems`, and each algorithm's runs with a column ``score``."""
+
+    name: str
+    about: "pd.Series"
+    cells: dict[str, "pd.DataFrame"]
+
+
+def _indexed_frame(rows: list[dict[str, object]], index: list[str], columns: str) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(rows, columns=[*index, *columns.split()]).set_index(index)
 
 
-def _level(alpha: float) -> float:
+def _check_alpha(alpha: float) -> float:
     return checks.real_number("alpha", alpha, 0, 1, strict=True)
 
 
@@ -72,7 +87,7 @@ def _violations(runs: "pd.DataFrame") -> np.ndarray:
     return np.where(feasible, 0, np.where(failed, np.inf, violation))
 
 
-def _begin_alike(ours: "pd.DataFrame", theirs: "pd.DataFrame") -> bool:
+def _share_first_populations(ours: "pd.DataFrame", theirs: "pd.DataFrame") -> bool:
     """Whether the runs of two cells share their first populations, number for number."""
     if "pairing" not in ours:
         return False
@@ -92,22 +107,19 @@ class Comparisons:
         """The names of the algorithms that have runs."""
         return list(self.table.algorithm.unique())
 
-    def _by_problem(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-        """Each problem, what is known of it, and each algorithm's runs with their scores."""
+    def _scored_problems(self) -> Iterator[_ScoredProblem]:
         tolerance = checks.real_number("tolerance", self.tolerance, 0, 1)
         wanted = ["algorithm", "run", "value", "feasible", "violation", "evaluations", "pairing"]
         columns = np.flatnonzero(self.table.columns.isin(wanted))
         codes, names = self.table.problem.factorize()
         for code, name in enumerate(names):
-            about, runs = (
-                self.problems.loc[name],
-                self.table.iloc[np.flatnonzero(codes == code), columns],
-            )
+            about = self.problems.loc[name]
+            runs = self.table.iloc[np.flatnonzero(codes == code), columns]
             cost = runs.value.to_numpy(float) * (-1 if about.maximize else 1)
             violation = _violations(runs)
             score = statistics.scores(cost, violation, tolerance, float(about.best_known == 0))
             runs = runs.assign(score=score, violation=violation)
-            yield name, about, dict(list(runs.groupby("algorithm", sort=False)))
+            yield _ScoredProblem(name, about, dict(list(runs.groupby("algorithm", sort=False))))
 
     def summary(self, success: float = 1e-8) -> "pd.DataFrame":
         """Best, mean, median, worst and std of each cell's feasible runs, with rates and ranks.
@@ -116,19 +128,17 @@ class Comparisons:
         value. Ranks go by the share of feasible runs, then by their mean. Ties share a rank.
         """
         rows = []
-        for problem, about, cells in self._by_problem():
-            known, sign = (
-                None if np.isnan(about.best_known) else about.best_known,
-                -1 if about.maximize else 1,
-            )
+        for problem, about, cells in self._scored_problems():
+            known = None if np.isnan(about.best_known) else about.best_known
+            sign = -1 if about.maximize else 1
             found = [summarise(runs, about.maximize, known, success) for runs in cells.values()]
             rates = [each["feasible"] / each["runs"] for each in found]
             means = np.array([sign * each["mean"] for each in found])
-            broken = np.array(
+            violations = np.array(
                 [0 if runs.feasible.any() else runs.violation.mean() for runs in cells.values()]
             )
             scores = statistics.scores(
-                np.nan_to_num(means), broken, self.tolerance, float(known == 0)
+                np.nan_to_num(means), violations, self.tolerance, float(known == 0)
             )
             places = np.unique(
                 np.column_stack([np.negative(rates), scores]), axis=0, return_inverse=True
@@ -141,7 +151,7 @@ class Comparisons:
                     "success_rate": each.get("reached", np.nan) / each["runs"],
                 }
                 rows.append({"problem": problem, "algorithm": name, **each, **shares, "rank": rank})
-        return _frame(
+        return _indexed_frame(
             rows,
             CELL,
             "runs best mean median worst std feasible_rate success_rate evaluations rank",
@@ -165,8 +175,8 @@ class Comparisons:
         "loss" for the reference. ``effect`` is the rank-biserial correlation, 1 if it always wins.
         ``enough_runs`` is false, with a warning, where even results with no overlap would be a tie.
         """
-        table = tested(self, reference, test, alpha)
-        if few := too_few_runs(table):
+        table = wilcoxon_table(self, reference, test, alpha)
+        if few := too_few_runs_note(table):
             warnings.warn(few, RuntimeWarning, stacklevel=2)
         return table
 
@@ -182,7 +192,7 @@ class Comparisons:
             }
             for name, seen in outcomes
         ]
-        return _frame(rows, ["algorithm"], "win tie loss")
+        return _indexed_frame(rows, ["algorithm"], "win tie loss")
 
     def friedman(self, alpha: float = 0.05) -> Friedman:
         """Friedman's test on `ranks`, with Nemenyi's test of each pair."""
@@ -193,12 +203,13 @@ class Comparisons:
             raise InputError(
                 "Friedman's test needs two algorithms, and two problems that all ran on"
             )
-        found, names = statistics.friedman(ranks.to_numpy()), ranks.columns
+        found = statistics.friedman(ranks.to_numpy())
+        names = ranks.columns
         return Friedman(
             float(found.statistic),
             float(found.p),
             pd.Series(found.mean_ranks, names),
-            float(found.half_widths(_level(alpha))[0, 1]),
+            float(found.half_widths(_check_alpha(alpha))[0, 1]),
             pd.DataFrame(found.pairwise(), names, names),
             list(ranks.index),
             found.exact,
@@ -210,34 +221,34 @@ class Comparisons:
         ``lower``, ``upper`` and ``p`` hold for all pairs at once, by Tukey and Kramer's rule. A
         positive ``difference`` favours the reference. ``exact`` says whether ``kruskal_p`` is.
         """
-        reference, alpha, rows = algorithm_named(self, reference), _level(alpha), []
-        for problem, _, cells in self._by_problem():
+        reference = resolve_algorithm(self, reference)
+        alpha = _check_alpha(alpha)
+        rows = []
+        for problem, _, cells in self._scored_problems():
             if reference not in cells or len(cells) < 2:
                 continue
-            found, ours = (
-                statistics.kruskal([runs.score.to_numpy() for runs in cells.values()]),
-                list(cells).index(reference),
-            )
+            found = statistics.kruskal([runs.score.to_numpy() for runs in cells.values()])
+            ours = list(cells).index(reference)
             pairs = (
                 found.mean_ranks - found.mean_ranks[ours],
                 found.half_widths(alpha)[ours],
                 found.pairwise()[ours],
             )
             for name, gap, half, p in zip(cells, *pairs, strict=True):
-                figures = {"lower": gap - half, "difference": gap, "upper": gap + half, "p": p}
+                interval = {"lower": gap - half, "difference": gap, "upper": gap + half, "p": p}
                 whole = {"kruskal_h": found.statistic, "kruskal_p": found.p, "exact": found.exact}
-                rows += [{"problem": problem, "algorithm": name, **figures, **whole}] * (
-                    name != reference
-                )
-        return _frame(rows, CELL, "lower difference upper p kruskal_h kruskal_p exact")
+                if name != reference:
+                    rows.append({"problem": problem, "algorithm": name, **interval, **whole})
+        return _indexed_frame(rows, CELL, "lower difference upper p kruskal_h kruskal_p exact")
 
     def improvement(self, reference: str | None = None) -> "pd.DataFrame":
         """The maximum possible improvement of the reference's best R over each other's, a fraction.
 
         It is (R - R_other) / (1 - R_other), for the problems that maximise a value from 0 to 1.
         """
-        reference, rows = algorithm_named(self, reference), []
-        for problem, about, cells in self._by_problem():
+        reference = resolve_algorithm(self, reference)
+        rows = []
+        for problem, about, cells in self._scored_problems():
             best = {name: runs[runs.feasible].nsmallest(1, "score") for name, runs in cells.items()}
             best = {name: row.iloc[0] for name, row in best.items() if len(row)}
             if (
@@ -257,7 +268,7 @@ class Comparisons:
                 rows.append(
                     {"problem": problem, "algorithm": name, "best": theirs.value, "mpi": mpi}
                 )
-        return _frame(rows, CELL, "best mpi")
+        return _indexed_frame(rows, CELL, "best mpi")
 
     def bias(self, alpha: float = 0.05) -> "pd.DataFrame":
         """Each algorithm's median on each problem and on its shifted twin, side by side.
@@ -269,106 +280,127 @@ class Comparisons:
         twins = self.problems.twin_of.dropna()
         if twins.empty:
             raise InputError("this study has no shifted problems: run it with bias=True")
-        cells, rows = dict(list(self.table[[*CELL, "value", "feasible"]].groupby(CELL))), []
+        cells = dict(list(self.table[[*CELL, "value", "feasible"]].groupby(CELL)))
+        rows = []
         for twin, problem in twins.items():
-            about, found = self.problems.loc[twin], []
-            sign, known = -1 if about.maximize else 1, about.best_known
-            for name in self.algorithms:
-                if (problem, name) not in cells or (twin, name) not in cells:
-                    continue
-                costs = [
-                    np.where(c.feasible, sign * c.value, np.inf)
-                    for c in (cells[problem, name], cells[twin, name])
-                ]
-                both = np.concatenate(costs)
-                scores = statistics.scores(
-                    both, 1.0 * np.isinf(both), self.tolerance, float(known == 0)
-                )
-                p, effect, _ = statistics.rank_sum(*np.split(scores, [len(costs[0])]))
-                plain, moved = (
-                    sign * np.median(c) if np.isnan(known) else np.median(c) - sign * known
-                    for c in costs
-                )
-                worse = effect > 0 and (
-                    np.isnan(known) or moved > max(_BIAS_FACTOR * plain, _SOLVED)
-                )
-                found.append(
+            about = self.problems.loc[twin]
+            effects = {
+                name: _shift_effect(cells[problem, name], cells[twin, name], about, self.tolerance)
+                for name in self.algorithms
+                if (problem, name) in cells and (twin, name) in cells
+            }
+            corrected = statistics.holm([effect.p for effect in effects.values()])
+            for (name, effect), p_holm in zip(effects.items(), corrected, strict=True):
+                rows.append(
                     {
                         "problem": problem,
                         "algorithm": name,
-                        "centred": plain,
-                        "shifted": moved,
-                        "p": p,
-                        "biased": worse,
+                        "centred": effect.centred,
+                        "shifted": effect.shifted,
+                        "p_holm": p_holm,
+                        "biased": bool(effect.much_worse and p_holm < _check_alpha(alpha)),
                     }
                 )
-            for row, held in zip(found, statistics.holm([row["p"] for row in found]), strict=True):
-                rows.append(
-                    row | {"p_holm": held, "biased": bool(row["biased"] and held < _level(alpha))}
-                )
-        return _frame(rows, CELL, "centred shifted p_holm biased")
+        return _indexed_frame(rows, CELL, "centred shifted p_holm biased")
 
 
-def tested(
+class _ShiftEffect(NamedTuple):
+    """An algorithm's medians on a problem and on its shifted twin, and the test between them."""
+
+    centred: float
+    shifted: float
+    p: float
+    much_worse: bool
+
+
+def _shift_effect(
+    original: "pd.DataFrame", twin: "pd.DataFrame", about: "pd.Series", tolerance: float
+) -> _ShiftEffect:
+    sign = -1 if about.maximize else 1
+    known = about.best_known
+    costs = [np.where(runs.feasible, sign * runs.value, np.inf) for runs in (original, twin)]
+    both = np.concatenate(costs)
+    scores = statistics.scores(both, 1.0 * np.isinf(both), tolerance, float(known == 0))
+    test = statistics.rank_sum(*np.split(scores, [len(original)]))
+    centred, shifted = (
+        sign * np.median(cost) if np.isnan(known) else np.median(cost) - sign * known
+        for cost in costs
+    )
+    has_grown = np.isnan(known) or shifted > max(_BIAS_FACTOR * centred, _SOLVED)
+    return _ShiftEffect(centred, shifted, test.p, test.effect > 0 and has_grown)
+
+
+class _PairTest(NamedTuple):
+    test: str
+    result: statistics.Wilcoxon
+    least_p: float  # that so many runs could give
+
+
+def _test_pair(ours: "pd.DataFrame", theirs: "pd.DataFrame", test: str, insists: bool) -> _PairTest:
+    """The signed-rank test if it is asked for and the runs can be paired, or else the rank-sum test."""
+    one, other = ours.score.to_numpy(), theirs.score.to_numpy()
+    paired = False
+    if test == "signed-rank" and (insists or _share_first_populations(ours, theirs)):
+        partners = theirs.set_index("run").index.get_indexer(ours.run)
+        has_partner = partners >= 0
+        # Pairing leaves out the runs that have no partner, which only a caller may ask for.
+        all_pair_up = len(one) == len(other) and has_partner.all()
+        paired = bool(all_pair_up or (insists and has_partner.any()))
+        if paired:
+            one, other = one[has_partner], other[partners[has_partner]]
+    result = statistics.signed_rank(one, other) if paired else statistics.rank_sum(one, other)
+    least_p = min(result.p, statistics.least_p(paired, min(len(one), 64), min(len(other), 64)))
+    return _PairTest("signed-rank" if paired else "rank-sum", result, least_p)
+
+
+def wilcoxon_table(
     study: Comparisons, reference: str | None, test: str = _WHERE_PAIRED, alpha: float = 0.05
 ) -> "pd.DataFrame":
     """`Comparisons.wilcoxon`, without its warning."""
-    insists, reference, alpha = (
-        test is not _WHERE_PAIRED,
-        algorithm_named(study, reference),
-        _level(alpha),
-    )
-    test, rows = checks.choose("test", test, _TESTS), []
-    for problem, _, cells in study._by_problem():
+    insists = test is not _WHERE_PAIRED
+    reference = resolve_algorithm(study, reference)
+    alpha = _check_alpha(alpha)
+    test = checks.choose("test", test, _TESTS)
+    rows = []
+    for problem, _, cells in study._scored_problems():
         if (ours := cells.pop(reference, None)) is None:
             continue
-        found = []
-        for theirs in cells.values():
-            one, other, paired = ours.score.to_numpy(), theirs.score.to_numpy(), False
-            if test == "signed-rank" and (insists or _begin_alike(ours, theirs)):
-                partners = theirs.set_index("run").index.get_indexer(ours.run)
-                # Pairing leaves out the runs that have no partner, which only a caller may ask for.
-                whole = len(one) == len(other) and (partners >= 0).all()
-                if paired := bool(whole or (insists and (partners >= 0).any())):
-                    one, other = one[partners >= 0], other[partners[partners >= 0]]
-            result = (statistics.signed_rank if paired else statistics.rank_sum)(one, other)
-            least = min(
-                result.p, statistics.least_p(paired, min(len(one), 64), min(len(other), 64))
-            )
-            found.append((result, least, _TESTS[not paired]))
-        held = statistics.holm([result.p for result, _, _ in found])
-        lowest = statistics.holm([least for _, least, _ in found])
-        for name, (result, _, used), p_holm, floor in zip(cells, found, held, lowest, strict=True):
-            outcome = "tie" if p_holm >= alpha else "win" if result.effect > 0 else "loss"
+        pairs = [_test_pair(ours, theirs, test, insists) for theirs in cells.values()]
+        corrected = statistics.holm([pair.result.p for pair in pairs])
+        least_corrected = statistics.holm([pair.least_p for pair in pairs])
+        for name, pair, p_holm, least in zip(cells, pairs, corrected, least_corrected, strict=True):
+            outcome = "tie" if p_holm >= alpha else "win" if pair.result.effect > 0 else "loss"
             rows.append(
                 {
                     "problem": problem,
                     "algorithm": name,
-                    **result._asdict(),
+                    **pair.result._asdict(),
                     "p_holm": p_holm,
                     "outcome": outcome,
-                    "test": used,
-                    "enough_runs": bool(floor < alpha),
+                    "test": pair.test,
+                    "enough_runs": bool(least < alpha),
                 }
             )
-    return _frame(rows, CELL, "p p_holm effect outcome test enough_runs exact")
+    return _indexed_frame(rows, CELL, "p p_holm effect outcome test enough_runs exact")
 
 
-def about_each_cell(study: Comparisons, cells: "pd.DataFrame") -> "pd.DataFrame":
-    """What a file of these rows needs, if it is to be read without the study."""
+def problem_columns_by_cell(study: Comparisons, cells: "pd.DataFrame") -> "pd.DataFrame":
+    """The columns about each row's problem, which let a file be read without the study."""
     about = study.problems.loc[cells.index.get_level_values("problem")]
     return about[["dim", "maximize", "best_known"]].set_axis(cells.index)
 
 
-def too_few_runs(tests: "pd.DataFrame") -> str:
+def too_few_runs_note(tests: "pd.DataFrame") -> str:
     count = len(tests) - int(tests.enough_runs.sum())
+    if not count:
+        return ""
     return (
         f"No win was possible in {count} of the {len(tests)} comparisons: with so few runs and Holm's "
         "correction, even results with no overlap are a tie. Make more runs, or compare fewer algorithms."
-    ) * bool(count)
+    )
 
 
-def algorithm_named(study: Comparisons, name: Any) -> str:
+def resolve_algorithm(study: Comparisons, name: str | None) -> str:
     """The study's own spelling of an algorithm. None stands for the first."""
     if not (known := study.algorithms):
         raise InputError("the study holds no runs")
@@ -376,6 +408,7 @@ def algorithm_named(study: Comparisons, name: Any) -> str:
     return name if name in known else checks.choose("algorithm", name, known)
 
 
-def problem_named(study: Comparisons, name: Any) -> str:
+def resolve_problem(study: Comparisons, name: str) -> str:
+    """The study's own spelling of a problem."""
     known = list(study.problems.index)
     return name if name in known else checks.choose("problem", name, known)

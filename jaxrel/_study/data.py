@@ -4,18 +4,20 @@ import collections
 import copy
 import json
 import warnings
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from jaxrel._optimize.runs import History
 from jaxrel._study import manifest as manifests
-from jaxrel._study.comparisons import Comparisons, algorithm_named, problem_named
+from jaxrel._study.comparisons import Comparisons, resolve_algorithm, resolve_problem
 from jaxrel._study.folder import Folder, FolderError, read_piece
 from jaxrel._study.pieces import COLUMNS, Piece
-from jaxrel._study.table import about_each_row, read_runs, with_dim
+from jaxrel._study.records import Environment, Manifest, StudySettings
+from jaxrel._study.table import problem_columns_by_row, read_runs, with_dim
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.status import Status
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -23,8 +25,34 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _Data = TypeVar("_Data", bound="StudyData")
-_HISTORY = ("iteration", "evaluations", "value", "violation", "diversity")
+_HISTORY_FIELDS = ("iteration", "evaluations", "value", "violation", "diversity")
 _TARGETS = np.logspace(-8, 2, 51)
+
+
+class StudyStatus(Status):
+    """The values of `Study.status`. Each has a ``label`` and a ``message``."""
+
+    COMPLETE = "Every planned run is here."
+    INCOMPLETE = "Some planned runs are missing. Run the study again to finish it."
+    FAILED = "Some cells failed, and failures says why. Mend that, and run the study again."
+
+
+class _PieceRows(NamedTuple):
+    """A piece, and those of its rows that belong to the study."""
+
+    piece: Piece
+    rows: slice
+
+
+_PiecesByCell = dict[tuple[str, str], list[_PieceRows]]  # by the names of problem and algorithm
+
+
+class RunDiversity(NamedTuple):
+    """Each run's mean diversity and percentage of exploration."""
+
+    mean: np.ndarray
+    exploration: np.ndarray
+    exact: bool  # It is false if some iterations were not stored, so that both are estimates.
 
 
 class StudyData(Comparisons):
@@ -35,18 +63,46 @@ class StudyData(Comparisons):
 
         self.table, self.problems = read_runs(table)
         self.failures = pd.DataFrame(columns=["problem", "algorithm", "error"])
-        self.missing, self.tolerance = 0, 1e-12
+        self.missing = 0
+        self.tolerance = 1e-12
         self.damaged: list[str] = []
-        self.settings: dict[str, Any] = {}
-        self.environments: list[dict[str, Any]] = []
+        self.settings: StudySettings = {}
+        self.environments: list[Environment] = []
         self.folder: Path | None = None
-        # Each cell's pieces, with the rows of each that count.
-        self._pieces: dict[tuple[str, str], list[tuple[Piece, slice]]] = {}
+        self._pieces: _PiecesByCell = {}
 
-    def _parts(self, problem: str, algorithm: str, *names: str) -> Iterator[list[Any]]:
-        """These arrays of a cell, a piece at a time. Those that are not in memory are read."""
+    @property
+    def _status(self) -> StudyStatus:
+        if len(self.failures):
+            return StudyStatus.FAILED
+        return StudyStatus.INCOMPLETE if self.missing else StudyStatus.COMPLETE
+
+    @property
+    def status(self) -> str:
+        """It is "failed" if some cell did, else "incomplete" if runs are missing, else "complete"."""
+        return self._status.label
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        return self._status.message
+
+    @property
+    def ok(self) -> bool:
+        """Whether no cell failed and no planned run is missing. Runs may still be infeasible."""
+        return self._status is StudyStatus.COMPLETE
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A copy of `table`, with a row for each run."""
+        return self.table.copy()
+
+    def _arrays_by_piece(self, problem: str, algorithm: str, *names: str) -> Iterator[list[Any]]:
+        """These arrays of a cell, a piece at a time, with None for any that was not stored.
+
+        Those that are not in memory are read from the folder.
+        """
         if (problem, algorithm) not in self._pieces:
-            problem, algorithm = problem_named(self, problem), algorithm_named(self, algorithm)
+            problem, algorithm = resolve_problem(self, problem), resolve_algorithm(self, algorithm)
         if (problem, algorithm) not in self._pieces:
             raise InputError(f"the study holds no points or history of {algorithm} on {problem}")
         for piece, rows in self._pieces[problem, algorithm]:
@@ -59,22 +115,29 @@ class StudyData(Comparisons):
                 raise FolderError(f"{piece.path} is damaged: run the study again to mend it")
             yield [whole.arrays[name][rows] if name in whole.arrays else None for name in names]
 
-    def _arrays(self, problem: str, algorithm: str, *names: str, most: float = np.inf) -> list[Any]:
-        """`_parts` joined, until there are ``most`` runs."""
+    def _concatenated_arrays(
+        self, problem: str, algorithm: str, *names: str, most: float = np.inf
+    ) -> list[Any]:
+        """These arrays of a cell, from as many pieces as it takes to reach ``most`` runs."""
         parts, count = [], 0
-        for part in self._parts(problem, algorithm, *names):
+        for part in self._arrays_by_piece(problem, algorithm, *names):
             parts.append(part)
-            if (count := count + len(part[0])) >= most:
+            count += len(part[0])
+            if count >= most:
                 break
         return [None if own[0] is None else np.concatenate(own) for own in zip(*parts, strict=True)]
 
     def points(self, problem: str, algorithm: str) -> np.ndarray:
         """The best point of each run of a cell."""
-        return self._arrays(problem, algorithm, "x")[0]
+        return self._concatenated_arrays(problem, algorithm, "x")[0]
 
     def history(self, problem: str, algorithm: str) -> History:
         """The history of each run of a cell. That of a large study is read from its folder."""
-        return History(*self._arrays(problem, algorithm, *(f"history_{name}" for name in _HISTORY)))
+        return History(
+            *self._concatenated_arrays(
+                problem, algorithm, *(f"history_{name}" for name in _HISTORY_FIELDS)
+            )
+        )
 
     def targets(self) -> "pd.DataFrame":
         """The share of targets that each algorithm has reached, against the evaluations.
@@ -86,46 +149,53 @@ class StudyData(Comparisons):
 
         if not self._pieces:
             raise InputError("the targets need the histories of a study that jaxrel ran")
-        moments, shares = np.unique(np.geomspace(1, self.table.evaluations.max(), 200).round()), []
-        summary, names = self.summary(), self.algorithms
-        for problem, cells in summary.groupby("problem", sort=False):
+        budgets = np.unique(np.geomspace(1, self.table.evaluations.max(), 200).round())
+        names = self.algorithms
+        shares = []
+        for problem, cells in self.summary().groupby("problem", sort=False):
+            if len(cells) < len(names):
+                continue
             about = self.problems.loc[problem]
             sign = -1 if about.maximize else 1
             best = np.nan_to_num(sign * about.best_known, nan=(sign * cells.best).min())
-            gains = np.zeros((len(names), len(moments)))
-            for gain, name in zip(gains, names if len(cells) == len(names) else (), strict=False):
-                for spent, values in self._parts(
-                    problem, name, "history_evaluations", "history_value"
-                ):
+            # How many targets a run newly reaches at each budget, on average, for each algorithm.
+            gains = np.zeros((len(names), len(budgets)))
+            for gain, name in zip(gains, names, strict=True):
+                runs = cells.runs[problem, name]
+                fields = "history_evaluations", "history_value"
+                for spent, values in self._arrays_by_piece(problem, name, *fields):
                     reached = len(_TARGETS) - np.searchsorted(_TARGETS, sign * values - best)
-                    new, when = np.diff(reached, prepend=0), np.searchsorted(moments[:-1], spent)
-                    gain += (
-                        np.bincount(when.ravel(), new.ravel(), len(gain))
-                        / cells.runs[problem, name]
-                    )
-            shares += [gains.cumsum(axis=1) / len(_TARGETS)] * (len(cells) == len(names))
+                    new = np.diff(reached, prepend=0)
+                    when = np.searchsorted(budgets[:-1], spent)
+                    gain += np.bincount(when.ravel(), new.ravel(), len(gain)) / runs
+            shares.append(gains.cumsum(axis=1) / len(_TARGETS))
         if not shares:
             raise InputError("the targets need a problem that all the algorithms ran on")
         return pd.DataFrame(
-            np.mean(shares, axis=0).T, pd.Index(moments.astype(int), name="evaluations"), names
+            np.mean(shares, axis=0).T, pd.Index(budgets.astype(int), name="evaluations"), names
         )
 
-    def select(self, problems: Any = None, algorithms: Any = None) -> Self:
+    def select(
+        self,
+        problems: str | Iterable[str] | None = None,
+        algorithms: str | Iterable[str] | None = None,
+    ) -> Self:
         """Return the part with these problems and algorithms, in this order."""
         import pandas as pd
 
         part = copy.copy(self)
-        problems = self.problems.index if problems is None else np.ravel(problems)
-        algorithms = self.algorithms if algorithms is None else np.ravel(algorithms)
+        problems = self.problems.index if problems is None else np.asarray(problems).ravel()
+        algorithms = self.algorithms if algorithms is None else np.asarray(algorithms).ravel()
         # A name that is given twice would count its runs twice.
-        tasks = list(dict.fromkeys(problem_named(self, name) for name in problems))
-        methods = list(dict.fromkeys(algorithm_named(self, name) for name in algorithms))
+        problem_names = list(dict.fromkeys(resolve_problem(self, name) for name in problems))
+        algorithm_names = list(dict.fromkeys(resolve_algorithm(self, name) for name in algorithms))
         cells = dict(list(self.table.groupby(["problem", "algorithm"])))
-        chosen = [cells[p, a] for p in tasks for a in methods if (p, a) in cells]
+        chosen = [cells[p, a] for p in problem_names for a in algorithm_names if (p, a) in cells]
         part.table = pd.concat(chosen or [self.table[:0]], ignore_index=True)
-        part.problems = self.problems.loc[tasks]
+        part.problems = self.problems.loc[problem_names]
         part.failures = self.failures[
-            self.failures.problem.isin(tasks) & self.failures.algorithm.isin(methods)
+            self.failures.problem.isin(problem_names)
+            & self.failures.algorithm.isin(algorithm_names)
         ]
         return part
 
@@ -141,9 +211,11 @@ class StudyData(Comparisons):
             raise InputError("this study did not record diversity: run it with diversity=True")
         rows, thinned = {}, []
         for cell in self.summary().index:
-            means, shares, whole = diversities(self, *cell)
-            rows[cell] = means.mean(), shares.mean(), 100 - shares.mean()
-            thinned += [cell] * (not whole)
+            found = diversity_of_runs(self, *cell)
+            exploration = found.exploration.mean()
+            rows[cell] = found.mean.mean(), exploration, 100 - exploration
+            if not found.exact:
+                thinned.append(cell)
         if thinned:
             warnings.warn(
                 f"an earlier release stored runs of {len(thinned)} cells, first {thinned[0][1]} on "
@@ -161,69 +233,72 @@ class StudyData(Comparisons):
 
     def __repr__(self) -> str:
         size = f"{len(self.algorithms)} algorithms on {len(self.problems)} problems, {len(self.table):,} runs"
-        failed = f", {len(self.failures)} cells failed" * bool(len(self.failures))
-        return f"<Study of {size}{f', {self.missing:,} missing' * bool(self.missing)}{failed}>"
+        missing = f", {self.missing:,} missing" if self.missing else ""
+        failed = f", {len(self.failures)} cells failed" if len(self.failures) else ""
+        return f"<Study of {size}{missing}{failed}>"
 
 
-def diversities(
-    study: StudyData, problem: str, algorithm: str
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each run's mean diversity and percentage of exploration, and whether all iterations count."""
-    means, peaks, whole = [], [], True
+def diversity_of_runs(study: StudyData, problem: str, algorithm: str) -> RunDiversity:
+    means, peaks = [], []
+    exact = True
     names = "diversity_mean", "diversity_peak", "history_iteration", "history_diversity"
-    for mean, peak, iteration, spread in study._parts(problem, algorithm, *names):
+    for mean, peak, iteration, spread in study._arrays_by_piece(problem, algorithm, *names):
         if mean is None:  # releases up to 0.2 stored only the history
             steps = np.diff(iteration, prepend=-1)
             # The trapezoidal rule, which is the plain mean if no iteration is left out.
             between = np.maximum(steps[:, 1:] - 1, 0) * (spread[:, 1:] + spread[:, :-1]) / 2
             mean = (spread.sum(axis=1, where=steps > 0) + between.sum(axis=1)) / steps.sum(axis=1)
-            peak, whole = spread.max(axis=1), whole and steps.max() == 1
+            peak = spread.max(axis=1)
+            exact = exact and steps.max() == 1
         means.append(mean)
         peaks.append(peak)
     mean, peak = np.concatenate(means), np.concatenate(peaks)
-    return mean, 100 * mean / np.maximum(peak, 1e-300), whole
+    return RunDiversity(mean, 100 * mean / np.maximum(peak, 1e-300), exact)
 
 
 def first_histories(
     study: StudyData, problem: str, algorithm: str, field: str, most: int
 ) -> list[np.ndarray]:
     """The evaluations and one field, of about the first ``most`` runs."""
-    return study._arrays(problem, algorithm, "history_evaluations", f"history_{field}", most=most)
+    return study._concatenated_arrays(
+        problem, algorithm, "history_evaluations", f"history_{field}", most=most
+    )
 
 
 def histories(study: StudyData, problem: str, algorithm: str) -> Iterator[list[np.ndarray]]:
     """The evaluations, the values and the best points, a piece at a time."""
-    return study._parts(problem, algorithm, "history_evaluations", "history_value", "x")
+    return study._arrays_by_piece(problem, algorithm, "history_evaluations", "history_value", "x")
 
 
-def _counted(pieces: list[Piece], runs: int) -> Iterator[tuple[Piece, slice]]:
-    """Each run once and in order. Two writers may both have made one."""
+def _select_rows(pieces: list[Piece], runs: int) -> Iterator[_PieceRows]:
+    """The rows that give each run once and in order, as two writers may both have made a run."""
     first = 0
     for piece in sorted(pieces, key=lambda piece: piece.numbers.start):
         start, stop = max(first, piece.numbers.start), min(runs, piece.numbers.stop)
         if start < stop:
-            yield piece, slice(start - piece.numbers.start, stop - piece.numbers.start)
+            yield _PieceRows(piece, slice(start - piece.numbers.start, stop - piece.numbers.start))
             first = stop
 
 
-def _counts(cells: dict[tuple[str, str], list[tuple[Piece, slice]]]) -> list[int]:
+def _run_counts(cells: _PiecesByCell) -> list[int]:
     return [sum(rows.stop - rows.start for _, rows in own) for own in cells.values()]
 
 
-def _table(cells: dict[tuple[str, str], list[tuple[Piece, slice]]]) -> "pd.DataFrame":
-    """It takes the columns out of the pieces one by one, so that none is held twice."""
+def _table_of_runs(cells: _PiecesByCell) -> "pd.DataFrame":
+    """It takes the columns out of the pieces one by one, so that none is by_cell twice."""
     import pandas as pd
 
     parts = [part for own in cells.values() for part in own]
-    counts = _counts(cells)
+    counts = _run_counts(cells)
     names = np.array(list(cells), object).reshape(-1, 2)
     columns = {key: names[:, k].repeat(counts) for k, key in enumerate(("problem", "algorithm"))}
     columns["run"] = np.concatenate(
         [np.zeros(0, int), *(np.array(p.numbers[rows]) for p, rows in parts)]
     )
-    texts: dict[Any, str] = {}  # so that all rows share a few
+    # All rows share one string object for each status, which saves much memory.
+    texts: dict[str, str] = {}
 
-    def shared(statuses: np.ndarray) -> np.ndarray:
+    def interned(statuses: np.ndarray) -> np.ndarray:
         distinct, places = np.unique(statuses, return_inverse=True)
         return np.array([texts.setdefault(s, s) for s in distinct.astype(str).tolist()], object)[
             places
@@ -232,63 +307,69 @@ def _table(cells: dict[tuple[str, str], list[tuple[Piece, slice]]]) -> "pd.DataF
     for key, dtype in COLUMNS.items():
         own = (piece.arrays.pop(key)[rows] for piece, rows in parts)
         columns[key] = np.concatenate(
-            [np.zeros(0, object), *map(shared, own)] if dtype is str else [np.zeros(0, dtype), *own]
+            [np.zeros(0, object), *map(interned, own)]
+            if dtype is str
+            else [np.zeros(0, dtype), *own]
         )
     return pd.DataFrame(columns, copy=False)
 
 
-def _pairing(settings: dict[str, int | None], piece: Piece) -> str:
+def _pairing_label(settings: StudySettings, piece: Piece) -> str:
     """Runs of one number and one problem have the same first population if they share this text."""
     seed = f"key {settings['key']}" if settings["seed"] is None else f"seed {settings['seed']}"
-    points = piece.about.get("first_population", piece.about["population"])
-    return f"{seed} with {points} points in {piece.about['dtype']}"
+    points = piece.metadata.get("first_population", piece.metadata["population"])
+    return f"{seed} with {points} points in {piece.metadata['dtype']}"
 
 
-def assembled(
+def assemble_study(
     kind: type[_Data],
-    plan: manifests.Manifest,
+    manifest: Manifest,
     pieces: dict[str, list[Piece]],
-    failures: dict[str, Any],
+    failures: Mapping[str, str | None],
     folder: Folder | None,
 ) -> _Data:
+    """Join the pieces of each cell, which are given by its id, into a study of this class."""
     import pandas as pd
 
-    sizes = collections.Counter(record["name"] for record in plan["problems"])
+    dims_by_name = collections.Counter(record["name"] for record in manifest["problems"])
 
     def label(name: str, dim: int) -> str:
-        return name if sizes[name] == 1 else with_dim(name, dim)
+        return name if dims_by_name[name] == 1 else with_dim(name, dim)
 
-    held, failed = {}, []
-    for cell, problem, algorithm in manifests.cells(plan):
+    by_cell, failed = {}, []
+    for cell, problem, algorithm in manifests.cells(manifest):
         names = label(problem["name"], problem["dim"]), algorithm["name"]
-        if counted := list(_counted(pieces[cell], plan["cells"][cell])):
-            held[names] = counted
+        if selected := list(_select_rows(pieces[cell], manifest["cells"][cell])):
+            by_cell[names] = selected
         if failures.get(cell):
             failed.append((*names, failures[cell]))
-    table = _table(held)
+    table = _table_of_runs(by_cell)
     study = kind(table[:0])  # its rows are known to be sound, and checking them would copy them
-    study.table, study._pieces = table, held
-    about = {
-        label(p["name"], p["dim"]): p
-        | {"twin_of": p.get("twin_of") and label(p["twin_of"], p["dim"])}
-        for p in plan["problems"]
-    }
+    study.table, study._pieces = table, by_cell
+    about = {}
+    for record in manifest["problems"]:
+        original = record.get("twin_of")
+        twin_of = original and label(original, record["dim"])
+        about[label(record["name"], record["dim"])] = {**record, "twin_of": twin_of}
     study.problems = pd.DataFrame(about.values(), pd.Index(about, name="problem"))[
         study.problems.columns
     ]
     study.problems["best_known"] = study.problems.best_known.astype(float)
-    for name, column in about_each_row(table, study.problems).items():
+    for name, column in problem_columns_by_row(table, study.problems).items():
         table[name] = column
-    pairings = np.array([_pairing(plan["settings"], own[0][0]) for own in held.values()], object)
-    table["pairing"] = pairings.repeat(_counts(held))
+    pairings = np.array(
+        [_pairing_label(manifest["settings"], own[0].piece) for own in by_cell.values()], object
+    )
+    table["pairing"] = pairings.repeat(_run_counts(by_cell))
     study.failures = pd.DataFrame(failed, columns=study.failures.columns)
-    study.missing, study.settings = sum(plan["cells"].values()) - len(table), plan["settings"]
-    made = (
-        {k: v for k, v in p.about.items() if not k.endswith(("population", "revision"))}
+    study.missing = sum(manifest["cells"].values()) - len(table)
+    study.settings = manifest["settings"]
+    environments = (
+        {k: v for k, v in p.metadata.items() if not k.endswith(("population", "revision"))}
         for cell in pieces.values()
         for p in cell
     )
-    study.environments = [json.loads(text) for text in dict.fromkeys(map(json.dumps, made))]
+    study.environments = [json.loads(text) for text in dict.fromkeys(map(json.dumps, environments))]
     if folder is not None:
         study.folder, study.damaged = folder.path, folder.damaged
     return study

@@ -8,22 +8,25 @@ import uuid
 import warnings
 from collections.abc import Callable, Container, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from jaxrel._study import manifest as manifests
-from jaxrel._study.manifest import FORMAT, Manifest
-from jaxrel._study.pieces import COLUMNS, Piece, decoded, encoded
+from jaxrel._study.manifest import FORMAT, Doubts, MergedManifest, cells, merge
+from jaxrel._study.pieces import COLUMNS, Piece, decode_piece, encode_piece
+from jaxrel._study.records import Manifest
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.files import read_replaceable, write_atomically
 
-_PLAN_COPIES = ("study.json", "runs/study.json")
+_MANIFEST_COPIES = ("study.json", "runs/study.json")
 _PIECE = re.compile(r"(\d+)-(\d+)\.npz")
 _CELL = re.compile(r"[0-9a-f]{16}-[0-9a-f]{16}")
 # Arrays stay in memory up to this many bytes, and the rest are read when they are asked for.
-_KEPT_BYTES = 2**25
+_IN_MEMORY_BYTES = 2**25
 _LOCK_SECONDS = 10
 
-_Doubts = dict[str, str]  # by the id of a problem or an algorithm
+
+class PieceFile(NamedTuple):
+    path: Path
+    numbers: range  # of its runs, as its name gives them
 
 
 class FolderError(InputError, OSError):
@@ -46,53 +49,53 @@ def _cannot_write(folder: Path, error: OSError) -> FolderError:
 
 
 def read_piece(path: Path, numbers: range, wanted: Container[str] | None) -> Piece | None:
-    """None if it is damaged."""
+    """The piece with the ``wanted`` arrays, or None if its file is damaged."""
     try:
-        return decoded(read_replaceable(path), path.parent.name, numbers, wanted)
+        return decode_piece(read_replaceable(path), path.parent.name, numbers, wanted)
     except OSError as error:
         raise FolderError(f"cannot read {path}: {error.strerror}") from None
 
 
 class Folder:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"a study's folder must be a path, not {path!r}")
         self.path = Path(path).expanduser()
         self.damaged: list[str] = []
-        self._room = _KEPT_BYTES
+        self._bytes_left = _IN_MEMORY_BYTES
 
-    def read_plan(self) -> Manifest | None:
+    def read_manifest(self) -> Manifest | None:
         """None if the folder holds no study."""
-        faults = []
-        for name in _PLAN_COPIES:
+        unreadable = []
+        for name in _MANIFEST_COPIES:
             try:
-                plan = json.loads(read_replaceable(self.path / name))
-                if plan["format"] == FORMAT:
-                    _check_shape(plan)
+                manifest = json.loads(read_replaceable(self.path / name))
+                if manifest["format"] == FORMAT:
+                    _check_shape(manifest)
             except (FileNotFoundError, NotADirectoryError):
                 continue
             except OSError as error:
                 raise FolderError(f"cannot read {self.path / name}: {error.strerror}") from None
             except (ValueError, KeyError, TypeError, AttributeError):
-                faults.append(self.path / name)
+                unreadable.append(self.path / name)
                 continue
-            if plan["format"] != FORMAT:
+            if manifest["format"] != FORMAT:
                 raise InputError(
-                    f"{self.path} has the study format {plan['format']}, and this release of "
+                    f"{self.path} has the study format {manifest['format']}, and this release of "
                     f"jaxrel reads up to {FORMAT}: upgrade it"
                 )
-            if faults and not self.damaged:
-                self._report(faults[0], "so its copy is used")
-            return plan
-        if faults or any(self.path.glob("runs/*-*/*-*.npz")):
+            if unreadable and not self.damaged:
+                self._warn_of_damage(unreadable[0], "so its copy is used")
+            return manifest
+        if unreadable or any(self.path.glob("runs/*-*/*-*.npz")):
             raise InputError(
-                f"{self.path / _PLAN_COPIES[0]} is damaged, missing or not a study's, so the "
+                f"{self.path / _MANIFEST_COPIES[0]} is damaged, missing or not a study's, so the "
                 "folder cannot be used: restore that file, or name another folder"
             )
         return None
 
     def _has_locks(self) -> bool:
-        """Tried on a file that nobody else has, as a missing lock can look like one that is held."""
+        """Try locking a new file, as a file system without locks can look like a lock that is held."""
         import filelock
 
         trial = self.path / f".{uuid.uuid4().hex}.lock"
@@ -106,7 +109,7 @@ class Folder:
                 trial.unlink()
 
     @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
+    def _lock(self) -> Iterator[None]:
         """Some file systems have no locks, and then a file's presence serves as one."""
         import filelock
 
@@ -128,102 +131,116 @@ class Folder:
         with held:
             yield
 
-    def _write_plan(self, plan: Manifest) -> None:
-        for name in _PLAN_COPIES:
-            write_whole(self.path / name, json.dumps(plan, indent=1).encode())
+    def _write_manifest(self, manifest: Manifest) -> None:
+        for name in _MANIFEST_COPIES:
+            write_whole(self.path / name, json.dumps(manifest, indent=1).encode())
 
-    def join(
-        self, asked: Manifest, check: Callable[[Manifest, Manifest, _Doubts], _Doubts]
+    def add_request(
+        self, request: Manifest, check: Callable[[Manifest, Manifest, Doubts], Doubts]
     ) -> Manifest:
-        """Add a request to the stored plan, and return it with the stored ids.
+        """Merge a request into the stored manifest, and return the request with the stored ids.
 
-        ``check`` is given that, the stored plan and the doubts. It may refuse them, and returns the
-        doubts that remain.
+        ``check(request, stored, doubts)`` is called before anything is written. It may refuse the
+        request, and returns the doubts to warn of.
         """
 
-        def joined(stored: Manifest | None) -> tuple[Manifest, Manifest, _Doubts]:
-            return manifests.merged(stored or asked, asked, lambda cell: bool(self.files(cell)))
+        def merge_into(stored: Manifest | None) -> MergedManifest:
+            return merge(stored or request, request, lambda cell: bool(self.files(cell)))
 
-        whole, renamed, doubts = joined(stored := self.read_plan())
-        for doubt in check(renamed, stored or asked, doubts).values():
+        stored = self.read_manifest()
+        merged = merge_into(stored)
+        for doubt in check(merged.request, stored or request, merged.doubts).values():
             warnings.warn(doubt, RuntimeWarning, stacklevel=4)
-        if whole != stored or self.damaged:
-            with self._locked():
-                whole, renamed, _ = joined(self.read_plan())
-                self._write_plan(whole)
-        return renamed
+        if merged.whole != stored or self.damaged:
+            with self._lock():
+                # Another process may have written the manifest since it was read.
+                merged = merge_into(self.read_manifest())
+                self._write_manifest(merged.whole)
+        return merged.request
 
-    def note_changing(self, paths: dict[str, list[str]]) -> None:
+    def save_changing_paths(self, paths: dict[str, list[str]]) -> None:
         """Record the values that an entry's own code changes, such as a count of its calls, by its id."""
-        with self._locked():
-            if (plan := self.read_plan()) is not None:
-                for record in (*plan["problems"], *plan["algorithms"]):
+        with self._lock():
+            if (manifest := self.read_manifest()) is not None:
+                for record in (*manifest["problems"], *manifest["algorithms"]):
                     if record["id"] in paths:
                         record["changing"] = sorted(
                             {*record.get("changing", ()), *paths[record["id"]]}
                         )
-                self._write_plan(plan)
+                self._write_manifest(manifest)
 
-    def files(self, cell: str) -> list[tuple[Path, range]]:
-        """Those that are named as pieces, with their runs."""
+    def files(self, cell: str) -> list[PieceFile]:
+        """The files of a cell that are named as pieces. None of them is opened."""
+        folder = self.path / "runs" / cell
         try:
-            names = sorted(os.listdir(folder := self.path / "runs" / cell))  # noqa: PTH208  it is far quicker
+            names = sorted(os.listdir(folder))  # noqa: PTH208  it is far quicker
         except (FileNotFoundError, NotADirectoryError):
             return []
         except OSError as error:
             raise FolderError(f"cannot read {error.filename}: {error.strerror}") from None
         matches = filter(None, map(_PIECE.fullmatch, names))
-        return [(folder / match[0], range(int(match[1]), int(match[2]))) for match in matches]
+        return [
+            PieceFile(folder / match[0], range(int(match[1]), int(match[2]))) for match in matches
+        ]
 
-    def _report(self, path: Path, consequence: str) -> None:
+    def _warn_of_damage(self, path: Path, consequence: str) -> None:
         self.damaged.append(str(path.relative_to(self.path)))
         warnings.warn(f"{path} is damaged, {consequence}", RuntimeWarning, stacklevel=5)
 
-    def _lightened(self, piece: Piece, path: Path) -> Piece:
-        self._room -= sum(array.nbytes for array in piece.arrays.values())
-        arrays = {k: v for k, v in piece.arrays.items() if self._room > 0 or k in COLUMNS}
-        if self._room <= 0:
+    def _drop_large_arrays(self, piece: Piece, path: Path) -> Piece:
+        """Once the allowance of memory is spent, the points and histories are left in the file."""
+        self._bytes_left -= sum(array.nbytes for array in piece.arrays.values())
+        arrays = {k: v for k, v in piece.arrays.items() if self._bytes_left > 0 or k in COLUMNS}
+        if self._bytes_left <= 0:
             arrays["status"] = arrays["status"].astype(bytes)
         return piece._replace(arrays=arrays, path=path)
 
-    def pieces(self, cell: str, mend: bool = False, skip: Container[Any] = ()) -> list[Piece]:
-        """The sound pieces, but for the paths to ``skip``. With ``mend``, a damaged one is set aside."""
+    def pieces(
+        self, cell: str, set_damaged_aside: bool = False, skip: Container[Path | None] = ()
+    ) -> list[Piece]:
+        """Read the undamaged pieces of a cell, but for those whose paths are in ``skip``."""
         found = []
-        for path, numbers in (file for file in self.files(cell) if file[0] not in skip):
-            if (
-                piece := read_piece(path, numbers, None if self._room > 0 else COLUMNS)
-            ) is not None:
-                found.append(self._lightened(piece, path))
+        for path, numbers in self.files(cell):
+            if path in skip:
                 continue
-            self._report(path, "and is computed again" if mend else "so its runs are left out")
-            if mend:
+            piece = read_piece(path, numbers, None if self._bytes_left > 0 else COLUMNS)
+            if piece is not None:
+                found.append(self._drop_large_arrays(piece, path))
+                continue
+            self._warn_of_damage(
+                path, "and is computed again" if set_damaged_aside else "so its runs are left out"
+            )
+            if set_damaged_aside:
                 with contextlib.suppress(OSError):
                     path.replace(path.with_suffix(".damaged"))
         return found
 
     def save(self, cell: str, piece: Piece) -> Piece:
-        """Return what is kept of it in memory."""
+        """Write a piece, and return the part of it that stays in memory."""
         path = self.path / "runs" / cell / f"{piece.numbers.start:06}-{piece.numbers.stop:06}.npz"
-        write_whole(path, encoded(cell, piece))
-        return self._lightened(piece, path)
+        write_whole(path, encode_piece(cell, piece))
+        return self._drop_large_arrays(piece, path)
 
-    def failure(self, cell: str) -> str | None:
+    def _failure_path(self, cell: str) -> Path:
+        return self.path / "runs" / cell / "failure.txt"
+
+    def read_failure(self, cell: str) -> str | None:
         with contextlib.suppress(OSError):
-            return (self.path / "runs" / cell / "failure.txt").read_text("utf-8", "replace")
+            return self._failure_path(cell).read_text("utf-8", "replace")
         return None
 
-    def note_failure(self, cell: str, message: str | None) -> None:
-        path = self.path / "runs" / cell / "failure.txt"
-        if message is not None:
-            write_whole(path, message.encode("utf-8", "replace"))
-        else:
-            with contextlib.suppress(OSError):
-                path.unlink()
+    def save_failure(self, cell: str, message: str) -> None:
+        write_whole(self._failure_path(cell), message.encode("utf-8", "replace"))
+
+    def clear_failure(self, cell: str) -> None:
+        with contextlib.suppress(OSError):
+            self._failure_path(cell).unlink()
 
 
-def _check_shape(plan: Manifest) -> None:
-    names = [record["name"] for part in ("problems", "algorithms") for record in plan[part]]
-    counts = [plan["cells"][name] for name, _, _ in manifests.cells(plan)]
-    sound = all(map(_CELL.fullmatch, plan["cells"])) and len(counts) == len(plan["cells"])
-    if not (sound and names and "seed" in plan["settings"] and min(counts) > 0):
+def _check_shape(manifest: Manifest) -> None:
+    """Raise some error if JSON that was read as a manifest is none."""
+    names = [record["name"] for record in (*manifest["problems"], *manifest["algorithms"])]
+    counts = [manifest["cells"][name] for name, _, _ in cells(manifest)]
+    sound = all(map(_CELL.fullmatch, manifest["cells"])) and len(counts) == len(manifest["cells"])
+    if not (sound and names and "seed" in manifest["settings"] and min(counts) > 0):
         raise ValueError

@@ -20,7 +20,7 @@ import sys
 import sysconfig
 import threading
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -29,14 +29,23 @@ import numpy as np
 
 from jaxrel.problems.black_box import BlackBox, unwrapped
 
-CODE, UNKNOWN = "()", "unknown"  # the ending of a path to code, and the mark of what has no digest
-_MOST_KEYS, _DEEPEST = 32, 60
-_PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice)
-# These have no say in a result.
-_IDLE = (type(threading.Lock()), type(threading.RLock()), threading.Event, Executor, logging.Logger)
+# The digests and their paths are stored in users' folders, so none of them may ever change.
+CODE = "()"  # A path with this ending leads to code, and not to a value.
+UNKNOWN = "unknown"  # It stands in place of the digest of what cannot be examined.
+_MOST_KEYS = 32
+_DEEPEST = 60
+_PLAIN_TYPES = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice)
+# These have no effect on a result.
+_IGNORED_TYPES = (
+    type(threading.Lock()),
+    type(threading.RLock()),
+    threading.Event,
+    Executor,
+    logging.Logger,
+)
 _BOOKKEEPING = ("_abc_impl", "_is_protocol")
 # Code that uses one of these names may depend on a file or a program.
-_OUTSIDE = re.compile(
+_OUTSIDE_ACCESS = re.compile(
     r"(read|open)(_\w+|lines?)?|load(txt|mat|_workbook|_model|_npz)?|[Pp]open"
     r"|\w*(from_?file|fromtxt|imread|memmap|urlopen)"
     r"|CDLL|check_(call|output)|environ|getenv|subprocess|system|connect|listdir|glob|requests|socket"
@@ -44,36 +53,40 @@ _OUTSIDE = re.compile(
 )
 
 
-def _hashed(*parts: Any) -> str:
+def _hash_parts(*parts: object) -> str:
     content = b"".join(part if isinstance(part, bytes) else repr(part).encode() for part in parts)
     return hashlib.sha256(content).hexdigest()[:16]
 
 
 @functools.cache
-def _libraries() -> tuple[str, ...]:
+def _library_folders() -> tuple[str, ...]:
     usual = (sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     return (*usual, *site.getsitepackages(), site.getusersitepackages())
 
 
-def _is_library(name: Any) -> bool:
+def _is_library(name: object) -> bool:
     if not isinstance(name, str) or (name := name.partition(".")[0]) == "__main__":
         return False
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    return name == "jaxrel" or name in sys.builtin_module_names or file.startswith(_libraries())
+    return (
+        name == "jaxrel" or name in sys.builtin_module_names or file.startswith(_library_folders())
+    )
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+def _nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
+            yield from _nested_code(constant)
 
 
-def _instructions(code: types.CodeType) -> list[Any]:
-    """Without comments, docstrings and line numbers."""
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    offsets, listed = [step.offset for step in steps if step.opname != "NOP"], []
-    for step in (step for step in steps if step.opname != "NOP"):
+def _instructions(code: types.CodeType) -> list[object]:
+    """The arguments and bytecode, in a form that comments, docstrings and layout do not affect."""
+    steps = [s for s in dis.get_instructions(code) if s.opname not in ("EXTENDED_ARG", "NOP")]
+    offsets = [step.offset for step in steps]
+    listed = []
+    for step in steps:
+        # A jump's target is counted in instructions, as its offset depends on those left out.
         value = (
             int(np.searchsorted(offsets, step.argval))
             if step.opcode in dis.hasjrel
@@ -87,43 +100,56 @@ def _instructions(code: types.CodeType) -> list[Any]:
     return [code.co_varnames[: code.co_argcount + code.co_kwonlyargcount], listed]
 
 
-class _Walk:
+def _is_written_by_user(name: str, member: object) -> bool:
+    """Whether a member of a class is the user's, and not one that Python or a dataclass added."""
+    if name.startswith("__"):
+        code = getattr(member, "__code__", None)
+        return code is not None and "__create_fn__" not in code.co_qualname
+    is_slot = isinstance(member, types.MemberDescriptorType | types.GetSetDescriptorType)
+    return not is_slot and name not in _BOOKKEEPING
+
+
+class _IdentityWalk:
     """``found`` has a digest for each thing by its path, so that a change can be named."""
 
     def __init__(self) -> None:
         self.found: dict[str, str] = {}
-        self._seen: dict[int, Any] = {}  # each thing is held, so that no other can take its id
+        self._seen: dict[int, object] = {}  # It holds each thing, so that no other takes its id.
         self._depth = 0
 
-    def visit(self, path: str, thing: Any) -> None:
-        if type(thing) in _PLAIN or isinstance(thing, enum.Enum | np.dtype):
-            self.found[path] = _hashed(thing)
+    def visit(self, path: str, thing: object) -> None:
+        if type(thing) in _PLAIN_TYPES or isinstance(thing, enum.Enum | np.dtype):
+            self.found[path] = _hash_parts(thing)
         elif isinstance(thing, np.ndarray | np.generic | jax.Array):
-            self._array(path, thing)
-        elif isinstance(thing, _IDLE):
+            self._visit_array(path, thing)
+        elif isinstance(thing, _IGNORED_TYPES):
             return
         elif id(thing) in self._seen:
-            self.found[path] = _hashed(getattr(thing, "__qualname__", "seen"))
+            self.found[path] = _hash_parts(getattr(thing, "__qualname__", "seen"))
         elif self._depth == _DEEPEST or isinstance(thing, io.IOBase):
             self.found[path] = UNKNOWN
         else:
-            self._seen[id(thing)], self._depth = thing, self._depth + 1
-            self._compound(path, thing)
+            self._seen[id(thing)] = thing
+            self._depth += 1
+            self._visit_compound(path, thing)
             self._depth -= 1
-            if isinstance(thing, tuple | frozenset):  # Python shares equal constants as it pleases
+            # Whether Python shares two equal constants varies, so a repeat must not look different.
+            if isinstance(thing, tuple | frozenset):
                 del self._seen[id(thing)]
 
-    def _array(self, path: str, array: Any) -> None:
+    def _visit_array(self, path: str, array: np.ndarray | np.generic | jax.Array) -> None:
         if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             array = jax.random.key_data(array)
-        if (array := np.asarray(array)).dtype.hasobject:
-            self._as_one(path, array.ravel().tolist())
+        array = np.asarray(array)
+        if array.dtype.hasobject:
+            self._visit_collection(path, array.ravel().tolist())
         else:
-            self.found[path] = _hashed(array.dtype.str, array.shape, array.tobytes())
+            self.found[path] = _hash_parts(array.dtype.str, array.shape, array.tobytes())
 
-    def _as_one(self, path: str, items: Any, ordered: bool = True) -> None:
+    def _visit_collection(self, path: str, items: Iterable[object], ordered: bool = True) -> None:
         """One digest for a whole collection, and one for the code in it."""
-        outer, parts = self.found, dict[str, list[str]]({"": []})
+        outer = self.found
+        parts: dict[str, list[str]] = {"": [], CODE: []}
         for item in items:
             self.found = {}
             self.visit("", item)
@@ -131,42 +157,47 @@ class _Walk:
                 own = [
                     pair for pair in self.found.items() if pair[0].endswith(CODE) == bool(ending)
                 ]
-                parts.setdefault(ending, []).extend([_hashed(own)] * bool(own))
+                if own:
+                    parts[ending].append(_hash_parts(own))
             outer |= {f"{path}{key}": mark for key, mark in self.found.items() if mark == UNKNOWN}
         self.found = outer
         for ending, digests in parts.items():
             if digests or not ending:
-                outer.setdefault(path + ending, _hashed(digests if ordered else sorted(digests)))
+                outer.setdefault(
+                    path + ending, _hash_parts(digests if ordered else sorted(digests))
+                )
 
-    def _compound(self, path: str, thing: Any) -> None:
+    def _visit_compound(self, path: str, thing: object) -> None:
         if isinstance(thing, BlackBox):
             self.visit(path, unwrapped(thing))
         elif isinstance(thing, Mapping):
             if len(thing) > _MOST_KEYS or not all(isinstance(key, str) for key in thing):
-                self._as_one(path, list(thing.items()))
+                self._visit_collection(path, list(thing.items()))
             else:
                 for key, value in list(thing.items()):
                     self.visit(f"{path}.{key}", value)
         elif isinstance(thing, list | tuple | set | frozenset):
-            self._as_one(path, list(thing), isinstance(thing, list | tuple))
+            self._visit_collection(path, list(thing), isinstance(thing, list | tuple))
         elif isinstance(thing, functools.partial):
             self.visit(path, thing.func)
             self.visit(f"{path}.keywords", thing.keywords)
             for place, argument in enumerate(thing.args):
                 self.visit(f"{path}.argument {place + 1}", argument)
         elif isinstance(thing, types.FunctionType):
-            self._function(path, thing)
+            self._visit_function(path, thing)
         elif isinstance(thing, types.MethodType):
             self.visit(f"{path}.self", thing.__self__)
             self.visit(path, thing.__func__)
         elif isinstance(thing, type):
-            self._class(path, thing)
+            self._visit_class(path, thing)
         elif isinstance(thing, types.ModuleType):
-            self.found[path] = _hashed(thing.__name__) if _is_library(thing.__name__) else UNKNOWN
+            self.found[path] = (
+                _hash_parts(thing.__name__) if _is_library(thing.__name__) else UNKNOWN
+            )
         elif isinstance(thing, property | functools.cached_property):
             self.visit(path, thing.fget if isinstance(thing, property) else thing.func)
         elif isinstance(thing, types.BuiltinFunctionType | np.ufunc):
-            self.found[path] = _hashed(thing.__name__)
+            self.found[path] = _hash_parts(thing.__name__)
             if not isinstance(owner := getattr(thing, "__self__", None), types.ModuleType):
                 self.visit(f"{path}.self", owner)
         elif (
@@ -176,22 +207,22 @@ class _Walk:
         ):
             self.visit(path, thing.__wrapped__)
         else:
-            self._object(path, thing)
+            self._visit_object(path, thing)
 
-    def _function(self, path: str, function: types.FunctionType) -> None:
+    def _visit_function(self, path: str, function: types.FunctionType) -> None:
         code, scope = function.__code__, function.__globals__
-        held: dict[str, Any] = {}
+        held: dict[str, object] = {}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # it is not yet set
                 held[name] = cell.cell_contents
-        names = list(dict.fromkeys(name for own in _codes(code) for name in own.co_names))
+        names = list(dict.fromkeys(name for own in _nested_code(code) for name in own.co_names))
         if _is_library(scope.get("__name__")):
-            self.found[path] = _hashed(function.__name__)
+            self.found[path] = _hash_parts(function.__name__)
             held = {"": function.__wrapped__} if hasattr(function, "__wrapped__") else held
             held = held if "<locals>" in code.co_qualname else {}
         else:
-            self.found[path + CODE] = _hashed(_instructions(code))
-            steps = [step for own in _codes(code) for step in dis.get_instructions(own)]
+            self.found[path + CODE] = _hash_parts(_instructions(code))
+            steps = [step for own in _nested_code(code) for step in dis.get_instructions(own)]
             read = (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
             held |= {name: scope[name] for name in read if name in scope}
             held |= {
@@ -199,59 +230,62 @@ class _Walk:
                 **(function.__kwdefaults__ or {}),
                 **vars(function),
             }
-            plain = {name for name, value in held.items() if type(value) in _PLAIN}
-            for name in filter(_OUTSIDE.fullmatch, {*names, *held} - plain):
+            plain = {name for name, value in held.items() if type(value) in _PLAIN_TYPES}
+            for name in filter(_OUTSIDE_ACCESS.fullmatch, {*names, *held} - plain):
                 self.found[f"{path}'s use of {name}"] = UNKNOWN
             for name in {step.argval for step in steps if step.opname == "IMPORT_NAME"}:
-                self._imported(f"{path}.{name}", name)
+                self._visit_import(f"{path}.{name}", name)
         for name, value in held.items():
-            self._reached(f"{path}.{name}", value, names)
+            self._visit_referenced(f"{path}.{name}", value, names)
 
-    def _reached(self, path: str, thing: Any, names: list[str]) -> None:
+    def _visit_referenced(self, path: str, thing: object, names: list[str]) -> None:
         """Of a user's module, only what the code names can matter."""
         if not isinstance(thing, types.ModuleType) or _is_library(thing.__name__):
             self.visit(path, thing)
             return
         for name in filter(vars(thing).__contains__, names):
-            self._reached(f"{path}.{name}", vars(thing)[name], [n for n in names if n != name])
+            self._visit_referenced(
+                f"{path}.{name}", vars(thing)[name], [n for n in names if n != name]
+            )
 
-    def _imported(self, path: str, name: str) -> None:
+    def _visit_import(self, path: str, name: str) -> None:
         """A module that is imported inside a function may not be loaded yet."""
         top = name.partition(".")[0]
         with contextlib.suppress(ImportError, ValueError, AttributeError):
-            if top in ("jaxrel", *sys.stdlib_module_names) or importlib.util.find_spec(
-                top
-            ).origin.startswith(_libraries()):  # type: ignore[union-attr]
+            if top in ("jaxrel", *sys.stdlib_module_names):
+                return
+            spec = importlib.util.find_spec(top)
+            if spec and spec.origin and spec.origin.startswith(_library_folders()):
                 return
         self.found[path] = UNKNOWN
 
-    def _class(self, path: str, kind: type) -> None:
-        self.found[path] = _hashed(kind.__name__ if _is_library(kind.__module__) else "own")
+    def _visit_class(self, path: str, kind: type) -> None:
+        self.found[path] = _hash_parts(kind.__name__ if _is_library(kind.__module__) else "own")
         for base in reversed(kind.__mro__):
-            for name, member in () if _is_library(base.__module__) else vars(base).items():
-                code = getattr(member, "__code__", None)
-                written = code and "__create_fn__" not in code.co_qualname
-                slot = isinstance(member, types.MemberDescriptorType | types.GetSetDescriptorType)
-                if written if name.startswith("__") else not (slot or name in _BOOKKEEPING):
+            if _is_library(base.__module__):
+                continue
+            for name, member in vars(base).items():
+                if _is_written_by_user(name, member):
                     own = base is kind or name not in vars(kind)
                     self.visit(
                         f"{path}.{name}" if own else f"{path}.{base.__name__}.{name}", member
                     )
 
-    def _object(self, path: str, thing: Any) -> None:
+    def _visit_object(self, path: str, thing: object) -> None:
         self.visit(f"{path}.class", type(thing))
         if hasattr(thing, "to_numpy"):  # a table of pandas, whose insides vary
             self.visit(
                 path, [thing.to_numpy(), *(axis.to_numpy() for axis in getattr(thing, "axes", ()))]
             )
             return
+        # What pickle would store of an object is its state.
         try:
             reduced = thing.__reduce_ex__(4)
         except Exception:  # each kind of object that holds no plain state raises its own type
             self.found[path] = UNKNOWN
             return
         if isinstance(reduced, str):
-            self.found[path] = _hashed(reduced)
+            self.found[path] = _hash_parts(reduced)
             return
         padded: list[Any] = [*reduced, None, None, None]
         maker, arguments, state, *items = padded[:5]
@@ -264,14 +298,14 @@ class _Walk:
             self.visit(f"{path}.state", state)
 
 
-def identity(things: Mapping[str, Any]) -> dict[str, str]:
+def identity(things: Mapping[str, object]) -> dict[str, str]:
     """A digest of each piece of code and each value that these things hold, by its path."""
-    walk = _Walk()
+    walk = _IdentityWalk()
     for name, thing in things.items():
         walk.visit(name, thing)
     return walk.found
 
 
 def python_version() -> str:
-    """Instructions can be compared only within one."""
+    """Bytecode can be compared only within one version of Python."""
     return "{}.{}".format(*sys.version_info)

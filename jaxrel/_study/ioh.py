@@ -19,12 +19,12 @@ _ATTRIBUTES = ["evaluations", "raw_y"]
 _NO_RESULT = 1e300  # the format has no word for a run that has found nothing feasible
 
 
-def _safe(name: str) -> str:
+def _file_name(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "-", name)[:60]
 
 
 def _worst_start(study: StudyData, problem: str, algorithms: list[str], sign: int) -> float:
-    """Of the best values of the first populations. It stands for each run's first evaluation.
+    """The worst of the first populations' best values, which stands for each run's first evaluation.
 
     The readers find a run by its row at evaluation 1, where no value was recorded. A run's own
     first record would credit it with its whole population at the price of one point.
@@ -39,7 +39,7 @@ def _worst_start(study: StudyData, problem: str, algorithms: list[str], sign: in
     return sign * float(np.fmax.reduce(costs))
 
 
-def _runs(
+def _write_runs(
     study: StudyData, problem: str, algorithm: str, start: float, sign: int, file: TextIO
 ) -> Iterator[dict[str, object]]:
     """Write each improvement and each run's last evaluation. Yield the runs' entries for the index."""
@@ -47,35 +47,37 @@ def _runs(
         for spent, values, x in zip(*part, strict=True):
             found = np.isfinite(values)
             values = np.where(found, values, sign * _NO_RESULT)
-            kept = values != np.append(np.nan, values[:-1])
+            improved = values != np.append(np.nan, values[:-1])
             last, evaluations = float(values[-1]), int(spent[-1])
             records = {1: start if found[0] else sign * _NO_RESULT}
-            records |= zip(spent[kept].tolist(), values[kept].tolist(), strict=True)
+            records |= zip(spent[improved].tolist(), values[improved].tolist(), strict=True)
             records[evaluations] = last
             file.write(" ".join(_ATTRIBUTES) + "\n")
             file.writelines(f"{when} {value!r}\n" for when, value in records.items())
-            best = {"evals": int(spent[kept][-1]), "y": last, "x": x.tolist()}
+            best = {"evals": int(spent[improved][-1]), "y": last, "x": x.tolist()}
             yield {"instance": 1, "evals": evaluations, "best": best}
 
 
-def _write(study: StudyData, folder: Path) -> None:
+def _write_folder(study: StudyData, folder: Path) -> None:
     names = {label: str(without_dim(label)[0]) for label in study.problems.index}
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names.values()), 1)}
-    algorithms, mixed = study.algorithms, study.problems.maximize.nunique() > 1
+    algorithms = study.algorithms
+    mixed = study.problems.maximize.nunique() > 1
     scenarios: dict[Path, list[dict[str, object]]] = {}
     for problem, ran in study.table.groupby("problem", sort=False).algorithm.unique().items():
         about, name = study.problems.loc[problem], names[problem]
-        sign, function = -1 if about.maximize else 1, f"f{numbers[name]}"
+        sign = -1 if about.maximize else 1
+        function = f"f{numbers[name]}"
         # A reader takes all that it is given in one sense.
         sense = folder / ("maximize" if about.maximize else "minimize") if mixed else folder
         start = _worst_start(study, problem, list(ran), sign)
         for algorithm in ran:
-            home = sense / f"{algorithms.index(algorithm) + 1}-{_safe(algorithm)}"
-            data = f"data_{function}_{_safe(name)}/IOHprofiler_{function}_DIM{about.dim}.dat"
+            home = sense / f"{algorithms.index(algorithm) + 1}-{_file_name(algorithm)}"
+            data = f"data_{function}_{_file_name(name)}/IOHprofiler_{function}_DIM{about.dim}.dat"
             (home / data).parent.mkdir(parents=True, exist_ok=True)
             with (home / data).open("w", encoding="ascii", newline="\n") as file:
-                runs = list(_runs(study, problem, algorithm, start, sign, file))
-            path = home / f"IOHprofiler_{function}_{_safe(name)}.json"
+                runs = list(_write_runs(study, problem, algorithm, start, sign, file))
+            path = home / f"IOHprofiler_{function}_{_file_name(name)}.json"
             scenarios.setdefault(path, []).append(
                 {"dimension": int(about.dim), "path": data, "runs": runs}
             )
@@ -98,7 +100,7 @@ def export(study: StudyData, folder: Path) -> Path:
     try:
         if folder.exists() and any(folder.iterdir()):
             raise InputError(f"{folder} is not empty, and IOHanalyzer would read all that is in it")
-        _write(study, folder)
+        _write_folder(study, folder)
     except OSError as error:
         raise FolderError(f"cannot write into {folder}: {error.strerror or error}") from None
     return folder

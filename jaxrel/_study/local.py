@@ -1,90 +1,128 @@
-"""Pieces on this machine: a worker for each core or device, while the next cells compile."""
+"""Compute a study's pending pieces on this machine.
+
+A background thread builds each cell's `Batch` and starts compiling it, a few cells ahead of the
+workers. There is a worker thread for each core or accelerator. It takes the next piece, waits for
+that cell's batch, and calls `cells.compute`. So a cell is compiled once, however many pieces it has.
+"""
 
 import collections
 import contextlib
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+
+import jax
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.pipeline import fuse_if_long
 from jaxrel._runtime.layout import lay_out, rounded_up
 from jaxrel._runtime.prefetch import Prefetcher
 from jaxrel._runtime.workers import Workers
-from jaxrel._study import bundles
-from jaxrel._study.cells import Cell, compute, explained
-from jaxrel._study.schedule import Schedule
+from jaxrel._study import interleaving
+from jaxrel._study.cells import Cell, compute, error_message
+from jaxrel._study.schedule import PendingPiece, StudySchedule
 from jaxrel.kernels.compiler import machine
 
 # A fused program of many problems takes long to compile, and nothing of it runs until it is whole.
 _MOST_PROBLEMS_FUSED = 32
+# A CPU's batch is laid out for this many runs, so that its width does not depend on the pieces.
+_MANY_RUNS = 2**20
 
 
-def _blocks(cells: Iterable[Cell]) -> dict[str, list[Cell]]:
-    """For each cell, all the cells that it may be fused with."""
+def compute_pending(schedule: StudySchedule, show_progress: Callable[[], None]) -> None:
+    devices = machine.chosen_devices()
+    workers = Workers(tick=show_progress)
+    if _has_own_memory(devices[0]):
+        # Small pieces would leave an accelerator idle, so they go together first.
+        indices = interleaving.compute_together(schedule, workers, devices)
+    else:
+        indices = list(range(len(schedule.pending)))
+    if not indices:
+        return
+    pending = [schedule.pending[index] for index in indices]
+    worker_devices = tuple(devices)
+    if devices[0].platform == "cpu":
+        # The layout names the CPU once for each core that gets a worker.
+        worker_devices = lay_out(len(pending), 1, 2**20, devices=devices, cpu_width=1).workers
+    pieces_by_cell = collections.Counter(piece.cell.id for piece in pending)
+    batches = Prefetcher(_CellCompiler(pending, devices).start_compiling, pieces_by_cell)
+
+    def compute_piece(device: jax.Device, index: int) -> None:
+        cell, numbers = schedule.pending[index]
+        # It is taken even for a failed cell, as a batch is freed only after its last use.
+        future_batch = batches.take(cell.id)
+        if earlier_failure := schedule.failures.get(cell.id):
+            schedule.finish(index, earlier_failure)
+            return
+        track_progress = functools.partial(schedule.track_progress, index)
+        try:
+            piece = compute(future_batch.result(), numbers, device, workers, track_progress)
+        except Exception as error:  # Whatever a user's code raises fails only its own cell.
+            if not workers.halt.is_set():
+                schedule.finish(index, error_message(error))
+        else:
+            schedule.finish(index, piece)
+
+    with contextlib.closing(batches):
+        workers.spread(compute_piece, indices, worker_devices)
+
+
+def _has_own_memory(device: jax.Device) -> bool:
+    """True of an accelerator, and false of a CPU."""
+    return machine.device_memory(device) is not None
+
+
+class _CellCompiler:
+    """Builds the batch of each cell, and starts compiling its programs.
+
+    An algorithm's loop and a problem's functions are usually separate programs, which all cells of
+    the same shapes share. On a CPU, long work is faster with the two fused into one program. That is
+    decided for a whole block of cells at once, so its first cell builds the batches of them all.
+    """
+
+    def __init__(self, pending: list[PendingPiece], devices: list[jax.Device]) -> None:
+        self._cells = {cell.id: cell for cell, _ in pending}
+        self._devices = devices
+        self._largest_piece = collections.Counter[str]()
+        for cell, numbers in pending:
+            self._largest_piece[cell.id] = max(self._largest_piece[cell.id], len(numbers))
+        self._on_cpu = not _has_own_memory(devices[0])
+        self._unbuilt_blocks = _fusion_blocks(self._cells.values()) if self._on_cpu else {}
+        self._built: dict[str, Batch] = {}
+
+    def start_compiling(self, cell_id: str) -> Batch:
+        if cell_id in self._unbuilt_blocks:
+            self._build_block(self._unbuilt_blocks[cell_id])
+        batch = self._built.pop(cell_id, None) or self._build(self._cells[cell_id])
+        batch.pipeline.programs()  # This starts the compilation, and does not wait for it.
+        return batch
+
+    def _build_block(self, block: list[Cell]) -> None:
+        batches = {}
+        for cell in block:
+            del self._unbuilt_blocks[cell.id]
+            # A cell that fails here is built again in its own turn, and then reports the error.
+            with contextlib.suppress(Exception):
+                batches[cell.id] = self._build(cell)
+        fuse_if_long([batch.pipeline for batch in batches.values()])
+        self._built |= batches
+
+    def _build(self, cell: Cell) -> Batch:
+        if self._on_cpu:
+            return cell.batch(_MANY_RUNS, self._devices)
+        # Any accelerator may be given a piece, so the batch is laid out for one piece on each.
+        runs = rounded_up(self._largest_piece[cell.id]) * len(self._devices)
+        return cell.batch(runs, self._devices)
+
+
+def _fusion_blocks(cells: Iterable[Cell]) -> dict[str, list[Cell]]:
+    """For each cell's id, the cells that it may be fused with: those of a few problems of one dim."""
     by_dim: dict[int, dict[int, list[Cell]]] = collections.defaultdict(dict)
     for cell in cells:
         by_dim[cell.problem.record["dim"]].setdefault(id(cell.problem), []).append(cell)
     blocks: dict[str, list[Cell]] = {}
-    for rows in (list(problems.values()) for problems in by_dim.values()):
+    for by_problem in by_dim.values():
+        rows = list(by_problem.values())
         for first in range(0, len(rows), _MOST_PROBLEMS_FUSED):
             block = [cell for row in rows[first : first + _MOST_PROBLEMS_FUSED] for cell in row]
             blocks |= {cell.id: block for cell in block}
     return blocks
-
-
-class _Batches:
-    """Makes each cell's batch. On a CPU, the first cell of a block makes those of the whole block."""
-
-    def __init__(self, tasks: list[tuple[Cell, range]], devices: list[Any]) -> None:
-        self._cells, self._devices = {cell.id: cell for cell, _ in tasks}, devices
-        self._sizes = collections.Counter[str]()
-        for cell, numbers in tasks:
-            self._sizes[cell.id] = max(self._sizes[cell.id], len(numbers))
-        self._on_cpu = machine.device_memory(devices[0]) is None
-        self._blocks = _blocks(self._cells.values()) if self._on_cpu else {}
-        self._made: dict[str, Batch] = {}
-
-    def _batch(self, cell: Cell) -> Batch:
-        # Every device must take part. A CPU's groups have one width whatever the count.
-        count = 2**20 if self._on_cpu else rounded_up(self._sizes[cell.id]) * len(self._devices)
-        return cell.batch(count, self._devices)
-
-    def __call__(self, name: str) -> Batch:
-        made = {}
-        for cell in self._blocks.get(name, ()):
-            del self._blocks[cell.id]
-            with contextlib.suppress(Exception):  # it will fail again in its turn, and say why
-                made[cell.id] = self._batch(cell)
-        fuse_if_long([batch.pipeline for batch in made.values()])
-        self._made |= made
-        batch = self._made.pop(name, None) or self._batch(self._cells[name])
-        batch.pipeline.programs()
-        return batch
-
-
-def work_through(schedule: Schedule, tick: Callable[[], None]) -> None:
-    devices, workers = machine.chosen_devices(), Workers(tick=tick)
-    indices = list(range(len(schedule.tasks)))
-    if machine.device_memory(devices[0]) is not None:
-        indices = bundles.work_through(schedule, workers, devices)
-    if not (tasks := [schedule.tasks[index] for index in indices]):
-        return
-    places = tuple(devices)
-    if devices[0].platform == "cpu":
-        places = lay_out(len(tasks), 1, 2**20, devices=devices, cpu_width=1).workers
-
-    def work(device: Any, place: int) -> None:
-        index, (cell, numbers) = indices[place], tasks[place]
-        batch, outcome = batches.take(cell.id), schedule.failures.get(cell.id)
-        try:
-            watch = schedule.watcher(index)
-            piece = outcome or compute(batch.result(), numbers, device, workers, watch)
-        except Exception as error:  # whatever a user's code raises ends its cell alone
-            if workers.halt.is_set():
-                return
-            piece = explained(error)
-        schedule.settle(index, piece)
-
-    uses = collections.Counter(cell.id for cell, _ in tasks)
-    with contextlib.closing(Prefetcher(_Batches(tasks, devices), uses)) as batches:
-        workers.spread(work, range(len(tasks)), places)

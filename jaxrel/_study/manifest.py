@@ -1,152 +1,220 @@
-"""The stored plan of a study, and how a new request joins it. ``docs/studies.md`` has the format."""
+"""The manifest, which is the stored plan of a study, and how a new request is merged into it."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxrel._study.entries import digest, key_of
 from jaxrel._study.identity import CODE, UNKNOWN
-from jaxrel._study.rechecks import same_probes
+from jaxrel._study.rechecks import Recheck, same_probes
+from jaxrel._study.records import (
+    NOT_JSON,
+    AlgorithmRecord,
+    EntryRecord,
+    Manifest,
+    ProblemRecord,
+    StudySettings,
+    digest,
+    name_and_dim,
+)
 from jaxrel.kernels.checks import InputError
 
 FORMAT = 1
-# These describe an entry, and have no say in its runs.
-_DESCRIPTIVE = ("id", "best_known", "source", "twin_of")
-# By these, code of the user's is known again.
-_OF_CODE = ("code", "identity", "python", "changing", "vouch", "trace")
-_VOUCH = "If it is the same, vouch for it with a label: {'name': ..., 'vouch': 'version 1'}"
+_DescriptiveKey = Literal["best_known", "source", "twin_of"]
+_CodeKey = Literal["code", "identity", "python", "changing", "vouch", "trace"]
+_DESCRIPTIVE_KEYS: tuple[_DescriptiveKey, ...] = ("best_known", "source", "twin_of")
+_CODE_KEYS: tuple[_CodeKey, ...] = ("code", "identity", "python", "changing", "vouch", "trace")
+_LABEL_HINT = "If it is the same, vouch for it with a label: {'name': ..., 'vouch': 'version 1'}"
 
-Manifest = dict[str, Any]
-
-
-def drawn_up(
-    settings: dict[str, Any], problems: list[Any], algorithms: list[Any], runs: int
-) -> Manifest:
-    """The plan of one request. ``cells`` holds the number of runs, by problem and algorithm."""
-    plan: Manifest = {"format": FORMAT, "settings": settings}
-    for part, entries in (("problems", problems), ("algorithms", algorithms)):
-        plan[part] = [{"id": digest([settings, e.record]), **e.record} for e in entries]
-    plan["cells"] = {cell_id(p, a): runs for p in plan["problems"] for a in plan["algorithms"]}
-    return plan
+_Record = TypeVar("_Record", ProblemRecord, AlgorithmRecord)
+# The warning for each entry that is taken to be unchanged without proof, by the entry's id.
+Doubts = dict[str, str]
 
 
-def cell_id(problem: dict[str, Any], algorithm: dict[str, Any]) -> str:
+def cell_id(problem: ProblemRecord, algorithm: AlgorithmRecord) -> str:
     return f"{problem['id']}-{algorithm['id']}"
 
 
-def cells(plan: Manifest) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
-    for problem in plan["problems"]:
-        for algorithm in plan["algorithms"]:
-            if (name := cell_id(problem, algorithm)) in plan["cells"]:
+def _manifest(
+    settings: StudySettings,
+    problems: list[ProblemRecord],
+    algorithms: list[AlgorithmRecord],
+    runs: int,
+) -> Manifest:
+    return {
+        "format": FORMAT,
+        "settings": settings,
+        "problems": problems,
+        "algorithms": algorithms,
+        "cells": {cell_id(p, a): runs for p in problems for a in algorithms},
+    }
+
+
+def new_manifest(
+    settings: StudySettings,
+    problems: list[ProblemRecord],
+    algorithms: list[AlgorithmRecord],
+    runs: int,
+) -> Manifest:
+    """The manifest of one request. A record's id is a digest of it and the settings."""
+    return _manifest(
+        settings,
+        [{"id": digest([settings, record]), **record} for record in problems],
+        [{"id": digest([settings, record]), **record} for record in algorithms],
+        runs,
+    )
+
+
+def cells(manifest: Manifest) -> Iterator[tuple[str, ProblemRecord, AlgorithmRecord]]:
+    """The id and the two records of each planned cell."""
+    for problem in manifest["problems"]:
+        for algorithm in manifest["algorithms"]:
+            if (name := cell_id(problem, algorithm)) in manifest["cells"]:
                 yield name, problem, algorithm
 
 
 def changed_paths(old: dict[str, str], new: dict[str, str]) -> list[str]:
+    """Where two results of `identity` differ."""
     return [path for path in old | new if old.get(path) != new.get(path)]
 
 
-def _recognised(old: dict[str, Any], new: dict[str, Any]) -> tuple[str, str]:
-    """What has changed in a user's code, and what cannot be told."""
+def _compare_code(old: EntryRecord, new: EntryRecord) -> Recheck:
+    """What has changed in a user's code, or why that cannot be told."""
     if "vouch" in new:
-        stored = old.get("vouch", new["vouch"])
-        return f"it was vouched for as {stored!r}, and is now {new['vouch']!r}" * (
-            stored != new["vouch"]
-        ), ""
+        label = new["vouch"]
+        if old.get("vouch", label) == label:
+            return Recheck()
+        return Recheck(change=f"it was vouched for as {old['vouch']!r}, and is now {label!r}")
     before, now = old.get("trace"), new.get("trace")
     if before and now and before["made_by"] == now["made_by"] and before != now:
-        return f"its code has changed, and a plateau hides whether its values have. {_VOUCH}", ""
+        change = "its code has changed, and a plateau hides whether its values have"
+        return Recheck(change=f"{change}. {_LABEL_HINT}")
     if "identity" not in new:
-        return "", ""
+        return Recheck()
     if "vouch" in old:
-        return f"it was vouched for as {old['vouch']!r}, and now has no such label", ""
-    comparable = old.get("python") == new["python"]
-    if not comparable and old.get("code") and new["code"] and old["code"] != new["code"]:
-        return f"its code has changed. {_VOUCH}", ""
+        return Recheck(change=f"it was vouched for as {old['vouch']!r}, and now has no such label")
+    # Bytecode differs between versions of Python, so across them only source text is compared.
+    same_python = old.get("python") == new["python"]
+    if not same_python and old.get("code") and new["code"] and old["code"] != new["code"]:
+        return Recheck(change=f"its code has changed. {_LABEL_HINT}")
     if "identity" not in old:
-        return "", "an earlier release stored no more than its source text"
+        return Recheck(doubt="an earlier release stored no more than its source text")
     changed = set(changed_paths(old["identity"], new["identity"])) - set(old.get("changing", ()))
-    if changed := {path for path in changed if comparable or not path.endswith(CODE)}:
+    if changed := {path for path in changed if same_python or not path.endswith(CODE)}:
         path = min(changed, key=len)
         what = "code" if path.endswith(CODE) else "value"
-        return f"its {what} has changed, at {path.removesuffix(CODE)}. {_VOUCH}", ""
+        where = path.removesuffix(CODE)
+        return Recheck(change=f"its {what} has changed, at {where}. {_LABEL_HINT}")
+    if not same_python:
+        return Recheck(doubt=f"it was stored by Python {old['python']}")
     unknown = [path for path, mark in new["identity"].items() if mark == UNKNOWN]
-    if not comparable:
-        return "", f"it was stored by Python {old['python']}"
-    return "", f"{unknown[0]} cannot be examined" if unknown else ""
+    return Recheck(doubt=f"{unknown[0]} cannot be examined" if unknown else "")
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any], where: str = "") -> Iterator[str]:
-    for key in old:
-        if key not in new or key in (*_DESCRIPTIVE, *_OF_CODE) or old[key] == new[key]:
+def _differences(
+    old: Mapping[str, object], new: Mapping[str, object], where: str = ""
+) -> Iterator[str]:
+    """A sentence for each difference that affects the runs, other than one in a user's code."""
+    for key, before in old.items():
+        if key not in new or key in ("id", *_DESCRIPTIVE_KEYS, *_CODE_KEYS) or before == new[key]:
             continue
+        now = new[key]
         if key in ("probes", "residuals"):
-            if not same_probes(*(np.array(side[key], float) for side in (old, new))):
+            if not same_probes(np.array(before, float), np.array(now, float)):
                 yield f"{where}its functions give other values"
         elif key == "bounds":
             yield f"{where}its bounds have changed"
-        elif new[key] == "<object>":  # its identity tells
+        elif now == NOT_JSON:  # Such a value is part of the identity, which `_compare_code` checks.
             continue
-        elif isinstance(old[key], dict):
+        elif isinstance(before, dict) and isinstance(now, dict):
             # A parameter that a later release adds was at its default before.
-            blank = {} if key == "parameters" else dict.fromkeys([*old[key], *new[key]])
-            yield from _differences(blank | old[key], blank | new[key], where)
+            blank = {} if key == "parameters" else dict.fromkeys([*before, *now])
+            yield from _differences(blank | before, blank | now, where)
         else:
-            yield f"{where}{key} was {old[key]}, and is now {new[key]}".replace("None", "unset")
+            yield f"{where}{key} was {before}, and is now {now}".replace("None", "unset")
 
 
-def _kind(record: dict[str, Any]) -> set[str]:
+def _recognised_by(record: EntryRecord) -> set[str]:
     return record.keys() & {"catalogue", "probes", "code"}
 
 
-def conflict(faults: list[str]) -> InputError:
+def _renew(old: _Record, new: _Record) -> _Record:
+    """The stored record of an unchanged entry, with its description brought up to date."""
+    renewed: list[_DescriptiveKey | _CodeKey] = [*_DESCRIPTIVE_KEYS, "trace"]
+    if old.get("python") != new.get("python"):
+        renewed += _CODE_KEYS
+    retained = old.copy()
+    for key in renewed:
+        if key in new and key in retained:
+            del retained[key]
+    return new | retained
+
+
+def conflict_error(conflicts: list[str]) -> InputError:
     return InputError(
-        f"this plan conflicts with the stored one: {'; '.join(faults[:8])}. "
+        f"this plan conflicts with the stored one: {'; '.join(conflicts[:8])}. "
         "Use another folder, or give what has changed another label"
     )
 
 
-def merged(
-    stored: Manifest, asked: Manifest, has_runs: Callable[[str], bool]
-) -> tuple[Manifest, Manifest, dict[str, str]]:
-    """The plan that holds both, the request with the stored ids, and doubts by id. A conflict is refused."""
-    doubts = {}
-    faults = list(_differences(stored["settings"], asked["settings"]))
-    faults = [f for f in faults if not (f.startswith("key") and faults[0].startswith("seed"))]
-    whole, asked = {**stored, "cells": dict(stored["cells"])}, dict(asked)
-    runs = max(asked["cells"].values())
-    for part in ("problems", "algorithms"):
-        known, renamed = {key_of(record): record for record in stored[part]}, []
-        for record in asked[part]:
-            old = known.get(key_of(record), record)
-            where = f"{part[:-1]} {record['name']}: "
-            change, doubt = _recognised(old, record) if old is not record else ("", "")
-            found = list(dict.fromkeys(_differences(old, record, where))) + [where + change] * bool(
-                change
-            )
-            if _kind(old) != _kind(record):
-                found.append(f"{where}it is stated in another way, so it cannot be compared")
-            own = [name for name in whole["cells"] if old["id"] in name] if found or doubt else []
-            in_use = any(map(has_runs, own))
-            if not found:
-                if doubt and in_use:
-                    doubts[old["id"]] = f"{where}it is taken to be unchanged, but {doubt}. {_VOUCH}"
-                renewed = [
-                    *_DESCRIPTIVE[1:],
-                    "trace",
-                    *(_OF_CODE if old.get("python") != record.get("python") else ()),
-                ]
-                record = record | old | {key: record[key] for key in renewed if key in record}
-            elif in_use:
-                faults += found
-            else:
-                whole["cells"] = {name: n for name, n in whole["cells"].items() if name not in own}
-            known[key_of(record)] = record
-            renamed.append(record)
-        whole[part], asked[part] = list(known.values()), renamed
-    if faults:
-        raise conflict(faults)
-    asked["cells"] = {cell_id(p, a): runs for p in asked["problems"] for a in asked["algorithms"]}
-    for name in asked["cells"]:
-        whole["cells"][name] = max(runs, whole["cells"].get(name, 0))
-    return whole, asked, doubts
+class MergedManifest(NamedTuple):
+    whole: Manifest  # the stored cells and the requested ones, to be stored
+    request: Manifest  # the requested cells alone, under their stored ids
+    doubts: Doubts
+
+
+def merge(stored: Manifest, request: Manifest, has_runs: Callable[[str], bool]) -> MergedManifest:
+    """Add a request to a stored manifest, or refuse it if it changes an entry that has runs."""
+    conflicts = list(_differences(stored["settings"], request["settings"]))
+    if conflicts and conflicts[0].startswith("seed"):  # The key follows from the seed.
+        conflicts = [text for text in conflicts if not text.startswith("key")]
+    doubts: Doubts = {}
+    runs_by_cell = dict(stored["cells"])
+
+    def merge_record(kind: str, old: _Record, new: _Record) -> _Record:
+        where = f"{kind} {new['name']}: "
+        code = Recheck() if old is new else _compare_code(old, new)
+        changes = list(dict.fromkeys(_differences(old, new, where)))
+        if code.change:
+            changes.append(where + code.change)
+        if _recognised_by(old) != _recognised_by(new):
+            changes.append(f"{where}it is stated in another way, so it cannot be compared")
+        if not (changes or code.doubt):
+            return _renew(old, new)
+        its_cells = [name for name in runs_by_cell if old["id"] in name]
+        in_use = any(map(has_runs, its_cells))
+        if not changes:
+            if in_use:
+                doubt = f"it is taken to be unchanged, but {code.doubt}"
+                doubts[old["id"]] = f"{where}{doubt}. {_LABEL_HINT}"
+            return _renew(old, new)
+        if in_use:
+            conflicts.extend(changes)
+        else:  # No stored run depends on the old entry, so the new one replaces it.
+            for name in its_cells:
+                del runs_by_cell[name]
+        return new
+
+    def merge_records(
+        kind: str, old: list[_Record], new: list[_Record]
+    ) -> tuple[list[_Record], list[_Record]]:
+        """All the records, and the requested ones among them."""
+        known = {name_and_dim(record): record for record in old}
+        for record in new:
+            key = name_and_dim(record)
+            known[key] = merge_record(kind, known.get(key, record), record)
+        return list(known.values()), [known[name_and_dim(record)] for record in new]
+
+    whole = stored.copy()
+    whole["problems"], problems = merge_records("problem", stored["problems"], request["problems"])
+    whole["algorithms"], algorithms = merge_records(
+        "algorithm", stored["algorithms"], request["algorithms"]
+    )
+    if conflicts:
+        raise conflict_error(conflicts)
+    runs = max(request["cells"].values())
+    request = _manifest(request["settings"], problems, algorithms, runs)
+    for name in request["cells"]:
+        runs_by_cell[name] = max(runs, runs_by_cell.get(name, 0))
+    whole["cells"] = runs_by_cell
+    return MergedManifest(whole, request, doubts)

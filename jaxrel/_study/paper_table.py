@@ -5,17 +5,17 @@ import html
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxrel._reports.tables import as_csv, latex_text, markdown_text
 from jaxrel._study.comparisons import (
     Comparisons,
-    about_each_cell,
-    algorithm_named,
-    tested,
-    too_few_runs,
+    problem_columns_by_cell,
+    resolve_algorithm,
+    too_few_runs_note,
+    wilcoxon_table,
 )
 from jaxrel.kernels.checks import InputError
 
@@ -32,14 +32,16 @@ _PAIRING = {
 }
 
 
-class _Cell(NamedTuple):
+class _TableField(NamedTuple):
+    """What one place of the table shows: a mean or a heading, the deviation, and the test's mark."""
+
     main: str
     spread: str = ""
     mark: str = ""
     best: bool = False
 
 
-def _written(value: float, digits: int) -> str:
+def _format_number(value: float, digits: int) -> str:
     if not math.isfinite(value) or not value:
         return f"{value + 0:g}"
     text = f"{value:.{digits - 1}e}"
@@ -49,7 +51,7 @@ def _written(value: float, digits: int) -> str:
     return f"{mantissa}e{int(power)}"
 
 
-def _digits(mean: float, std: float) -> int:
+def _significant_digits(mean: float, std: float) -> int:
     """Down to the second digit of the deviation. With none, those of the value itself, up to 10."""
     if not (mean and math.isfinite(mean)):
         return 1
@@ -58,12 +60,12 @@ def _digits(mean: float, std: float) -> int:
     return int(np.clip(math.floor(math.log10(abs(mean))) - math.floor(math.log10(std)) + 2, 2, 10))
 
 
-def _means(means: list[float], stds: list[float], ranks: list[float]) -> list[str]:
+def _format_means(means: list[float], stds: list[float], ranks: list[float]) -> list[str]:
     """With more digits wherever two that differ would look alike, or in the wrong order."""
-    digits = list(map(_digits, means, stds))
+    digits = list(map(_significant_digits, means, stds))
     while True:
-        texts = list(map(_written, means, digits))
-        blurred = {
+        texts = list(map(_format_number, means, digits))
+        ambiguous = {
             own
             for pair in itertools.permutations(range(len(means)), 2)
             if ranks[pair[0]] != ranks[pair[1]] and means[pair[0]] < means[pair[1]]
@@ -71,9 +73,9 @@ def _means(means: list[float], stds: list[float], ranks: list[float]) -> list[st
             for own in pair
             if digits[own] < 17 and float(texts[own]) != means[own]
         }
-        if not blurred:
+        if not ambiguous:
             return texts
-        digits = [count + (place in blurred) for place, count in enumerate(digits)]
+        digits = [count + (place in ambiguous) for place, count in enumerate(digits)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,20 +98,21 @@ class PaperTable:
     note: str
     _algorithms: list[str]
 
-    def _rows(self) -> list[list[_Cell]]:
+    def _rows(self) -> list[list[_TableField]]:
         """The head, a row for each problem, and the foot."""
-        rows = [[_Cell("problem"), *(_Cell(str(name)) for name in self._algorithms)]]
+        rows = [[_TableField("problem"), *(_TableField(str(name)) for name in self._algorithms)]]
         for problem, own in self.frame.groupby("problem", sort=False):
-            cells, own = dict.fromkeys(self._algorithms, _Cell("no runs")), own.droplevel(0)
-            means = _means(*(own[key].tolist() for key in ("mean", "std", "rank")))
+            cells = dict.fromkeys(self._algorithms, _TableField("no runs"))
+            own = own.droplevel(0)
+            means = _format_means(*(own[key].tolist() for key in ("mean", "std", "rank")))
             for (name, row), mean in zip(own.iterrows(), means, strict=True):
-                lost = round(row.runs * (1 - row.feasible_rate))
-                spread = f"± {_written(row['std'], 2)}" if row["std"] >= 0 else ""
-                spread = f"{spread} ({lost} infeasible)".strip() if lost else spread
-                cells[name] = _Cell(
+                infeasible = round(row.runs * (1 - row.feasible_rate))
+                spread = f"± {_format_number(row['std'], 2)}" if row["std"] >= 0 else ""
+                spread = f"{spread} ({infeasible} infeasible)".strip() if infeasible else spread
+                cells[name] = _TableField(
                     mean if row.feasible_rate else "none", spread, row.mark, row.best
                 )
-            rows.append([_Cell(str(problem)), *cells.values()])
+            rows.append([_TableField(str(problem)), *cells.values()])
         if len(self._algorithms) < 2:
             return rows
         totals = (
@@ -118,9 +121,18 @@ class PaperTable:
         )
         ranks = self.mean_ranks()
         foot = (
-            _Cell(f"{rank:.2f}" if rank > 0 else "", best=rank == ranks.min()) for rank in ranks
+            _TableField(f"{rank:.2f}" if rank > 0 else "", best=rank == ranks.min())
+            for rank in ranks
         )
-        return [*rows, [_Cell("+/=/-"), *map(_Cell, totals)], [_Cell("mean rank"), *foot]]
+        return [
+            *rows,
+            [_TableField("+/=/-"), *map(_TableField, totals)],
+            [_TableField("mean rank"), *foot],
+        ]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A copy of `frame`, with a row for each cell."""
+        return self.frame.copy()
 
     def totals(self) -> "pd.DataFrame":
         """On how many problems each algorithm is better than the reference, level with it and worse."""
@@ -136,7 +148,7 @@ class PaperTable:
         """Over the problems that all the algorithms ran on. 1 is best."""
         return self.frame["rank"].unstack().dropna().mean()[self._algorithms]
 
-    def _blocks(self, texts: list[list[str]], width: int) -> Iterator[list[int]]:
+    def _column_blocks(self, texts: list[list[str]], width: int) -> Iterator[list[int]]:
         """The columns of each table that fits the width. Each begins with the problems."""
         widths = [max(map(len, column)) + 2 for column in zip(*texts, strict=True)]
         for count in range(1, len(widths)):
@@ -147,9 +159,9 @@ class PaperTable:
                 break
         return iter(parts)
 
-    def _texts(self, escaped: Callable[[str], str], bold: str) -> list[list[str]]:
-        def text(cell: _Cell) -> str:
-            main = escaped(cell.main)
+    def _texts(self, escape: Callable[[str], str], bold: str) -> list[list[str]]:
+        def text(cell: _TableField) -> str:
+            main = escape(cell.main)
             return " ".join(
                 filter(None, [bold.format(main) if cell.best else main, cell.spread, cell.mark])
             )
@@ -158,12 +170,15 @@ class PaperTable:
 
     def text(self, width: int = 120) -> str:
         """For a terminal, in as many blocks as the width needs. The best is between stars."""
-        texts, blocks = self._texts(str, "*{}*"), []
-        for columns in self._blocks(texts, width):
+        texts = self._texts(str, "*{}*")
+        blocks = []
+        for columns in self._column_blocks(texts, width):
             widths = {k: max(len(row[k]) for row in texts) for k in columns}
             lines = ["  ".join(row[k].ljust(widths[k]) for k in columns).rstrip() for row in texts]
-            for place in [len(lines) - 2] * (len(self._algorithms) > 1) + [1]:
-                lines.insert(place, "-" * (sum(widths.values()) + 2 * len(columns) - 2))
+            rule = "-" * (sum(widths.values()) + 2 * len(columns) - 2)
+            if len(self._algorithms) > 1:  # The last two lines are then the foot.
+                lines.insert(-2, rule)
+            lines.insert(1, rule)
             blocks.append("\n".join(lines))
         return "\n\n".join([self.title, *blocks, self.note])
 
@@ -176,16 +191,16 @@ class PaperTable:
     def latex(self) -> str:
         """For the packages booktabs and longtable. Many algorithms are split over several tables."""
 
-        def upper(cell: _Cell) -> str:
+        def upper(cell: _TableField) -> str:
             main = latex_text(cell.main).replace("+/=/-", "$+/{=}/-$")
             main = "$-$" + main[1:] if cell.spread and main.startswith("-") else main
-            return (rf"\textbf{{{main}}}" if cell.best else main) + rf"\,${cell.mark}$" * bool(
-                cell.mark
-            )
+            main = rf"\textbf{{{main}}}" if cell.best else main
+            return rf"{main}\,${cell.mark}$" if cell.mark else main
 
-        rows, tables = self._rows(), [r"% Needs \usepackage{booktabs,longtable}, and two passes"]
+        rows = self._rows()
+        tables = [r"% Needs \usepackage{booktabs,longtable}, and two passes"]
         longest = [[max(f"{c.main} {c.mark}", c.spread, key=len) for c in row] for row in rows]
-        for number, columns in enumerate(self._blocks(longest, _LATEX_WIDTH)):
+        for number, columns in enumerate(self._column_blocks(longest, _LATEX_WIDTH)):
             lines = []
             for row in ([whole[k] for k in columns] for whole in rows):
                 lines.append(" & ".join(map(upper, row)) + r" \\")
@@ -193,7 +208,8 @@ class PaperTable:
                     lines[-1] += (
                         "*\n" + " & ".join(latex_text(cell.spread) for cell in row) + r" \\[2pt]"
                     )
-            lines[-2:-2] = [r"\midrule"] * (len(self._algorithms) > 1)
+            if len(self._algorithms) > 1:
+                lines.insert(-2, r"\midrule")
             caption = f"{self.title}, continued." if number else f"{self.title}. {self.note}"
             tables += [
                 r"{\footnotesize\setlength{\tabcolsep}{3pt}\setlength{\LTcapwidth}{\textwidth}",
@@ -208,15 +224,16 @@ class PaperTable:
     def html(self) -> str:
         """As a fragment of a page."""
 
-        def text(cell: _Cell) -> str:
+        def text(cell: _TableField) -> str:
             main = f"<b>{html.escape(cell.main)}</b>" if cell.best else html.escape(cell.main)
-            mark = (
-                f' <span style="{_STYLES.get(cell.mark, "")}">{cell.mark.replace("-", "−")}</span>'
-            )
-            below = f'<br><small style="opacity:.7">{cell.spread}</small>'
-            return main + mark * bool(cell.mark) + below * bool(cell.spread)
+            if cell.mark:
+                style = _STYLES.get(cell.mark, "")
+                main += f' <span style="{style}">{cell.mark.replace("-", "−")}</span>'
+            if cell.spread:
+                main += f'<br><small style="opacity:.7">{cell.spread}</small>'
+            return main
 
-        def line(tag: str, row: list[_Cell]) -> str:
+        def line(tag: str, row: list[_TableField]) -> str:
             style = "text-align:left;white-space:" + ("nowrap" if tag == "td" else "normal")
             cells = (f'<{tag} style="{style}">{text(cell)}</{tag}>' for cell in row)
             return f'<tr class="first">{"".join(cells)}</tr>'
@@ -243,15 +260,20 @@ class PaperTable:
 
 
 def paper_table(
-    study: Comparisons, reference: str | None, errors: bool, summary: Any, tests: Any = None
+    study: Comparisons,
+    reference: str | None,
+    errors: bool,
+    summary: "pd.DataFrame",
+    tests: "pd.DataFrame | None" = None,
 ) -> PaperTable:
-    reference = algorithm_named(study, reference)
-    tests = tested(study, reference) if tests is None else tests
+    reference = resolve_algorithm(study, reference)
+    tests = wilcoxon_table(study, reference) if tests is None else tests
     frame = summary[["mean", "std", "runs", "feasible_rate", "rank"]].copy()
     about = study.problems.loc[frame.index.get_level_values("problem")]
     if errors:
-        for problem in about.index[about.best_known.isna()]:
-            raise InputError(f"errors need a best known value, and {problem} has none")
+        unknown = about.index[about.best_known.isna()]
+        if len(unknown):
+            raise InputError(f"errors need a best known value, and {unknown[0]} has none")
         frame["mean"] = np.where(about.maximize, -1, 1) * (
             frame["mean"] - about.best_known.to_numpy()
         )
@@ -261,16 +283,13 @@ def paper_table(
     frame["best"] &= len(study.algorithms) > 1
     frame["mark"] = tests.outcome.map(_MARKS).reindex(frame.index).fillna("").astype(object)
     frame["p_holm"], frame["test"] = tests.p_holm, tests.test
-    frame = frame.join(about_each_cell(study, frame))
+    frame = frame.join(problem_columns_by_cell(study, frame))
     notes = ["Each cell has the mean and the standard deviation of the feasible runs."]
     if about.maximize.any() and not errors:
         higher = [str(name) for name in about.index[about.maximize].unique()]
-        notes.append(
-            "Higher is better"
-            + f" on {', '.join(higher[:8])}{' and others' * bool(higher[8:])}"
-            * (not about.maximize.all())
-            + "."
-        )
+        others = " and others" if len(higher) > 8 else ""
+        where = "" if about.maximize.all() else f" on {', '.join(higher[:8])}{others}"
+        notes.append(f"Higher is better{where}.")
     if len(tests):
         used = " and ".join(text for test, text in _PAIRING.items() if (tests.test == test).any())
         notes.append(
@@ -286,6 +305,6 @@ def paper_table(
         reference,
         name,
         what,
-        " ".join([*notes, too_few_runs(tests)]).strip(),
+        " ".join([*notes, too_few_runs_note(tests)]).strip(),
         study.algorithms,
     )

@@ -14,19 +14,23 @@ import numpy as np
 import scipy
 
 _MOST_PAIRS = 500
-# To fill a table of subsets, and to join two. These allow 200 runs in all, whatever their ties.
-_MOST_ADDITIONS, _MOST_PRODUCTS = 2 * 10**8, 6 * 10**7
+# The work allowed for filling a table of subset sums, and for joining two such tables. It is
+# enough for 200 runs in all, whatever their ties.
+_MOST_ADDITIONS = 2 * 10**8
+_MOST_PRODUCTS = 6 * 10**7
 _MOST_COUNTED = 1000  # ranks, as the number of their subsets must fit in a float
 _MOST_PROBLEMS = {2: 1000, 3: 60, 4: 15, 5: 7, 6: 4, 7: 2, 8: 2}  # by the number of algorithms
-_MOST_PLACED, _MOST_NUMBERS = 24, 500_000  # in the Kruskal-Wallis test
+# The Kruskal-Wallis test deals ranks into the groups one by one, and keeps every state reached.
+_MOST_PLACED = 24
+_MOST_NUMBERS = 500_000
 
 
-def doubled(ranks: np.ndarray) -> np.ndarray:
+def double_ranks(ranks: np.ndarray) -> np.ndarray:
     return np.rint(2 * np.asarray(ranks)).astype(np.int64)
 
 
-def _probability(total: float) -> float:
-    """Without the rounding of a long sum, which would decide a p that equals the level."""
+def _round_probability(total: float) -> float:
+    """Remove the rounding error of a long sum, which would decide a test whose p equals alpha."""
     return min(float(f"{total:.12g}"), 1.0)
 
 
@@ -39,11 +43,11 @@ def signed_rank(signed: np.ndarray) -> float | None:
     counts[0] = 1
     for rank in np.abs(signed[np.abs(signed) <= lesser]):
         counts[rank:] += counts[:-rank]
-    return _probability(math.ldexp(counts.sum(), 1 - len(signed)))
+    return _round_probability(math.ldexp(counts.sum(), 1 - len(signed)))
 
 
 class _Side(NamedTuple):
-    """Some ranks, as ``least + unit * steps``. A sample takes ``most`` of them at most."""
+    """The ranks on one side of the median, as ``least + unit * steps``. A sample takes up to ``most``."""
 
     least: int
     unit: int
@@ -62,11 +66,12 @@ class _Side(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def _sums(side: _Side) -> np.ndarray:
+def _sum_distributions(side: _Side) -> np.ndarray:
     """Row k is the distribution of the sum of k of the steps, drawn without replacement."""
     if not any(side.steps):
         return np.ones(side.shape)
-    counts, totals = np.zeros(side.shape), [0, *itertools.accumulate(side.steps)]
+    totals = [0, *itertools.accumulate(side.steps)]
+    counts = np.zeros(side.shape)
     counts[0, 0] = 1
     for seen, step in enumerate(side.steps):
         for taken in reversed(range(min(seen + 1, side.most))):
@@ -76,7 +81,7 @@ def _sums(side: _Side) -> np.ndarray:
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _log_choices(of: int, taken: np.ndarray | int) -> np.ndarray:
+def _log_binomial(of: int, taken: np.ndarray | int) -> np.ndarray:
     gammaln = scipy.special.gammaln
     return gammaln(of + 1) - gammaln(taken + 1) - gammaln(of - taken + 1)
 
@@ -89,7 +94,9 @@ class RankSum:
     """
 
     def __init__(self, ranks: np.ndarray, size: int) -> None:
-        rising, self._size, self._count = np.sort(ranks), size, len(ranks)
+        rising = np.sort(ranks)
+        self._size = size
+        self._count = len(ranks)
         self._median = int(rising[len(rising) // 2])
         self._tied = int((rising == self._median).sum())
         self._below = _Side.of(rising[rising < self._median] - self._median, size)
@@ -108,19 +115,23 @@ class RankSum:
         """The chance of a sum up to ``limit``, or with ``upper`` of one from there on."""
         below, above, size = self._below, self._above, self._size
         # Each tail is summed from its own end, so that a tiny one keeps its digits.
-        tails = np.cumsum(_sums(above)[:, ::-1] if upper else _sums(above), axis=1)
+        tails = np.cumsum(
+            _sum_distributions(above)[:, ::-1] if upper else _sum_distributions(above), axis=1
+        )
         tails = np.column_stack([np.zeros(len(tails)), tails])
-        tails, total = tails[:, ::-1] if upper else tails, 0.0
+        if upper:
+            tails = tails[:, ::-1]
+        total = 0.0
         lows, highs = np.ogrid[: below.most + 1, : above.most + 1]
         tied = size - lows - highs
         possible = (tied >= 0) & (tied <= self._tied)
         log_shares = (
-            _log_choices(len(below.steps), lows)
-            + _log_choices(len(above.steps), highs)
-            + _log_choices(self._tied, tied * possible)
-            - _log_choices(self._count, size)
+            _log_binomial(len(below.steps), lows)
+            + _log_binomial(len(above.steps), highs)
+            + _log_binomial(self._tied, tied * possible)
+            - _log_binomial(self._count, size)
         )
-        for low, chances in enumerate(_sums(below)):
+        for low, chances in enumerate(_sum_distributions(below)):
             (high,), (sums,) = possible[low].nonzero(), chances.nonzero()
             fixed = size * self._median + low * below.least + high * above.least
             left = limit - fixed[:, None] - below.unit * sums
@@ -143,10 +154,10 @@ def rank_sum(one: np.ndarray, other: np.ndarray) -> float | None:
         return None
     if (tail := null.tail(seen, upper=seen > mean)) > 0.5:  # ties can skew the distribution
         tail = min(tail, null.tail(seen, upper=seen <= mean))
-    return _probability(2 * tail)
+    return _round_probability(2 * tail)
 
 
-def _merged(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _merge_equal_rows(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each distinct row once, with the sum of its weights. Hashing is quicker than sorting rows."""
     import pandas as pd
 
@@ -166,7 +177,7 @@ def _squared_totals(blocks: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np
         orders = np.array(sorted(set(itertools.permutations(block))))
         # Which algorithm has which total does not matter.
         totals = np.sort(totals[:, None] + orders).reshape(-1, len(block))
-        totals, chances = _merged(totals, np.repeat(chances / len(orders), len(orders)))
+        totals, chances = _merge_equal_rows(totals, np.repeat(chances / len(orders), len(orders)))
     return (totals**2).sum(axis=1), chances
 
 
@@ -178,7 +189,7 @@ def friedman(ranks: np.ndarray) -> float | None:
     if len(ranks) > _MOST_PROBLEMS.get(ranks.shape[1], 0):
         return None
     squares, chances = _squared_totals(tuple(sorted(map(tuple, np.sort(ranks).tolist()))))
-    return _probability(chances[squares >= (ranks.sum(axis=0) ** 2).sum()].sum())
+    return _round_probability(chances[squares >= (ranks.sum(axis=0) ** 2).sum()].sum())
 
 
 def kruskal(groups: Sequence[np.ndarray]) -> float | None:
@@ -188,15 +199,17 @@ def kruskal(groups: Sequence[np.ndarray]) -> float | None:
         if not null.affordable:
             return None
         gap = abs(seen - mean)
-        return _probability(null.tail(mean - gap) + null.tail(mean + gap, upper=True))
+        return _round_probability(null.tail(mean - gap) + null.tail(mean + gap, upper=True))
     groups = sorted(groups, key=len)
-    ranks, sizes = np.sort(np.concatenate(groups)), np.array([len(group) for group in groups])
+    ranks = np.sort(np.concatenate(groups))
+    sizes = np.array([len(group) for group in groups])
     distinct, counts = np.unique(ranks, return_counts=True)
-    usual = distinct[counts.argmax()]  # it fills the places that the others leave
-    if len(others := ranks[ranks != usual]) > _MOST_PLACED:
+    commonest = distinct[counts.argmax()]  # it fills the places that the others leave
+    if len(others := ranks[ranks != commonest]) > _MOST_PLACED:
         return None
     # One number holds a group's count of ranks and their sum, as count * base + sum.
-    base, states, chances = others.sum() + 1, np.zeros((1, len(sizes)), np.int64), np.ones(1)
+    base = others.sum() + 1
+    states, chances = np.zeros((1, len(sizes)), np.int64), np.ones(1)
     for placed, rank in enumerate(others):
         if states.size * len(sizes) > _MOST_NUMBERS:
             return None
@@ -206,11 +219,11 @@ def kruskal(groups: Sequence[np.ndarray]) -> float | None:
         states[np.arange(len(rows)), chosen] += base + rank
         for size in np.unique(sizes):  # groups of one size can change places
             states[:, sizes == size] = np.sort(states[:, sizes == size])
-        states, chances = _merged(states, chances)
+        states, chances = _merge_equal_rows(states, chances)
 
     def statistic(totals: np.ndarray) -> np.ndarray:
         return ((totals - sizes * (len(ranks) + 1.0)) ** 2 / sizes).sum(axis=-1)
 
-    possible = statistic(states % base + (sizes - states // base) * usual)
+    possible = statistic(states % base + (sizes - states // base) * commonest)
     observed = statistic(np.array([group.sum() for group in groups]))
-    return _probability(chances[possible >= observed * (1 - 1e-13)].sum())
+    return _round_probability(chances[possible >= observed * (1 - 1e-13)].sum())

@@ -5,18 +5,26 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Container
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-# What a study's table holds. The points and the histories are far larger.
+from jaxrel._study.records import PieceMetadata
+
+# The arrays that become a study's table. The points and the histories are far larger.
 COLUMNS = {
-    **{"value": float, "feasible": bool, "evaluations": int, "violation": float},
-    **{"iterations": int, "improved_at": int, "failures": int, "status": str},
+    "value": float,
+    "feasible": bool,
+    "evaluations": int,
+    "violation": float,
+    "iterations": int,
+    "improved_at": int,
+    "failures": int,
+    "status": str,
 }
-_SEAL = 8  # bytes
+_CHECKSUM_BYTES = 8
 
 
 class Piece(NamedTuple):
@@ -27,34 +35,47 @@ class Piece(NamedTuple):
 
     numbers: range
     arrays: dict[str, np.ndarray]
-    about: dict[str, Any]
+    metadata: PieceMetadata
     path: Path | None = None
 
 
-def _seal(content: bytes) -> bytes:
-    return b"%08x" % zlib.crc32(memoryview(content)[:-_SEAL])
+def missing_runs(finished: Iterable[range], runs: int, piece_size: int) -> Iterator[range]:
+    """The run numbers below ``runs`` that are not finished, cut at the multiples of ``piece_size``."""
+    first = 0
+    for numbers in [*sorted(finished, key=lambda numbers: numbers.start), range(runs, runs)]:
+        gap_end = min(numbers.start, runs)
+        while first < gap_end:
+            stop = min(first - first % piece_size + piece_size, gap_end)
+            yield range(first, stop)
+            first = stop
+        first = max(first, numbers.stop)
 
 
-def encoded(cell: str, piece: Piece) -> bytes:
+def _checksum(content: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(memoryview(content)[:-_CHECKSUM_BYTES])
+
+
+def encode_piece(cell: str, piece: Piece) -> bytes:
     place = {"cell": cell, "first": piece.numbers.start, "stop": piece.numbers.stop}
-    about = np.array(json.dumps(piece.about | place | {"arrays": sorted(piece.arrays)}))
-    with zipfile.ZipFile(
-        file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
-    ) as archive:
-        archive.comment = bytes(_SEAL)
+    about = np.array(json.dumps({**piece.metadata, **place, "arrays": sorted(piece.arrays)}))
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.comment = bytes(_CHECKSUM_BYTES)
         for name, array in {"about": about, **piece.arrays}.items():
-            np.lib.format.write_array(member := io.BytesIO(), np.asarray(array), allow_pickle=False)
+            member = io.BytesIO()
+            np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             archive.writestr(f"{name}.npy", member.getvalue())
-    return (content := file.getvalue())[:-_SEAL] + _seal(content)
+    content = file.getvalue()
+    return content[:-_CHECKSUM_BYTES] + _checksum(content)
 
 
-def decoded(
+def decode_piece(
     content: bytes, cell: str, numbers: range, wanted: Container[str] | None
 ) -> Piece | None:
-    """With the ``wanted`` arrays, or all. None if any part of it is damaged."""
+    """The piece with the ``wanted`` arrays, or with all. None if any part of the file is damaged."""
     # Damage shows as a fault of any layer: the archive, a header or the JSON.
     with contextlib.suppress(Exception), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if archive.comment != _seal(content) and archive.testzip() is not None:
+        if archive.comment != _checksum(content) and archive.testzip() is not None:
             return None
 
         def read(name: str) -> np.ndarray:
@@ -63,7 +84,8 @@ def decoded(
             )
 
         about = json.loads(str(read("about")))
-        place, names = [about.pop(key) for key in ("cell", "first", "stop")], about.pop("arrays")
+        place = [about.pop(key) for key in ("cell", "first", "stop")]
+        names = about.pop("arrays")
         arrays = {name: read(name) for name in names if wanted is None or name in wanted}
         whole = len(archive.namelist()) == 1 + len(names) and all(
             len(a) == len(numbers) for a in arrays.values()

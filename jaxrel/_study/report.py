@@ -1,17 +1,20 @@
 """What a study's report holds."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrel import plots
-from jaxrel._reports.page import Page, Picture
-from jaxrel._reports.tables import Table
-from jaxrel._study.comparisons import about_each_cell, algorithm_named, tested
+from jaxrel._reports.page import Page, PageItem, Picture
+from jaxrel._reports.tables import ReportTable
+from jaxrel._study.comparisons import problem_columns_by_cell, resolve_algorithm, wilcoxon_table
 from jaxrel._study.data import StudyData
 from jaxrel._study.paper_table import PaperTable, paper_table
 from jaxrel.kernels.algorithms.coa import other_reading
 
-_VALUES = ("best", "mean", "median", "worst")
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PRECISE_COLUMNS = ("best", "mean", "median", "worst")
 _TEST_NOTES = {
     "signed-rank": "Runs that share their first populations are paired by number, and zero differences "
     "dropped. Other runs get the rank-sum test, as the column test says.",
@@ -19,28 +22,35 @@ _TEST_NOTES = {
 }
 
 
-def _table(name: str, title: str, note: str, frame: Any, precise: tuple[str, ...] = ()) -> Table:
-    return Table(name, title, note, frame.reset_index(allow_duplicates=True), precise)
+def _table(
+    name: str, title: str, note: str, frame: "pd.DataFrame", precise: tuple[str, ...] = ()
+) -> ReportTable:
+    return ReportTable(name, title, note, frame.reset_index(allow_duplicates=True), precise)
 
 
-def described(study: StudyData) -> list[str]:
-    settings, counts = study.settings, study.table.groupby(["problem", "algorithm"]).size()
+def setup_lines(study: StudyData) -> list[str]:
+    """What was run, and on what."""
+    settings = study.settings
+    counts = study.table.groupby(["problem", "algorithm"]).size()
     runs = " to ".join(str(count) for count in sorted({counts.min(), counts.max()}))
     lines = [
         f"{len(study.algorithms)} algorithms on {len(study.problems)} problems, {runs} runs each."
     ]
     if settings:
-        budget = [
-            f"{settings[k]:,} {k}" for k in ("evaluations", "iterations") if settings[k] is not None
-        ]
+        limits = {"evaluations": settings["evaluations"], "iterations": settings["iterations"]}
+        budget = [f"{count:,} {unit}" for unit, count in limits.items() if count is not None]
         population = settings["population"] or "each algorithm's own"
         lines[0] += (
             f" Budget of a run: {' or '.join(budget) or '10,000 evaluations for each variable'}."
             f" Population: {population}. Seed: {settings['key'] if settings['seed'] is None else settings['seed']}."
         )
-    for made in study.environments:
-        versions = ", ".join(f"{name} {version}" for name, version in made["versions"].items())
-        lines.append(f"Computed on {made['device']} in {made['dtype']}, with {versions}.")
+    for environment in study.environments:
+        versions = ", ".join(
+            f"{name} {version}" for name, version in environment["versions"].items()
+        )
+        lines.append(
+            f"Computed on {environment['device']} in {environment['dtype']}, with {versions}."
+        )
     return lines + other_reading(name.partition("(")[0] for name in study.algorithms if settings)
 
 
@@ -49,7 +59,8 @@ def alerts(study: StudyData) -> list[str]:
     found = [
         f"{a} failed on {p}: {error}" for p, a, error in study.failures.itertuples(index=False)
     ]
-    found = found[:10] + [f"{len(found) - 10} more cells failed."] * (len(found) > 10)
+    if len(found) > 10:
+        found = [*found[:10], f"{len(found) - 10} more cells failed."]
     found += [f"{name} was damaged." for name in study.damaged[:10]]
     if study.missing:
         found.append(f"{study.missing:,} of the planned runs are missing.")
@@ -72,25 +83,27 @@ def alerts(study: StudyData) -> list[str]:
     return found
 
 
-class Findings:
+class StudyAnalysis:
     """A study against one reference. What several parts of a report need is worked out once."""
 
     def __init__(self, study: StudyData, reference: str | None) -> None:
-        self.study, self.reference = study, algorithm_named(study, reference)
-        self.summary, self.tests = study.summary(), tested(study, reference)
+        self.study = study
+        self.reference = resolve_algorithm(study, reference)
+        self.summary = study.summary()
+        self.tests = wilcoxon_table(study, reference)
 
-    def table(self, errors: bool = False) -> PaperTable:
+    def paper_table(self, errors: bool = False) -> PaperTable:
         return paper_table(self.study, self.reference, errors, self.summary, self.tests)
 
-    def answer(self) -> str:
+    def conclusion(self) -> str:
         """Which algorithm leads, and how far that is established."""
-        ranks = self.table().mean_ranks().sort_values(kind="stable")
+        ranks = self.paper_table().mean_ranks().sort_values(kind="stable")
         if len(ranks) < 2:
             return "There is only one algorithm, so nothing is compared."
         if ranks.isna().any():
             return "There is no problem that all the algorithms ran on, so none leads."
         (first, least), (second, next_least) = list(ranks.items())[:2]
-        tests = self.tests if first == self.reference else tested(self.study, first)
+        tests = self.tests if first == self.reference else wilcoxon_table(self.study, first)
         own = tests.xs(second, level="algorithm")
         wins, ties, losses = ((own.outcome == outcome).sum() for outcome in ("win", "tie", "loss"))
         if least == next_least:
@@ -108,7 +121,7 @@ class Findings:
             f"level on {ties} and worse on {losses}."
         )
 
-    def summary_table(self) -> Table:
+    def summary_table(self) -> ReportTable:
         note = (
             "Figures are of the feasible runs alone. A success is within 1e-8 of the best known value, "
             "relatively if that exceeds 1. Ranks go by the share of feasible runs, then by the mean."
@@ -116,13 +129,13 @@ class Findings:
         shorter = self.summary.rename(
             columns={"feasible_rate": "feasible", "success_rate": "success"}
         )
-        table = _table("summary", "Summary", note, shorter, _VALUES)
-        return table._replace(only_in_csv=about_each_cell(self.study, self.summary))
+        table = _table("summary", "Summary", note, shorter, _PRECISE_COLUMNS)
+        return table._replace(only_in_csv=problem_columns_by_cell(self.study, self.summary))
 
-    def standing(self) -> list[Table]:
+    def standing(self) -> list[ReportTable]:
         if len(self.study.algorithms) < 2:
             return []
-        table = self.table()
+        table = self.paper_table()
         totals = table.totals().drop(self.reference).astype(object)
         standing = (
             table.mean_ranks().rename("mean rank").rename_axis("algorithm").to_frame().join(totals)
@@ -139,7 +152,7 @@ class Findings:
             )
         ]
 
-    def bias(self) -> list[Table]:
+    def bias(self) -> list[ReportTable]:
         note = (
             "The median error on each problem, and with its axes shifted and mirrored. Biased means "
             "significantly worse, and over ten times the error."
@@ -148,19 +161,19 @@ class Findings:
         return [_table("bias", "Bias check", note, self.study.bias())] if shifted else []
 
 
-def _tests(findings: Findings) -> list[Any]:
-    study, reference = findings.study, findings.reference
+def _test_tables(analysis: StudyAnalysis) -> list[PageItem]:
+    study, reference = analysis.study, analysis.reference
     ties = f" Values within {study.tolerance:g} of each other, relatively, are ties."
-    items: list[Any] = [
+    items: list[PageItem] = [
         _table(
             test,
             f"Wilcoxon {test} test of {reference} against each",
             f"{note} A p that is not exact is normal, with no continuity correction. p_holm is corrected "
             f"within each problem. The effect is the rank-biserial correlation.{ties}",
-            findings.tests if test == "signed-rank" else tested(study, reference, test),
+            analysis.tests if test == "signed-rank" else wilcoxon_table(study, reference, test),
         )
         for test, note in _TEST_NOTES.items()
-        if test == "rank-sum" or (findings.tests.test == test).any()
+        if test == "rank-sum" or (analysis.tests.test == test).any()
     ]
     note = f"Each mean rank less that of {reference}, with simultaneous 95% limits. Positive favours {reference}."
     items.append(
@@ -173,14 +186,15 @@ def _tests(findings: Findings) -> list[Any]:
     )
     if len(gains := study.improvement(reference)):
         note = f"(R - R_other) / (1 - R_other), as a fraction, where R is the best value of {reference}."
-        items.append(_table("improvement", "Maximum possible improvement", note, gains, _VALUES))
+        items.append(
+            _table("improvement", "Maximum possible improvement", note, gains, _PRECISE_COLUMNS)
+        )
     return items
 
 
-def _ranking(study: StudyData) -> list[Any]:
-    items: list[Any] = [
-        _table("ranks", "Ranks", "1 is best, and ties share a rank.", ranks := study.ranks())
-    ]
+def _rank_tables(study: StudyData) -> list[PageItem]:
+    ranks = study.ranks()
+    items: list[PageItem] = [_table("ranks", "Ranks", "1 is best, and ties share a rank.", ranks)]
     if len(ranks.dropna()) > 1:
         test = study.friedman()
         note = (
@@ -192,7 +206,8 @@ def _ranking(study: StudyData) -> list[Any]:
     return items
 
 
-def pictures(study: StudyData, *kinds: str) -> list[Any]:
+def pictures_by_problem(study: StudyData, *kinds: str) -> list[Picture]:
+    """A picture of each problem by each of these functions of `jaxrel.plots`."""
     return [
         Picture(f"{kind} {problem}", functools.partial(getattr(plots, kind), study, problem))
         for problem in study.table.problem.unique()
@@ -200,9 +215,10 @@ def pictures(study: StudyData, *kinds: str) -> list[Any]:
     ]
 
 
-def _leading_picture(findings: Findings) -> list[Any]:
+def _leading_picture(analysis: StudyAnalysis) -> list[PageItem]:
     """The ranks, or with one problem its results."""
-    study, complete = findings.study, findings.summary["rank"].unstack().dropna()
+    study = analysis.study
+    complete = analysis.summary["rank"].unstack().dropna()
     if min(complete.shape) > 1:
         return [Picture("critical difference", functools.partial(plots.critical_difference, study))]
     return [
@@ -210,35 +226,34 @@ def _leading_picture(findings: Findings) -> list[Any]:
     ]
 
 
-def page(findings: Findings) -> Page:
-    study, title = (
-        findings.study,
-        f"Study {findings.study.folder.resolve().name}" if findings.study.folder else "Study",
-    )
-    result, shown = Page(title, [findings.answer()], alerts(study)), _leading_picture(findings)
+def build_page(analysis: StudyAnalysis) -> Page:
+    study = analysis.study
+    title = f"Study {study.folder.resolve().name}" if study.folder else "Study"
+    page = Page(title, [analysis.conclusion()], alerts(study))
+    # Only a study that jaxrel ran has settings, and with them histories to draw.
+    shown = _leading_picture(analysis)
     if shown and study.settings:
         shown.append(Picture("targets", functools.partial(plots.targets, study)))
     known = study.problems.best_known.notna().all()
-    result.sections["Results"] = [*shown, findings.table(), *findings.bias()]
-    result.sections["Details"] = [
-        *described(study),
-        *([findings.table(errors=True)] if known else []),
-        *findings.standing(),
-        findings.summary_table(),
+    page.sections["Results"] = [*shown, analysis.paper_table(), *analysis.bias()]
+    page.sections["Details"] = [
+        *setup_lines(study),
+        *([analysis.paper_table(errors=True)] if known else []),
+        *analysis.standing(),
+        analysis.summary_table(),
     ]
     if len(study.algorithms) > 1:
-        result.sections |= {"Ranks": _ranking(study), "Tests": _tests(findings)}
-    result.sections["Convergence and spread"] = pictures(
-        study, *["convergence"] * bool(study.settings), "boxes"
-    )
+        page.sections |= {"Ranks": _rank_tables(study), "Tests": _test_tables(analysis)}
+    kinds = ["convergence", "boxes"] if study.settings else ["boxes"]
+    page.sections["Convergence and spread"] = pictures_by_problem(study, *kinds)
     if study.settings.get("diversity"):
         note = "The mean distance of a coordinate from its median, and that as a percentage of its largest value."
         table = _table(
             "diversity", "Diversity, exploration and exploitation", note, study.diversity()
         )
-        result.sections["Diversity"] = [table, *pictures(study, "diversity")]
+        page.sections["Diversity"] = [table, *pictures_by_problem(study, "diversity")]
     about = _table(
         "problems", "Problems", "", study.problems.drop(columns="twin_of"), ("best_known",)
     )
-    result.sections["Problems"] = [about]
-    return result
+    page.sections["Problems"] = [about]
+    return page

@@ -1,11 +1,12 @@
-"""`run_study`."""
+"""`run_study`: from its arguments to a manifest, its cells, and a `StudySchedule` of their pieces."""
 
 import collections
 import contextlib
+import math
 import os
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,40 +14,55 @@ from numpy.typing import DTypeLike
 from jaxrel._optimize.planning import precision, refuse_transform
 from jaxrel._optimize.workload import Workload
 from jaxrel._runtime.progress import progress_bar
-from jaxrel._study import cluster, entries, local
-from jaxrel._study import manifest as manifests
+from jaxrel._study import cluster, local
+from jaxrel._study.algorithm_entries import (
+    AlgorithmEntry,
+    AlgorithmItem,
+    algorithm_entries,
+    check_count,
+)
 from jaxrel._study.cells import Cell
-from jaxrel._study.data import assembled
+from jaxrel._study.data import assemble_study
+from jaxrel._study.entries import StudyEntry
 from jaxrel._study.folder import Folder
-from jaxrel._study.schedule import Schedule, refuse_mixing
+from jaxrel._study.manifest import Doubts, cell_id, changed_paths, new_manifest
+from jaxrel._study.problem_entries import Dimensions, ProblemEntry, ProblemItem, problem_entries
+from jaxrel._study.records import EntryRecord, Manifest, StudySettings
+from jaxrel._study.resuming import check_stored_runs
+from jaxrel._study.schedule import StudySchedule
 from jaxrel._study.study import Study
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler.machine import on_cpu, require_memory, share_the_gpu
 from jaxrel.kernels.jax_config import entry_point
+from jaxrel.kernels.types import Seed
 
-_MOST_PIECES = 2048  # in a study, unless they would be too large
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A study is cut into at most this many pieces, unless each would then hold too many numbers.
+_MOST_PIECES = 2048
 _NUMBERS_A_PIECE = 2**21
 
 
 @entry_point
 def run_study(
-    problems: Any,
-    algorithms: Any,
+    problems: ProblemItem | Iterable[ProblemItem],
+    algorithms: AlgorithmItem | Iterable[AlgorithmItem],
     *,
     runs: int = 30,
     evaluations: int | None = None,
     iterations: int | None = None,
     population: int | None = None,
-    dim: Any = None,
-    seed: Any = 0,
+    dim: Dimensions = None,
+    seed: Seed = 0,
     out: str | os.PathLike[str] | None = None,
     bias: bool = False,
     diversity: bool = False,
     history: int = 128,
     dtype: DTypeLike = "float64",
-    scheduler: Any = None,
-    client: Any = None,
+    scheduler: "str | Client | None" = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
     wait: float = 3600,
 ) -> Study:
@@ -91,65 +107,58 @@ def run_study(
     refuse_transform("run_study", seed, runs, evaluations, iterations, population)
     if scheduler is not None and client is not None:
         raise InputError("run_study takes a scheduler or a client, not both")
-    budget = {"evaluations": evaluations, "iterations": iterations, "population": population}
-    settings = {
+    settings: StudySettings = {
         "seed": int(seed) if isinstance(seed, int | np.integer) else None,
         "key": int(random.key(seed)),
-        **{k: v if v is None else entries.checked_setting(k, v) for k, v in budget.items()},
+        "evaluations": None if evaluations is None else check_count("evaluations", evaluations),
+        "iterations": None if iterations is None else check_count("iterations", iterations),
+        "population": None if population is None else check_count("population", population),
         "dtype": precision(dtype).name,
         "history": checks.whole_number("history", history, 2, 2**24),
         "diversity": checks.flag("diversity", diversity),
     }
-    runs, folder = checks.whole_number("runs", runs, 1, 10**8), None if out is None else Folder(out)
-    methods = entries.algorithm_entries(algorithms)
-    tasks = entries.problem_entries(problems, dim, checks.flag("bias", bias))
-    _warn_of_luck(tasks, methods)
-    plan = manifests.drawn_up(settings, tasks, methods, runs)
+    runs = checks.whole_number("runs", runs, 1, 10**8)
+    folder = None if out is None else Folder(out)
+    algorithm_list = algorithm_entries(algorithms)
+    problem_list = problem_entries(problems, dim, checks.flag("bias", bias))
+    _warn_of_mixed_polish(problem_list, algorithm_list)
+    manifest = new_manifest(
+        settings,
+        [entry.record for entry in problem_list],
+        [entry.record for entry in algorithm_list],
+        runs,
+    )
     wait = checks.real_number("wait", wait, 0)
-    count, widest = (
-        len(tasks) * len(methods) * runs,
-        5 * history + max(t.record["dim"] for t in tasks),
-    )
-    require_memory(
-        count * (300.0 if folder else 16.0 * (widest + 32)), f"{runs:,} runs of each cell"
-    )
+    total_runs = len(problem_list) * len(algorithm_list) * runs
+    numbers_a_run = 5 * history + max(entry.record["dim"] for entry in problem_list)
+    # With a folder, only a run's row of the table has to stay in memory.
+    bytes_a_run = 300.0 if folder else 16.0 * (numbers_a_run + 32)
+    require_memory(total_runs * bytes_a_run, f"{runs:,} runs of each cell")
 
-    def cells_of(plan: manifests.Manifest) -> list[Cell]:
-        dims = collections.Counter(task.record["dim"] for task in tasks)
-        return [
-            Cell(
-                manifests.cell_id(p, a),
-                task,
-                method.algorithm,
-                settings,
-                a["settings"],
-                Workload(runs, runs * dims[task.record["dim"]]),
-            )
-            for task, p in zip(tasks, plan["problems"], strict=True)
-            for method, a in zip(methods, plan["algorithms"], strict=True)
-        ]
-
-    with cluster.connected(client or scheduler) as client:
+    with cluster.connect(client or scheduler) as client:
         if folder is not None:
-            plan = folder.join(
-                plan,
-                lambda plan, stored, doubts: refuse_mixing(
-                    cells_of(plan), runs, folder, stored, doubts
-                ),
-            )
-        cells, crew = cells_of(plan), None if client is None else cluster.Crew(client, wait)
-        on_gpus = not on_cpu() if crew is None else crew.has_gpus()
-        schedule = Schedule(cells, runs, _piece_size(runs, count, widest, on_gpus), folder)
-        work_through = local.work_through if crew is None else crew.work_through
+
+            def check(request: Manifest, stored: Manifest, doubts: Doubts) -> Doubts:
+                requested = _make_cells(request, problem_list, algorithm_list, runs)
+                return check_stored_runs(requested, runs, folder, stored, doubts)
+
+            manifest = folder.add_request(manifest, check)
+        cells = _make_cells(manifest, problem_list, algorithm_list, runs)
+        remote = None if client is None else cluster.ClusterWorkers(client, wait)
+        on_gpus = not on_cpu() if remote is None else remote.has_gpus()
+        compute_pending = local.compute_pending if remote is None else remote.compute_pending
+        piece_size = _piece_size(runs, total_runs, numbers_a_run, on_gpus)
+        schedule = StudySchedule(cells, runs, piece_size, folder)
         with (
-            _watching([*tasks, *methods], plan, folder),
+            _record_changing_state([*problem_list, *algorithm_list], manifest, folder),
             progress_bar(f"{len(cells)} cells of {runs} runs", progress) as show,
         ):
-            for _ in range(2):  # the second time for any damaged pieces
-                if schedule.tasks:
-                    work_through(schedule, lambda: show(schedule.share_done()))
-                schedule.read_the_rest()
-    study = assembled(Study, plan, schedule.pieces, schedule.failures, folder)
+            # Stored pieces are read only after the work, so a second pass redoes the damaged ones.
+            for _ in range(2):
+                if schedule.pending:
+                    compute_pending(schedule, lambda: show(schedule.share_done()))
+                schedule.load_stored_pieces()
+    study = assemble_study(Study, manifest, schedule.pieces, schedule.failures, folder)
     if schedule.failures:
         problem, algorithm, reason = study.failures.iloc[0]
         message = f"{len(schedule.failures)} of {len(cells)} cells failed, first {algorithm} on {problem}: {reason}"
@@ -157,9 +166,29 @@ def run_study(
     return study
 
 
-def _warn_of_luck(tasks: list[entries.ProblemEntry], methods: list[entries.AlgorithmEntry]) -> None:
-    mixed = len({method.algorithm.polish for method in methods}) > 1
-    if mixed and any(task.build().noisy for task in tasks):
+def _make_cells(
+    manifest: Manifest, problems: list[ProblemEntry], algorithms: list[AlgorithmEntry], runs: int
+) -> list[Cell]:
+    """A cell for each problem and algorithm, under the ids that the manifest gives them."""
+    # The problems of one dimension share an algorithm's compiled loop, which so serves more runs.
+    problems_by_dim = collections.Counter(problem.record["dim"] for problem in problems)
+    return [
+        Cell(
+            id=cell_id(problem_record, algorithm_record),
+            problem=problem,
+            algorithm=entry.algorithm,
+            settings=manifest["settings"],
+            overrides=algorithm_record["settings"],
+            workload=Workload(runs, runs * problems_by_dim[problem.record["dim"]]),
+        )
+        for problem, problem_record in zip(problems, manifest["problems"], strict=True)
+        for entry, algorithm_record in zip(algorithms, manifest["algorithms"], strict=True)
+    ]
+
+
+def _warn_of_mixed_polish(problems: list[ProblemEntry], algorithms: list[AlgorithmEntry]) -> None:
+    mixed = len({entry.algorithm.polish for entry in algorithms}) > 1
+    if mixed and any(problem.build().noisy for problem in problems):
         warnings.warn(
             "on a noisy problem an algorithm with a polish reports a mean of new draws, and one "
             "without reports its luckiest draw, which looks better. Give all the same polish",
@@ -169,25 +198,34 @@ def _warn_of_luck(tasks: list[entries.ProblemEntry], methods: list[entries.Algor
 
 
 @contextlib.contextmanager
-def _watching(own: list[Any], plan: manifests.Manifest, folder: Folder | None) -> Iterator[None]:
-    """What a user's code changes as it runs is its state, and no part of its identity."""
+def _record_changing_state(
+    entries: list[StudyEntry], manifest: Manifest, folder: Folder | None
+) -> Iterator[None]:
+    """Store which values a user's code changed as it ran, so that resuming does not compare them."""
     try:
         yield
     finally:
-        changing = {
-            record["id"]: paths
-            for entry, record in zip(own, [*plan["problems"], *plan["algorithms"]], strict=True)
-            if folder and "identity" in entry.record
-            if (paths := manifests.changed_paths(entry.record["identity"], entry.held()))
-        }
-        if folder and changing:
-            with contextlib.suppress(InputError):  # at worst, resuming will ask to vouch
-                folder.note_changing(changing)
+        if folder is not None:
+            records: list[EntryRecord] = [*manifest["problems"], *manifest["algorithms"]]
+            changing = {
+                record["id"]: paths
+                for entry, record in zip(entries, records, strict=True)
+                if "identity" in entry.record
+                if (paths := changed_paths(entry.record["identity"], entry.current_identity()))
+            }
+            if changing:
+                # If this fails, the worst result is that resuming asks for a version label.
+                with contextlib.suppress(InputError):
+                    folder.save_changing_paths(changing)
 
 
-def _piece_size(runs: int, count: int, numbers: int, on_gpus: bool) -> int:
-    """Small pieces share out well and lose little when killed. A GPU or a large study needs wide ones."""
+def _piece_size(runs: int, total_runs: int, numbers_a_run: int, on_gpus: bool) -> int:
+    """How many runs a piece holds.
+
+    Small pieces balance the workers, and little is lost if the study is killed. A GPU needs large
+    ones to keep it busy, and a large study needs them to limit the number of its files.
+    """
     if on_gpus:
         return 4096
-    wide = min(count // _MOST_PIECES, _NUMBERS_A_PIECE // numbers)
-    return 16 * max(int(np.clip(runs // 256, 1, 16)), -(-wide // 16))
+    wide = min(total_runs // _MOST_PIECES, _NUMBERS_A_PIECE // numbers_a_run)
+    return 16 * max(int(np.clip(runs // 256, 1, 16)), math.ceil(wide / 16))

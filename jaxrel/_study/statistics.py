@@ -3,24 +3,26 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from jaxrel._study import permutations
-from jaxrel._study.permutations import doubled
+from jaxrel._study.permutations import double_ranks
+from jaxrel.kernels.types import Floats
 
 
-def snapped(values: np.ndarray, tolerance: float, floor: Any = 0.0) -> np.ndarray:
+def snap_ties(values: np.ndarray, tolerance: float, floor: Floats = 0.0) -> np.ndarray:
     """Give each value that is within ``tolerance`` of a smaller one, relatively, that one's value.
 
     A group is measured from its least member, so a long chain of small steps is not one tie.
     """
     order = np.argsort(values, kind="stable")
-    ranked, floors = np.asarray(values, float)[order], np.broadcast_to(floor, len(order))[order]
+    ranked = np.asarray(values, float)[order]
+    floors = np.broadcast_to(floor, len(order))[order]
 
-    def is_near(low: Any, high: Any, floor: Any) -> Any:
+    def is_near(low: np.ndarray, high: np.ndarray, floor: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             reach = tolerance * np.maximum(np.maximum(abs(low), abs(high)), floor)
             return (high - low <= reach) & (reach < math.inf)
@@ -28,27 +30,33 @@ def snapped(values: np.ndarray, tolerance: float, floor: Any = 0.0) -> np.ndarra
     starts = np.append(True, ~is_near(ranked[:-1], ranked[1:], floors[1:]))[: len(order)]
     places = np.arange(len(order))
     # Only a chain that outgrows the tolerance has to be walked.
-    anchors, walked = np.maximum.accumulate(places * starts), 0
-    for place in np.flatnonzero(~starts & ~is_near(ranked[anchors], ranked, floors)).tolist():
-        anchor = float(ranked[max(walked, anchors[place])])
+    leasts = np.maximum.accumulate(places * starts)
+    last_start = 0
+    for place in np.flatnonzero(~starts & ~is_near(ranked[leasts], ranked, floors)).tolist():
+        least = float(ranked[max(last_start, leasts[place])])
         value = float(ranked[place])
-        if value - anchor > tolerance * max(abs(value), abs(anchor), floors[place]):
-            starts[walked := place] = True
+        if value - least > tolerance * max(abs(value), abs(least), floors[place]):
+            starts[place] = True
+            last_start = place
     result = np.empty(len(order))
     result[order] = ranked[np.maximum.accumulate(places * starts)]
     return result
 
 
 def scores(cost: np.ndarray, violation: np.ndarray, tolerance: float, floor: float) -> np.ndarray:
-    """The cost of a feasible run. Any other is further from all of those than they are apart."""
+    """Numbers that rank as the runs do: the feasible ones by cost, then the others by violation.
+
+    An infeasible run lies further from every feasible one than those lie apart, so that the
+    signed-rank test counts such a pair as the largest difference.
+    """
     feasible = (violation == 0) & np.isfinite(cost)
     result = np.zeros(len(cost))
-    result[feasible] = snapped(cost[feasible], tolerance, floor)
+    result[feasible] = snap_ties(cost[feasible], tolerance, floor)
     # A power of two scales exactly, and leaves room above the largest float.
     result = np.ldexp(result, -max(np.frexp(np.abs(result).max(initial=0))[1] - 900, 0))
     step = 4 * np.abs(result).max(initial=0) or 1.0
-    broken = np.where(np.isnan(cost) | ~(violation > 0), np.inf, violation)[~feasible]
-    levels = np.unique(snapped(broken, tolerance), return_inverse=True)[1]
+    violations = np.where(np.isnan(cost) | ~(violation > 0), np.inf, violation)[~feasible]
+    levels = np.unique(snap_ties(violations, tolerance), return_inverse=True)[1]
     result[~feasible] = step * (1 + levels / (1 + len(levels)))
     return result
 
@@ -74,13 +82,15 @@ class Wilcoxon(NamedTuple):
 
 def signed_rank(ours: np.ndarray, theirs: np.ndarray) -> Wilcoxon:
     """For paired samples. Zero differences are dropped."""
-    gain, size = (theirs - ours)[theirs != ours], np.maximum(abs(ours), abs(theirs))[theirs != ours]
+    differs = theirs != ours
+    gain = (theirs - ours)[differs]
+    size = np.maximum(abs(ours), abs(theirs))[differs]
     if not len(gain):
         return Wilcoxon(1.0, 0.0)
-    ranks = scipy.stats.rankdata(snapped(np.abs(gain), 4 * np.finfo(float).eps, size))
+    ranks = scipy.stats.rankdata(snap_ties(np.abs(gain), 4 * np.finfo(float).eps, size))
     signed = np.sign(gain) * ranks
     effect = float(signed.sum() / ranks.sum())
-    if (p := permutations.signed_rank(doubled(signed))) is not None:
+    if (p := permutations.signed_rank(double_ranks(signed))) is not None:
         return Wilcoxon(p, effect)
     test = scipy.stats.wilcoxon(signed, correction=False, method="approx")
     return Wilcoxon(float(test.pvalue), effect, False)
@@ -93,7 +103,7 @@ def rank_sum(ours: np.ndarray, theirs: np.ndarray) -> Wilcoxon:
         return Wilcoxon(1.0, 0.0)
     one, other = np.split(ranks, [len(ours)])
     effect = float(2 * (other.mean() - one.mean()) / len(ranks))
-    if (p := permutations.rank_sum(doubled(one), doubled(other))) is not None:
+    if (p := permutations.rank_sum(double_ranks(one), double_ranks(other))) is not None:
         return Wilcoxon(p, effect)
     # SciPy has a quicker exact count for a handful of runs, if nothing ties.
     exact = min(len(one), len(other)) <= 8 and len(np.unique(ranks)) == len(ranks)
@@ -109,8 +119,10 @@ def least_p(paired: bool, ours: int, theirs: int) -> float:
     return (signed_rank if paired else rank_sum)(low, high).p
 
 
-def holm(p: Any) -> np.ndarray:
-    order, adjusted = np.argsort(p), np.empty(len(p))
+def holm(p: Sequence[float]) -> np.ndarray:
+    """The p-values with Holm's correction for multiple tests."""
+    order = np.argsort(p)
+    adjusted = np.empty(len(p))
     adjusted[order] = np.maximum.accumulate(np.asarray(p)[order] * np.arange(len(p), 0, -1))
     return np.minimum(adjusted, 1)
 
@@ -129,24 +141,26 @@ class Omnibus(NamedTuple):
     errors: np.ndarray
 
     @property
-    def _apart(self) -> np.ndarray:
+    def _rank_gaps(self) -> np.ndarray:
         return np.abs(self.mean_ranks[:, None] - self.mean_ranks)
 
     def half_widths(self, alpha: float) -> np.ndarray:
-        """Of simultaneous intervals for those differences."""
+        """Half the width of the simultaneous interval for each difference of mean ranks."""
         groups = len(self.errors)
         widths = scipy.stats.studentized_range.isf(alpha, groups, np.inf) / 2**0.5 * self.errors
         if groups == 2 and self.p >= alpha:  # the interval must then hold 0, even after rounding
-            return np.maximum(widths, self._apart * (1 + 1e-12))
+            return np.maximum(widths, self._rank_gaps * (1 + 1e-12))
         return widths
 
     def pairwise(self) -> np.ndarray:
-        if len(apart := self._apart) == 2:
+        """The p-value of each pair of groups."""
+        gaps = self._rank_gaps
+        if len(gaps) == 2:
             return np.array([[1, self.p], [self.p, 1]])
-        ranges = np.divide(2**0.5 * apart, self.errors, out=np.zeros_like(apart), where=apart > 0)
+        ranges = np.divide(2**0.5 * gaps, self.errors, out=np.zeros_like(gaps), where=gaps > 0)
         distinct, places = np.unique(ranges, return_inverse=True)
-        return scipy.stats.studentized_range.sf(distinct, len(apart), np.inf)[places].reshape(
-            apart.shape
+        return scipy.stats.studentized_range.sf(distinct, len(gaps), np.inf)[places].reshape(
+            gaps.shape
         )
 
 
@@ -157,21 +171,23 @@ def _omnibus(statistic: float, p: float | None, means: np.ndarray, errors: np.nd
 
 def friedman(ranks: np.ndarray) -> Omnibus:
     """From tied ranks, a row for each problem. Its pairwise test is Nemenyi's."""
-    (blocks, groups), means = ranks.shape, ranks.mean(axis=0)
+    blocks, groups = ranks.shape
+    means = ranks.mean(axis=0)
     spread = ((ranks - (groups + 1) / 2) ** 2).sum() / (groups - 1)
     # SciPy's own function refuses two groups. This is its statistic, corrected for ties.
     statistic = blocks**2 * ((means - (groups + 1) / 2) ** 2).sum() / spread if spread else 0.0
     errors = np.full((groups, groups), math.sqrt(groups * (groups + 1) / (6 * blocks)))
-    return _omnibus(statistic, permutations.friedman(doubled(ranks)), means, errors)
+    return _omnibus(statistic, permutations.friedman(double_ranks(ranks)), means, errors)
 
 
 def kruskal(groups: Sequence[np.ndarray]) -> Omnibus:
     """Kruskal and Wallis's test. Its pairwise test is Tukey and Kramer's, as in MATLAB."""
-    sizes, ranks = np.array([len(g) for g in groups]), scipy.stats.rankdata(np.concatenate(groups))
+    sizes = np.array([len(group) for group in groups])
+    ranks = scipy.stats.rankdata(np.concatenate(groups))
     parts = np.split(ranks, np.cumsum(sizes)[:-1])
     return _omnibus(
         scipy.stats.kruskal(*groups).statistic if np.ptp(ranks) else 0.0,
-        permutations.kruskal([doubled(part) for part in parts]),
+        permutations.kruskal([double_ranks(part) for part in parts]),
         np.array([part.mean() for part in parts]),
         np.sqrt(ranks.var(ddof=1) * (1 / sizes[:, None] + 1 / sizes)),
     )

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from jaxrel._study import ioh, report
-from jaxrel._study.data import StudyData, assembled
+from jaxrel._study.data import StudyData, assemble_study
 from jaxrel._study.folder import Folder
 from jaxrel._study.paper_table import PaperTable, paper_table
 from jaxrel.kernels import checks
@@ -56,9 +56,11 @@ class Study(StudyData):
     def _repr_html_(self) -> str | None:
         if self.table.empty:
             return None
-        findings = report.Findings(self, None)
-        texts = [findings.answer(), *report.alerts(self)]
-        return "".join(f"<p>{html.escape(text)}</p>" for text in texts) + findings.table().html()
+        analysis = report.StudyAnalysis(self, None)
+        texts = [analysis.conclusion(), *report.alerts(self)]
+        return (
+            "".join(f"<p>{html.escape(text)}</p>" for text in texts) + analysis.paper_table().html()
+        )
 
     def report(
         self,
@@ -77,7 +79,7 @@ class Study(StudyData):
         if out is None and self.folder is None:
             raise InputError("this study is not stored, so report needs a folder")
         kind = checks.choose("kind of figure", figures, ("svg", "pdf"))
-        return report.page(report.Findings(self, reference)).write(
+        return report.build_page(report.StudyAnalysis(self, reference)).write(
             Folder(out or self.folder).path, kind
         )
 
@@ -85,10 +87,12 @@ class Study(StudyData):
 def load_study(folder: str | os.PathLike[str]) -> Study:
     """Read all that a study's folder holds. It warns if that is less than was planned."""
     stored = Folder(folder)
-    if (plan := stored.read_plan()) is None:
+    if (manifest := stored.read_manifest()) is None:
         raise InputError(f"{stored.path} holds no study: there is no study.json in it")
-    pieces = {cell: stored.pieces(cell) for cell in plan["cells"]}
-    study = assembled(Study, plan, pieces, {cell: stored.failure(cell) for cell in pieces}, stored)
+    pieces = {cell: stored.pieces(cell) for cell in manifest["cells"]}
+    study = assemble_study(
+        Study, manifest, pieces, {cell: stored.read_failure(cell) for cell in pieces}, stored
+    )
     if study.missing:
         message = f"{stored.path} lacks {study.missing:,} of its planned runs: run the study again to finish it"
         warnings.warn(message, RuntimeWarning, stacklevel=2)

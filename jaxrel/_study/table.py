@@ -18,12 +18,28 @@ if TYPE_CHECKING:
 
 CELL = ["problem", "algorithm"]
 # What is known of a problem, and what is taken where no row says.
-_ABOUT = {"dim": None, "maximize": False, "best_known": np.nan, "source": "", "twin_of": None}
-_READ = (*CELL, "value", "run", "feasible", "violation", "evaluations", "pairing", *_ABOUT)
+_PROBLEM_DEFAULTS = {
+    "dim": None,
+    "maximize": False,
+    "best_known": np.nan,
+    "source": "",
+    "twin_of": None,
+}
+_KNOWN_COLUMNS = (
+    *CELL,
+    "value",
+    "run",
+    "feasible",
+    "violation",
+    "evaluations",
+    "pairing",
+    *_PROBLEM_DEFAULTS,
+)
 _SPELLINGS = {"dimension": "dim", "dimensions": "dim", "maximise": "maximize"}
-_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_FLAG_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _WITH_DIM = re.compile(r"(.*) \(D=(\d+)\)", re.DOTALL)
-_SAME_NUMBER = 1e-10  # relatively. pandas drops the last digits of some numbers in a CSV file.
+# Numbers this close, relatively, are the same, as pandas drops some last digits in a CSV file.
+_SAME_NUMBER = 1e-10
 
 
 def with_dim(name: Hashable, dim: float) -> str:
@@ -37,7 +53,11 @@ def without_dim(label: Hashable) -> tuple[Hashable, float]:
     return (match[1], float(match[2])) if match else (label, np.nan)
 
 
-def _number(entry: object) -> float:
+def _first_row(faulty: np.ndarray) -> int | None:
+    return int(faulty.argmax()) if faulty.any() else None
+
+
+def _parse_number(entry: object) -> float:
     if isinstance(entry, str):
         return float(entry.strip() or "nan")
     if np.asarray(entry).dtype.kind in "bcmM":
@@ -45,15 +65,15 @@ def _number(entry: object) -> float:
     return float(entry)  # type: ignore[arg-type]
 
 
-def _truth(entry: object) -> float:
+def _parse_flag(entry: object) -> float:
     word = str(entry).strip().lower()
-    number = _WORDS[word] if word in _WORDS else _number(word)
+    number = _FLAG_WORDS[word] if word in _FLAG_WORDS else _parse_number(word)
     if number not in (0, 1) and not np.isnan(number):
         raise ValueError
     return number
 
 
-def _converted(
+def _parse_column(
     table: "pd.DataFrame", name: str, convert: Callable[[object], float], wanted: str
 ) -> np.ndarray:
     """A column as floats, with NaN where it says nothing."""
@@ -71,25 +91,26 @@ def _converted(
     return floats
 
 
-def _numbers(table: "pd.DataFrame", name: str) -> np.ndarray:
+def _number_column(table: "pd.DataFrame", name: str) -> np.ndarray:
     if name in table and table[name].dtype.kind in "iuf":
         return table[name].to_numpy(float, na_value=np.nan)
-    return _converted(table, name, _number, "numbers")
+    return _parse_column(table, name, _parse_number, "numbers")
 
 
-def _truths(table: "pd.DataFrame", name: str) -> np.ndarray:
+def _flag_column(table: "pd.DataFrame", name: str) -> np.ndarray:
     if name in table and table[name].dtype.kind == "b":
         return table[name].to_numpy(float, na_value=np.nan)
-    return _converted(table, name, _truth, "True or False")
+    return _parse_column(table, name, _parse_flag, "True or False")
 
 
 def _with_usual_headings(table: "pd.DataFrame") -> "pd.DataFrame":
     """A column such as "Dimension" or "Feasible" is read too, where the usual one says nothing."""
-    in_index = [name for name in table.index.names if name in _READ and name not in table]
+    in_index = [name for name in table.index.names if name in _KNOWN_COLUMNS and name not in table]
     table = (table.reset_index(in_index) if in_index else table).reset_index(drop=True)
     for heading in table.columns:
         name = re.sub(r"[\s-]+", "_", str(heading).strip().lower())
-        if (name := _SPELLINGS.get(name, name)) not in _READ:
+        name = _SPELLINGS.get(name, name)
+        if name not in _KNOWN_COLUMNS:
             continue
         if table[heading].ndim > 1:
             raise InputError(f"the table has two columns called {heading}")
@@ -101,10 +122,10 @@ def _with_usual_headings(table: "pd.DataFrame") -> "pd.DataFrame":
     return table
 
 
-def _names(table: "pd.DataFrame", column: str) -> np.ndarray:
+def _name_column(table: "pd.DataFrame", column: str) -> np.ndarray:
     """A name that was a number in one source and text in another is one name."""
     codes, distinct = table[column].factorize()
-    for row in np.flatnonzero(codes < 0):
+    if (row := _first_row(codes < 0)) is not None:
         raise InputError(f"row {row} of the table names no {column}")
     names = np.empty(len(distinct), object)
     names[:] = distinct.tolist()
@@ -115,16 +136,16 @@ def _names(table: "pd.DataFrame", column: str) -> np.ndarray:
     return names[codes]
 
 
-def _told_apart(table: "pd.DataFrame") -> "pd.DataFrame":
+def _label_by_dim(table: "pd.DataFrame") -> "pd.DataFrame":
     """One name in several dimensions is several problems, labelled as `run_study` labels them."""
-    dims = _numbers(table, "dim")
-    for row in np.flatnonzero((dims < 1) | (dims > np.floor(dims)) | np.isinf(dims)):
+    dims = _number_column(table, "dim")
+    if (row := _first_row((dims < 1) | (dims > np.floor(dims)) | np.isinf(dims))) is not None:
         raise InputError(f"the column dim must hold whole numbers, but row {row} has {dims[row]:g}")
     labels = table.problem.to_numpy(object, copy=True)
     codes, distinct = table.problem.factorize()
     parts = [without_dim(label) for label in distinct]
     in_label = np.array([dim for _, dim in parts], float)[codes]
-    for row in np.flatnonzero(np.abs(dims - in_label) > 0):
+    if (row := _first_row(np.abs(dims - in_label) > 0)) is not None:
         raise InputError(f"row {row} is of the problem {labels[row]}, but its dim is {dims[row]:g}")
     dims = np.fmax(dims, in_label)
     names = table.problem.map(dict(zip(distinct, (name for name, _ in parts), strict=True)))
@@ -143,22 +164,26 @@ def _told_apart(table: "pd.DataFrame") -> "pd.DataFrame":
     return table.assign(problem=labels, dim=dims)
 
 
-def _problems(table: "pd.DataFrame") -> "pd.DataFrame":
+def _problem_table(table: "pd.DataFrame") -> "pd.DataFrame":
     """A row for each problem. Rows that contradict each other are refused."""
-    stated = table.reindex(columns=["problem", *_ABOUT]).assign(
-        maximize=_truths(table, "maximize"), best_known=_numbers(table, "best_known")
+    stated = table.reindex(columns=["problem", *_PROBLEM_DEFAULTS]).assign(
+        maximize=_flag_column(table, "maximize"), best_known=_number_column(table, "best_known")
     )
     grouped = stated.groupby("problem", sort=False)
     for name, show in (("maximize", bool), ("best_known", float)):
         least, most = grouped[name].min(), grouped[name].max()
-        for problem in least.index[most - least > _SAME_NUMBER * most.abs()]:
+        disagreeing = least.index[most - least > _SAME_NUMBER * most.abs()]
+        if len(disagreeing):
+            problem = disagreeing[0]
             raise InputError(
                 f"the rows of {problem} disagree: {name} is {show(least[problem])} in some, and "
                 f"{show(most[problem])} in others"
             )
     problems = grouped.first()
     for name in ("source", "twin_of"):
-        problems[name] = problems[name].astype(object).where(problems[name].notna(), _ABOUT[name])
+        problems[name] = (
+            problems[name].astype(object).where(problems[name].notna(), _PROBLEM_DEFAULTS[name])
+        )
     for twin, name in problems.twin_of.dropna().items():
         if (label := with_dim(without_dim(name)[0], problems.dim[twin])) in problems.index:
             problems.loc[twin, "twin_of"] = label
@@ -176,7 +201,7 @@ def _run_numbers(table: "pd.DataFrame") -> "pd.Series":
     """Runs that have none are numbered after the others of their cell."""
     given = table.reindex(columns=[*CELL, "run"])
     with contextlib.suppress(InputError):  # runs may have names, too
-        numbers = _numbers(given, "run")
+        numbers = _number_column(given, "run")
         if not (np.abs(numbers) >= 2**53).any():  # a seed may be too long for a float
             given["run"] = numbers
     unnumbered = given[given.run.isna()].groupby(CELL).cumcount()
@@ -187,17 +212,17 @@ def _run_numbers(table: "pd.DataFrame") -> "pd.Series":
     return runs.astype(int) if _are_whole(runs.to_numpy()) else runs
 
 
-def _results(table: "pd.DataFrame") -> dict[str, np.ndarray]:
+def _result_columns(table: "pd.DataFrame") -> dict[str, np.ndarray]:
     """A run with a value is feasible unless its row says otherwise."""
-    value, violation = _numbers(table, "value"), _numbers(table, "violation")
-    stated = _truths(table, "feasible")
-    for row in np.flatnonzero((violation < 0) & (stated != 1)):
+    value, violation = _number_column(table, "value"), _number_column(table, "violation")
+    stated = _flag_column(table, "feasible")
+    if (row := _first_row((violation < 0) & (stated != 1))) is not None:
         raise InputError(
             f"row {row} has the violation {violation[row]:g}. It must be 0 for a feasible run, and "
             "above 0 for any other"
         )
     feasible = np.where(np.isnan(stated), ~(violation > 0), stated == 1) & np.isfinite(value)
-    spent = _numbers(table, "evaluations")
+    spent = _number_column(table, "evaluations")
     return {
         "value": value,
         "feasible": feasible,
@@ -206,9 +231,13 @@ def _results(table: "pd.DataFrame") -> dict[str, np.ndarray]:
     }
 
 
-def about_each_row(table: "pd.DataFrame", problems: "pd.DataFrame") -> dict[str, "pd.Series"]:
+def problem_columns_by_row(
+    table: "pd.DataFrame", problems: "pd.DataFrame"
+) -> dict[str, "pd.Series"]:
     """The columns that let a table be read without its study."""
-    names = ["dim", "maximize", "best_known"] + ["twin_of"] * bool(problems.twin_of.notna().any())
+    names = ["dim", "maximize", "best_known"]
+    if problems.twin_of.notna().any():
+        names.append("twin_of")
     return {name: table.problem.map(problems[name]) for name in names}
 
 
@@ -217,14 +246,17 @@ def read_runs(given: "pd.DataFrame") -> tuple["pd.DataFrame", "pd.DataFrame"]:
     import pandas as pd
 
     table = _with_usual_headings(given) if isinstance(given, pd.DataFrame) else pd.DataFrame()
-    for name in (name for name in (*CELL, "value") if name not in table):
-        raise InputError(f"a Study needs a DataFrame with the column {name}")
-    table = _told_apart(table.assign(**{name: _names(table, name) for name in CELL}))
-    problems = _problems(table)
+    for name in (*CELL, "value"):
+        if name not in table:
+            raise InputError(f"a Study needs a DataFrame with the column {name}")
+    table = _label_by_dim(table.assign(**{name: _name_column(table, name) for name in CELL}))
+    problems = _problem_table(table)
     table = table.assign(
-        run=_run_numbers(table), **_results(table), **about_each_row(table, problems)
+        run=_run_numbers(table), **_result_columns(table), **problem_columns_by_row(table, problems)
     )
-    for row in table[table.duplicated([*CELL, "run"])].itertuples():
+    repeats = table[table.duplicated([*CELL, "run"])]
+    if len(repeats):
+        row = next(repeats.itertuples())
         raise InputError(
             f"the table has two rows for one run of an algorithm on a problem: run {row.run} of "
             f"{row.algorithm} on {row.problem}"

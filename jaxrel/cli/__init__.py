@@ -52,7 +52,7 @@ def main() -> None:
     """Run the command line."""
     # Tracing makes many objects that live on, and the collector would keep going over them.
     gc.set_threshold(200_000, 50, 100)
-    # Nor need it take JAX's own modules apart as the process ends.
+    # Freezing what is imported so far also spares it a pass over JAX's modules at exit.
     if not gc.get_freeze_count():
         gc.freeze()
     try:

@@ -9,16 +9,17 @@ from jaxrel.cli._output import JsonFlag, cell, print_json, print_table, print_te
 
 def check(as_json: JsonFlag = False) -> None:
     """Verify known answers and take a few timings on your device, in about a minute."""
-    about, findings = _diagnosis.environment(), []
+    about = _diagnosis.environment()
+    results = []
     steps = 1 + sum(len(limits) for _, limits in _diagnosis.CHECKS.values())
     with progress_bar("checking", None) as show:
-        for finding in _diagnosis.findings():
-            findings.append(finding)
-            show(len(findings) / steps)
+        for result in _diagnosis.run_checks():
+            results.append(result)
+            show(len(results) / steps)
         timings = list(_diagnosis.timings())
-    failed = [f for f in findings if not f.passed] + [t for t in timings if t.fault]
+    failed = [r for r in results if not r.passed] + [t for t in timings if t.fault]
     if as_json:
-        checks = [finding._asdict() | {"passed": finding.passed} for finding in findings]
+        checks = [result._asdict() | {"passed": result.passed} for result in results]
         print_json(
             about
             | {"checks": checks, "timings": [t._asdict() for t in timings], "passed": not failed}
@@ -27,20 +28,21 @@ def check(as_json: JsonFlag = False) -> None:
         print_text("\n".join(f"{name}: {text}" for name, text in about.items()))
         rows = [
             (
-                f.name,
-                f.dtype,
-                cell(f.error, 2),
-                cell(f.allowed, 2),
-                f"{f.seconds:.1f}",
-                "ok" if f.passed else "FAILED",
+                r.name,
+                r.dtype,
+                cell(r.error, 2),
+                cell(r.allowed, 2),
+                f"{r.seconds:.1f}",
+                "ok" if r.passed else "FAILED",
             )
-            for f in findings
+            for r in results
         ]
         print_table(rows, "known answer", "precision", "error", "allowed", "seconds", "result")
         speeds = [(t.name, t.dtype, cell(t.nanoseconds, 3)) for t in timings]
         print_table(speeds, "timing", "precision", "ns an evaluation, warm")
-        for each in (each for each in failed if each.fault):
-            print_text(f"\n{each.name} in {each.dtype} raised {each.fault}")
+        for each in failed:
+            if each.fault:
+                print_text(f"\n{each.name} in {each.dtype} raised {each.fault}")
         verdict = f"{len(failed)} failed. Please paste all of this into a bug report."
         print_text(f"\n{verdict if failed else 'Every answer is right on this device.'}")
     if failed:

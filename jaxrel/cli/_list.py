@@ -17,7 +17,8 @@ def list_names(as_json: JsonFlag = False) -> None:
     print_table(rows, "algorithm", "what it is")
     families = itertools.groupby(problems.names(), lambda name: name.partition("/")[0])
     rows = [
-        (family, " ".join(n + "*" * (n in DOUBTFUL) for n in names)) for family, names in families
+        (family, " ".join(f"{name}*" if name in DOUBTFUL else name for name in names))
+        for family, names in families
     ]
     print_table(rows, "family", "problems")
     print_text("\n* holds corrected or assumed data, which its results describe.")

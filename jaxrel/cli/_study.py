@@ -32,7 +32,7 @@ def study(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".* cells failed|.* is damaged")
         result = jaxrel.run_study(**plan, out=out, scheduler=scheduler, wait=wait)
-    _show(result, None, errors, as_json, {})
+    _print_study(result, None, errors, as_json, {})
     if not as_json and len(result.table):
         print_text(f"\nFor the tests and the figures: jaxrel report {out}")
     if len(result.failures) or not result.table.feasible.any():
@@ -56,19 +56,19 @@ def report(
     page = result.report(reference=reference, figures=figures) if len(result.table) else None
     if ioh is not None and page is not None:
         result.to_ioh(ioh)
-    _show(result, reference, errors, as_json, {"report": page and str(page)})
+    _print_study(result, reference, errors, as_json, {"report": page and str(page)})
     if page is None:
         raise typer.Exit(1)
     if not as_json:
         print_text(f"\nWrote {page}, with its tables and figures beside it")
 
 
-def _show(
+def _print_study(
     result: jaxrel.Study,
     reference: str | None,
     errors: bool,
     as_json: bool,
-    more: dict[str, object],
+    extra_fields: dict[str, object],
 ) -> None:
     if as_json:
         frames = {
@@ -79,16 +79,18 @@ def _show(
         about = {
             key: getattr(result, key) for key in ("settings", "environments", "missing", "damaged")
         }
-        print_json({key: frame.to_dict("records") for key, frame in frames.items()} | about | more)
+        print_json(
+            {key: frame.to_dict("records") for key, frame in frames.items()} | about | extra_fields
+        )
         return
     if len(result.table):
-        print_text("\n".join(reports.described(result)))
-        findings = reports.Findings(result, reference)
-        print_titled(findings.summary_table())
-        for table in findings.bias():
+        print_text("\n".join(reports.setup_lines(result)))
+        analysis = reports.StudyAnalysis(result, reference)
+        print_titled(analysis.summary_table())
+        for table in analysis.bias():
             print_titled(table)
         print_text("")
-        print_starred(findings.table(errors).text)
-        print_text(f"\n{findings.answer()}")
+        print_starred(analysis.paper_table(errors).text)
+        print_text(f"\n{analysis.conclusion()}")
     for alert in reports.alerts(result):
         print_text(f"\nNote: {alert}")

@@ -5,7 +5,8 @@ import io
 import matplotlib.figure
 
 
-class Figure(matplotlib.figure.Figure):
+class NotebookFigure(matplotlib.figure.Figure):
     def _repr_png_(self) -> bytes:
-        self.savefig(content := io.BytesIO(), format="png", dpi=100)
+        content = io.BytesIO()
+        self.savefig(content, format="png", dpi=100)
         return content.getvalue()

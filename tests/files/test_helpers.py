@@ -67,7 +67,7 @@ def test_each_model_has_its_own_helpers(tmp_path, layout):
     for path in (tmp_path / "1").rglob("*.py"):
         py_compile.compile(path)  # it will look fresh, as the time and the size stay the same
     models.append(jaxrel.load_model(written(tmp_path / "1", layout, 3)))
-    packed = [cluster._pickled(model.g)[0] for model in models]
+    packed = [cluster._pickle(model.g)[0] for model in models]
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(lambda model: model.g(R=9), models * 5)) == [8, 7, 6] * 5
     for folder in "12":
@@ -92,7 +92,7 @@ def test_pickle_finds_a_helper_unless_its_name_has_two_meanings(tmp_path):
         "fitted.py": "class Fit: K = {}",
     }
     first = jaxrel.load_model(written(tmp_path / "a", layout, 1))
-    assert first.g(R=9) == 8 and b"K" in cluster._pickled(first.g)[0]
+    assert first.g(R=9) == 8 and b"K" in cluster._pickle(first.g)[0]
     jaxrel.load_model(written(tmp_path / "b", layout, 2))
     with pytest.raises(jaxrel.InputError, match="PicklingError"):
         first.g(R=9)

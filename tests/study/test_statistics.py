@@ -13,8 +13,8 @@ import scikit_posthocs
 from scipy import stats
 
 import jaxrel
-from jaxrel._reports.tables import Table
-from jaxrel._study.statistics import snapped
+from jaxrel._reports.tables import ReportTable
+from jaxrel._study.statistics import snap_ties
 
 
 def study_of(values, **columns):
@@ -54,7 +54,7 @@ def test_against_scipy_with_ties(seed):
     )
     assert test.critical_difference == pytest.approx(
         2.569 * (20 / 120) ** 0.5, rel=1e-4
-    )  # Demšar's Table 5
+    )  # Demšar's ReportTable 5
     ranks = study.kruskal().loc["p0"]
     assert (ranks.kruskal_h.iloc[0], ranks.kruskal_p.iloc[0]) == pytest.approx(
         tuple(stats.kruskal(*values[0]))
@@ -110,7 +110,7 @@ def test_maximum_possible_improvement():
 
 def test_names_stay_text_and_numbers_keep_their_digits():
     frame = pd.DataFrame({"name": ["=cmd()|<b>_50%&", "b"], "value": [0.9999546747, 0.9999541047]})
-    table = Table("t", "<i>", "", frame, ("value",))
+    table = ReportTable("t", "<i>", "", frame, ("value",))
     for text in (table.csv().decode(), table.markdown(), table.latex(), table.html()):
         assert "0.9999546747" in text and "0.9999541047" in text
     assert list(csv.reader(io.StringIO(table.csv().decode())))[1][0] == "'=cmd()|<b>_50%&"
@@ -140,7 +140,7 @@ def test_a_chain_of_small_steps_is_not_one_tie():
         anchor, expected = -np.inf, {}
         for value in sorted(values):
             expected[value] = anchor = anchor if value - anchor <= 0.03 * value else value
-        assert snapped(values, 0.03).tolist() == [expected[value] for value in values]
+        assert snap_ties(values, 0.03).tolist() == [expected[value] for value in values]
 
 
 def test_the_table_of_a_paper():
@@ -178,3 +178,20 @@ def test_the_latex_compiles(tmp_path):
         ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True, input=b""
     )
     assert done.returncode == 0, done.stdout[-500:]
+
+
+def test_studies_and_their_tables_give_frames():
+    rows = [
+        {"problem": problem, "algorithm": name, "value": value + run}
+        for problem in "pq"
+        for name, value in (("low", 0), ("high", 10))
+        for run in range(3)
+    ]
+    study = jaxrel.Study(pd.DataFrame(rows))
+    assert (study.ok, study.status) == (True, "complete")
+    frame = study.to_frame()
+    assert frame.equals(study.table) and frame is not study.table
+    assert study.paper_table().to_frame()["mean"].tolist() == [1, 11, 1, 11]
+    test = study.friedman()
+    assert test.to_frame().mean_rank.to_dict() == {"low": 1, "high": 2}
+    assert test.to_frame().drop(columns="mean_rank").equals(test.nemenyi)

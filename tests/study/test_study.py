@@ -290,7 +290,7 @@ def test_a_cluster_with_no_worker_says_so_and_gives_up(monkeypatch):
 
 def test_a_large_study_keeps_its_histories_on_disk(tmp_path, monkeypatch):
     whole = run()
-    monkeypatch.setattr(folder, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(folder, "_IN_MEMORY_BYTES", 0)
     for study in (run(tmp_path), run(tmp_path), jaxrel.load_study(tmp_path)):
         assert not any(piece.arrays for own in study._pieces.values() for piece, _ in own)
         assert_same(study, whole)
@@ -419,3 +419,15 @@ def test_targets_the_export_and_the_notebook(tmp_path):
 
     assert "ranks first of 2" in study._repr_html_() and "<table" in solve(bowl())._repr_html_()
     assert jaxrel.plots.targets(study)._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_study_is_not_ok_with_a_failed_cell_or_a_missing_run(tmp_path):
+    broken = jaxrel.Problem(lambda x: x, [0, 0], 1)
+    with pytest.warns(RuntimeWarning, match="cells failed"):
+        study = run(tmp_path, problems=broken)
+    assert (study.ok, study.status) == (False, "failed") and "failures" in study.message
+    for path in tmp_path.glob("runs/*/failure.txt"):
+        path.unlink()
+    with pytest.warns(RuntimeWarning, match="planned runs"):
+        study = jaxrel.load_study(tmp_path)
+    assert (study.ok, study.status) == (False, "incomplete") and "missing" in study.message

@@ -7,7 +7,7 @@ import pytest
 from bowl import bowl
 
 import jaxrel
-from jaxrel._study import bundles, local
+from jaxrel._study import interleaving, local
 from jaxrel.kernels.compiler import machine
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -20,10 +20,10 @@ PLAN = {
 
 @pytest.fixture
 def on_a_card(monkeypatch):
-    """Runs a study. Also returns the members of each bundle that was finished, and the lone pieces."""
+    """Runs a study. Also returns the members of each job that was finished, and the lone pieces."""
 
     def run(**plan):
-        sizes, alone, together, compute = [], [], bundles.Interleaved.compute, local.compute
+        sizes, alone, together, compute = [], [], interleaving.Interleaved.compute, local.compute
 
         def noting(self, runner, shares):
             found = together(self, runner, shares)
@@ -32,7 +32,7 @@ def on_a_card(monkeypatch):
 
         with monkeypatch.context() as patch:
             patch.setattr(machine, "device_memory", lambda device: 1e9)
-            patch.setattr(bundles.Interleaved, "compute", noting)
+            patch.setattr(interleaving.Interleaved, "compute", noting)
             patch.setattr(local, "compute", lambda *a: alone.append(a[1]) or compute(*a))
             return jaxrel.run_study(**plan), sorted(sizes), len(alone)
 
@@ -61,7 +61,7 @@ def test_problems_grids_and_algorithms_go_as_one_job_and_resume(on_a_card, tmp_p
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:on a noisy problem")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_bundles_of_unlike_problems_and_algorithms(on_a_card, dtype):
+def test_jobs_of_unlike_problems_and_algorithms(on_a_card, dtype):
     box = jaxrel.Problem(jaxrel.black_box(lambda x: np.sum(x**2)), [-1, -1, -1], 2)
     problems = {"box": box, "near": bowl(), "noisy": "classic/f7", "sphere": "classic/f1"}
     algorithms = ["tree-seed", "slcoa", "lshade", {"name": "pso", "polish": True}]
@@ -76,17 +76,15 @@ def test_bundles_of_unlike_problems_and_algorithms(on_a_card, dtype):
 
 
 @pytest.mark.thorough
-def test_a_bundle_is_halved_when_memory_runs_out_and_a_faulty_cell_fails_alone(
-    on_a_card, monkeypatch
-):
-    search = bundles.Interleaved._search
+def test_a_job_is_halved_when_memory_runs_out_and_a_faulty_cell_fails_alone(on_a_card, monkeypatch):
+    search = interleaving.Interleaved._search
 
     def limited(self, runner, shares):
         if len(shares) > 3:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return search(self, runner, shares)
 
-    monkeypatch.setattr(bundles.Interleaved, "_search", limited)
+    monkeypatch.setattr(interleaving.Interleaved, "_search", limited)
     broken = jaxrel.Problem(lambda x: jnp.ones(2), [0, 0, 0], 1)
     with pytest.warns(RuntimeWarning, match="3 of 9 cells failed.*one number"):
         study, sizes, _ = on_a_card(**PLAN | {"problems": PLAN["problems"] | {"broken": broken}})
