@@ -1,23 +1,21 @@
 """Kundu, Deepmala and Jain (2022): HSSATLBO on redundancy allocation."""
 
 import decimal
-import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import scipy
 
 import jaxrel
-from jaxrel._papers import claims, hssatlbo_alike, verdicts
+from jaxrel._papers import claims, hssatlbo_rounding, verdicts
 from jaxrel._papers.claims import Claim
 from jaxrel._papers.reproduction import (
     Reproduction,
     Sections,
-    column,
-    drawn,
     frames_of,
+    lazy_picture,
     plain_table,
+    run_values,
     summary_table,
 )
 from jaxrel._papers.verdicts import (
@@ -26,14 +24,20 @@ from jaxrel._papers.verdicts import (
     RIVALS,
     Finding,
     Measurement,
+    PrintedTable,
+    Statistic,
+    bootstrap,
+    bootstrap_each,
+    describe_outcomes,
     exact,
-    in_words,
-    judged,
-    resampled,
+    verdict_table,
 )
+from jaxrel._reports.page import PageItem
+from jaxrel._reports.tables import ReportTable
 from jaxrel._study.comparisons import wilcoxon_table
 from jaxrel._study.data import diversity_of_runs
 from jaxrel._study.report import pictures_by_problem
+from jaxrel.problems.systems.redundancy import Redundancy
 
 TITLE = "HSSATLBO: Kundu, Deepmala and Jain (2022)"
 SETTINGS = (
@@ -43,20 +47,21 @@ SETTINGS = (
     "integers rounded. In the tables of figures its rivals do not, and they are our own versions."
 )
 _UNSTATED = "how constraints are handled"
-_READING = "our reading of HSSATLBO, which we chose for its fit to the tables, and our handling of constraints"
-_RUNS, _OURS = 30, "HSSATLBO"
+_OUR_READING = "our reading of HSSATLBO, which we chose for its fit to the tables, and our handling of constraints"
+_RUNS = 30
+_PROPOSED = "HSSATLBO"
 _PROBLEMS = ("series", "bridge", "series-parallel-paper", "overspeed", "convex", "mixed-15")
 _LARGE = tuple(f"large-{size}" for size in (36, 38, 40, 42, 50))
 _RIVALS = ("SSA", "TLBO", "ABC", "NNA", "HHO", "SMA", "SCA")
 _VARIANTS = ("SSA", "LSSA", "CSSA", "GSSA")
 _PSP = ((0.05, 0.95), (0.1, 0.9), (0.2, 0.9), (0.3, 0.9), (0.4, 0.9))
-_CORRECTIONS = {"bridge": "bridge term", "overspeed": "up to 10 copies", _OURS: "Eq. 21"}
+_CORRECTIONS = {"bridge": "bridge term", "overspeed": "up to 10 copies", _PROPOSED: "Eq. 21"}
 # What HSSATLBO spends on average: 100 + 300·100·(2 - the mean PSP).
 _LSHADE = {"L-SHADE": {"name": "lshade", "evaluations": 43_700}}
-_STATISTICS = {
-    "mean": functools.partial(np.mean, axis=-1),
-    "std": functools.partial(np.std, axis=-1, ddof=1),
-    "median": functools.partial(np.median, axis=-1),
+_STATISTICS: dict[str, Statistic] = {
+    "mean": lambda runs: np.mean(runs, axis=-1),
+    "std": lambda runs: np.std(runs, axis=-1, ddof=1),
+    "median": lambda runs: np.median(runs, axis=-1),
 }
 
 
@@ -68,43 +73,56 @@ def _finding(
     *who: str,
     bounded: bool = False,
 ) -> Finding:
-    """``who`` are the algorithms whose runs it needs."""
-    named = ", ".join(_CORRECTIONS[key] for key in (problem, *who) if key in _CORRECTIONS)
-    is_own = set(who) == {_OURS}
+    """``who`` are the algorithms whose runs it needs. A ``bounded`` one cannot exceed the optimum."""
+    is_own = set(who) == {_PROPOSED}
     return Finding(
         problem,
         item,
         estimate,
-        study.problems.best_known[problem] if bounded else np.nan,
-        bounded,
-        named,
-        _UNSTATED + ", and the rivals' code" * (not is_own),
-        OWN if is_own else RIVALS,
+        optimum=study.problems.best_known[problem] if bounded else np.nan,
+        beats=1 if bounded else 0,
+        correction=", ".join(_CORRECTIONS[key] for key in (problem, *who) if key in _CORRECTIONS),
+        missing=_UNSTATED if is_own else f"{_UNSTATED}, and the rivals' code",
+        subject=OWN if is_own else RIVALS,
     )
 
 
-def _values(study: jaxrel.Study, problem: str, names: Any) -> np.ndarray:
+def _system(name: str) -> Redundancy:
+    problem = jaxrel.problems.get(f"rrap/{name}")
+    assert isinstance(problem, Redundancy)
+    return problem
+
+
+def _excess(problem: jaxrel.Problem, x: np.ndarray) -> np.ndarray:
+    """How far a design exceeds each limit."""
+    assert problem.constraints is not None
+    return np.asarray(problem.constraints(x))
+
+
+def _rounded_values(study: jaxrel.Study, problem: str, names: Iterable[str]) -> np.ndarray:
     """Rounded, so that runs which reach one design tie."""
-    return np.array([column(study, problem, name) for name in names]).round(14)
+    return np.array([run_values(study, problem, name) for name in names]).round(14)
 
 
 def _best_of(study: jaxrel.Study, problem: str, name: str) -> Measurement:
-    return verdicts.best_of(column(study, problem, name), _RUNS, study.problems.best_known[problem])
+    return verdicts.best_of(
+        run_values(study, problem, name), _RUNS, study.problems.best_known[problem]
+    )
 
 
-def _best_designs(studies: list[jaxrel.Study]) -> Iterator[dict[str, Any]]:
+def _best_designs(studies: list[jaxrel.Study]) -> Iterator[dict[str, object]]:
     for study in studies:
         for problem in study.problems.index:
-            stated = jaxrel.problems.get(f"rrap/{problem}")
+            stated = _system(problem)
             for name in (
-                name for name in study.algorithms if name in (_OURS, *_VARIANTS, "L-SHADE")
+                name for name in study.algorithms if name in (_PROPOSED, *_VARIANTS, "L-SHADE")
             ):
-                values = column(study, problem, name)
+                values = run_values(study, problem, name)
                 x = study.points(problem, name)[values.argmax()]
                 parts = {
                     "copies": x[stated.integer],
                     "r": x[~stated.integer],
-                    "slacks": 0 - np.asarray(stated.constraints(x)),
+                    "slacks": 0 - _excess(stated, x),
                 }
                 texts = {
                     key: " ".join(f"{v:.{6 if key == 'slacks' else 9}g}" for v in part)
@@ -120,36 +138,40 @@ def _best_designs(studies: list[jaxrel.Study]) -> Iterator[dict[str, Any]]:
                 }
 
 
-def _best(studies: list[jaxrel.Study], designs: dict[str, Any]) -> Iterator[Finding]:
+def _best_values_and_slacks(
+    studies: list[jaxrel.Study], designs: Mapping[str, Mapping[str, list[str]]]
+) -> Iterator[Finding]:
     """Our best value, and the slacks of the printed design as our model gives them."""
     for study in studies:
         for problem in study.problems.index:
-            best = _best_of(study, problem, _OURS)
-            yield _finding(study, problem, "reliability", best, _OURS, bounded=True)
-            stated, design = jaxrel.problems.get(f"rrap/{problem}"), designs[problem]
+            best = _best_of(study, problem, _PROPOSED)
+            yield _finding(study, problem, "reliability", best, _PROPOSED, bounded=True)
+            stated = _system(problem)
+            design = designs[problem]
             x = np.array([*design["r"], *design["n"]], float)
+            # A printed reliability is uncertain by half of its last digit, and so is the slack.
             digits = [
                 0.5 * 10.0 ** int(decimal.Decimal(r).as_tuple().exponent) for r in design["r"]
             ]
-            excess = np.asarray(stated.constraints(x))
-            slop = np.abs(stated.constraints(x + np.pad(digits, (0, len(design["n"])))) - excess)
+            excess = _excess(stated, x)
+            tolerance = np.abs(_excess(stated, x + np.pad(digits, (0, len(design["n"])))) - excess)
             for name, over, doubt in zip(
-                stated.constraint_names, excess, slop.tolist(), strict=True
+                stated.constraint_names or (), excess, tolerance.tolist(), strict=True
             ):
                 slack = exact(0 - over, doubt + 1e-15 * stated.limits[name])
                 yield Finding(problem, f"slack of {name}", slack, subject=DATA)
 
 
-def _improvement(study: jaxrel.Study, published: dict[str, Any]) -> Iterator[Finding]:
+def _improvement(study: jaxrel.Study, published: PrintedTable) -> Iterator[Finding]:
     for problem in filter(published.__contains__, study.problems.index):
-        best = _best_of(study, problem, _OURS)
+        best = _best_of(study, problem, _PROPOSED)
         for name, text in published[problem].items():
             finding = _finding(
                 study,
                 problem,
                 name,
                 Measurement(*(100 * (np.array(best) - float(text)) / (1 - float(text)))),
-                _OURS,
+                _PROPOSED,
             )
             gain = (study.problems.best_known[problem] - float(text)) / (1 - float(text))
             finding = finding._replace(optimum=100 * gain)
@@ -165,7 +187,7 @@ def _variants(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
 
     for problem in study.problems.index:
         for name in names:
-            both = _values(study, problem, (_OURS, name))
+            both = _rounded_values(study, problem, (_PROPOSED, name))
             yield _finding(
                 study,
                 problem,
@@ -174,15 +196,15 @@ def _variants(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
                 name,
                 bounded=True,
             )
-            gain = _finding(study, problem, f"{name} MPI", resampled(mpi, both, _RUNS), name)
+            gain = _finding(study, problem, f"{name} MPI", bootstrap(mpi, both, _RUNS), name)
             yield gain._replace(correction="a fraction, not %")
 
 
 def _sensitivity(study: jaxrel.Study, labels: dict[str, str]) -> Iterator[Finding]:
     for problem in study.problems.index:
         for item, label in labels.items():
-            mean = resampled(_STATISTICS["mean"], column(study, problem, label), _RUNS)
-            yield _finding(study, problem, item, mean, _OURS, bounded=True)
+            mean = bootstrap(_STATISTICS["mean"], run_values(study, problem, label), _RUNS)
+            yield _finding(study, problem, item, mean, _PROPOSED, bounded=True)
 
 
 def _diversity(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
@@ -194,22 +216,22 @@ def _diversity(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
                     study,
                     problem,
                     f"{name} {what}",
-                    resampled(_STATISTICS["mean"], runs, _RUNS),
+                    bootstrap(_STATISTICS["mean"], runs, _RUNS),
                     name,
                 )
 
 
-def _statistics(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
+def _summary_statistics(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
     for problem in study.problems.index:
-        values = _values(study, problem, names)
-        ranks = resampled(
+        values = _rounded_values(study, problem, names)
+        ranks = bootstrap_each(
             lambda runs: scipy.stats.rankdata(-runs.mean(axis=-1).round(14), axis=-1), values, _RUNS
         )
         for row, name in enumerate(names):
             best = _best_of(study, problem, name)
             yield _finding(study, problem, f"{name} best", best, name, bounded=True)
             for what, statistic in _STATISTICS.items():
-                estimate = resampled(statistic, values[row], _RUNS)
+                estimate = bootstrap(statistic, values[row], _RUNS)
                 if what == "std":  # of equal values it is rounding noise, in the paper too
                     estimate = estimate._replace(
                         low=max(estimate.low - 1e-15, 0), high=estimate.high + 1e-15
@@ -221,7 +243,7 @@ def _statistics(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
                 study,
                 problem,
                 f"{name} rank",
-                Measurement(*np.clip(ranks, 1, len(names))[:, row]),
+                Measurement(*np.clip(ranks[row], 1, len(names))),
                 *names,
             )
 
@@ -237,15 +259,17 @@ def _wilcoxon(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
     """The paper marks every comparison as a win, so only a range of wins is turned into p-values."""
     for problem in study.problems.index:
         for name in names:
-            z = resampled(_signed_z, np.subtract(*_values(study, problem, (_OURS, name))), _RUNS)
+            z = bootstrap(
+                _signed_z, np.subtract(*_rounded_values(study, problem, (_PROPOSED, name))), _RUNS
+            )
             p = 2 * scipy.special.ndtr(-np.array([z.value, z.high, z.low]))
             estimate = Measurement(
                 min(p[0], 2 - p[0]), p[1] if z.high > 0 else np.nan, min(p[2], 1)
             )
-            yield _finding(study, problem, name, estimate, _OURS, name)
+            yield _finding(study, problem, name, estimate, _PROPOSED, name)
 
 
-def _comparisons(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
+def _multiple_comparisons(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
     def gaps(runs: np.ndarray) -> np.ndarray:
         ranks = scipy.stats.rankdata(runs.reshape(len(runs), -1), axis=1).reshape(runs.shape)
         # Mean ranks grow with the number of runs, so they are put on the paper's scale.
@@ -253,34 +277,34 @@ def _comparisons(study: jaxrel.Study, names: list[str]) -> Iterator[Finding]:
         return means[:, :1] - means[:, 1:]
 
     for problem in study.problems.index:
-        found = np.array(resampled(gaps, _values(study, problem, (_OURS, *names)), _RUNS))
-        for name, estimate in zip(names, found.T, strict=True):
-            yield _finding(study, problem, name, Measurement(*estimate), _OURS, name)
+        found = bootstrap_each(gaps, _rounded_values(study, problem, (_PROPOSED, *names)), _RUNS)
+        for name, estimate in zip(names, found, strict=True):
+            yield _finding(study, problem, name, estimate, _PROPOSED, name)
 
 
-def _claims(sections: Sections, alike: hssatlbo_alike.Comparison) -> list[Any]:
+def _claims(sections: Sections, rounding: hssatlbo_rounding.RoundingComparison) -> list[PageItem]:
     frames = frames_of(sections)
     best, statistics = frames["table best"], frames["table 19"]
-    means = statistics[statistics.figure.isin([f"{_OURS} mean", f"{_OURS} median"])]
+    means = statistics[statistics.figure.isin([f"{_PROPOSED} mean", f"{_PROPOSED} median"])]
     variants = frames["table 20"].query("figure.str.endswith(' rank')")
     ranks = variants.astype({"ours": float}).pivot(index="case", columns="figure", values="ours")
-    first = ranks[f"{_OURS} rank"] == ranks.min(axis=1)
+    first = ranks[f"{_PROPOSED} rank"] == ranks.min(axis=1)
     return [
-        claims.claimed(
+        claims.claims_table(
             Claim(
                 "HSSATLBO finds the best known designs (Tables 6-11).",
-                f"{in_words(best[best.figure == 'reliability'])}.",
-                _READING,
+                f"{describe_outcomes(best[best.figure == 'reliability'])}.",
+                _OUR_READING,
             ),
             Claim(
                 "It ranks first among eight optimisers (Table 19).",
-                alike.finding(),
+                rounding.finding(),
                 "our versions of the rivals at equal iterations, which give TLBO 37% more evaluations",
             ),
             Claim(
                 "It is reliable from run to run (the means and medians of Table 19).",
-                f"{in_words(means)}.",
-                _READING,
+                f"{describe_outcomes(means)}.",
+                _OUR_READING,
             ),
             Claim(
                 "It improves on the salp swarm and its variants (Table 20).",
@@ -288,30 +312,30 @@ def _claims(sections: Sections, alike: hssatlbo_alike.Comparison) -> list[Any]:
                 "our versions of those, which store integers unrounded",
             ),
         ),
-        drawn("treated alike", alike.picture),
+        lazy_picture("treated alike", rounding.picture),
     ]
 
 
 def reproduce(reproduction: Reproduction) -> Sections:
-    rivals, variants = reproduction.some(_RIVALS), reproduction.some(_VARIANTS)
+    rivals, variants = reproduction.subset(_RIVALS), reproduction.subset(_VARIANTS)
     psp = {
-        f"PSP {low} to {high}": {"name": _OURS, "psp_min": low, "psp_max": high}
+        f"PSP {low} to {high}": {"name": _PROPOSED, "psp_min": low, "psp_max": high}
         for low, high in _PSP
     }
-    labels = {label: _OURS if label == "PSP 0.3 to 0.9" else label for label in psp}
-    named = {name: {"name": name, "population": 100} for name in (_OURS, *rivals, *variants)}
+    labels = {label: _PROPOSED if label == "PSP 0.3 to 0.9" else label for label in psp}
+    named = {name: {"name": name, "population": 100} for name in (_PROPOSED, *rivals, *variants)}
     named |= {
         label: stated | {"population": 100}
         for label, stated in psp.items()
-        if labels[label] != _OURS
+        if labels[label] != _PROPOSED
     }
-    options = {"runs": _RUNS, "iterations": 300}
     main = reproduction.study(
         "main",
-        {n: f"rrap/{n}" for n in reproduction.some(_PROBLEMS)},
-        named | _LSHADE | hssatlbo_alike.entries(rivals),
+        {n: f"rrap/{n}" for n in reproduction.subset(_PROBLEMS)},
+        named | _LSHADE | hssatlbo_rounding.extra_algorithms(rivals),
         diversity=True,
-        **options,
+        runs=_RUNS,
+        iterations=300,
     )
     studies = [main]
     if not reproduction.quick:
@@ -319,33 +343,32 @@ def reproduce(reproduction: Reproduction) -> Sections:
             reproduction.study(
                 "large",
                 {n: f"rrap/{n}" for n in _LARGE},
-                {_OURS: named[_OURS]} | _LSHADE,
-                **options,
+                {_PROPOSED: named[_PROPOSED]} | _LSHADE,
+                runs=_RUNS,
+                iterations=300,
             )
         )
-    printed = verdicts.printed("hssatlbo")
+    printed = verdicts.load_printed("hssatlbo")
 
-    def table(key: str, title: str, note: str, findings: Iterator[Finding]) -> Any:
-        return judged(f"table {key}", title, note, printed[key], findings)
+    def table(key: str, title: str, note: str, findings: Iterator[Finding]) -> ReportTable:
+        return verdict_table(f"table {key}", title, note, printed[key], findings)
 
-    compared, salps = (
-        main.select(None, [_OURS, *rivals, "L-SHADE"]),
-        main.select(None, [_OURS, *variants]),
-    )
+    compared = main.select(None, [_PROPOSED, *rivals, "L-SHADE"])
+    salps = main.select(None, [_PROPOSED, *variants])
     wins = (
         "The paper has HSSATLBO win every comparison. Where it loses here, there is no range. These "
         "p-values are from the normal approximation, as the printed ones are."
     )
     ranks = "HSSATLBO's mean rank less the other's. Positive favours HSSATLBO."
-    alike = hssatlbo_alike.Comparison(main, rivals)
+    rounding = hssatlbo_rounding.RoundingComparison(main, rivals)
     sections: Sections = {
-        "Treated alike": alike.tables(),
+        "Treated alike": rounding.tables(),
         "Best designs": [
             table(
                 "best",
                 "Tables 6-11: best values and slacks",
                 "A slack is that of the printed design, in our model.",
-                _best(studies, printed["designs"]),
+                _best_values_and_slacks(studies, printed["designs"]),
             ),
             table(
                 "improvement",
@@ -369,19 +392,22 @@ def reproduce(reproduction: Reproduction) -> Sections:
                 "18",
                 "Table 18: diversity and exploration",
                 "Exploration is in percent.",
-                _diversity(main, [*variants, _OURS]),
+                _diversity(main, [*variants, _PROPOSED]),
             ),
             *pictures_by_problem(salps, "diversity"),
         ],
         "Statistics": [
             table(
-                "19", "Table 19: against other optimisers", "", _statistics(main, [_OURS, *rivals])
+                "19",
+                "Table 19: against other optimisers",
+                "",
+                _summary_statistics(main, [_PROPOSED, *rivals]),
             ),
             table(
                 "20",
                 "Table 20: against the variants of SSA",
                 "",
-                _statistics(main, [_OURS, *variants]),
+                _summary_statistics(main, [_PROPOSED, *variants]),
             ),
             table(
                 "21", "Table 21: Wilcoxon p-values, other optimisers", wins, _wilcoxon(main, rivals)
@@ -391,34 +417,34 @@ def reproduce(reproduction: Reproduction) -> Sections:
                 "exact tests",
                 "The comparisons of Tables 21 and 22, by the exact signed-rank test",
                 "The outcome is HSSATLBO's, with Holm's correction within each problem.",
-                wilcoxon_table(main.select(None, [_OURS, *rivals, *variants]), _OURS),
+                wilcoxon_table(main.select(None, [_PROPOSED, *rivals, *variants]), _PROPOSED),
             ),
             table(
                 "23",
                 "Table 23: multiple comparisons, other optimisers",
                 ranks,
-                _comparisons(main, rivals),
+                _multiple_comparisons(main, rivals),
             ),
             table(
                 "24",
                 "Table 24: multiple comparisons, variants",
                 ranks,
-                _comparisons(main, variants),
+                _multiple_comparisons(main, variants),
             ),
             *pictures_by_problem(compared, "convergence", "boxes"),
             *(
-                drawn(f"variants {name}", jaxrel.plots.convergence, salps, name)
+                lazy_picture(f"variants {name}", jaxrel.plots.convergence, salps, name)
                 for name in main.problems.index
             ),
         ],
         "Which method to use": [
             summary_table(
                 f"l-shade {number}",
-                "HSSATLBO beside L-SHADE" + ", large systems" * number,
+                "HSSATLBO beside L-SHADE" + (", large systems" if number else ""),
                 "At equal evaluations. jaxrel.allocate solves all of these outright.",
-                study.select(None, [_OURS, "L-SHADE"]),
+                study.select(None, [_PROPOSED, "L-SHADE"]),
             )
             for number, study in enumerate(studies)
         ],
     }
-    return {claims.HEADING: _claims(sections, alike)} | sections
+    return {claims.HEADING: _claims(sections, rounding)} | sections

@@ -1,16 +1,19 @@
 """Keshtegar et al. (2023): FORM by particle swarm and harmony search."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jaxrel
 from jaxrel._papers import claims, design_points
 from jaxrel._papers.claims import Claim
-from jaxrel._papers.design_points import case, truth
-from jaxrel._papers.reproduction import Reproduction, Sections, drawn, plain_table
-from jaxrel._papers.verdicts import Finding, Measurement, judged
+from jaxrel._papers.design_points import limit_state, truth
+from jaxrel._papers.reproduction import Reproduction, Sections, lazy_picture, plain_table
+from jaxrel._papers.verdicts import Finding, TextMeasurement, verdict_table
 from jaxrel.plots._canvas import finish, ranked_bars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TITLE = "Refined FORM: Keshtegar et al. (2023)"
 SETTINGS = (
@@ -19,7 +22,8 @@ SETTINGS = (
     "settings are ours. Each optimiser gets 3,000 calls for each variable, 16 runs and no polish."
 )
 _REPEATED = "structural/slcoa_2"  # at the worst value of its interval it is rp53
-_RUNS, _CLOSE = 16, 0.01
+_RUNS = 16
+_CLOSE = 0.01
 _OPTIMISERS = {"PSO": "pso", "harmony search": "hs", "L-SHADE": "lshade"}
 _GRADIENTS = {
     "improved HL-RF": "ihlrf",
@@ -30,7 +34,7 @@ _GRADIENTS = {
 }
 
 
-def _bars(solved: dict[str, float], count: int) -> Any:
+def _plot_solved(solved: dict[str, float], count: int) -> "Figure":
     ax = ranked_bars(None, list(solved), list(solved.values()))
     ax.set_xlabel(f"cases solved, of {count}, in a run on average")
     return finish(ax, f"Within {_CLOSE} of the true index")
@@ -42,18 +46,21 @@ def reproduce(reproduction: Reproduction) -> Sections:
         for name in jaxrel.problems.names()
         if name.startswith("structural/") and name != _REPEATED
     ]
-    names = reproduction.some(names, 3)
-    options = {"runs": reproduction.count(_RUNS), "polish": False}
-    methods: dict[str, Any] = {
-        label: (name, options) for label, name in reproduction.some(_OPTIMISERS.items(), 2)
+    names = reproduction.subset(names, 3)
+    options = {"runs": reproduction.run_count(_RUNS), "polish": False}
+    methods: dict[str, design_points.FormCall] = {
+        label: (name, options) for label, name in reproduction.subset(_OPTIMISERS.items(), 2)
     }
-    methods |= {label: (name, {}) for label, name in reproduction.some(_GRADIENTS.items())}
-    found = design_points.searched(reproduction, names, methods)
-    errors = {key: np.abs(runs["beta"] - truth(key[0])[0]) for key, runs in found.items()}
+    methods |= {label: (name, {}) for label, name in reproduction.subset(_GRADIENTS.items())}
+    found = design_points.run_form(reproduction, names, methods)
+    errors = {
+        (name, label): np.abs(runs["beta"] - truth(name).beta)
+        for (name, label), runs in found.items()
+    }
     shares = {
         label: [float(np.mean(errors[name, label] < _CLOSE)) for name in names] for label in methods
     }
-    totals = [
+    totals: list[dict[str, Any]] = [
         {
             "method": label,
             "solved": sum(shares[label]),
@@ -64,12 +71,10 @@ def reproduce(reproduction: Reproduction) -> Sections:
         for label in methods
     ]
     cases = {
-        "case": [name + "*" * bool(case(name).caveat) for name in names],
-        "true index": [truth(name)[0] for name in names],
+        "case": [f"{name}*" if limit_state(name).caveat else name for name in names],
+        "true index": [truth(name).beta for name in names],
     }
-    nothing = Finding(
-        "all", "results", Measurement("", set(), None), missing="we have only one page"
-    )
+    nothing = Finding("all", "results", TextMeasurement("", set()), missing="we have only one page")
     share = "* marks corrected or assumed data. A gradient method makes one run."
     solved = {row["method"]: row["solved"] for row in totals}
     calls = {row["method"]: row["median calls"] for row in totals}
@@ -82,9 +87,14 @@ def reproduce(reproduction: Reproduction) -> Sections:
         "an experiment of our own, as the page that we have holds no results",
     )
     return {
-        claims.HEADING: [claims.claimed(claim), drawn("solved", _bars, solved, len(names))],
+        claims.HEADING: [
+            claims.claims_table(claim),
+            lazy_picture("solved", _plot_solved, solved, len(names)),
+        ],
         "The paper": [
-            judged("paper", "The paper's results", "", {"all": {"results": "none"}}, [nothing])
+            verdict_table(
+                "paper", "The paper's results", "", {"all": {"results": "none"}}, [nothing]
+            )
         ],
         "Our experiment": [
             plain_table(

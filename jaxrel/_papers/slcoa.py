@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy
@@ -12,15 +11,25 @@ from jaxrel._papers import slcoa_claims, slcoa_history, slcoa_reliability, verdi
 from jaxrel._papers.reproduction import (
     Reproduction,
     Sections,
-    column,
-    drawn,
     evaluations_of,
     frames_of,
+    lazy_picture,
     plain_table,
+    run_values,
     summary_table,
 )
-from jaxrel._papers.slcoa_readings import OURS, READINGS, Reading, both
-from jaxrel._papers.verdicts import RIVALS, Finding, Measurement, one_run, resampled
+from jaxrel._papers.slcoa_variants import PROPOSED, VARIANTS, CoaVariant, in_both_variants
+from jaxrel._papers.verdicts import (
+    RIVALS,
+    Finding,
+    PrintedTables,
+    Statistic,
+    bootstrap,
+    bootstrap_each,
+    single_run,
+)
+from jaxrel._reports.page import PageItem
+from jaxrel._study.algorithm_entries import AlgorithmItem
 from jaxrel._study.report import pictures_by_problem
 
 TITLE = "SL-COA: Ling et al. (2025)"
@@ -30,7 +39,9 @@ SETTINGS = (
     "was published, so every experiment runs two readings: slcoa builds on the code of COA's authors, "
     "and slcoa-printed follows the article's equations. The counts hold the figures of both."
 )
-_RUNS, _POPULATION, _ITERATIONS = 50, 30, 1000
+_RUNS = 50
+_POPULATION = 30
+_ITERATIONS = 1000
 _FACTORS = (2.5, 2, 1.5, 1, 0.5, 0.01)
 _METHODS = {
     "SL-COA": "slcoa",
@@ -48,14 +59,14 @@ _DESIGNS = {
     "three-bar-truss": "Eq. 31",
     "pressure-vessel": "Eq. 32",
 }
-_STATISTICS = {
+_STATISTICS: dict[str, Statistic] = {
     "mean": lambda runs: runs.mean(axis=-1),
     "worst": lambda runs: runs.max(axis=-1),
     "cov": lambda runs: runs.std(axis=-1, ddof=1) / np.abs(runs.mean(axis=-1)),
 }
 
 
-def _lshade(population: int, iterations: int) -> dict[str, Any]:
+def _lshade(population: int, iterations: int) -> dict[str, AlgorithmItem]:
     return {
         "L-SHADE": {
             "name": "lshade",
@@ -65,26 +76,28 @@ def _lshade(population: int, iterations: int) -> dict[str, Any]:
     }
 
 
-def _schwefel(reproduction: Reproduction) -> jaxrel.Study:
-    methods: dict[str, Any] = both({OURS: "slcoa"} | ({} if reproduction.quick else {"COA": "coa"}))
+def _schwefel_study(reproduction: Reproduction) -> jaxrel.Study:
+    names = {PROPOSED: "slcoa"} if reproduction.quick else {PROPOSED: "slcoa", "COA": "coa"}
+    methods: dict[str, AlgorithmItem] = {**in_both_variants(names)}
     methods |= {
-        reading.label(f"c = {c}"): {"name": reading.algorithm, "c_min": c, "c_max": c}
-        for reading in READINGS
+        variant.label(f"c = {c}"): {"name": variant.algorithm, "c_min": c, "c_max": c}
+        for variant in VARIANTS
         for c in _FACTORS
     }
-    methods |= {} if reproduction.quick else _lshade(20, 50)
+    if not reproduction.quick:
+        methods |= _lshade(20, 50)
     options = {"dim": 100, "population": 20, "iterations": 50, "bias": True}
     return reproduction.study("learning-factor", "classic/f8", methods, _RUNS, **options)
 
 
-def _learning_factor(study: jaxrel.Study, reading: Reading) -> Iterator[Finding]:
+def _learning_factor(study: jaxrel.Study, variant: CoaVariant) -> Iterator[Finding]:
     least = study.problems.best_known.iloc[0]
-    for name in (OURS, *(f"c = {c}" for c in _FACTORS), "COA"):
-        if reading.label(name) not in study.algorithms:
+    for name in (PROPOSED, *(f"c = {c}" for c in _FACTORS), "COA"):
+        if variant.label(name) not in study.algorithms:
             continue
-        runs = column(study, "classic/f8", reading.label(name))
+        runs = run_values(study, "classic/f8", variant.label(name))
         estimates = {
-            what: resampled(statistic, runs, _RUNS) for what, statistic in _STATISTICS.items()
+            what: bootstrap(statistic, runs, _RUNS) for what, statistic in _STATISTICS.items()
         }
         estimates["cov"] = estimates["cov"]._replace(low=max(estimates["cov"].low, 0))
         for what, estimate in ({"best": verdicts.best_of(runs, _RUNS, least)} | estimates).items():
@@ -93,60 +106,66 @@ def _learning_factor(study: jaxrel.Study, reading: Reading) -> Iterator[Finding]
                 what,
                 estimate,
                 correction="Eq. 28 is Schwefel 2.26",
-                subject=reading.subject(name),
+                subject=variant.subject(name),
             )
             yield finding if what == "cov" else finding._replace(optimum=least, beats=-1)
 
 
-def _table_1(study: jaxrel.Study, printed: dict[str, Any]) -> list[Any]:
+def _table_1(study: jaxrel.Study, printed: PrintedTables) -> list[PageItem]:
     title, setting = "Table 1: the learning factor", "100 variables, population 20, 50 iterations."
     note = "The median error. The optimum lies on the diagonal, and no longer does once the axes are mirrored."
     return [
         *(
-            own.judged("table 1", title, setting, printed["1"], _learning_factor(study, own))
-            for own in READINGS
+            variant.verdict_table(
+                "table 1", title, setting, printed["1"], _learning_factor(study, variant)
+            )
+            for variant in VARIANTS
         ),
         plain_table("shifted", "The same function, shifted and mirrored", note, study.bias()),
     ]
 
 
-def _ranks(study: jaxrel.Study, names: list[str], reading: Reading) -> Iterator[Finding]:
+def _ranks(study: jaxrel.Study, names: list[str], variant: CoaVariant) -> Iterator[Finding]:
     def mean_ranks(runs: np.ndarray) -> np.ndarray:
         return scipy.stats.rankdata(runs.mean(axis=-1), axis=-1).mean(axis=-2)
 
-    labels = list(map(reading.label, names))
-    runs = [[column(study, problem, label) for label in labels] for problem in study.problems.index]
-    statistics = {
+    labels = list(map(variant.label, names))
+    runs = [
+        [run_values(study, problem, label) for label in labels] for problem in study.problems.index
+    ]
+    statistics: dict[str, Statistic] = {
         "mean rank": mean_ranks,
         "total rank": lambda runs: scipy.stats.rankdata(mean_ranks(runs), axis=-1),
     }
     lacking = "the dimension, and an eighth method"
     for what, statistic in statistics.items():
-        for name, estimate in zip(
-            names, np.transpose(resampled(statistic, runs, _RUNS)), strict=True
-        ):
-            yield Finding(name, what, Measurement(*estimate), missing=lacking, subject=RIVALS)
+        for name, estimate in zip(names, bootstrap_each(statistic, runs, _RUNS), strict=True):
+            yield Finding(name, what, estimate, missing=lacking, subject=RIVALS)
 
 
-def _everyone(reproduction: Reproduction, methods: dict[str, str]) -> dict[str, Any]:
-    return both(methods) | ({} if reproduction.quick else _lshade(_POPULATION, _ITERATIONS))
+def _all_methods(reproduction: Reproduction, methods: dict[str, str]) -> dict[str, AlgorithmItem]:
+    return in_both_variants(methods) | (
+        {} if reproduction.quick else _lshade(_POPULATION, _ITERATIONS)
+    )
 
 
-def _suite(
-    reproduction: Reproduction, methods: dict[str, Any], printed: dict[str, Any]
-) -> list[Any]:
-    problems = {f"F{number}": f"cec2017/f{number}" for number in reproduction.some(range(3, 31))}
+def _cec2017(
+    reproduction: Reproduction, methods: dict[str, str], printed: PrintedTables
+) -> list[PageItem]:
+    problems = {f"F{number}": f"cec2017/f{number}" for number in reproduction.subset(range(3, 31))}
     options = {"dim": 30, "population": _POPULATION, "iterations": _ITERATIONS}
     study = reproduction.study(
-        "cec2017", problems, _everyone(reproduction, methods), _RUNS, **options
+        "cec2017", problems, _all_methods(reproduction, methods), _RUNS, **options
     )
     title = "Table 4: ranks on CEC2017"
     note = "Ranks by the mean value, among seven. The paper ranks eight, with an unexplained column called FORM."
     equal = "L-SHADE, from a population of 100, has the evaluations of SL-COA. WOA, RIME, MVO and TSA have 40% of them."
     return [
         *(
-            own.judged("table 4", title, note, printed["4"], _ranks(study, list(methods), own))
-            for own in READINGS
+            variant.verdict_table(
+                "table 4", title, note, printed["4"], _ranks(study, list(methods), variant)
+            )
+            for variant in VARIANTS
         ),
         plain_table(
             "cec2017 ranks",
@@ -157,7 +176,7 @@ def _suite(
         *(
             []
             if reproduction.quick
-            else [drawn("critical difference", jaxrel.plots.critical_difference, study)]
+            else [lazy_picture("critical difference", jaxrel.plots.critical_difference, study)]
         ),
         summary_table("cec2017", "Every function", "", study),
         *pictures_by_problem(study, "convergence", "boxes"),
@@ -165,47 +184,51 @@ def _suite(
 
 
 def _designs(
-    reproduction: Reproduction, methods: dict[str, Any], printed: dict[str, Any]
-) -> list[Any]:
-    problems = {name: f"design/{name}" for name in reproduction.some(_DESIGNS)}
+    reproduction: Reproduction, methods: dict[str, str], printed: PrintedTables
+) -> list[PageItem]:
+    problems = {name: f"design/{name}" for name in reproduction.subset(_DESIGNS)}
     options = {"population": _POPULATION, "iterations": _ITERATIONS}
     study = reproduction.study(
-        "designs", problems, _everyone(reproduction, methods), _RUNS, **options
+        "designs", problems, _all_methods(reproduction, methods), _RUNS, **options
     )
 
-    def findings(reading: Reading) -> Iterator[Finding]:
-        for problem, name in itertools.product(problems, reading.labels(methods)):
-            runs, least = (
-                column(study, problem, reading.label(name)),
-                study.problems.best_known[problem],
+    def findings(variant: CoaVariant) -> Iterator[Finding]:
+        for problem, name in itertools.product(problems, variant.labels(methods)):
+            runs = run_values(study, problem, variant.label(name))
+            least = study.problems.best_known[problem]
+            finding = Finding(
+                problem, name, single_run(runs), optimum=least, correction=_DESIGNS[problem]
             )
-            finding = Finding(problem, name, one_run(runs), least, -1, _DESIGNS[problem])
             # Its welded beams fit l²/4, so they may lie below the optimum of the printed l²/12.
             yield finding._replace(
                 missing="the budget, and how constraints are handled",
-                subject=reading.subject(name),
+                subject=variant.subject(name),
                 beats=0 if problem == "welded-beam" else -1,
             )
 
     title = "Tables 5-8: the cost of each design"
     note = "The paper prints one design for each method, taken here as one run at the settings of CEC2017."
     return [
-        *(own.judged("designs", title, note, printed["5-8"], findings(own)) for own in READINGS),
+        *(
+            variant.verdict_table("designs", title, note, printed["5-8"], findings(variant))
+            for variant in VARIANTS
+        ),
         summary_table("design summary", "Every method, with L-SHADE", "", study),
         *pictures_by_problem(study, "convergence"),
     ]
 
 
 def reproduce(reproduction: Reproduction) -> Sections:
-    printed, methods = verdicts.printed("slcoa"), dict(reproduction.some(_METHODS.items()))
+    printed = verdicts.load_printed("slcoa")
+    methods = dict(reproduction.subset(_METHODS.items()))
     jaxrel.problems.get("cec2017/f3")  # if its data are not installed, say so before any work
-    sections = {
-        "The learning factor": _table_1(_schwefel(reproduction), printed),
+    sections: Sections = {
+        "The learning factor": _table_1(_schwefel_study(reproduction), printed),
         "Design problems": _designs(reproduction, methods, printed),
         "Reliability": slcoa_reliability.reproduce(
-            reproduction, dict(reproduction.some((_METHODS | {"PSO": "pso"}).items())), printed
+            reproduction, dict(reproduction.subset((_METHODS | {"PSO": "pso"}).items())), printed
         ),
-        "CEC2017": _suite(reproduction, methods, printed),
+        "CEC2017": _cec2017(reproduction, methods, printed),
         "Search history": slcoa_history.reproduce(reproduction),
     }
     return slcoa_claims.opening(frames_of(sections)) | sections

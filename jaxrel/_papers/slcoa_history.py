@@ -1,23 +1,31 @@
 """Figure 6 of Ling et al. (2025): where one run of SL-COA searches."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 import jaxrel
-from jaxrel._papers.reproduction import Reproduction, drawn
-from jaxrel._papers.slcoa_readings import READINGS
+from jaxrel._optimize.planning import as_problem
+from jaxrel._papers.reproduction import Arrays, Reproduction, lazy_picture
+from jaxrel._papers.slcoa_variants import VARIANTS
+from jaxrel._reports.page import PageItem
 from jaxrel.plots._canvas import COLOURS
 
-_POPULATION, _ITERATIONS, _PIXELS = 30, 100, 60
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POPULATION = 30
+_ITERATIONS = 100
+_PIXELS = 60
 
 
-def _traced(numbers: list[int], algorithm: str, seed: int) -> dict[str, Any]:
+def _evaluated_points(numbers: list[int], algorithm: str, seed: int) -> Arrays:
     """Every point that a run evaluates. One black box serves all functions, so it compiles once."""
     seen: list[np.ndarray] = []
-    found: dict[str, Any] = {}
-    evaluate: Any = None
+    found: Arrays = {}
+    evaluate: Callable[[np.ndarray], jax.Array]  # The loop below sets it for each function.
 
     def record(x: np.ndarray) -> np.ndarray:
         seen.append(
@@ -27,8 +35,12 @@ def _traced(numbers: list[int], algorithm: str, seed: int) -> dict[str, Any]:
 
     box = jaxrel.black_box(record, vectorized=True)
     for number in numbers:
-        stated = jaxrel.problems.get(
-            f"classic/f{number}", 2, **({"noise": False} if number == 7 else {})
+        name = f"classic/f{number}"
+        # Only f7 has noise, which would blur its picture.
+        stated = as_problem(
+            jaxrel.problems.get(name, 2, noise=False)
+            if number == 7
+            else jaxrel.problems.get(name, 2)
         )
         evaluate = jax.jit(jax.vmap(stated.objective))
         seen.clear()
@@ -42,24 +54,21 @@ def _traced(numbers: list[int], algorithm: str, seed: int) -> dict[str, Any]:
             progress=False,
         )
         grid = np.stack(np.meshgrid(*np.linspace(stated.lower, stated.upper, _PIXELS).T), axis=-1)
-        found[f"{number} points"], found[f"{number} box"] = (
-            np.concatenate(seen),
-            [stated.lower, stated.upper],
-        )
+        found[f"{number} points"] = np.concatenate(seen)
+        found[f"{number} box"] = np.array([stated.lower, stated.upper])
         found[f"{number} ground"] = np.concatenate(
             [evaluate(row) for row in grid.reshape(-1, _POPULATION, 2)]
         )
     return found
 
 
-def _panels(found: dict[str, np.ndarray], number: int, algorithm: str) -> Any:
+def _plot_panels(found: dict[str, np.ndarray], number: int, algorithm: str) -> "Figure":
     from matplotlib.figure import Figure
 
-    points, (lower, upper) = found[f"{number} points"], found[f"{number} box"]
-    steps, picture = (
-        points[_POPULATION:].reshape(_ITERATIONS, -1, 3),
-        Figure(figsize=(7, 4.6), layout="constrained"),
-    )
+    points = found[f"{number} points"]
+    lower, upper = found[f"{number} box"]
+    steps = points[_POPULATION:].reshape(_ITERATIONS, -1, 3)
+    picture = Figure(figsize=(7, 4.6), layout="constrained")
     ground, path, average, best = picture.subplots(2, 2).ravel()
     heights = found[f"{number} ground"].argsort().argsort().reshape(_PIXELS, _PIXELS)
     ground.imshow(
@@ -94,16 +103,20 @@ def _panels(found: dict[str, np.ndarray], number: int, algorithm: str) -> Any:
     return picture
 
 
-def reproduce(reproduction: Reproduction) -> list[Any]:
-    numbers = reproduction.some(range(1, 15))
-    found = reproduction.kept([(_traced, numbers, reading.algorithm) for reading in READINGS])
+def reproduce(reproduction: Reproduction) -> list[PageItem]:
+    numbers = reproduction.subset(range(1, 15))
+    found = reproduction.run_cached(
+        _evaluated_points, [(numbers, variant.algorithm) for variant in VARIANTS]
+    )
     note = (
         "The paper calls these CEC2005, but its description of them suggests the classic functions of Yao, Liu and "
         "Lin, which are drawn here in two variables. It prints no numbers for them, so there is no verdict."
     )
     shown = [
-        drawn(f"history f{number}{reading.ending}", _panels, own, number, reading.algorithm)
+        lazy_picture(
+            f"history f{number}{variant.suffix}", _plot_panels, own, number, variant.algorithm
+        )
         for number in numbers
-        for reading, own in zip(READINGS, found, strict=True)
+        for variant, own in zip(VARIANTS, found, strict=True)
     ]
     return [note, *shown]

@@ -1,17 +1,30 @@
 """The reliability examples of Ling et al. (2025), Tables 9 to 16."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxrel._papers import design_points
 from jaxrel._papers.design_points import truth
-from jaxrel._papers.reproduction import Reproduction, drawn, plain_table
-from jaxrel._papers.slcoa_readings import CODE, OURS, READINGS, Reading, both
-from jaxrel._papers.verdicts import DATA, RIVALS, Finding, exact, one_run
+from jaxrel._papers.reproduction import Arrays, Reproduction, lazy_picture, plain_table
+from jaxrel._papers.slcoa_variants import CODE, PROPOSED, VARIANTS, CoaVariant, in_both_variants
+from jaxrel._papers.verdicts import (
+    DATA,
+    RIVALS,
+    Finding,
+    Measurement,
+    PrintedTable,
+    PrintedTables,
+    exact,
+    single_run,
+)
+from jaxrel._reports.page import PageItem
 from jaxrel.plots._canvas import canvas, finish, style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CASES = (
     "slcoa_1_1",
@@ -36,42 +49,62 @@ _GRADIENTS = {
     "finite step length": "fsl",
 }
 _CALLS = (40, 80, 100, 10**3, 10**4, 10**5, 10**6, 10**7)
-_RUNS, _RUNS_OF_MILLIONS, _AMPLE = 50, 4, 6000
+_RUNS = 50
+_RUNS_OF_MILLIONS = 4
+_AMPLE_CALLS = 6000
 # The printed calls are multiples of 10, which suggests the population.
-_PAPERS = {"population": 10, "paper_penalty": True, "polish": False}
+_PAPER_OPTIONS: dict[str, object] = {"population": 10, "paper_penalty": True, "polish": False}
 
 
 def _finding(
-    name: str, item: str, estimate: Any, subject: str, true: float = np.nan, unstated: str = ""
+    name: str,
+    item: str,
+    estimate: Measurement,
+    subject: str,
+    true: float = np.nan,
+    unstated: str = "",
 ) -> Finding:
     # Where we assumed data, our true value cannot judge the paper's.
-    missing, true = _MISSING.get(name, unstated), np.nan if name in _MISSING else true
-    return Finding(name, item, estimate, true, 0, _CORRECTIONS.get(name, ""), missing, subject)
+    return Finding(
+        name,
+        item,
+        estimate,
+        optimum=np.nan if name in _MISSING else true,
+        correction=_CORRECTIONS.get(name, ""),
+        missing=_MISSING.get(name, unstated),
+        subject=subject,
+    )
 
 
 def _references(reproduction: Reproduction, names: list[str]) -> Iterator[Finding]:
     sampled = design_points.monte_carlo(reproduction, names)
-    solved = reproduction.kept([(design_points.by_sqp, name) for name in names])
+    solved = reproduction.run_cached(design_points.by_sqp, [(name,) for name in names])
     for name, sqp in zip(names, solved, strict=True):
-        yield _finding(name, "MCS index", sampled[name][1], DATA, truth(name)[2])
+        yield _finding(
+            name, "MCS index", sampled[name].generalised_index, DATA, truth(name).generalised_index
+        )
         for item, estimate, true in (
-            ("SQP index", exact(float(sqp["beta"]), 1e-6), truth(name)[0]),
+            ("SQP index", exact(float(sqp["beta"]), 1e-6), truth(name).beta),
             ("SQP calls", exact(float(sqp["calls"])), np.nan),
         ):
             yield _finding(name, item, estimate, RIVALS, true, "the solver's settings")
 
 
 def _examples(
-    names: list[str], found: dict[Any, Any], optimisers: Any, reading: Reading
+    names: list[str],
+    found: dict[tuple[str, str], Arrays],
+    optimisers: Iterable[str],
+    variant: CoaVariant,
 ) -> Iterator[Finding]:
-    for name, label in itertools.product(names, reading.labels(optimisers)):
-        runs, subject = found[name, f"{reading.label(label)}, hasty"], reading.subject(label)
-        index, calls = one_run(runs["reached"]), one_run(runs["evaluations"])
-        yield _finding(name, f"{label} index", index, subject, truth(name)[0], _UNSTATED)
+    for name, label in itertools.product(names, variant.labels(optimisers)):
+        runs = found[name, f"{variant.label(label)}, hasty"]
+        subject = variant.subject(label)
+        index, calls = single_run(runs["reached"]), single_run(runs["evaluations"])
+        yield _finding(name, f"{label} index", index, subject, truth(name).beta, _UNSTATED)
         yield _finding(name, f"{label} calls", calls, subject, unstated=_UNSTATED)
 
 
-def _accuracy(errors: dict[str, list[float]], calls: list[int], algorithm: str) -> Any:
+def _plot_accuracy(errors: dict[str, list[float]], calls: list[int], algorithm: str) -> "Figure":
     ax = canvas(None, 7)
     for index, (name, values) in enumerate(errors.items()):
         ax.loglog(
@@ -83,13 +116,14 @@ def _accuracy(errors: dict[str, list[float]], calls: list[int], algorithm: str) 
 
 
 def _table_14(
-    reproduction: Reproduction, names: list[str], printed: Any, reading: Reading
-) -> list[Any]:
-    runs, calls = reproduction.count(_RUNS), reproduction.some(_CALLS, 5)
+    reproduction: Reproduction, names: list[str], printed: PrintedTable, variant: CoaVariant
+) -> list[PageItem]:
+    runs = reproduction.run_count(_RUNS)
+    calls = reproduction.subset(_CALLS, 5)
     budgets = {
         f"{count:,} calls": (
-            reading.algorithm,
-            _PAPERS
+            variant.algorithm,
+            _PAPER_OPTIONS
             | {
                 "evaluations": count,
                 "runs": runs if count < 10**6 else min(runs, _RUNS_OF_MILLIONS),
@@ -97,68 +131,80 @@ def _table_14(
         )
         for count in calls
     }
-    found = design_points.searched(reproduction, names, budgets)
+    found = design_points.run_form(reproduction, names, budgets)
     reached = {key: own["reached"] for key, own in found.items()}
     findings = [
         _finding(
             name,
             label,
-            one_run(reached[name, label]),
-            reading.subject(OURS),
-            truth(name)[0],
+            single_run(reached[name, label]),
+            variant.subject(PROPOSED),
+            truth(name).beta,
             _UNSTATED,
         )
         for name, label in itertools.product(names, budgets)
     ]
     errors = {
-        name: [np.median(abs(reached[name, label] - truth(name)[0])) for label in budgets]
+        name: [float(np.median(abs(reached[name, label] - truth(name).beta))) for label in budgets]
         for name in names
     }
     note = f"From a million calls on there are at most {_RUNS_OF_MILLIONS} runs."
     return [
-        reading.judged("table 14", "Table 14: accuracy against calls", note, printed, findings),
-        drawn(f"accuracy{reading.ending}", _accuracy, errors, calls, reading.algorithm),
+        variant.verdict_table(
+            "table 14", "Table 14: accuracy against calls", note, printed, findings
+        ),
+        lazy_picture(f"accuracy{variant.suffix}", _plot_accuracy, errors, calls, variant.algorithm),
     ]
 
 
 def reproduce(
-    reproduction: Reproduction, optimisers: dict[str, str], printed: dict[str, Any]
-) -> list[Any]:
-    names, runs = reproduction.some(_CASES, 2), reproduction.count(_RUNS)
-    hasty = _PAPERS | {"runs": runs, "iterations": 1000, "paper_stop": True}
-    ample = _PAPERS | {"runs": runs, "evaluations": _AMPLE, "paper_penalty": False}
-    methods: dict[str, Any] = {
-        label: (method, {}) for label, method in reproduction.some(_GRADIENTS.items())
+    reproduction: Reproduction, optimisers: dict[str, str], printed: PrintedTables
+) -> list[PageItem]:
+    names = reproduction.subset(_CASES, 2)
+    runs = reproduction.run_count(_RUNS)
+    # Each optimiser runs twice: with the paper's early stop, and with a fixed, ample budget.
+    hasty = _PAPER_OPTIONS | {"runs": runs, "iterations": 1000, "paper_stop": True}
+    ample = _PAPER_OPTIONS | {"runs": runs, "evaluations": _AMPLE_CALLS, "paper_penalty": False}
+    methods: dict[str, design_points.FormCall] = {
+        label: (method, {}) for label, method in reproduction.subset(_GRADIENTS.items())
     }
-    methods |= {label: (method, ample) for label, method in both(optimisers).items()}
-    methods |= {} if reproduction.quick else {"L-SHADE": ("lshade", ample | {"population": None})}
-    patient = list(methods)
-    methods |= {f"{label}, hasty": (method, hasty) for label, method in both(optimisers).items()}
-    found = design_points.searched(reproduction, names, methods)
+    methods |= {label: (method, ample) for label, method in in_both_variants(optimisers).items()}
+    if not reproduction.quick:
+        methods["L-SHADE"] = ("lshade", ample | {"population": None})
+    ample_labels = list(methods)
+    methods |= {
+        f"{label}, hasty": (method, hasty) for label, method in in_both_variants(optimisers).items()
+    }
+    found = design_points.run_form(reproduction, names, methods)
     rows = [
         {
             "method": label,
             **{
                 name: float(
-                    one_run(np.abs(np.ravel(found[name, label]["beta"]) - truth(name)[0])).value
+                    single_run(
+                        np.abs(np.ravel(found[name, label]["beta"]) - truth(name).beta)
+                    ).value
                 )
                 for name in names
             },
         }
-        for label in patient
+        for label in ample_labels
     ]
     stop = (
         "The optimisers use the paper's penalty and stopping rule, with our guess of a population of "
         "10 and a factor of 1,000. MCS has 1e7 samples, and its true value is the generalised index."
     )
-    sound = f"The optimisers get {_AMPLE:,} calls, the sound penalty and no polish. inf means no index was found."
-    title, items = "Tables 9-11, 13, 15 and 16: the reliability examples", []
-    for reading in READINGS:
-        findings = list(_references(reproduction, names)) if reading is CODE else []
-        findings += _examples(names, found, optimisers, reading)
+    sound = f"The optimisers get {_AMPLE_CALLS:,} calls, the sound penalty and no polish. inf means no index was found."
+    title = "Tables 9-11, 13, 15 and 16: the reliability examples"
+    items = []
+    for variant in VARIANTS:
+        findings = list(_references(reproduction, names)) if variant is CODE else []
+        findings += _examples(names, found, optimisers, variant)
         findings.sort(key=lambda finding: names.index(finding.case))
-        items.append(reading.judged("reliability", title, stop, printed["reliability"], findings))
-    longer = [_table_14(reproduction, names[:5], printed["14"], reading) for reading in READINGS]
+        items.append(
+            variant.verdict_table("reliability", title, stop, printed["reliability"], findings)
+        )
+    longer = [_table_14(reproduction, names[:5], printed["14"], variant) for variant in VARIANTS]
     return [
         *items,
         *(item for pair in zip(*longer, strict=True) for item in pair),

@@ -1,19 +1,23 @@
-"""Our figures beside the printed ones, and the one rule that judges them.
+"""Our values beside the printed ones, and the one rule that judges them.
 
 Only this module reads the printed values. An experiment gets them from here to check a printed
-design or to measure a gain over a published value, and never to compute a figure of ours.
+design or to measure a gain over a published value, and never to compute a value of ours.
 """
 
 import decimal
 import json
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrel._reports.tables import ReportTable, format_value
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 REPRODUCED, CORRECTED, BETTER, NEAR, MISSED, MISSING = VERDICTS = (
     "reproduced",
@@ -39,80 +43,105 @@ _RESAMPLES = 1000
 _ROUNDING = 1e-13
 
 
-def printed(paper: str) -> dict[str, Any]:
-    """By table, case and item. Numbers are text, which keeps their last digit."""
+# The values of one table of a paper, by case and item. Numbers are text, to keep their last digit.
+PrintedTable = Mapping[str, Mapping[str, str]]
+PrintedTables = Mapping[str, PrintedTable]
+# It reduces the last axis, which holds the runs. The first axis holds the trials of a bootstrap.
+Statistic = Callable[[np.ndarray], np.ndarray]
+
+
+def load_printed(paper: str) -> dict[str, Any]:
+    """The paper's file in ``printed/``, most of whose entries are a `PrintedTable`."""
     return json.loads(
         resources.files(__package__).joinpath(f"printed/{paper}.json").read_text("utf-8")
     )
 
 
 class Measurement(NamedTuple):
-    """Our figure, and where the paper's should lie. For text, ``low`` holds all that would agree."""
+    """Our value, and the range in which the paper's should lie."""
 
-    value: Any
-    low: Any
-    high: Any
-
-
-def exact(value: float, slop: float = 0.0) -> Measurement:
-    slop += _ROUNDING * abs(value)
-    return Measurement(value, value - slop, value + slop)
+    value: float
+    low: float
+    high: float
 
 
-def usual(texts: Iterable[str]) -> Measurement:
+class TextMeasurement(NamedTuple):
+    """A result that is text, such as an ordering, and all the texts that would agree with it."""
+
+    value: str
+    agreeing: set[str]
+
+
+def exact(value: float, tolerance: float = 0.0) -> Measurement:
+    tolerance += _ROUNDING * abs(value)
+    return Measurement(value, value - tolerance, value + tolerance)
+
+
+def commonest(texts: Iterable[str]) -> TextMeasurement:
+    """The text that most runs give. Any that 2.5% of them give would agree."""
     kinds, counts = np.unique(list(texts), return_counts=True)
-    return Measurement(
-        str(kinds[counts.argmax()]), set(kinds[counts >= 0.025 * counts.sum()]), None
-    )
+    return TextMeasurement(str(kinds[counts.argmax()]), set(kinds[counts >= 0.025 * counts.sum()]))
 
 
-def resampled(statistic: Callable[[np.ndarray], Any], runs: Any, theirs: int) -> Measurement:
-    """The range of a statistic of ``theirs`` runs, which allows for our own sampling error too.
+def _bootstrap(statistic: Statistic, runs: ArrayLike, paper_runs: int) -> list[np.ndarray]:
+    runs = np.asarray(runs, float)
+    generator = np.random.default_rng(0)
+    our_runs = runs.shape[-1]
 
-    Runs lie along the last axis, which ``statistic`` reduces. A first axis of trials is added.
-    """
-    runs, generator = np.asarray(runs, float), np.random.default_rng(0)
-    ours = runs.shape[-1]
-
-    def drawn(count: int) -> np.ndarray:
-        picks = generator.integers(ours, size=(_RESAMPLES, count))
+    def resample(count: int) -> np.ndarray:
+        picks = generator.integers(our_runs, size=(_RESAMPLES, count))
         return statistic(np.moveaxis(runs[..., picks], -2, 0))
 
     with np.errstate(all="ignore"):
         value = statistic(runs[None])[0]
-        trials = drawn(theirs) - np.nan_to_num(drawn(ours) - value, nan=0, posinf=0, neginf=0)
-    return Measurement(value, *np.quantile(trials, [0.025, 0.975], axis=0, method="nearest"))
+        as_in_paper = resample(paper_runs)
+        our_error = np.nan_to_num(resample(our_runs) - value, nan=0, posinf=0, neginf=0)
+        trials = as_in_paper - our_error
+    return [value, *np.quantile(trials, [0.025, 0.975], axis=0, method="nearest")]
 
 
-def best_of(runs: Any, theirs: int, optimum: float) -> Measurement:
+def bootstrap(statistic: Statistic, runs: ArrayLike, paper_runs: int) -> Measurement:
+    """The range of a statistic of ``paper_runs`` runs, which allows for our own sampling error too."""
+    return Measurement._make(_bootstrap(statistic, runs, paper_runs))
+
+
+def bootstrap_each(statistic: Statistic, runs: ArrayLike, paper_runs: int) -> list[Measurement]:
+    """`bootstrap` for a statistic that gives several values, such as a rank for each method."""
+    return [Measurement(*row) for row in np.transpose(_bootstrap(statistic, runs, paper_runs))]
+
+
+def best_of(runs: ArrayLike, paper_runs: int, optimum: float) -> Measurement:
     """The value nearest to the optimum. Distances from it span decades, so their logarithm is resampled."""
-    runs, floor = np.asarray(runs, float), _ROUNDING * abs(optimum)
+    runs = np.asarray(runs, float)
+    floor = _ROUNDING * abs(optimum)
     side = 1 if np.sum(runs - optimum) > 0 else -1
-    logs = resampled(lambda gaps: gaps.min(axis=-1), np.log(np.abs(runs - optimum) + floor), theirs)
+    logs = bootstrap(
+        lambda gaps: gaps.min(axis=-1), np.log(np.abs(runs - optimum) + floor), paper_runs
+    )
     ends = optimum + side * np.maximum(np.exp([logs.low, logs.high]) - floor, 0)
     return Measurement(runs[np.abs(runs - optimum).argmin()], *np.sort(ends))
 
 
-def one_run(runs: Any) -> Measurement:
-    """For a figure that the paper gives from one run: our median, and the middle 95% of our runs."""
+def single_run(runs: ArrayLike) -> Measurement:
+    """For a value that the paper gives from one run: our median, and the middle 95% of our runs."""
     runs = np.nan_to_num(np.asarray(runs, float), nan=np.inf, posinf=np.inf)
     return Measurement(np.median(runs), *np.quantile(runs, [0.025, 0.975], method="nearest"))
 
 
 class Finding(NamedTuple):
-    """One of our figures, and what it rests on.
+    """One of our values, and what it rests on.
 
     Attributes:
         optimum: The true value, if it is known.
         beats: 1 if nothing can exceed that, and -1 if nothing can be less.
         correction: The misprint that was mended for it.
         missing: What it needs that the paper leaves out, and that we chose.
-        subject: Whose figure it is.
+        subject: Whether it is of the paper's own method, of a rival, or of its data.
     """
 
     case: str
     item: str
-    estimate: Measurement
+    estimate: Measurement | TextMeasurement
     optimum: float = math.nan
     beats: int = 0
     correction: str = ""
@@ -120,12 +149,17 @@ class Finding(NamedTuple):
     subject: str = OWN
 
 
-def _outcome(text: str, finding: Finding) -> str:
-    """How our figure compares with the printed one, whatever it rests on."""
-    _, low, high = finding.estimate
-    if isinstance(low, set):
-        return AGREES if text in low else DIFFERS if low else "nothing to compare"
-    value, unit = float(text), 10.0 ** int(decimal.Decimal(text).as_tuple().exponent)
+def _compare(text: str, finding: Finding) -> str:
+    """How our value compares with the printed one, whatever it rests on."""
+    estimate = finding.estimate
+    if isinstance(estimate, TextMeasurement):
+        if not estimate.agreeing:
+            return "nothing to compare"
+        return AGREES if text in estimate.agreeing else DIFFERS
+    _, low, high = estimate
+    value = float(text)
+    # The paper's own number may have been rounded to its last digit or, unless whole, cut off there.
+    unit = 10.0 ** int(decimal.Decimal(text).as_tuple().exponent)
     cut = 0.5 if text.isdigit() else 0.999
     least, most = sorted(math.copysign(1, value) * (abs(value) + end * unit) for end in (-0.5, cut))
     least, most = least - _ROUNDING * abs(value), most + _ROUNDING * abs(value)
@@ -133,7 +167,10 @@ def _outcome(text: str, finding: Finding) -> str:
         return IMPOSSIBLE
     if low <= most and least <= high:
         return AGREES
-    if all(abs(end - finding.optimum) < abs(value - finding.optimum) for end in _ends(finding)):
+    if all(
+        abs(end - finding.optimum) < abs(value - finding.optimum)
+        for end in _range_ends(estimate, finding)
+    ):
         return BETTER
     gap = max(low - value, value - high)
     return f"{NEAR}: by {gap:.0e}" if gap <= _NEAR * abs(value) else DIFFERS
@@ -149,17 +186,18 @@ def _verdict(outcome: str, finding: Finding) -> str:
     return MISSED if outcome == DIFFERS else outcome
 
 
-def _ends(finding: Finding) -> list[float]:
-    """Resampling can overshoot the optimum, which no run can."""
-    ends, sign = map(float, finding.estimate[1:]), finding.beats
+def _range_ends(estimate: Measurement, finding: Finding) -> list[float]:
+    """The ends of a range, cut at the optimum, which resampling can overshoot and no run can."""
+    ends, sign = (float(estimate.low), float(estimate.high)), finding.beats
     return [sign * min(sign * end, sign * finding.optimum) if sign else end for end in ends]
 
 
-def _range(finding: Finding) -> str:
-    _, low, high = finding.estimate
-    if isinstance(low, set):
-        return f"{len(low)} ordering{'s' * (len(low) > 1)}" if low else "none"
-    low, high = _ends(finding)
+def _range_text(finding: Finding) -> str:
+    estimate = finding.estimate
+    if isinstance(estimate, TextMeasurement):
+        count = len(estimate.agreeing)
+        return {0: "none", 1: "1 ordering"}.get(count, f"{count} orderings")
+    low, high = _range_ends(estimate, finding)
     if not high - low > 4 * _ROUNDING * min(abs(low), abs(high)):
         return "none" if math.isnan(low) else "exact"
     digits = (
@@ -170,15 +208,16 @@ def _range(finding: Finding) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def _row(text: str, finding: Finding) -> dict[str, Any]:
-    outcome, ours = _outcome(text, finding), finding.estimate.value
+def _row(text: str, finding: Finding) -> dict[str, object]:
+    outcome = _compare(text, finding)
+    ours = finding.estimate.value
     digits = min(max(len(text.strip("-0.")) + 1, 4), 13)
     return {
         "case": finding.case,
         "figure": finding.item,
         "printed": text,
         "ours": ours if isinstance(ours, str) else format_value(float(ours), digits),
-        "range": _range(finding),
+        "range": _range_text(finding),
         "true": finding.optimum,
         "agrees": outcome == AGREES,
         "outcome": outcome,
@@ -187,8 +226,8 @@ def _row(text: str, finding: Finding) -> dict[str, Any]:
     }
 
 
-def judged(
-    name: str, title: str, note: str, values: dict[str, Any], findings: Iterable[Finding]
+def verdict_table(
+    name: str, title: str, note: str, values: PrintedTable, findings: Iterable[Finding]
 ) -> ReportTable:
     """A row for each finding that the paper prints a value for."""
     import pandas as pd
@@ -201,8 +240,8 @@ def judged(
     )
 
 
-def in_words(rows: Any) -> str:
-    """The outcomes of these rows of a judged table, such as "3 agree, and ours is better in 1"."""
+def describe_outcomes(rows: "pd.DataFrame") -> str:
+    """The outcomes of these rows of a `verdict_table`, such as "3 agree, and ours is better in 1"."""
     outcomes = rows.outcome.str.partition(":")
     counts = outcomes[0].value_counts() if len(rows) else {}
     gaps = ", ".join(outcomes[2][outcomes[0] == NEAR].str.removeprefix(" by ")) if len(rows) else ""
@@ -214,11 +253,12 @@ def in_words(rows: Any) -> str:
         IMPOSSIBLE: "the paper beats the true optimum in {}",
     }
     parts = [text.format(counts[key]) for key, text in phrases.items() if key in counts]
-    return f"Of {len(rows)} printed figure{'s' * (len(rows) != 1)}, {'; '.join(parts) or 'none was run'}"
+    noun = "figure" if len(rows) == 1 else "figures"
+    return f"Of {len(rows)} printed {noun}, {'; '.join(parts) or 'none was run'}"
 
 
-def _counted(tables: list[ReportTable], column: str, kinds: dict[str, str]) -> Any:
-    """By table, then by subject, then in all."""
+def _count_table(tables: list[ReportTable], column: str, kinds: dict[str, str]) -> "pd.DataFrame":
+    """How many rows are of each kind: by table, then by subject, then in all."""
     import pandas as pd
 
     whole = pd.concat([table.frame for table in tables])
@@ -231,8 +271,8 @@ def _counted(tables: list[ReportTable], column: str, kinds: dict[str, str]) -> A
     return pd.DataFrame(counts, columns=["table", *kinds.values()])
 
 
-def tallies(tables: Iterable[ReportTable]) -> list[ReportTable]:
-    """The verdicts, and how the figures that lack data come out under our choices."""
+def count_verdicts(tables: Iterable[ReportTable]) -> list[ReportTable]:
+    """The verdicts, and how the values that lack data come out under our choices."""
     own = [table for table in tables if "verdict" in table.frame and len(table.frame)]
     headings = {kind: kind.partition(",")[0] for kind in VERDICTS}
     found = [
@@ -240,11 +280,13 @@ def tallies(tables: Iterable[ReportTable]) -> list[ReportTable]:
             "verdicts",
             "How many figures have each verdict",
             RULE,
-            _counted(own, "verdict", headings),
+            _count_table(own, "verdict", headings),
         )
     ]
-    lacking = [t._replace(frame=t.frame[t.frame.verdict.str.startswith(MISSING)]) for t in own]
-    if lacking := [table for table in lacking if len(table.frame)]:
+    unreproducible = [
+        t._replace(frame=t.frame[t.frame.verdict.str.startswith(MISSING)]) for t in own
+    ]
+    if unreproducible := [table for table in unreproducible if len(table.frame)]:
         note = (
             "These are the figures that are not reproducible, with our choices in place of what the "
             "paper leaves out. A difference here may come from those choices, and refutes nothing."
@@ -252,7 +294,10 @@ def tallies(tables: Iterable[ReportTable]) -> list[ReportTable]:
         outcomes = {kind: kind for kind in (AGREES, BETTER, NEAR, DIFFERS)}
         found.append(
             ReportTable(
-                "assumed", "Under our own choices", note, _counted(lacking, "outcome", outcomes)
+                "assumed",
+                "Under our own choices",
+                note,
+                _count_table(unreproducible, "outcome", outcomes),
             )
         )
     return found

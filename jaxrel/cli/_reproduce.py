@@ -2,13 +2,14 @@
 
 import importlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxrel._papers import claims, verdicts
 from jaxrel._papers.reproduction import Reproduction
 from jaxrel._reports.page import Page
+from jaxrel._reports.tables import ReportTable
 from jaxrel.cli._output import JsonFlag, option, print_json, print_text, print_titled
 from jaxrel.cli._study import Scheduler
 from jaxrel.kernels import checks
@@ -30,7 +31,7 @@ def reproduce(
     """Rerun a paper's experiments, and set each figure beside the printed one."""
     paper = checks.choose("paper", paper, (*_PAPERS, "all"))
     runs = runs if runs is None else checks.whole_number("--runs", runs, 2)
-    results: dict[str, Any] = {}
+    results: dict[str, dict[str, object]] = {}
     for name in _PAPERS if paper == "all" else (paper,):
         reproduction = Reproduction(
             out / name if paper == "all" else out,
@@ -39,25 +40,24 @@ def reproduce(
             checks.whole_number("seed", seed, 0),
             scheduler,
         )
-        page = _page(name, reproduction)
+        page = _build_page(name, reproduction)
         path = page.write(reproduction.folder)
         tables = {table.name: table.frame.to_dict("records") for table in page.tables}
         results[name] = {"paper": name, "quick": quick, "report": str(path), "tables": tables}
         if not as_json:
-            _show(page, path)
+            _print_page(page, path)
     if as_json:
         print_json(results if paper == "all" else results[paper])
 
 
-def _page(name: str, reproduction: Reproduction) -> Page:
+def _build_page(name: str, reproduction: Reproduction) -> Page:
     paper = importlib.import_module(f"jaxrel._papers.{name.replace('-', '_')}")
-    alerts = [_QUICK] * reproduction.quick + [
-        f"We made {reproduction.runs} runs, in place of the paper's number."
-    ] * bool(reproduction.runs)
-    page = Page(
-        paper.TITLE + " (quick)" * reproduction.quick, [], alerts, paper.reproduce(reproduction)
-    )
-    counts = verdicts.tallies(page.tables)
+    alerts = [_QUICK] if reproduction.quick else []
+    if reproduction.runs:
+        alerts.append(f"We made {reproduction.runs} runs, in place of the paper's number.")
+    title = f"{paper.TITLE} (quick)" if reproduction.quick else paper.TITLE
+    page = Page(title, [], alerts, paper.reproduce(reproduction))
+    counts = verdicts.count_verdicts(page.tables)
     page.sections = {
         claims.HEADING: page.sections.pop(claims.HEADING),
         "Verdicts": [paper.SETTINGS, *counts],
@@ -66,14 +66,15 @@ def _page(name: str, reproduction: Reproduction) -> Page:
     return page
 
 
-def _show(page: Page, path: Path) -> None:
+def _print_page(page: Page, path: Path) -> None:
     """The claims come last, where they stay on the screen."""
-    settings, *counts = page.sections["Verdicts"]
+    settings, *items = page.sections["Verdicts"]
+    counts = [item for item in items if isinstance(item, ReportTable)]
     print_text(f"{page.title}\n{settings}")
     opening, *tables = page.tables
     for table in (*tables[len(counts) :], *counts):
         if len(table.frame) and ("verdict" in table.frame or len(table.frame) <= _LONGEST_SHOWN):
             print_titled(table)
-    assert isinstance(opening, claims.Claims)
+    assert isinstance(opening, claims.ClaimsTable)
     print_text("\n\n".join(["", claims.HEADING, *opening.paragraphs()]))
     print_text("\n".join(["", *page.alerts, f"Wrote {path}, with its tables as CSV beside it"]))

@@ -10,7 +10,7 @@ import pytest
 from limit_states import TRUTH
 
 import jaxrel
-from jaxrel._papers import design_points, slcoa_claims, slcoa_readings, verdicts
+from jaxrel._papers import design_points, slcoa_claims, slcoa_variants, verdicts
 from jaxrel._papers.verdicts import Finding, Measurement, exact
 
 IMPOSSIBLE = "not reproduced: it beats the true optimum"
@@ -18,7 +18,9 @@ IMPOSSIBLE = "not reproduced: it beats the true optimum"
 
 def verdict(text, estimate, **more):
     finding = Finding("case", "item", estimate, **more)
-    return verdicts.judged("t", "T", "", {"case": {"item": text}}, [finding]).frame.verdict[0]
+    return verdicts.verdict_table("t", "T", "", {"case": {"item": text}}, [finding]).frame.verdict[
+        0
+    ]
 
 
 @pytest.mark.parametrize(
@@ -55,8 +57,8 @@ def verdict(text, estimate, **more):
         ("0.93168238", exact(0.93168228), {}, "near miss: by 1e-07"),
         ("1.1", Measurement(2, 1, 3), {"optimum": 1.5, "beats": -1}, IMPOSSIBLE),
         ("2.5", Measurement(np.nan, np.nan, np.nan), {}, "not reproduced"),
-        ("2-1", verdicts.usual(["1-2"] * 9 + ["2-1"]), {}, "reproduced"),
-        ("2-1", verdicts.usual(["1-2"] * 99 + ["2-1"]), {}, "not reproduced"),
+        ("2-1", verdicts.commonest(["1-2"] * 9 + ["2-1"]), {}, "reproduced"),
+        ("2-1", verdicts.commonest(["1-2"] * 99 + ["2-1"]), {}, "not reproduced"),
     ],
 )
 def test_the_rule(text, estimate, more, expected):
@@ -67,7 +69,7 @@ def test_about_one_sound_figure_in_twenty_misses():
     generator, agreed = np.random.default_rng(0), {0: [], 1.5: []}
     for _ in range(300):
         ours, theirs = generator.normal(size=(2, 30))
-        estimate = verdicts.resampled(lambda runs: runs.mean(axis=-1), ours, 30)
+        estimate = verdicts.bootstrap(lambda runs: runs.mean(axis=-1), ours, 30)
         for offset, marks in agreed.items():
             marks.append(estimate.low <= theirs.mean() + offset <= estimate.high)
     assert 0.9 < np.mean(agreed[0]) < 0.98
@@ -78,7 +80,7 @@ def test_the_cases_are_those_whose_truth_is_known():
     for name, truth in TRUTH.items():
         assert design_points.truth(name)[:2] == (truth["beta"], truth["pf"])
         for key, value in truth.get("at", {}).items():
-            assert design_points.case(name).variables[key] == value, name
+            assert design_points.limit_state(name).variables[key] == value, name
 
 
 def test_a_limit_state_in_normal_space():
@@ -123,7 +125,7 @@ def test_both_settings_of_slcoa_are_judged_on_the_examples_whose_data_are_given(
         "reliability": pd.DataFrame(examples | {"figure": "SL-COA index"}),
         "index errors": pd.DataFrame([{"method": "SL-COA", "assumed": 0.4, "given": 0.01}]),
     }
-    errors = slcoa_claims.index_errors(frames, slcoa_readings.CODE)
+    errors = slcoa_claims.index_errors(frames, slcoa_variants.CODE)
     assert errors[["hasty", "ample"]].to_dict("index") == {"given": {"hasty": 0.5, "ample": 0.01}}
 
 
@@ -165,13 +167,13 @@ def test_bso_resumes_and_its_figures_ignore_the_printed_ones(
         patch.delattr(jaxrel, "form")
         assert reproduce(command, "bso", tmp_path / "a") == first
 
-    printed = verdicts.printed
+    printed = verdicts.load_printed
 
     def garbled(paper):
         text = json.dumps(printed(paper)["example"] if paper == "bso" else {}).replace(".", ".9")
         return printed(paper) | {"example": json.loads(text)}
 
-    monkeypatch.setattr(verdicts, "printed", garbled)
+    monkeypatch.setattr(verdicts, "load_printed", garbled)
     before, after = (r["tables"]["example"] for r in (first, reproduce(command, "bso", tmp_path)))
     assert [row["range"] for row in before] == [row["range"] for row in after]
     assert [row["verdict"] for row in before] != [row["verdict"] for row in after]

@@ -3,34 +3,38 @@
 Our reading of it stores integers rounded, and that alone gains more than the methods differ by.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxrel
 from jaxrel._papers import claims
 from jaxrel._papers.reproduction import plain_table
+from jaxrel._reports.page import PageItem
 
-_OURS, _UNROUNDED = "HSSATLBO", "HSSATLBO, unrounded"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PROPOSED, _UNROUNDED = "HSSATLBO", "HSSATLBO, unrounded"
 _SETTINGS = ("only HSSATLBO rounded", "all rounded", "none rounded")
 
 
-def entries(rivals: list[str]) -> dict[str, Any]:
+def extra_algorithms(rivals: list[str]) -> dict[str, dict[str, object]]:
     """The further algorithms that the study needs."""
     rounded = {f"{name}, rounded": (name, True) for name in rivals}
     return {
         label: {"name": name, "population": 100, "round_integers": rounds}
-        for label, (name, rounds) in ({_UNROUNDED: (_OURS, False)} | rounded).items()
+        for label, (name, rounds) in ({_UNROUNDED: (_PROPOSED, False)} | rounded).items()
     }
 
 
-def _plain(label: str) -> str:
+def _method_of(label: str) -> str:
     return label.partition(",")[0]
 
 
-class Comparison:
+class RoundingComparison:
     def __init__(self, study: jaxrel.Study, rivals: list[str]) -> None:
         fields = (
-            [_OURS, *rivals],
-            [_OURS, *(f"{r}, rounded" for r in rivals)],
+            [_PROPOSED, *rivals],
+            [_PROPOSED, *(f"{r}, rounded" for r in rivals)],
             [_UNROUNDED, *rivals],
         )
         self._studies = {
@@ -52,7 +56,7 @@ class Comparison:
                         "its rank": own["rank"][ours],
                         "none is ahead": own["rank"][ours] == own["rank"].min(),
                         "its mean": own["mean"][ours],
-                        "best rival": _plain(rival),
+                        "best rival": _method_of(rival),
                         "that one's mean": own["mean"][rival],
                         "against that one": outcomes[rival],
                         "rivals beaten": int((outcomes == "win").sum()),
@@ -60,7 +64,7 @@ class Comparison:
                 )
         return rows
 
-    def tables(self) -> list[Any]:
+    def tables(self) -> list[PageItem]:
         note = (
             "Whether a population stores its integers rounded. Points are always evaluated at whole "
             "numbers. Wins are by the signed-rank test, with Holm's correction at 5%."
@@ -69,7 +73,8 @@ class Comparison:
         return [plain_table("alike", title, note, self._rows(), ["its mean", "that one's mean"])]
 
     def finding(self) -> str:
-        rows, parts = self._rows(), []
+        rows = self._rows()
+        parts = []
         for setting in _SETTINGS:
             own = [row for row in rows if row["integers"] == setting]
             first = sum(row["none is ahead"] for row in own)
@@ -81,9 +86,9 @@ class Comparison:
             "The brackets hold its wins, ties and losses against the best rival."
         )
 
-    def picture(self) -> Any:
+    def picture(self) -> "Figure":
         ranks = {
-            setting: study.ranks().mean().rename(_plain).to_dict()
+            setting: study.ranks().mean().rename(_method_of).to_dict()
             for setting, (_, study) in self._studies.items()
         }
-        return claims.dots("Ranks by how integers are stored", "mean rank (1 is best)", ranks)
+        return claims.dot_plot("Ranks by how integers are stored", "mean rank (1 is best)", ranks)
