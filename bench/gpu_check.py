@@ -30,7 +30,7 @@ from jaxrel._optimize.pipeline import Inputs
 from jaxrel._optimize.planning import prepare
 from jaxrel._runtime import layout, runner
 from jaxrel._structural import runner as surface_runner
-from jaxrel._structural import stages as sampling_stages
+from jaxrel._structural import sampling_programs
 from jaxrel._study import interleaving
 from jaxrel.kernels.compiler import machine, programs
 from jaxrel.kernels.search import loop
@@ -161,7 +161,7 @@ def staged(work, count, card):
 
     with (
         mock.patch.object(runner.HostRunner, "each", noting),
-        mock.patch.object(sampling_stages, "on_cpu", bool),
+        mock.patch.object(sampling_programs, "on_cpu", bool),
         mock.patch.object(surface_runner, "on_cpu", bool),
     ):
         work()

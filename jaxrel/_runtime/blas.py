@@ -7,26 +7,26 @@ and the more so on a busy machine. The setting is the whole process's, so its ho
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import threadpoolctl
 
 
 class OneThread:
-    """Make it after importing SciPy, as it knows only the libraries that are loaded by then."""
+    """A limit of one BLAS thread. Make it after importing SciPy, as it knows only the libraries loaded by then."""
 
     def __init__(self) -> None:
         self._libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
-        self._lock, self._holders = threading.Lock(), 0
-        self._limit: Any = None
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit = contextlib.ExitStack()
 
     def _count(self, change: int) -> None:
         with self._lock:
             if not self._holders:
-                self._limit = self._libraries.limit(limits=1)
+                self._limit.enter_context(self._libraries.limit(limits=1))
             self._holders += change
             if not self._holders:
-                self._limit.restore_original_limits()
+                self._limit.close()
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:

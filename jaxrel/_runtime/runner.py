@@ -7,8 +7,8 @@ them. On the host each stage is compiled only when some row needs it. Inside ``j
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,15 @@ from jaxrel.kernels.compiler.linking import Link, connected
 from jaxrel.kernels.compiler.options import Effort
 from jaxrel.kernels.compiler.programs import Program, compile_for
 from jaxrel.kernels.lockstep import any_in_batch, select
+from jaxrel.kernels.types import AnyArray, ArrayModule, Tree
 
-# Called as stage(*options, shared, row, active). A row that is not active only fills a group.
-Stage = Callable[..., Any]
+_Answer = TypeVar("_Answer")
+# A stage is called as stage(*options, shared, row, active). A row that is not active is padding.
+# A runner returns the same kind of tree as the stage, with an axis of rows in front of each leaf.
+Stage = Callable[..., _Answer]
 
+
+_Index = int | slice | AnyArray | None
 
 _row_of = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _with_row = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
@@ -34,12 +39,13 @@ _with_row = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_neg
 class _OverRows:
     """A stage for the first ``count`` rows of a group, side by side or else in turn."""
 
-    stage: Stage
-    options: tuple[Any, ...]
+    stage: Stage[object]
+    options: tuple[Hashable, ...]
     side_by_side: bool
 
-    def __call__(self, shared: Any, rows: Any, count: Array) -> Any:
-        stage, size = functools.partial(self.stage, *self.options), len(jax.tree.leaves(rows)[0])
+    def __call__(self, shared: object, rows: object, count: Array) -> object:
+        stage = functools.partial(self.stage, *self.options)
+        size = len(jax.tree.leaves(rows)[0])
         if self.side_by_side:
             return jax.vmap(functools.partial(stage, shared))(rows, jnp.arange(size) < count)
         if size == 1:
@@ -47,11 +53,11 @@ class _OverRows:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], answer)
         one = jax.jit(stage, inline=True)
 
-        def of_row(index: Array) -> Any:
+        def of_row(index: Array) -> object:
             row = jax.tree.map(lambda leaf: _row_of(leaf, index), rows)
             return one(shared, row, index < count)
 
-        def fill(index: Array, table: Any) -> Any:
+        def fill(index: Array, table: Tree) -> Tree:
             return jax.tree.map(lambda *pair: _with_row(*pair, index), table, of_row(index))
 
         shapes = jax.eval_shape(of_row, count)
@@ -59,16 +65,16 @@ class _OverRows:
         return lax.fori_loop(0 * count, count, fill, empty)
 
 
-def take(rows: Any, index: Any) -> Any:
+def take(rows: Tree, index: _Index | tuple[_Index, ...]) -> Tree:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
 def compile_stage(
-    stage: Stage,
-    options: tuple[Any, ...],
-    shared: Any,
-    rows: Any,
+    stage: Stage[object],
+    options: tuple[Hashable, ...],
+    shared: object,
+    rows: object,
     layout: Layout,
     vectorise: bool = False,
     effort: Effort = "brief",
@@ -89,38 +95,41 @@ class Linking(NamedTuple):
     """What answers the requests of a linked stage. Rows of equal ``kinds`` have the same links."""
 
     kinds: np.ndarray
-    links: Callable[[int], Mapping[str, Link]]  # of a row
+    links: Callable[[int], Mapping[str, Link]]  # given a row's number
 
 
 def _groups(chosen: np.ndarray, width: int, linking: Linking | None) -> list[np.ndarray]:
-    cuts: Any = [] if linking is None else np.flatnonzero(np.diff(linking.kinds[chosen])) + 1
-    alike = np.split(chosen, cuts)
+    """Cut the ``chosen`` rows into groups of at most ``width``, each with one set of links."""
+    alike = [chosen]
+    if linking is not None:
+        alike = np.split(chosen, np.flatnonzero(np.diff(linking.kinds[chosen])) + 1)
     return [rows[first : first + width] for rows in alike for first in range(0, len(rows), width)]
 
 
 class HostRunner:
     """Rows are NumPy arrays. A ``dry`` runner only starts compiling, and answers with zeros."""
 
-    xp: Any = np
+    xp: ArrayModule = np
 
     def __init__(self, serial: bool = False, dry: bool = False) -> None:
-        self.workers, self._dry = Workers(serial), dry
+        self.workers = Workers(serial)
+        self._dry = dry
 
     def each(
         self,
-        stage: Stage,
-        shared: Any,
-        rows: Any,
-        wanted: Any = None,
-        otherwise: Any = None,
+        stage: Stage[_Answer],
+        shared: object,
+        rows: object,
+        wanted: AnyArray | None = None,
+        otherwise: _Answer | None = None,
         *,
-        options: tuple[Any, ...] = (),
+        options: tuple[Hashable, ...] = (),
         width: int = 16,
         vectorise: bool = False,
         size: int = 2**20,
         effort: Effort = "brief",
         linking: Linking | None = None,
-    ) -> Any:
+    ) -> _Answer:
         """Apply ``stage`` to the ``wanted`` rows. The others get ``otherwise``, or zeros.
 
         A CPU core takes ``width`` rows at a time, in turn unless they ``vectorise``. ``size`` is
@@ -134,12 +143,13 @@ class HostRunner:
         if linking is not None:  # each kind of row has a group of its own
             count = max(len(_groups(chosen, width, linking)), 1) * width
 
-        def attempt(layout: Layout) -> Any:
+        def attempt(layout: Layout) -> _Answer:
             self.workers.halt.clear()
             linked = linking is not None
             program = compile_stage(stage, options, shared, rows, layout, vectorise, effort, linked)
-            for link in linking.links(0).values() if linking else ():
-                link.compile()
+            if linking is not None:
+                for link in linking.links(0).values():
+                    link.compile()
             table = jax.tree.map(
                 lambda leaf: np.zeros((total, *leaf.shape[1:]), leaf.dtype), program.output
             )
@@ -162,11 +172,11 @@ class HostRunner:
 
     def repeat(
         self,
-        going: Callable[[Any], Any],
-        body: Callable[[Any], Any],
-        state: Any,
+        going: Callable[[Tree], Array],
+        body: Callable[[Tree], Tree],
+        state: Tree,
         surely: bool = False,
-    ) -> Any:
+    ) -> Tree:
         """Apply ``body`` while ``going`` holds for some row. ``surely`` says that it does at first."""
         if self._dry:
             return body(state) if surely else state
@@ -176,30 +186,30 @@ class HostRunner:
 
 
 class TraceRunner:
-    """The same two operations for traced rows."""
+    """`HostRunner`'s two operations for traced rows, as ``vmap`` and ``while_loop``."""
 
-    xp: Any = jnp
+    xp: ArrayModule = jnp
 
     def each(
         self,
-        stage: Stage,
-        shared: Any,
-        rows: Any,
-        wanted: Any = None,
-        otherwise: Any = None,
+        stage: Stage[_Answer],
+        shared: object,
+        rows: object,
+        wanted: AnyArray | None = None,
+        otherwise: _Answer | None = None,
         *,
-        options: tuple[Any, ...] = (),
-        **layout: Any,
-    ) -> Any:
+        options: tuple[Hashable, ...] = (),
+        **layout: object,
+    ) -> _Answer:
         wanted = jnp.ones(len(jax.tree.leaves(rows)[0]), bool) if wanted is None else wanted
         answers = jax.vmap(functools.partial(stage, *options, shared))(rows, wanted)
-        return answers if otherwise is None else select(wanted, answers, otherwise)
+        return answers if otherwise is None else select(jnp.asarray(wanted), answers, otherwise)
 
     def repeat(
         self,
-        going: Callable[[Any], Any],
-        body: Callable[[Any], Any],
-        state: Any,
+        going: Callable[[Tree], Array],
+        body: Callable[[Tree], Tree],
+        state: Tree,
         surely: bool = False,
-    ) -> Any:
+    ) -> Tree:
         return lax.while_loop(lambda state: any_in_batch(going(state)), body, state)

@@ -4,7 +4,7 @@ A task is a generator. It yields a `Request` for some rows of work, and is sent 
 """
 
 import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,24 +16,25 @@ _NUMBERS_A_LAUNCH = 2**24
 
 
 class Request(NamedTuple):
-    """For ``work(*options, rows)``, which answers each row on its own.
+    """Rows of work for ``work(*options, rows)``, which answers each row on its own.
 
     ``size`` is roughly how many numbers the rows and their answers hold in all.
     """
 
-    work: Callable[..., Any]
-    options: tuple[Any, ...]
-    rows: Any
+    work: Callable[..., object]
+    options: tuple[Hashable, ...]
+    rows: object
     size: int
 
 
 _Result = TypeVar("_Result")
+# What a task is sent depends on the request that it has just yielded.
 Task = Generator[Request, Any, _Result]
 
 
 def _launches(waiting: dict[int, Request]) -> Iterator[dict[int, Request]]:
     """Group the requests that one call can serve, as far as memory allows."""
-    kinds: dict[Any, list[int]] = {}
+    kinds: dict[Hashable, list[int]] = {}
     for task, request in waiting.items():
         shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(request.rows))
         kinds.setdefault((request.work, request.options, shapes), []).append(task)
@@ -48,18 +49,20 @@ def _launches(waiting: dict[int, Request]) -> Iterator[dict[int, Request]]:
         yield launch
 
 
-def _answers(requests: list[Request]) -> list[Any]:
-    rows, (work, options, *_) = [request.rows for request in requests], requests[0]
+def _serve(requests: list[Request]) -> list[object]:
+    """Serve alike requests by one call, and cut its answer into theirs."""
+    rows = [request.rows for request in requests]
+    work, options = requests[0].work, requests[0].options
     table = work(*options, jax.tree.map(lambda *parts: np.concatenate(parts), *rows))
     ends = np.cumsum([0, *(len(jax.tree.leaves(own)[0]) for own in rows)])
     return [take(table, slice(*span)) for span in itertools.pairwise(ends)]
 
 
-def _finished(tasks: list[Task[_Result]]) -> list[_Result]:
+def _run_wave(tasks: list[Task[_Result]]) -> list[_Result]:
     results: dict[int, _Result] = {}
     waiting: dict[int, Request] = {}
 
-    def resume(numbers: Iterable[int], answers: list[Any]) -> None:
+    def resume(numbers: Iterable[int], answers: list[object]) -> None:
         for number, answer in zip(numbers, answers, strict=True):
             try:
                 waiting[number] = tasks[number].send(answer)
@@ -70,17 +73,17 @@ def _finished(tasks: list[Task[_Result]]) -> list[_Result]:
     resume(range(len(tasks)), [None] * len(tasks))
     while waiting:
         for launch in list(_launches(waiting)):
-            resume(launch, _answers(list(launch.values())))
+            resume(launch, _serve(list(launch.values())))
     return [results[number] for number in range(len(tasks))]
 
 
 def together(tasks: Iterable[Task[_Result]], most: int) -> list[_Result]:
-    """What each task returns. At most so many are under way at once.
+    """Run the tasks, at ``most`` so many at a time, and return what each returns.
 
     An answer is a view of its whole launch's, so a task must let go of a large one before it asks
     again.
     """
     queue, results = iter(tasks), []
     while wave := list(itertools.islice(queue, most)):
-        results += _finished(wave)
+        results += _run_wave(wave)
     return results

@@ -15,11 +15,11 @@ from scipy import special
 
 from jaxrel._runtime import blas
 from jaxrel._structural import kriging, proposal
-from jaxrel._structural.stages import Stages
-from jaxrel._structural.tally import Estimate
-from jaxrel.kernels.structural.multistart import furthest
+from jaxrel._structural.estimates import Estimate
+from jaxrel._structural.sampling_programs import SamplingPrograms
+from jaxrel.kernels.structural.multistart import ray_length
 from jaxrel.kernels.structural.sampling import Mixture
-from jaxrel.kernels.structural.surface import Bound
+from jaxrel.kernels.structural.surface import ModelParams
 from jaxrel.problems.black_box import far_out
 
 _BAND = 1.96
@@ -47,7 +47,7 @@ class _Pool(NamedTuple):
 
 
 def _log_density(mixture: Mixture, u: np.ndarray) -> np.ndarray:
-    """Over that of the standard normal."""
+    """The logarithm of the mixture's density over that of the standard normal."""
     shares, means, spreads = mixture
     precision = spreads**-2
     fit = u @ (means * precision).T + u**2 @ (1 - precision).T / 2
@@ -65,7 +65,7 @@ def _spread_out(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.nda
     return np.reshape(chosen, (-1, candidates.shape[1]))
 
 
-def _tamed(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def _level_off(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Level off beyond the bounds. A few huge values would drown the signs of all the others."""
     with np.errstate(all="ignore"):
         levelled = np.copysign(bounds * (2 - bounds / np.abs(values)), values)
@@ -73,17 +73,28 @@ def _tamed(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 
 class _Learner:
-    def __init__(self, stages: Stages, bound: Bound, budget: int, stream: int) -> None:
-        self._stages, self._bound, self._dim = stages, bound, stages.model.space.dim
-        self._random = np.random.default_rng([int(stages.key), stream])
-        self.budget, self.calls = min(budget, _MOST_POINTS), 0
+    """The surrogate of one entry, the points that it is fitted to, and the mixture that samples it."""
+
+    def __init__(
+        self, programs: SamplingPrograms, params: ModelParams, budget: int, stream: int
+    ) -> None:
+        self._programs = programs
+        self._params = params
+        self._dim = programs.model.space.dim
+        self._random = np.random.default_rng([int(programs.key), stream])
+        self.budget = min(budget, _MOST_POINTS)
+        self.calls = 0
         self._u, self._values = np.zeros((0, self._dim)), np.zeros((0, 0))
-        self._processes: list[kriging.Kriging] = []
-        self._tuned_at, self.band, self._bounds = 0, _BAND, np.full(1, np.inf)
+        self._processes: list[kriging.Kriging] = []  # one for each mode
+        self._tuned_at = 0  # how many points there were when the hyperparameters were last fitted
+        self.band = _BAND  # half the band of confidence, in the surrogate's standard deviations
+        self._value_limits = np.full(1, np.inf)  # beyond these, each mode's values are levelled off
         self._probes = 0
         self.hidden = 0.0  # about the probability of the modes that the surrogate cannot follow
         self._refuted = 0  # how many spot checks in a row found the surrogate wrong
-        self._surprises: list[float] = []
+        self._scaled_errors: list[
+            float
+        ] = []  # its errors at new points, over those that it expected
         spreads = np.sqrt(1 + np.array([0, 9, 30, 80]) / self._dim)[:, None] * np.ones(self._dim)
         self._guards = self._mixture = Mixture(
             np.array([0.3, 0.3, 0.25, 0.15]), 0 * spreads, spreads
@@ -96,27 +107,28 @@ class _Learner:
     @property
     def overconfidence(self) -> float:
         """By what factor its recent errors were larger than it expected. One outlier counts little."""
-        recent = np.sort(self._surprises[-_RECENT:])[:-1]
+        recent = np.sort(self._scaled_errors[-_RECENT:])[:-1]
         return max(float(np.sqrt(np.mean(recent**2))), 1.0) if len(recent) else 1.0
 
     @property
     def saw_a_cliff(self) -> bool:
         """Whether g has failed by a hundred times its usual size."""
-        return bool((self._values < -1.9 * self._bounds).any())
+        return bool((self._values < -1.9 * self._value_limits).any())
 
-    def _filling(self, count: int) -> int:
-        return min(count + -count % self._stages.workers, self.left)
+    def _batch_size(self, count: int) -> int:
+        """Round a number of calls up so as to keep all workers busy, within the budget."""
+        return min(count + -count % self._programs.workers, self.left)
 
     def _g(self, u: np.ndarray) -> np.ndarray:
         self.calls += len(u)
         with _ONE_THREAD.lifted():
-            return self._stages.values(self._bound, u)
+            return self._programs.values(self._params, u)
 
-    def _call(self, u: np.ndarray) -> np.ndarray:
-        return _tamed(self._g(u), self._bounds)
+    def _levelled_g(self, u: np.ndarray) -> np.ndarray:
+        return _level_off(self._g(u), self._value_limits)
 
     def _system(self, modes: np.ndarray) -> np.ndarray:
-        circuit = self._stages.model.circuit
+        circuit = self._programs.model.circuit
         return modes[0] if circuit is None else circuit.margin(np, modes)
 
     def _directions(self, count: int) -> np.ndarray:
@@ -125,48 +137,49 @@ class _Learner:
 
     def begin(self) -> bool:
         """Spread some points over a ball. Return whether g was defined at enough of them."""
-        count = self._filling(max(12, min(2 * self._dim + 4, self._dim + 30)))
+        count = self._batch_size(max(12, min(2 * self._dim + 4, self._dim + 30)))
         radii = math.sqrt(self._dim + 16) * self._random.random((50 * count, 1)) ** (1 / self._dim)
         origin = np.zeros((1, self._dim))
         u = np.vstack(
             [origin, _spread_out(radii * self._directions(len(radii)), origin, count - 1)]
         )
-        self._u, self._values = u, self._call(u)
-        if defined := bool(np.isfinite(self._values).sum(axis=0).min() >= 3):
+        self._u, self._values = u, self._levelled_g(u)
+        defined = bool(np.isfinite(self._values).sum(axis=0).min() >= 3)
+        if defined:
             usual = np.nanmedian(np.abs(self._values), axis=0)
-            self._bounds = np.where(usual > 0, _OUTLYING * usual, np.inf)
-            self._values = _tamed(self._values, self._bounds)
+            self._value_limits = np.where(usual > 0, _OUTLYING * usual, np.inf)
+            self._values = _level_off(self._values, self._value_limits)
             self._fit()
         return defined
 
     def _fit(self) -> None:
-        tunes = len(self._u) >= 1.1 * self._tuned_at or self._surprises[-1] > 5
+        tunes = len(self._u) >= 1.1 * self._tuned_at or self._scaled_errors[-1] > 5
         self._tuned_at = len(self._u) if tunes else self._tuned_at
         earlier, self._processes = self._processes, []
         for mode, values in enumerate(self._values.T):
             defined, size = ~np.isnan(values), np.abs(values[np.isfinite(values)]).max() or 1
             u, values = self._u[defined], values[defined].clip(-size, size)
-            settings = earlier[mode].settings if earlier else None
-            if tunes or settings is None:
-                settings = kriging.likeliest(u, values, settings)
-            self._processes.append(kriging.Kriging(settings, u, values))
+            hyperparameters = earlier[mode].hyperparameters if earlier else None
+            if tunes or hyperparameters is None:
+                hyperparameters = kriging.fit_hyperparameters(u, values, hyperparameters)
+            self._processes.append(kriging.Kriging(hyperparameters, u, values))
 
     def _learn(self, u: np.ndarray, values: np.ndarray) -> None:
         means, spreads = np.swapaxes([process.predict(u) for process in self._processes], 0, 1)
         spreads = np.hypot(spreads, [[process.noise] for process in self._processes])
         errors = np.abs(values.T - means) / spreads
-        errors = errors[self._judged(u)[1], np.arange(len(u))]
-        self._surprises += np.nan_to_num(errors, posinf=1e3).tolist()
+        errors = errors[self._predicted_margin(u)[1], np.arange(len(u))]
+        self._scaled_errors += np.nan_to_num(errors, posinf=1e3).tolist()
         self._u, self._values = np.vstack([self._u, u]), np.vstack([self._values, values])
         self._fit()
 
-    def _judged(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _predicted_margin(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The system's margin and the mode that decides it. Ratios of like units need no scaling."""
         modes = np.array([np.divide(*process.predict(u)) for process in self._processes])
         margin = self._system(modes)
         return margin / self.overconfidence, (modes == margin).argmax(axis=0)
 
-    def _scattered(self, pool: _Pool) -> float:
+    def _pf_with_noise(self, pool: _Pool) -> float:
         """pf if g scatters about the surrogate by as much as the fit has put down to noise."""
         modes = np.array([p.mean(pool.u) / p.noise for p in self._processes])
         failing = special.ndtr(-self._system(modes)) * ~self._is_undefined(pool.u)
@@ -182,18 +195,18 @@ class _Learner:
         shares, means, spreads = self._mixture
         which = self._random.choice(len(shares), _POOL, p=shares)
         u = means[which] + spreads[which] * self._random.normal(size=(_POOL, self._dim))
-        margin, governing = self._judged(u)
+        margin, governing = self._predicted_margin(u)
         margin = np.where(self._is_undefined(u), 1e3, margin)
         return _Pool(u, -_log_density(self._mixture, u), margin, governing)
 
-    def _resampled(self, log_weights: np.ndarray) -> np.ndarray:
+    def _resample(self, log_weights: np.ndarray) -> np.ndarray:
         """Distinct rows, with chances by their weights."""
         return np.argsort(self._random.gumbel(size=len(log_weights)) + log_weights)[-_CANDIDATES:]
 
     def follow(self, pool: _Pool) -> None:
         """Move the mixture to where the surrogate may fail."""
         logs = pool.log_weights + special.log_ndtr(-pool.margin)
-        rows = self._resampled(logs)
+        rows = self._resample(logs)
         fitted = proposal.around_samples(pool.u[rows[-_CANDIDATES // 2 :]])
         likely = logs > logs.max() - 12
         fitted = proposal.refit(fitted, pool.u[likely], logs[likely])
@@ -201,9 +214,10 @@ class _Learner:
 
     def refine(self, pool: _Pool) -> None:
         """Call g where its value would say most about all the samples that may be misjudged."""
-        rows = self._resampled(pool.log_weights + special.log_ndtr(-np.abs(pool.margin)))
+        rows = self._resample(pool.log_weights + special.log_ndtr(-np.abs(pool.margin)))
         rows = rows[~self._is_undefined(pool.u[rows])] if (pool.margin < 1e3).any() else rows
-        u, governing, chosen = pool.u[rows], pool.governing[rows], list[int]()
+        u, governing = pool.u[rows], pool.governing[rows]
+        chosen: list[int] = []
         tables = {mode: self._processes[mode].covariance(u) for mode in set(governing.tolist())}
         before = {mode: np.abs(np.diag(table)) for mode, table in tables.items()}
         # Errors that are not all of one sign partly cancel in pf. Only part of that is counted on.
@@ -212,7 +226,7 @@ class _Learner:
             for m, v in before.items()
         ]
         self.band = _BAND * min(max(2 * max(*alike, 0) ** 0.5, 0.5), 1)
-        for _ in range(min(self._filling(1 + len(self._u) // 50), len(u))):
+        for _ in range(min(self._batch_size(1 + len(self._u) // 50), len(u))):
             gains = np.zeros(len(u))
             for mode, table in tables.items():
                 own = governing == mode
@@ -220,61 +234,70 @@ class _Learner:
                     np.abs(np.diag(table)) + 1e-9 * before[mode]
                 )
             gains[chosen] = -1
-            chosen.append(best := int(gains.argmax()))
+            best = int(gains.argmax())
+            chosen.append(best)
             for table in tables.values():
                 table -= np.outer(table[best], table[best]) / max(table[best, best], 1e-300)
-        self._learn(u[chosen], self._call(u[chosen]))
+        self._learn(u[chosen], self._levelled_g(u[chosen]))
 
     def probe(self, pf: float) -> bool:
         """Call g far from all points so far, where it should be safe. Return whether all is well."""
         beta = max(-special.ndtri(min(max(pf, 1e-300), 0.5)), 1)
         radius = min(math.sqrt(special.chdtri(self._dim, max(pf, 1e-20) / 50)), 14 + self._dim**0.5)
-        radius = max(radius, furthest(np, min(beta, 9), self._dim)) if self._dim > 2 else radius
-        axes = np.eye(self._dim)[: _MOST_AXES * (not self._probes)]
+        radius = (
+            max(radius, float(ray_length(np, min(beta, 9), self._dim))) if self._dim > 2 else radius
+        )
+        axes = np.eye(self._dim)[: 0 if self._probes else _MOST_AXES]
         axes, others = (
-            radius * ways[self._judged(radius * ways)[0] > 0]
+            radius * ways[self._predicted_margin(radius * ways)[0] > 0]
             for ways in (np.vstack([axes, -axes]), self._directions(_POOL // 2))
         )
-        count = self._filling(len(axes) + min(self._dim + 6, 30))
+        count = self._batch_size(len(axes) + min(self._dim + 6, 30))
         others = _spread_out(others, np.vstack([self._u, axes]), count - len(axes))
         self._probes += 1
-        if not len(u := np.vstack([axes, others])[:count]):
+        u = np.vstack([axes, others])[:count]
+        if not len(u):
             return True
         with far_out():
-            values = self._call(u)
+            values = self._levelled_g(u)
             failed = self._system(values.T) <= 0
-            deep = self._system((values / self._bounds).T) < -2 / _OUTLYING
-            startling = failed & (deep | (self._judged(u)[0] > 4))
-            leads = [self._traced_back(point) for point in u[startling][:2]]
-        chances = [special.ndtr(_BEHIND - np.linalg.norm(point)) for point, _ in leads]
+            deep = self._system((values / self._value_limits).T) < -2 / _OUTLYING
+            unexpected = failed & (deep | (self._predicted_margin(u)[0] > 4))
+            failures = [self._nearer_failure(point) for point in u[unexpected][:2]]
+        chances = [special.ndtr(_BEHIND - np.linalg.norm(point)) for point, _ in failures]
         # No smooth surrogate follows a cliff, and one that tried would go wrong everywhere.
-        if any(steepness > self._bounds.max() for _, steepness in leads):
-            self.hidden = max(chances) * (max(chances) > pf / 1000)
+        if any(gradient_norm > self._value_limits.max() for _, gradient_norm in failures):
+            self.hidden = max(chances) if max(chances) > pf / 1000 else 0.0
             return True
         missed = [
             point
-            for (point, _), chance in zip(leads, chances, strict=True)
-            if chance > pf / 20 and self._judged(point[None])[0] > 0
+            for (point, _), chance in zip(failures, chances, strict=True)
+            if chance > pf / 20 and self._predicted_margin(point[None])[0] > 0
         ][: self.left]
         if missed:
-            self._learn(np.array(missed), self._call(np.array(missed)))
+            self._learn(np.array(missed), self._levelled_g(np.array(missed)))
         if failed.any():  # the rest lie where little probability is, and would only bend the fit
             self._learn(u[failed], values[failed])
         return not missed
 
-    def _traced_back(self, u: np.ndarray) -> tuple[np.ndarray, float]:
+    def _nearer_failure(self, u: np.ndarray) -> tuple[np.ndarray, float]:
         """Go from a failure to a nearer one by tangent planes, and give g's slope there."""
 
         def margins(points: np.ndarray) -> np.ndarray:
             return self._system(self._g(points).T)
 
-        steepness = 0.0
+        gradient_norm = 0.0
         while self.left > self._dim + 4:
             value, *beside = margins(np.vstack([u, u + _STEP * np.eye(self._dim)]))
-            slope = (np.array(beside) - value) / _STEP
-            if not 0 < (steepness := float(np.linalg.norm(slope))) < math.inf:
+            gradient = (np.array(beside) - value) / _STEP
+            gradient_norm = float(np.linalg.norm(gradient))
+            if not 0 < gradient_norm < math.inf:
                 return u, math.inf
-            aim = -slope / steepness * (max((value - slope @ u) / steepness, 0) + _BEHIND)
+            aim = (
+                -gradient
+                / gradient_norm
+                * (max((value - gradient @ u) / gradient_norm, 0) + _BEHIND)
+            )
             trials = aim + np.array([[0], [0.3], [0.7]]) * (u - aim)
             nearer = trials[margins(trials) <= 0]
             if not len(nearer) or (gain := np.linalg.norm(u) - np.linalg.norm(nearer[0])) <= 0:
@@ -282,30 +305,31 @@ class _Learner:
             u = nearer[0]
             if gain < 0.5:
                 break
-        return u, steepness
+        return u, gradient_norm
 
     def spot_check(self, pool: _Pool) -> bool:
         """Call g at samples that are sure to fail, drawn as they weigh in pf. Return whether all did."""
         logs = np.where(pool.margin < -self.band, pool.log_weights, -np.inf)
-        rows = self._resampled(logs)[-self._filling(_SPOT_CHECKS) :]
-        if not len(u := pool.u[rows[np.isfinite(logs[rows])]]):
+        rows = self._resample(logs)[-self._batch_size(_SPOT_CHECKS) :]
+        u = pool.u[rows[np.isfinite(logs[rows])]]
+        if not len(u):
             return True
-        self._learn(u, values := self._call(u))
-        self._refuted = (self._refuted + 1) * bool((self._system(values.T) > 0).any())
+        values = self._levelled_g(u)
+        self._learn(u, values)
+        self._refuted = self._refuted + 1 if (self._system(values.T) > 0).any() else 0
         return not self._refuted
 
     def estimate(self, cov: float) -> Estimate:
         """Sample the surrogate until that adds little to the error ``cov``."""
         sums, squares, undefined, rough, count = np.zeros(3), 0.0, 0.0, 0.0, 0
         for turn in range(_MOST_POOLS):
-            draws = (pool := self.pool()).draws(self.band)
-            sums, squares, count = (
-                sums + draws.sum(axis=1),
-                squares + draws[0] @ draws[0],
-                count + _POOL,
-            )
+            pool = self.pool()
+            draws = pool.draws(self.band)
+            sums += draws.sum(axis=1)
+            squares += draws[0] @ draws[0]
+            count += _POOL
             undefined += np.exp(pool.log_weights) @ self._is_undefined(pool.u)
-            rough += self._scattered(pool)
+            rough += self._pf_with_noise(pool)
             scatter = (
                 math.sqrt(max(squares / sums[0] / sums[0] - 1 / count, 0))
                 if sums[0] > 1e-150
@@ -313,7 +337,8 @@ class _Learner:
             )
             if turn >= 3 and scatter <= max(cov, (sums[2] - sums[1]) / (sums[0] or 1) / 8) / 3:
                 break
-        (pf, low, high), factor = (sums / count).tolist(), math.exp(_BAND * scatter)
+        pf, low, high = (sums / count).tolist()
+        factor = math.exp(_BAND * scatter)
         # What the fit took for noise may be g's own roughness, which adds failures or removes them.
         shift = rough / count - pf
         low, high = max(low + min(shift, 0), 0), high + max(shift, 0)
@@ -326,11 +351,11 @@ class _Learner:
 
 
 @_ONE_THREAD.held()
-def learnt(
-    stages: Stages, bound: Bound, cov: float, budget: int, stream: int
+def estimate_by_surrogate(
+    programs: SamplingPrograms, params: ModelParams, cov: float, budget: int, stream: int
 ) -> tuple[Estimate, int]:
     """The estimate and its calls. ``cov`` is 0 to spend the whole ``budget``."""
-    learner = _Learner(stages, bound, budget, stream)
+    learner = _Learner(programs, params, budget, stream)
     if not (budget and learner.begin()):
         undefined = float(learner.calls > 3)
         return Estimate("active", 1, math.nan, math.inf, 0, 1, undefined, False), learner.calls
@@ -338,18 +363,19 @@ def learnt(
         learner.follow(learner.pool())
     settled, probed, checked = 0, False, False
     while True:
-        learner.follow(pool := learner.pool())
+        pool = learner.pool()
+        learner.follow(pool)
         pf, low, high = pool.draws(learner.band).mean(axis=1)
         settled = settled + 1 if high - low <= 0.85 * 2 * _BAND * cov * pf and cov else 0
         if settled >= 3 and learner.left and not probed:
             probed = learner.probe(pf)
             if learner.hidden:
                 return learner.estimate(cov), learner.calls
-            settled = settled * probed
+            settled = settled if probed else 0
             continue
         if settled >= 3 and learner.left and not checked:
             checked = learner.spot_check(pool)
-            settled = settled * checked
+            settled = settled if checked else 0
             continue
         if settled >= 3 or not learner.left:
             estimate = learner.estimate(cov or 0.01)

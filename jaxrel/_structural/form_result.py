@@ -3,25 +3,37 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxrel._results import Named, as_html, plain, summarised
+from jaxrel._structural.frames import as_frame, with_prefix
+from jaxrel._structural.search import IntervalCase
 from jaxrel.kernels.checks import InputError, is_traced
 from jaxrel.kernels.status import explained, labels
-from jaxrel.kernels.structural.found import FormStatus
+from jaxrel.kernels.structural.search_result import FormStatus
+from jaxrel.kernels.structural.surface import Model
+from jaxrel.kernels.types import AnyArray, Bools, Floats, Ints, Texts, Tree
 from jaxrel.problems.structural.limit_state import LimitState
-from jaxrel.problems.structural.model import model_of
 from jaxrel.problems.structural.numbering import (
     Layout,
+    NumberLabel,
     layout_of,
     number_labels,
     random_layout,
-    space_of,
 )
 from jaxrel.problems.structural.variable import Variable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Inside ``jit``, ``vmap`` or ``grad`` the values of a result are JAX's arrays.
+_Floats = Floats | Array
+_Ints = Ints | Array
+_Bools = Bools | Array
 
 _LOCAL = "The search converged. This method may miss a nearer design point; 'auto' looks for one."
 _PROBED = (
@@ -34,66 +46,65 @@ _CURVED = (
 )
 
 
-class Answer(NamedTuple):
+class FormArrays(NamedTuple):
     """Arrays with the batch's shape in front. ``beta``, ``u`` and ``x`` have a row per point."""
 
-    beta: Any
-    pf: Any
-    reach: Any  # the index, or ±∞ if the surface was never met
-    u: Any
-    x: Any
-    alpha: Any
-    pull: Any  # γ
-    outcome: Any
-    calls: Any
-    iterations: Any
-    residual: Any
-    path: Any
-    curved: Any
+    beta: AnyArray
+    pf: AnyArray
+    beta_or_inf: AnyArray  # ±∞ if the surface was never met
+    u: AnyArray
+    x: AnyArray
+    alpha: AnyArray
+    gamma: AnyArray  # the unit vector along L⁻ᵀ·α
+    outcome: AnyArray
+    calls: AnyArray
+    iterations: AnyArray
+    residual: AnyArray
+    path: AnyArray
+    curved: AnyArray
 
 
-class Labels(NamedTuple):
+class FormLabels(NamedTuple):
     """What a result keeps of its limit state."""
 
     method: str
     variables: tuple[str, ...]
     point: Layout
     random: Layout
-    numbers: tuple[
-        tuple[Any, str | None, int | None], ...
-    ]  # with no parameter if it was not stated
+    numbers: tuple[NumberLabel, ...]  # without the parameter if the user did not state it
     caveat: str
     principal: bool  # whether u runs along the principal axes of the correlations
-    frugal: bool
+    expensive: bool
 
     @classmethod
-    def of(cls, state: LimitState, method: str) -> "Labels":
-        def stated(name: Any, parameter: str) -> bool:
-            variable = state.variables.get(name)
-            return not isinstance(variable, Variable) or parameter in variable.parameters
+    def of(cls, state: LimitState, model: Model, method: str) -> "FormLabels":
+        def is_stated(label: NumberLabel) -> bool:
+            variable = state.variables.get(label.name) if isinstance(label.name, str) else None
+            return not isinstance(variable, Variable) or label.parameter in variable.parameters
 
-        numbers = tuple(
-            (n, p if stated(n, p) else None, size) for n, p, size in number_labels(state)
-        )
-        names = tuple(state.variables), layout_of(state), random_layout(state)
         return cls(
-            method,
-            *names,
-            numbers,
-            state.caveat,
-            bool(space_of(state).rank),
-            model_of(state).frugal,
+            method=method,
+            variables=tuple(state.variables),
+            point=layout_of(state),
+            random=random_layout(state),
+            numbers=tuple(
+                label if is_stated(label) else label._replace(parameter=None)
+                for label in number_labels(state)
+            ),
+            caveat=state.caveat,
+            principal=bool(model.space.rank),
+            expensive=model.expensive,
         )
 
-    def named_point(self, x: Any) -> Named:
+    def named_point(self, x: AnyArray) -> Named:
         return Named.in_parts(self.point, x).in_order(self.variables)
 
 
 class DesignPoint(NamedTuple):
     """A point of the surface that is nearer to the origin than its neighbours."""
 
-    beta: Any
-    u: Any
+    beta: _Floats
+    u: AnyArray
     x: Named
 
 
@@ -105,41 +116,41 @@ class FormResult:
     A result can be returned from ``jit`` and ``vmap``.
     """
 
-    _answer: Answer
-    _labels: Labels
-    _differentiate: Callable[[], Any]
-    _case: Any
+    _arrays: FormArrays
+    _labels: FormLabels
+    _differentiate: Callable[[], AnyArray]
+    _case: IntervalCase | None
     best_case: "FormResult | None" = None
 
     @property
-    def beta(self) -> Any:
+    def beta(self) -> _Floats:
         """The distance to the nearest design point, negative if the origin fails."""
-        return plain(self._answer.beta[..., 0])
+        return plain(self._arrays.beta[..., 0])
 
     @property
-    def pf(self) -> Any:
+    def pf(self) -> _Floats:
         """Φ(-β), the first-order failure probability."""
-        return plain(self._answer.pf)
+        return plain(self._arrays.pf)
 
     @property
-    def beta_range(self) -> tuple[Any, Any]:
+    def beta_range(self) -> tuple[_Floats, _Floats]:
         """The least and the greatest index over the intervals. ±∞ is beyond ±37."""
-        return plain(self._answer.reach), plain((self.best_case or self)._answer.reach)
+        return plain(self._arrays.beta_or_inf), plain((self.best_case or self)._arrays.beta_or_inf)
 
     @property
     def design_point(self) -> Named:
         """Every variable's value at the design point, the intervals and constants included."""
-        return self._labels.named_point(self._answer.x[..., 0, :])
+        return self._labels.named_point(self._arrays.x[..., 0, :])
 
     @property
-    def u(self) -> Any:
+    def u(self) -> AnyArray:
         """The design point in standard normal space."""
-        return plain(self._answer.u[..., 0, :])
+        return plain(self._arrays.u[..., 0, :])
 
     @property
     def design_points(self) -> list[DesignPoint]:
         """Every distinct design point found, nearest first. A batch keeps up to 8 an entry."""
-        beta, u, x = self._answer.beta, self._answer.u, self._answer.x
+        beta, u, x = self._arrays.beta, self._arrays.u, self._arrays.x
         return [
             DesignPoint(plain(beta[..., k]), u[..., k, :], self._labels.named_point(x[..., k, :]))
             for k in range(beta.shape[-1])
@@ -152,9 +163,9 @@ class FormResult:
 
         With singular or very many correlations, u has no entry for each variable, and this is γ.
         """
-        answer = self._answer
+        arrays = self._arrays
         return Named.in_parts(
-            self._labels.random, answer.pull if self._labels.principal else answer.alpha
+            self._labels.random, arrays.gamma if self._labels.principal else arrays.alpha
         )
 
     @property
@@ -163,14 +174,14 @@ class FormResult:
 
         Otherwise it is γ², with γ the unit vector along L⁻ᵀ·α, which their order does not affect.
         """
-        return Named.in_parts(self._labels.random, self._answer.pull**2)
+        return Named.in_parts(self._labels.random, self._arrays.gamma**2)
 
     @functools.cached_property
-    def _slopes(self) -> Any:
+    def _beta_gradient(self) -> AnyArray:
         return self._differentiate()
 
     @property
-    def sensitivity(self) -> dict[Any, dict[str, Any]]:
+    def sensitivity(self) -> dict[str | tuple[str, str], dict[str, _Floats]]:
         """The derivatives of β by variable and parameter, as in ``sensitivity["R"]["mean"]``.
 
         A constant has "value", an interval "lower" and "upper", and a pair of names "correlation".
@@ -178,46 +189,56 @@ class FormResult:
         interval and two more, which `calls` leaves out. NaN means that g has no derivative there, or
         that its noise hides it. A vector has an array, for the parameter of each entry alone.
         """
-        table: dict[Any, dict[str, Any]] = {name: {} for name in self._labels.variables}
+        table: dict[str | tuple[str, str], dict[str, _Floats]] = {
+            name: {} for name in self._labels.variables
+        }
         layout = [
             ((name, parameter, k), size)
             for k, (name, parameter, size) in enumerate(self._labels.numbers)
         ]
-        for (name, parameter, _), slope in Named.in_parts(layout, self._slopes).items():
+        for (name, parameter, _), gradient in Named.in_parts(layout, self._beta_gradient).items():
             if parameter is not None:
-                table.setdefault(name, {})[parameter] = slope
+                table.setdefault(name, {})[parameter] = gradient
         return table
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> _Bools:
         """Whether the index is that of a verified design point. Usable inside ``jit``."""
-        return plain(self._answer.outcome <= FormStatus.NON_SMOOTH)
+        return plain(self._arrays.outcome <= FormStatus.NON_SMOOTH)
 
     @property
-    def pf_doubtful(self) -> Any:
+    def pf_doubtful(self) -> _Bools:
         """Whether the search saw a reason to doubt `pf`, even if the index holds. Usable inside ``jit``.
 
         That is so unless the status is "converged", and also then if the surface is far from flat.
         False is no proof that pf is right.
         """
-        return plain((self._answer.outcome != FormStatus.CONVERGED) | self._answer.curved)
+        return plain((self._arrays.outcome != FormStatus.CONVERGED) | self._arrays.curved)
 
     @property
-    def status(self) -> Any:
+    def ok(self) -> _Bools:
+        """Whether both `beta` and `pf` can be relied on: it converged, and pf is not in doubt.
+
+        It is usable inside ``jit``. With intervals, ``best_case`` has a flag of its own.
+        """
+        return plain((self._arrays.outcome == FormStatus.CONVERGED) & ~self._arrays.curved)
+
+    @property
+    def status(self) -> Texts:
         """How the search ended. `message` explains it.
 
         "converged", "several", "thin" and "non-smooth" are converged. "unverified" and "incomplete" have
         a doubtful index. "no-crossing", "no-gradient", "not-converged" and "undefined" have none.
         """
-        if is_traced(self._answer.outcome):
+        if is_traced(self._arrays.outcome):
             raise InputError("status is text, which cannot be traced: use converged inside jit")
-        return plain(labels(FormStatus, self._answer.outcome))
+        return plain(labels(FormStatus, self._arrays.outcome))
 
     @property
     def message(self) -> str:
         """What the status means and what to try, then the limit state's caveat."""
         text = explained(FormStatus, self.status, self._with_caveat(_CURVED))
-        if self.method == "auto" and not self._labels.frugal:
+        if self.method == "auto" and not self._labels.expensive:
             return text
         return text.replace(
             FormStatus.CONVERGED.message, _PROBED if self.method == "auto" else _LOCAL
@@ -225,7 +246,7 @@ class FormResult:
 
     def _with_caveat(self, doubt: str) -> str:
         """The ``doubt``, if no status voices it, and then the limit state's caveat."""
-        curved = self._answer.curved & (self._answer.outcome == FormStatus.CONVERGED)
+        curved = self._arrays.curved & (self._arrays.outcome == FormStatus.CONVERGED)
         doubt = f"{curved.sum()} of {curved.size}: {doubt}" if curved.ndim else doubt
         return " ".join(filter(None, [doubt if curved.any() else "", self._labels.caveat]))
 
@@ -235,28 +256,38 @@ class FormResult:
         return self._labels.method
 
     @property
-    def calls(self) -> Any:
+    def calls(self) -> _Ints:
         """How often g was evaluated. A value with its automatic gradient counts once."""
-        return plain(self._answer.calls)
+        return plain(self._arrays.calls)
 
     @property
-    def iterations(self) -> Any:
+    def iterations(self) -> _Ints:
         """The iterations of the search that led to the design point."""
-        return plain(self._answer.iterations)
+        return plain(self._arrays.iterations)
 
     @property
-    def residual(self) -> Any:
+    def residual(self) -> _Floats:
         """How far the last point is short of the surface, in standard deviations."""
-        return plain(self._answer.residual)
+        return plain(self._arrays.residual)
 
     @property
-    def path(self) -> Any:
+    def path(self) -> AnyArray | None:
         """The iterates in standard normal space, if asked for. NaN pads a batch's shorter ones."""
-        path = self._answer.path
-        if not path.shape[-2] or is_traced(path):
-            return path if path.shape[-2] else None
+        path = self._arrays.path
+        if not path.shape[-2]:
+            return None
+        if is_traced(path):
+            return path
         used = np.isfinite(path).all(axis=-1).reshape(-1, path.shape[-2]).any(axis=0)
         return np.asarray(path)[..., used, :]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each entry, with columns such as "beta" and "design_point.R"."""
+        names = ("beta", "pf", "status", "ok", "calls")
+        columns = {name: getattr(self, name) for name in names}
+        if self.best_case is not None:
+            columns["best_case.beta"] = self.best_case.beta
+        return as_frame(columns | design_point_columns(self))
 
     def _repr_html_(self) -> str:
         columns = {
@@ -267,48 +298,62 @@ class FormResult:
         return as_html(self, self.message, **columns)
 
     def __repr__(self) -> str:
-        if is_traced(self._answer):
+        if is_traced(self._arrays):
             return f"<FORM by {self.method}, traced>"
         title, caveat = f"FORM by {self.method}", self._with_caveat("pf is doubtful.")
         return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
+
+
+def design_point_columns(result: FormResult) -> dict[str, object]:
+    """Each variable's value and importance at the design point, as the columns of a table."""
+    values = with_prefix("design_point", result.design_point.entries())
+    return values | with_prefix("importance", result.importance.entries())
 
 
 def caveat_of(result: FormResult) -> str:
     return result._labels.caveat
 
 
-def direction_of(result: FormResult) -> Any:
+def direction_of(result: FormResult) -> AnyArray:
     """α in standard normal space."""
-    return result._answer.alpha
+    return result._arrays.alpha
 
 
 def tangent_planes(result: FormResult) -> tuple[np.ndarray, np.ndarray]:
     """α and β of each design point, or NaN for a slot that is empty."""
-    answer = result._answer
+    arrays = result._arrays
     with np.errstate(invalid="ignore", divide="ignore"):
-        others = answer.u[..., 1:, :] / answer.beta[..., 1:, None]
-    return np.concatenate([answer.alpha[..., None, :], others], axis=-2), answer.beta
+        others = arrays.u[..., 1:, :] / arrays.beta[..., 1:, None]
+    return np.concatenate([arrays.alpha[..., None, :], others], axis=-2), np.asarray(arrays.beta)
 
 
 def is_flat(result: FormResult) -> np.ndarray:
     """Whether nothing was seen that speaks against the tangent plane at the nearest design point."""
-    outcome, curved = result._answer.outcome, result._answer.curved
+    outcome, curved = result._arrays.outcome, result._arrays.curved
     return np.isin(outcome, [FormStatus.CONVERGED, FormStatus.SEVERAL]) & ~curved
 
 
-def search_of(result: FormResult) -> Any:
-    """The design points as the search left them, with the places of the intervals."""
+def search_of(result: FormResult) -> IntervalCase:
+    """The design points as the search left them. Only a result found on the host has them."""
+    assert result._case is not None
     return result._case
 
 
-def _same(value: Any) -> Any:
+def _identity(value: Tree) -> Tree:
+    """A result must pickle, so it cannot hold a lambda in place of this."""
     return value
 
 
-jax.tree_util.register_pytree_node(
-    FormResult,
-    lambda result: ((result._answer, result._slopes, result.best_case), result._labels),
-    lambda names, parts: FormResult(
-        parts[0], names, functools.partial(_same, parts[1]), None, parts[2]
-    ),
-)
+_Children = tuple[FormArrays, AnyArray, FormResult | None]
+
+
+def _flatten(result: FormResult) -> tuple[_Children, FormLabels]:
+    return (result._arrays, result._beta_gradient, result.best_case), result._labels
+
+
+def _unflatten(names: FormLabels, children: _Children) -> FormResult:
+    arrays, gradient, best_case = children
+    return FormResult(arrays, names, functools.partial(_identity, gradient), None, best_case)
+
+
+jax.tree_util.register_pytree_node(FormResult, _flatten, _unflatten)

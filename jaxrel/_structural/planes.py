@@ -18,14 +18,14 @@ _DEPENDENT = 1e-7  # what is left of a unit vector that others span
 
 
 class Planes(NamedTuple):
-    """``sets`` are the places of the modes in each cut set. A β may be infinite."""
+    """``sets`` are the indices of the modes in each cut set. A β may be infinite."""
 
     alphas: np.ndarray
     betas: np.ndarray
     sets: Sequence[Sequence[int]]
 
     def possible_sets(self) -> list[np.ndarray]:
-        """Those that can fail, without the modes that always do."""
+        """The cut sets that can fail, without the modes that always do."""
         sets = (np.array(own, int) for own in self.sets)
         return [own[self.betas[own] > -np.inf] for own in sets if (self.betas[own] < np.inf).all()]
 
@@ -48,27 +48,25 @@ class _Corner:
     def __init__(self, alphas: np.ndarray, betas: np.ndarray, multipliers: np.ndarray) -> None:
         order = np.lexsort((-betas, -multipliers))
         alphas, self.betas, multipliers = alphas[order], betas[order], multipliers[order]
-        basis, stages = np.zeros((0, alphas.shape[1])), []
+        basis, last_axes = np.zeros((0, alphas.shape[1])), []
         for alpha in alphas:
             rest = alpha - basis.T @ (basis @ alpha)
             if np.linalg.norm(rest) > _DEPENDENT:
                 basis = np.vstack([basis, rest / np.linalg.norm(rest)])
-            stages.append(np.flatnonzero(np.abs(basis @ alpha) > _DEPENDENT)[-1])
-        self.stages, self.rows = np.array(stages), alphas @ basis.T
+            last_axes.append(np.flatnonzero(np.abs(basis @ alpha) > _DEPENDENT)[-1])
+        self.last_axes, self.rows = np.array(last_axes), alphas @ basis.T
         self.basis = np.vstack([basis, np.linalg.svd(basis)[2][len(basis) :]])
         # Each draw leans toward the later modes, as the nearest point does (after Botev 2017).
-        later = self.stages[:, None] > np.arange(len(basis))
+        later = self.last_axes[:, None] > np.arange(len(basis))
         self.tilts = (later * multipliers[:, None] * self.rows).sum(axis=0)
 
     def sample(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A point and its weight, for each row of uniform ``shares``."""
         y, logs = special.ndtri(shares), np.zeros(len(shares))
         for axis, tilt in enumerate(self.tilts):
-            rows, betas = self.rows[self.stages == axis], self.betas[self.stages == axis]
-            ends, up = (
-                (betas - y[:, :axis] @ rows[:, :axis].T) / rows[:, axis] - tilt,
-                rows[:, axis] > 0,
-            )
+            rows, betas = self.rows[self.last_axes == axis], self.betas[self.last_axes == axis]
+            ends = (betas - y[:, :axis] @ rows[:, :axis].T) / rows[:, axis] - tilt
+            up = rows[:, axis] > 0
             low, high = ends[:, up].max(axis=1), ends[:, ~up].min(axis=1, initial=np.inf)
             # Work in the tail that keeps its digits.
             way = np.where(low + high > 0, -1, 1)
@@ -81,19 +79,20 @@ class _Corner:
 
 
 def probability(planes: Planes) -> tuple[float, float]:
-    """That the system fails, and its standard error."""
-    sets, (alphas, betas, _) = planes.possible_sets(), planes
+    """The probability that the system fails, and its standard error."""
+    sets = planes.possible_sets()
+    alphas, betas = planes.alphas, planes.betas
     if not sets or not all(map(len, sets)):
         return float(bool(sets)), 0.0
     # Only the span of the modes matters.
     left, sizes, _ = np.linalg.svd(alphas, full_matrices=False)
     alphas = (left * sizes)[:, sizes > _DEPENDENT / 10]
     found = [(own, nearest_point(alphas[own], betas[own])) for own in sets]
-    kept = [(own, point) for own, point in found if point is not None]
-    if not kept:
+    reachable = [(own, point) for own, point in found if point is not None]
+    if not reachable:
         return 0.0, 0.0
-    corners = [_Corner(alphas[own], betas[own], point[1]) for own, point in kept]
-    members = np.array([np.isin(np.arange(len(betas)), own) for own, _ in kept], np.float32)
+    corners = [_Corner(alphas[own], betas[own], point[1]) for own, point in reachable]
+    members = np.array([np.isin(np.arange(len(betas)), own) for own, _ in reachable], np.float32)
 
     def draws(index: int, shares: np.ndarray) -> np.ndarray:
         u, weights = corners[index].sample(shares)
@@ -102,29 +101,30 @@ def probability(planes: Planes) -> tuple[float, float]:
         return (weights / sharing).reshape(_REPLICATES, -1).mean(axis=1)
 
     size, parts = _FIRST_SAMPLES, np.zeros((len(corners), _REPLICATES))
-    rough = np.arange(len(corners))
+    imprecise = np.arange(len(corners))
     while True:
         engines = (qmc.Sobol(alphas.shape[1], seed=size + k) for k in range(_REPLICATES))
         shares = np.vstack([engine.random(size) for engine in engines]).clip(1e-12, 1 - 1e-12)
-        parts[rough] = [draws(index, shares) for index in rough.tolist()]
+        parts[imprecise] = [draws(index, shares) for index in imprecise.tolist()]
         value = parts.mean(axis=1).sum()
         errors = (parts / (value or 1)).std(axis=1, ddof=1) / _REPLICATES**0.5
         error = (parts / (value or 1)).sum(axis=0).std(ddof=1) / _REPLICATES**0.5
-        rough, size = np.flatnonzero(errors >= errors.max() / 10), 4 * size
-        if error <= WANTED_ERROR or size * len(rough) > _MOST_SAMPLES:
+        imprecise = np.flatnonzero(errors >= errors.max() / 10)
+        size *= 4
+        if error <= WANTED_ERROR or size * len(imprecise) > _MOST_SAMPLES:
             return min(float(value), 1.0), float(error * value)
 
 
 def ditlevsen(correlation: np.ndarray, betas: np.ndarray) -> tuple[float, float]:
     """The bounds of Ditlevsen (1979) on a series system, from the probabilities of pairs of modes."""
     order = np.argsort(betas)
-    betas, angles = (
-        betas[order].clip(-40, 40),
-        np.arcsin(correlation[np.ix_(order, order)].clip(-1, 1)),
-    )
-    own, (nodes, weights) = special.ndtr(-betas), np.polynomial.legendre.leggauss(200)
+    betas = betas[order].clip(-40, 40)
+    angles = np.arcsin(correlation[np.ix_(order, order)].clip(-1, 1))
+    own = special.ndtr(-betas)
+    nodes, weights = np.polynomial.legendre.leggauss(200)
     # Plackett's integral over the correlation.
-    turn, a, b = angles[..., None] * (1 + nodes) / 2, betas[:, None, None], betas[:, None]
+    turn = angles[..., None] * (1 + nodes) / 2
+    a, b = betas[:, None, None], betas[:, None]
     density = np.exp(-((a - b * np.sin(turn)) ** 2 / np.cos(turn) ** 2 + b**2) / 2) / (2 * np.pi)
     pairs = own[:, None] * own + density @ weights * angles / 2
     earlier = np.tril(pairs.clip(0, own[:, None]), -1)

@@ -4,13 +4,12 @@ Part of it always stays on the first guesses, on a wide centred density and on t
 So no weight exceeds 20, and a region that the fit has overlooked is still visited.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxrel._structural.quantiles import log_normal_tail
 from jaxrel.kernels.structural.sampling import Mixture
 
+# The shares of the variables' own density, of the wide one and of the first guesses.
 _OWN, _WIDE, _GUESSED = 0.05, 0.1, 0.2
 # Below √½ of the true spread the weights would have no variance.
 _NARROWEST, _WIDEST = 0.78, 6.0
@@ -22,7 +21,7 @@ def _softmax(logs: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def around_points(u: Any, distance: Any) -> Mixture:
+def around_points(u: np.ndarray, distance: np.ndarray) -> Mixture:
     """Unit densities on the design points: half by their probabilities, and half evenly."""
     near = distance < np.min(distance, initial=np.inf) + 3
     shares = _softmax(np.array([log_normal_tail(beta) for beta in distance[near]]))
@@ -52,18 +51,19 @@ def around_samples(samples: np.ndarray) -> Mixture:
 def blend(*parts: tuple[float, Mixture]) -> Mixture:
     """Join mixtures in these proportions."""
     shares = np.concatenate([weight * part.shares for weight, part in parts])
-    means, spreads = (np.vstack([part[field] for _, part in parts]) for field in (1, 2))
+    means = np.vstack([part.means for _, part in parts])
+    spreads = np.vstack([part.spreads for _, part in parts])
     return Mixture(shares / shares.sum(), means, spreads)
 
 
 def wide(guessed: Mixture) -> Mixture:
     """A centred density whose samples reach about as far as the guesses."""
-    dim, reach = guessed.means.shape[1], np.linalg.norm(guessed.means, axis=1)
-    spread = np.sqrt(1 + np.median(reach) ** 2 / dim)
+    dim, distances = guessed.means.shape[1], np.linalg.norm(guessed.means, axis=1)
+    spread = np.sqrt(1 + np.median(distances) ** 2 / dim)
     return Mixture(np.ones(1), np.zeros((1, dim)), np.full((1, dim), spread))
 
 
-def guarded(fitted: Mixture, guessed: Mixture) -> Mixture:
+def with_defensive_parts(fitted: Mixture, guessed: Mixture) -> Mixture:
     """Add the defensive parts, and pad to one of few sizes so that few programs are compiled."""
     broad = wide(guessed)
     guards = blend((_OWN, broad._replace(spreads=broad.means + 1)), (_WIDE, broad))
@@ -81,17 +81,18 @@ def refit(mixture: Mixture, samples: np.ndarray, log_weights: np.ndarray) -> Mix
 
     Each component moves only as far as its effective number of samples warrants.
     """
-    (shares, means, spreads), weights = mixture, _softmax(log_weights)
+    shares, means, spreads = mixture
+    weights = _softmax(log_weights)
     precision = spreads**-2
     fit = samples @ (means * precision).T - samples**2 @ precision.T / 2
     fit += np.log(shares) - (np.log(spreads) + means**2 * precision / 2).sum(axis=1)
-    claims = _softmax(fit) * weights[:, None] + 1e-100
-    masses = claims.sum(axis=0)
-    claims /= masses
-    effective = np.minimum(1 / (claims**2).sum(axis=0), masses / (weights**2).sum())
+    responsibilities = _softmax(fit) * weights[:, None] + 1e-100
+    masses = responsibilities.sum(axis=0)
+    responsibilities /= masses
+    effective = np.minimum(1 / (responsibilities**2).sum(axis=0), masses / (weights**2).sum())
     trust = (effective / (effective + 3 + samples.shape[1]))[:, None]
-    centres = claims.T @ samples
+    centres = responsibilities.T @ samples
     moved = means + trust * (centres - means)
-    variance = claims.T @ samples**2 - centres**2 + (centres - moved) ** 2
+    variance = responsibilities.T @ samples**2 - centres**2 + (centres - moved) ** 2
     spreads = np.sqrt(np.maximum(spreads**2 + trust * (variance - spreads**2), 0))
     return Mixture(0.9 * masses + 0.1 * shares, moved, spreads.clip(_NARROWEST, _WIDEST))

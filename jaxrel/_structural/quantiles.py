@@ -1,6 +1,7 @@
 """The few distribution functions that sampling needs on the host.
 
-SciPy takes longer to import than a repeated analysis takes to run, so it is the last resort.
+They come from the standard library where they can. Importing scipy.special after JAX adds about a
+tenth to the start-up, which a command that samples a rare failure from cached programs is spared.
 """
 
 import math
@@ -26,7 +27,7 @@ def log_normal_tail(z: float) -> float:
 
 
 def student_quantile(degrees: int, p: float) -> float:
-    """For a p that is not far in a tail. The series is Fisher's, in powers of 1 / degrees."""
+    """Student's quantile, for a p that is not far in a tail. The series in 1 / degrees is Fisher's."""
     if degrees < _MANY_DEGREES:
         from scipy import special
 

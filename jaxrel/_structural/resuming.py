@@ -33,13 +33,13 @@ class Interrupted(Generic[_Result]):
         if model is not None:
             arguments = (model, *arguments[1:])
             options.pop("model", None)
-        return _attempted(Interrupted(self._analysis, arguments, options, self._answers))
+        return _attempt(Interrupted(self._analysis, arguments, options, self._answers))
 
     def __repr__(self) -> str:
         return f"<{self._analysis.__name__}, interrupted after {self.calls:,} calls>"
 
 
-def _attempted(work: Interrupted[_Result]) -> _Result:
+def _attempt(work: Interrupted[_Result]) -> _Result:
     token = answers.attempt.set(answers.Attempt(work._answers))
     try:
         return work._analysis(*work._arguments, **work._options)
@@ -58,9 +58,9 @@ def resumable(analysis: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
     """Give each error of ``analysis``, whose first argument is the model, an `Interrupted`."""
 
     @functools.wraps(analysis)
-    def called(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+    def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         if answers.attempt.get() is not None:  # it is part of another analysis
             return analysis(*arguments, **options)
-        return _attempted(Interrupted(called, arguments, options, answers.Answers()))
+        return _attempt(Interrupted(run, arguments, options, answers.Answers()))
 
-    return called
+    return run

@@ -1,15 +1,24 @@
-"""Put the kernels' stages together into a search for design points, a row per entry."""
+"""Put the kernels' stages together into a search for design points, a row per entry.
+
+`search` is the way in. For "auto", `multistart.explore` casts rays from the origin and searches
+locally from wherever they cross the surface, so each separate failure region gives a design point.
+A crossing from which gradients found none stays as a candidate, and is followed without them. With
+interval variables, all this is repeated at the positions that `intervals.tell` asks for.
+
+A function whose last argument is ``active`` is a stage: a runner compiles it and applies it to rows.
+"""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel._runtime.runner import TraceRunner, take
-from jaxrel._structural.runner import Runner
+from jaxrel._structural.runner import Runner, SurfaceRunner
 from jaxrel.kernels import random
 from jaxrel.kernels.compiler.machine import on_cpu
 from jaxrel.kernels.jax_internals.waits import without_waits
@@ -21,239 +30,337 @@ from jaxrel.kernels.structural import (
     multistart,
     noise,
 )
-from jaxrel.kernels.structural.found import FormStatus, Found, Points, no_points
-from jaxrel.kernels.structural.surface import Bound, Model, Surface
+from jaxrel.kernels.structural.search_result import (
+    FormStatus,
+    SearchResult,
+    SurfacePoints,
+    no_points,
+)
+from jaxrel.kernels.structural.surface import Model, ModelParams, NoiseEstimate, Surface
+from jaxrel.kernels.types import AnyArray, ArrayModule, Key
 from jaxrel.problems.black_box import far_out
 
-_MOST_LEADS = 8
-# Roughly how often a stage evaluates G for one row, and whether it takes gradients.
-_PROBING: dict[str, Any] = {"requests": 10}
-_SEARCHING: dict[str, Any] = {"requests": 100, "gradients": True}
-_FOLLOWING: dict[str, Any] = {"requests": 5000, "gradients": True}
+_MOST_CANDIDATES = 8
+_POINTS_IN_A_BATCH = 8
+
+
+class _StageCost(TypedDict, total=False):
+    """Roughly how often a stage evaluates G for one row, and whether it takes gradients."""
+
+    requests: float
+    gradients: bool
+
+
+_PROBING = _StageCost(requests=10)
+_SEARCHING = _StageCost(requests=100, gradients=True)
+_FOLLOWING = _StageCost(requests=5000, gradients=True)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Method:
+class SearchMethod:
     """``name`` is "auto", "local" for a ``rule`` of the HL-RF family, or "optimiser"."""
 
-    key: Any
-    iterations: Any = None
-    rule: Any = None
+    key: Key
+    iterations: np.int64 | None = None
+    rule: np.int64 | None = None
     optimiser: metaheuristic.PenaltyMethod | None = None
     name: str = dataclasses.field(default="auto", metadata={"static": True})
     path: int = dataclasses.field(default=0, metadata={"static": True})
 
 
-class Case(NamedTuple):
-    """What was found for each entry, with its intervals at ``place``."""
+class IntervalCase(NamedTuple):
+    """The search of each entry, with its interval variables at ``position``: the worst case or the best."""
 
-    found: Found
-    place: Any
+    found: SearchResult
+    position: AnyArray
+
+    def nearest_points(self) -> "IntervalCase":
+        """With only the few design points that a batch keeps for each entry."""
+        points = take(self.found.points, (slice(None), slice(_POINTS_IN_A_BATCH)))
+        return self._replace(found=self.found._replace(points=points))
 
 
-Shared = tuple[Model, Method]
+_Shared = tuple[Model, SearchMethod]
 
 
-def _explore(shared: Shared, bound: Bound, active: Array) -> multistart.Exploration:
+def _explore(shared: _Shared, params: ModelParams, active: Array) -> multistart.Exploration:
     model, method = shared
-    fresh = multistart.unexplored(jnp, model, method.path)
-    return multistart.explore(Surface(model, bound), method.key, fresh, 0, active)
+    fresh = multistart.initial_exploration(jnp, model, method.path)
+    return multistart.explore(Surface(model, params), method.key, fresh, 0, active)
 
 
-def _explore_on(shared: Shared, row: tuple[Any, ...], active: Array) -> multistart.Exploration:
-    (model, method), (bound, state, again) = shared, row
-    return multistart.explore(Surface(model, bound), method.key, state, again, active)
+def _explore_pass(
+    shared: _Shared, row: tuple[ModelParams, multistart.Exploration, Array], active: Array
+) -> multistart.Exploration:
+    model, method = shared
+    params, state, again = row
+    return multistart.explore(Surface(model, params), method.key, state, again, active)
 
 
-def _gauge(shared: tuple[Model, Array], bound: Bound, active: Array) -> Any:
-    return noise.measure(Surface(shared[0], bound), random.fold_in(shared[1], 2**40), active)
+def _estimate_noise(
+    shared: tuple[Model, Array], params: ModelParams, active: Array
+) -> tuple[NoiseEstimate, Array]:
+    model, key = shared
+    return noise.measure(Surface(model, params), random.fold_in(key, 2**40), active)
 
 
-def _beside(model: Model, row: tuple[Bound, Found], active: Array) -> Any:
-    return noise.beside(Surface(model, row[0]), row[1], active)
+def _probe_flat_axes(
+    model: Model, row: tuple[ModelParams, SearchResult], active: Array
+) -> tuple[Array, Array, Array]:
+    params, found = row
+    return noise.probe_flat_axes(Surface(model, params), found, active)
 
 
-def gauged(runner: Runner, model: Model, key: Any, bound: Bound, wanted: Any = None) -> Any:
-    """The rows with the noise of a g that has no derivatives, and the calls that this took."""
-    if model.derivative != "differences" or bound.gauge is not None:
-        return bound, 0
-    gauge, calls = runner.each(_gauge, (model, key), bound, wanted, **_PROBING)
-    return bound._replace(gauge=gauge), calls
+def _estimate_noise_of_rows(
+    runner: Runner, model: Model, key: Key, params: ModelParams, wanted: Array | None = None
+) -> tuple[ModelParams, Array | int]:
+    """Estimate the noise of a g that has no derivatives. Return the rows with it, and the calls."""
+    if model.derivative != "differences" or params.noise_estimate is not None:
+        return params, 0
+    noise_estimate, calls = runner.each(_estimate_noise, (model, key), params, wanted, **_PROBING)
+    return params._replace(noise_estimate=noise_estimate), calls
 
 
-def _counting(found: Found, calls: Any) -> Found:
+def _add_calls(found: SearchResult, calls: Array | int) -> SearchResult:
     return found._replace(calls=found.calls + calls)
 
 
-def _overlooked(runner: Runner, model: Model, bound: Bound, found: Found, wanted: Any) -> Any:
-    """The first slot of a lead that a difference of zero hid, and ``found`` with those calls."""
-    xp, point = runner.xp, take(found.points, (slice(None), slice(1)))
+def _hidden_candidate(
+    runner: Runner, model: Model, params: ModelParams, found: SearchResult, wanted: Array
+) -> tuple[SurfacePoints, SearchResult]:
+    """Look for a nearer crossing along each variable whose finite difference was exactly zero.
+
+    Rounding in g can hide a variable in that way. Return the crossing as one slot of candidates, and
+    ``found`` with the calls added.
+    """
+    xp = runner.xp
+    point = take(found.points, (slice(None), slice(1)))
     if model.derivative != "differences":
         return point._replace(distance=xp.full_like(point.distance, xp.inf)), found
     u, distance, calls = runner.each(
-        _beside, model, (bound, found._replace(points=point)), wanted, **_PROBING
+        _probe_flat_axes, model, (params, found._replace(points=point)), wanted, **_PROBING
     )
     distance = xp.where(wanted, distance, xp.inf)[:, None]
-    return point._replace(u=u[:, None], distance=distance), _counting(found, calls)
+    return point._replace(u=u[:, None], distance=distance), _add_calls(found, calls)
 
 
-def _doubting(xp: Any, found: Found, leads: Points) -> Found:
-    """Say so if a lead is nearer than the design point."""
-    doubtful = leads.distance[:, 0] < found.points.distance[:, 0]
+def _doubt_if_nearer(
+    xp: ArrayModule, found: SearchResult, candidates: SurfacePoints
+) -> SearchResult:
+    """Put the status in doubt wherever a candidate is nearer than the design point."""
+    doubtful = candidates.distance[:, 0] < found.points.distance[:, 0]
     doubt = xp.where(
         found.outcome < FormStatus.NO_CROSSING, FormStatus.UNVERIFIED, FormStatus.NOT_CONVERGED
     )
     return found._replace(outcome=xp.where(doubtful, doubt, found.outcome).astype("int32"))
 
 
-def _audited(runner: Runner, model: Model, bound: Bound, found: Found, wanted: Any) -> Found:
+def _check_flat_axes(
+    runner: Runner, model: Model, params: ModelParams, found: SearchResult, wanted: Array
+) -> SearchResult:
     if model.derivative != "differences":
         return found
-    lead, found = _overlooked(runner, model, bound, found, wanted)
-    return _doubting(runner.xp, found, lead)
+    candidate, found = _hidden_candidate(runner, model, params, found, wanted)
+    return _doubt_if_nearer(runner.xp, found, candidate)
 
 
-def _explored(runner: Runner, shared: Shared, bound: Bound, wanted: Any) -> multistart.Exploration:
-    (model, method), xp, size = shared, runner.xp, _size(*shared)
-    if model.frugal:
+def _explore_rows(
+    runner: Runner, shared: _Shared, params: ModelParams, wanted: Array
+) -> multistart.Exploration:
+    model, method = shared
+    xp = runner.xp
+    size = _row_bytes(model, method)
+    if model.expensive:  # a black box is called far out only in a second pass, and may fail there
         first = xp.zeros(len(wanted), int)
-        state = take(take(multistart.unexplored(xp, model, method.path), None), first)
+        state = take(take(multistart.initial_exploration(xp, model, method.path), None), first)
         state = runner.each(
-            _explore_on, shared, (bound, state, first), wanted, size=size, **_SEARCHING
+            _explore_pass, shared, (params, state, first), wanted, size=size, **_SEARCHING
         )
         nearest = state.found.points.distance[:, 0]
-        further = wanted & (multistart.furthest(xp, nearest, model.space.dim) > nearest + 2)
+        further = wanted & (multistart.ray_length(xp, nearest, model.space.dim) > nearest + 2)
         with far_out():
-            rows = bound, state, first + 1
-            state = runner.each(_explore_on, shared, rows, further, state, size=size, **_SEARCHING)
+            rows = params, state, first + 1
+            state = runner.each(
+                _explore_pass, shared, rows, further, state, size=size, **_SEARCHING
+            )
     else:
-        state = runner.each(_explore, shared, bound, wanted, size=size, **_SEARCHING)
+        state = runner.each(_explore, shared, params, wanted, size=size, **_SEARCHING)
     if model.derivative != "differences":
         return state
-    (lead, found), leads = _overlooked(runner, model, bound, state.found, wanted), state.leads
-    taken = (xp.arange(leads.distance.shape[1]) == 0) & (lead.distance < leads.distance)
-    u, distance = (
-        xp.where(taken[..., None], lead.u, leads.u),
-        xp.where(taken, lead.distance, leads.distance),
+    candidate, found = _hidden_candidate(runner, model, params, state.found, wanted)
+    candidates = state.candidates
+    taken = (xp.arange(candidates.distance.shape[1]) == 0) & (
+        candidate.distance < candidates.distance
     )
-    return multistart.Exploration(found, leads._replace(u=u, distance=distance))
+    u = xp.where(taken[..., None], candidate.u, candidates.u)
+    distance = xp.where(taken, candidate.distance, candidates.distance)
+    return multistart.Exploration(found, candidates._replace(u=u, distance=distance))
 
 
-def _follow(shared: Shared, row: tuple[Bound, multistart.Exploration], active: Array) -> Any:
-    (model, method), (bound, state) = shared, row
-    return derivative_free.follow_lead(Surface(model, bound), method.key, state, active)
-
-
-def _iterate(shared: Shared, bound: Bound, active: Array) -> Found:
+def _follow(
+    shared: _Shared, row: tuple[ModelParams, multistart.Exploration], active: Array
+) -> multistart.Exploration:
     model, method = shared
-    return hlrf.solve(method.rule, Surface(model, bound), method.iterations, method.path, active)
+    params, state = row
+    return derivative_free.follow_candidate(Surface(model, params), method.key, state, active)
 
 
-def _origin(model: Model, bound: Bound, active: Array) -> Array:
-    return Surface(model, bound).value(jnp.zeros(model.space.dim), active)
+def _iterate(shared: _Shared, params: ModelParams, active: Array) -> SearchResult:
+    model, method = shared
+    assert method.rule is not None and method.iterations is not None
+    return hlrf.solve(method.rule, Surface(model, params), method.iterations, method.path, active)
 
 
-def _optimise(shared: Shared, row: tuple[Bound, Array, Array], active: Array) -> Any:
-    (model, method), (bound, origin, run) = shared, row
-    surface, key = Surface(model, bound), random.fold_in(method.key, run)
-    return metaheuristic.optimise(method.optimiser, surface, origin, key, method.path, active)  # type: ignore[arg-type]
+def _value_at_origin(model: Model, params: ModelParams, active: Array) -> Array:
+    return Surface(model, params).value(jnp.zeros(model.space.dim), active)
 
 
-def _finish(polish: bool, model: Model, row: tuple[Any, ...], active: Array) -> Found:
-    bound, origin, ending = row
-    return metaheuristic.finish(polish, Surface(model, bound), origin, ending, active)
+def _optimise(
+    shared: _Shared, row: tuple[ModelParams, Array, Array], active: Array
+) -> metaheuristic.RunEnd:
+    model, method = shared
+    params, g_at_origin, run = row
+    assert method.optimiser is not None
+    surface = Surface(model, params)
+    key = random.fold_in(method.key, run)
+    return metaheuristic.optimise(method.optimiser, surface, g_at_origin, key, method.path, active)
 
 
-def _optimised(runner: Runner, model: Model, method: Method, bound: Bound, runs: Any) -> Found:
-    """Only the middle stage knows the optimiser, so all optimisers share the other two."""
-    size, options = _size(model, method), (method.optimiser.polish,)  # type: ignore[union-attr]
-    short: dict[str, Any] = {"width": 4, "vectorise": True} if model.frugal else {}
-    bound, calls = gauged(runner, model, method.key, bound)
-    origin = runner.each(_origin, model, bound, size=size, **short, **_PROBING)
-    rows, steps = (bound, origin, runs), method.optimiser.steps  # type: ignore[union-attr]
-    ending = runner.each(
-        _optimise, (model, method), rows, width=4, vectorise=True, size=size, requests=steps / 4
+def _finish(
+    polish: bool, model: Model, row: tuple[ModelParams, Array, metaheuristic.RunEnd], active: Array
+) -> SearchResult:
+    params, g_at_origin, run_end = row
+    return metaheuristic.finish(polish, Surface(model, params), g_at_origin, run_end, active)
+
+
+def _optimise_rows(
+    runner: Runner, model: Model, method: SearchMethod, params: ModelParams, runs: Array
+) -> SearchResult:
+    """Make an optimiser's run for each row. Only the middle stage is compiled for that optimiser."""
+    assert method.optimiser is not None
+    size = _row_bytes(model, method)
+    vectorise = model.expensive  # so that a black box gets several points at a time
+    width = 4 if vectorise else 16
+    params, calls = _estimate_noise_of_rows(runner, model, method.key, params)
+    g_at_origin = runner.each(
+        _value_at_origin, model, params, size=size, width=width, vectorise=vectorise, **_PROBING
+    )
+    run_end = runner.each(
+        _optimise,
+        (model, method),
+        (params, g_at_origin, runs),
+        width=4,
+        vectorise=True,
+        size=size,
+        requests=method.optimiser.steps / 4,
     )
     found = runner.each(
-        _finish, model, (bound, origin, ending), options=options, size=size, **short, **_SEARCHING
+        _finish,
+        model,
+        (params, g_at_origin, run_end),
+        options=(method.optimiser.polish,),
+        size=size,
+        width=width,
+        vectorise=vectorise,
+        **_SEARCHING,
     )
-    return _audited(runner, model, bound, _counting(found, calls), runner.xp.ones(len(runs), bool))
+    return _check_flat_axes(
+        runner, model, params, _add_calls(found, calls), runner.xp.ones(len(runs), bool)
+    )
 
 
-def _size(model: Model, method: Method) -> int:
+def _row_bytes(model: Model, method: SearchMethod) -> int:
+    """Roughly the bytes that the search of one row needs."""
     n = model.space.dim
     return 8 * n * (method.path + 64) * (1 if method.name == "local" else 64 + n)
 
 
-def at_places(runner: Runner, model: Model, method: Method, bound: Bound, wanted: Any) -> Found:
+def search_at_positions(
+    runner: Runner, model: Model, method: SearchMethod, params: ModelParams, wanted: Array
+) -> SearchResult:
     """Search the ``wanted`` rows, with their intervals where they stand."""
-    shared, size, xp = (model, method), _size(model, method), runner.xp
-    bound, calls = gauged(runner, model, method.key, bound, wanted)
+    shared = (model, method)
+    size = _row_bytes(model, method)
+    params, calls = _estimate_noise_of_rows(runner, model, method.key, params, wanted)
     if method.name == "local":
-        wide = len(wanted) > 1 and not model.frugal
+        wide = len(wanted) > 1 and not model.expensive
         width = max(4096 // max(model.space.dim, 8), 1) if wide else 1
-        layout: dict[str, Any] = {"width": width, "vectorise": wide, "size": size, "effort": "long"}
-        found = runner.each(_iterate, shared, bound, wanted, **layout, **_SEARCHING)
-        return _audited(runner, model, bound, _counting(found, calls), wanted)
-
-    def follow(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state, turn = carry
-        unsettled = going(carry)
-        return runner.each(
-            _follow,
+        found = runner.each(
+            _iterate,
             shared,
-            (bound, state),
-            unsettled,
-            state,
+            params,
+            wanted,
+            width=width,
+            vectorise=wide,
             size=size,
-            **_FOLLOWING,
-        ), turn + 1
+            effort="long",
+            **_SEARCHING,
+        )
+        return _check_flat_axes(runner, model, params, _add_calls(found, calls), wanted)
 
-    def going(carry: tuple[Any, Any]) -> Any:
-        return wanted & carry[0].unsettled & (carry[1] < _MOST_LEADS)
+    def unsettled(carry: tuple[multistart.Exploration, int]) -> Array:
+        state, followed = carry
+        return wanted & state.unsettled & (followed < _MOST_CANDIDATES)
 
-    (found, leads), _ = runner.repeat(going, follow, (_explored(runner, shared, bound, wanted), 0))
-    return _doubting(xp, _counting(found, calls), leads)
+    def follow(carry: tuple[multistart.Exploration, int]) -> tuple[multistart.Exploration, int]:
+        state, followed = carry
+        rows = (params, state)
+        state = runner.each(_follow, shared, rows, unsettled(carry), state, size=size, **_FOLLOWING)
+        return state, followed + 1
+
+    explored = _explore_rows(runner, shared, params, wanted)
+    (found, candidates), _ = runner.repeat(unsettled, follow, (explored, 0))
+    return _doubt_if_nearer(runner.xp, _add_calls(found, calls), candidates)
 
 
-def _begin(shared: Shared, row: Any, active: Array) -> intervals.BoxSearch:
-    (model, method), zero = shared, jnp.zeros(())
-    slots = multistart.effort(model).slots if method.name == "auto" else 1
+def _begin(shared: _Shared, row: Array, active: Array) -> intervals.BoxSearch:
+    model, method = shared
+    zero = jnp.zeros(())
+    slots = multistart.round_size(model).slots if method.name == "auto" else 1
     points = no_points(slots, model.space.dim, method.path)
-    like = Found(points, zero, jnp.int32(0), zero.astype(int), zero, zero > 0)
+    like = SearchResult(points, zero, jnp.int32(0), zero.astype(int), zero, zero > 0)
     return intervals.begin(model, like, active)
 
 
 def _tell(
-    precise: bool, model: Model, row: tuple[intervals.BoxSearch, Found], active: Array
-) -> Any:
+    precise: bool, model: Model, row: tuple[intervals.BoxSearch, SearchResult], active: Array
+) -> intervals.BoxSearch:
     return intervals.tell(model, *row, precise)
 
 
-def _extremes(runner: Runner, model: Model, method: Method, bound: Bound) -> list[Case]:
+def _extreme_cases(
+    runner: Runner, model: Model, method: SearchMethod, params: ModelParams
+) -> list[IntervalCase]:
+    """Search the box of the interval variables for the least index and the greatest."""
     # These stages never call g, so limit states with the same kinds of variable share them.
-    blind = dataclasses.replace(model, g=None, derivative="")  # type: ignore[arg-type]
-    box_search = runner.each(_begin, (blind, method), bound.place)
-    entries, places = box_search.wanted.shape
-    gauge, calls = gauged(runner, model, method.key, bound._replace(place=bound.place + 0.5))
-    bound = bound._replace(gauge=gauge.gauge)
-    spread = jax.tree.map(lambda leaf: leaf.repeat(places, axis=0), bound)
+    without_g = dataclasses.replace(model, g=None, derivative="")  # type: ignore[arg-type]
+    box_search = runner.each(_begin, (without_g, method), params.position)
+    entries, positions = box_search.wanted.shape
+    # The noise is estimated once, at the centre of the box.
+    centre, calls = _estimate_noise_of_rows(
+        runner, model, method.key, params._replace(position=params.position + 0.5)
+    )
+    params = params._replace(noise_estimate=centre.noise_estimate)
+    spread = jax.tree.map(lambda leaf: leaf.repeat(positions, axis=0), params)
 
-    def turn(box_search: intervals.BoxSearch) -> intervals.BoxSearch:
-        moved = spread._replace(place=box_search.places.reshape(entries * places, -1))
-        found = at_places(runner, model, method, moved, box_search.wanted.ravel())
-        found = jax.tree.map(lambda leaf: leaf.reshape(entries, places, *leaf.shape[1:]), found)
-        going, options = box_search.wanted.any(axis=1), (method.name == "auto",)
+    def search_and_tell(box_search: intervals.BoxSearch) -> intervals.BoxSearch:
+        moved = spread._replace(position=box_search.positions.reshape(entries * positions, -1))
+        found = search_at_positions(runner, model, method, moved, box_search.wanted.ravel())
+        found = jax.tree.map(lambda leaf: leaf.reshape(entries, positions, *leaf.shape[1:]), found)
+        running = box_search.wanted.any(axis=1)
+        options = (method.name == "auto",)
         return runner.each(
-            _tell, blind, (box_search, found), going, box_search, options=options, width=1
+            _tell, without_g, (box_search, found), running, box_search, options=options, width=1
         )
 
-    box_search = runner.repeat(lambda box_search: box_search.wanted, turn, box_search, surely=True)
+    box_search = runner.repeat(
+        lambda box_search: box_search.wanted, search_and_tell, box_search, surely=True
+    )
     outcome = box_search.extremes.outcome
-    unsure = box_search.gaps[:, None] & (outcome < FormStatus.NO_CROSSING)
+    unsure = box_search.has_gaps[:, None] & (outcome < FormStatus.NO_CROSSING)
     outcome = runner.xp.where(unsure, FormStatus.INCOMPLETE, outcome).astype("int32")
-    both = Case(box_search.extremes._replace(outcome=outcome), box_search.where)
+    both = IntervalCase(box_search.extremes._replace(outcome=outcome), box_search.where)
     worst, best = (take(both, (slice(None), side)) for side in (0, 1))
     return [
         case._replace(found=case.found._replace(calls=box_search.calls + calls))
@@ -261,34 +368,60 @@ def _extremes(runner: Runner, model: Model, method: Method, bound: Bound) -> lis
     ]
 
 
-def search(runner: Runner, model: Model, method: Method, bound: Bound, runs: int = 1) -> list[Case]:
+def search(
+    runner: Runner, model: Model, method: SearchMethod, params: ModelParams, runs: int = 1
+) -> list[IntervalCase]:
     """The worst case of each entry, then the best if there are intervals.
 
-    An optimiser makes ``runs`` rows of each entry, at the places that "auto" finds.
+    An optimiser makes ``runs`` rows of each entry, at the positions that "auto" finds.
     """
-    xp, optimises = runner.xp, method.optimiser is not None
-    guide = Method(method.key) if optimises else method
-    if model.space.intervals:
-        cases = _extremes(runner, model, guide, bound)
-        if not optimises:
-            return cases
-    elif not optimises:
-        everyone = xp.ones(len(bound.place), bool)
-        return [Case(at_places(runner, model, method, bound, everyone), bound.place)]
+    xp = runner.xp
+    if method.optimiser is None:
+        if model.space.intervals:
+            return _extreme_cases(runner, model, method, params)
+        everyone = xp.ones(len(params.position), bool)
+        return [
+            IntervalCase(
+                search_at_positions(runner, model, method, params, everyone), params.position
+            )
+        ]
 
-    places = [case.place for case in cases] if model.space.intervals else [bound.place]
-    numbers, answers = xp.tile(xp.arange(runs), len(bound.place)), []
-    for place in places:
-        rows = jax.tree.map(lambda leaf: leaf.repeat(runs, axis=0), bound._replace(place=place))
-        answers.append(Case(_optimised(runner, model, method, rows, numbers), rows.place))
+    def optimise_at(position: AnyArray) -> IntervalCase:
+        rows = jax.tree.map(
+            lambda leaf: leaf.repeat(runs, axis=0), params._replace(position=position)
+        )
+        return IntervalCase(_optimise_rows(runner, model, method, rows, run_numbers), rows.position)
+
+    run_numbers = xp.tile(xp.arange(runs), len(params.position))
     if not model.space.intervals:
-        return answers
-    calls = cases[0].found.calls.repeat(runs) + sum(case.found.calls for case in answers)
-    return [case._replace(found=case.found._replace(calls=calls)) for case in answers]
+        return [optimise_at(params.position)]
+    extremes = _extreme_cases(runner, model, SearchMethod(method.key), params)
+    cases = [optimise_at(case.position) for case in extremes]
+    calls = extremes[0].found.calls.repeat(runs) + sum(case.found.calls for case in cases)
+    return [case._replace(found=case.found._replace(calls=calls)) for case in cases]
+
+
+def search_on_host(
+    runner: SurfaceRunner, model: Model, method: SearchMethod, params: ModelParams, runs: int = 1
+) -> list[IntervalCase]:
+    """`search`, in pieces that limit the memory."""
+    entries = len(params.position)
+    if entries == 1:
+        return search(runner, model, method, params, runs)
+    piece = 2**17 if method.name == "local" else 2**12
+    piece = max(piece // (64 if model.space.intervals else 1) // (1 + method.path // 8), 1)
+    pieces = []
+    for first in range(0, entries, piece):
+        cases = search(runner, model, method, take(params, slice(first, first + piece)), runs)
+        pieces.append([case.nearest_points() for case in cases])
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
 
 @jax.jit(static_argnums=3)
-def search_in_trace(model: Model, method: Method, bound: Bound, runs: int) -> list[Case]:
+def search_in_trace(
+    model: Model, method: SearchMethod, params: ModelParams, runs: int
+) -> list[IntervalCase]:
+    """`search`, as part of the caller's program."""
     return without_waits(functools.partial(search, TraceRunner(), runs=runs), on_cpu())(
-        model, method, bound
+        model, method, params
     )

@@ -3,15 +3,19 @@
 import math
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
 
 import jaxrel
 from jaxrel import _files
-from jaxrel._structural.form import as_limit_state
+from jaxrel._structural.arguments import as_limit_state
+from jaxrel._structural.form_result import FormResult, design_point_columns
+from jaxrel._structural.modes_result import ModesResult, mode_columns
 from jaxrel._structural.probability import METHODS
+from jaxrel._structural.probability_result import ProbabilityResult
+from jaxrel._structural.sorm_result import SormResult
 from jaxrel.cli._output import (
     CsvOption,
     JsonFlag,
@@ -29,6 +33,15 @@ from jaxrel.cli._sweep import refuse_overwriting, report_sweep
 from jaxrel.kernels import checks
 from jaxrel.kernels.algorithms.coa import other_reading
 from jaxrel.kernels.structural import hlrf
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxrel._files.models.source import Record
+    from jaxrel._files.models.sweep import SweepTable
+
+_FirstOrder = FormResult | ModesResult[FormResult]
+_SecondOrder = SormResult | ModesResult[SormResult]
 
 _FORM_FIELDS = (
     *("beta", "pf", "beta_range", "design_point", "u", "alpha", "importance"),
@@ -98,43 +111,49 @@ def reliability(
         raise typer.Exit(1)
 
 
-def _has_answer(first: Any) -> Any:
-    modes = getattr(first, "modes", None)
-    return np.all([own.converged for own in modes.values()], axis=0) if modes else first.converged
+def _has_answer(first: _FirstOrder) -> np.ndarray | np.bool_:
+    """Whether each entry has an index, for every mode."""
+    modes = first.modes.values() if isinstance(first, ModesResult) else [first]
+    return np.asarray([mode.converged for mode in modes]).all(axis=0)
 
 
-def _fields(result: Any) -> dict[str, Any]:
-    if isinstance(result, jaxrel.FormResult):
+def _fields(result: _FirstOrder | _SecondOrder) -> dict[str, object]:
+    """A result as JSON shows it."""
+    if isinstance(result, FormResult):
         points = [point._asdict() for point in result.design_points]
         return {name: getattr(result, name) for name in _FORM_FIELDS} | {"design_points": points}
     fields = {k: v for k, v in vars(result).items() if k not in ("form", "_caveat")}
-    if isinstance(result, jaxrel.ModesResult):
+    if isinstance(result, ModesResult):
         fields["modes"] = {name: _fields(own) for name, own in result.modes.items()}
     return fields
 
 
-def _columns(first: Any, second: Any, sampled: Any) -> dict[str, Any]:
+def _columns(
+    first: _FirstOrder, second: _SecondOrder | None, sampled: ProbabilityResult | None
+) -> dict[str, np.ndarray]:
     """The results as flat columns, with a row for each entry."""
     columns = {name: getattr(first, name) for name in ("beta", "pf", "status", "converged")}
-    if getattr(first, "best_case", None) is not None:
+    if isinstance(first, FormResult) and first.best_case is not None:
         columns["best_case.beta"] = first.best_case.beta
     if second is not None:
         columns |= {f"sorm.{name}": getattr(second, name) for name in ("pf", "status")}
     if sampled is not None:
         columns |= {f"sampled.{name}": getattr(sampled, name) for name in ("pf", "cov", "status")}
-    if isinstance(first, jaxrel.ModesResult):
-        for name, own in first.modes.items():
-            columns |= {f"modes.{name}.beta": own.beta, f"modes.{name}.status": own.status}
+    if isinstance(first, ModesResult):
+        columns |= mode_columns(first)
     else:
-        for field in ("design_point", "importance"):
-            columns |= {f"{field}.{k}": v for k, v in getattr(first, field).entries().items()}
+        columns |= design_point_columns(first)
         columns["pf_doubtful"] = first.pf_doubtful
     return {name: np.atleast_1d(column) for name, column in columns.items()}
 
 
 def _read_sweep(
-    path: Path, state: jaxrel.LimitState, record: Any, plots: Path | None, csv: Path | None
-) -> Any:
+    path: Path,
+    state: jaxrel.LimitState,
+    record: "Record | None",
+    plots: Path | None,
+    csv: Path | None,
+) -> "SweepTable":
     from jaxrel._files.models.sweep import read_sweep
 
     if plots is not None:
@@ -143,8 +162,11 @@ def _read_sweep(
     return read_sweep(path, state, record.constants.spent if record else ())
 
 
-def _verdict(first: jaxrel.FormResult, sampled: jaxrel.ProbabilityResult) -> str:
-    pf, value, (low, high), what = first.pf, sampled.pf, sampled.interval, "failure"
+def _verdict(first: _FirstOrder, sampled: ProbabilityResult) -> str:
+    """Say in a sentence how FORM's probability compares with the sampled one."""
+    pf, value = float(first.pf), float(sampled.pf)
+    low, high = map(float, sampled.interval)
+    what = "failure"
     if math.isnan(pf):
         return "FORM gave no answer, so only the sampled one stands."
     if value > 0.5:
@@ -161,67 +183,72 @@ def _verdict(first: jaxrel.FormResult, sampled: jaxrel.ProbabilityResult) -> str
     return f"FORM is close: its {what} probability is {abs(pf / value - 1):.0%} {side} the sampled."
 
 
-def _row(title: str, result: Any, interval: str = "") -> tuple[Any, ...]:
-    digits = 4 if interval else 7
-    figures = cell(result.beta, digits), cell(result.pf, 4), interval, f"{result.calls:,}"
-    return (f"{title} ({result.method})", *figures, result.status)
+def _row(
+    title: str, result: _FirstOrder | _SecondOrder | ProbabilityResult, with_calls: bool
+) -> tuple[object, ...]:
+    interval, digits = "", 7
+    if isinstance(result, ProbabilityResult):
+        interval, digits = "{:.4g} to {:.4g}".format(*result.interval), 4
+    calls = f"{result.calls:,}" if with_calls else ""
+    name = f"{title} ({result.method})"
+    return name, cell(result.beta, digits), cell(result.pf, 4), interval, calls, result.status
 
 
-def _report(state: jaxrel.LimitState, first: Any, second: Any, sampled: Any) -> None:
-    worst = ", at the worst values of the intervals" * bool(state.interval_names)
+def _report(
+    state: jaxrel.LimitState,
+    first: _FirstOrder,
+    second: _SecondOrder | None,
+    sampled: ProbabilityResult | None,
+) -> None:
+    worst = ", at the worst values of the intervals" if state.interval_names else ""
     count = len(state.random_names)
-    print_text(f"{state.name}: {count} random variable{'s' * (count > 1)}{worst}")
+    noun = "variables" if count > 1 else "variable"
+    print_text(f"{state.name}: {count} random {noun}{worst}")
     remarks = other_reading([first.method])
     for line in filter(None, (state.source and f"Source: {state.source}", state.caveat, *remarks)):
         print_text(line)
-    results = {"FORM": first, "SORM": second, "sampled": sampled}
-    results |= {f"{k}, best case": getattr(v, "best_case", None) for k, v in results.items()}
-    rows = [
-        _row(title, r, "{:.4g} to {:.4g}".format(*r.interval) if "sampled" in title else "")
-        for title, r in results.items()
-        if r is not None
-    ]
-    rows = [(*row[:4], "", row[5]) if "best case" in row[0] else row for row in rows]
+    given: dict[str, _FirstOrder | _SecondOrder | ProbabilityResult | None] = {
+        "FORM": first,
+        "SORM": second,
+        "sampled": sampled,
+    }
+    results = {title: result for title, result in given.items() if result is not None}
+    rows = [_row(title, result, with_calls=True) for title, result in results.items()]
+    for title, result in results.items():
+        if isinstance(result, FormResult | ProbabilityResult) and result.best_case is not None:
+            rows.append(_row(f"{title}, best case", result.best_case, with_calls=False))
     print_table(rows, "method", "index", "pf", "95% interval", "calls", "status")
 
-    if isinstance(first, jaxrel.ModesResult):
+    if isinstance(first, ModesResult):
         _report_modes(state, first)
     else:
         _report_points(state, first)
-    for title in ("FORM", "SORM", "sampled"):
-        result = results[title]
-        message = "" if result is None else result.message.removesuffix(state.caveat).strip()
+    for title, result in results.items():
+        message = result.message.removesuffix(state.caveat).strip()
         if message and (result.status != "converged" or "\n" in message or title == "FORM"):
             print_text(f"\n{title[0].upper()}{title[1:]}: {message}")
 
 
-def _report_points(
-    state: jaxrel.LimitState, first: jaxrel.FormResult, title: str = "variable"
-) -> None:
+def _variable_row(first: FormResult, name: str, variable: object) -> tuple[str, ...]:
+    """A variable's name, what it is, its value at the design point, its α and its importance."""
+    kind = repr(variable) if hasattr(variable, "parameters") else "constant"
+    x = first.design_point[name]
+    if isinstance(variable, jaxrel.Vector):
+        return (
+            name,
+            kind,
+            f"{x.min():.4g} to {x.max():.4g}",
+            "",
+            f"{first.importance[name].sum():.4f}",
+        )
+    if name in first.alpha:
+        return name, kind, cell(x, 7), f"{first.alpha[name]:.4f}", f"{first.importance[name]:.4f}"
+    return name, kind, cell(x, 7), "", ""
+
+
+def _report_points(state: jaxrel.LimitState, first: FormResult, title: str = "variable") -> None:
     if not math.isnan(first.beta):
-        table = []
-        for name, variable in state.variables.items():
-            x, shares = first.design_point[name], ["", ""]
-            if isinstance(variable, jaxrel.Vector):
-                shown, shares[1] = (
-                    f"{x.min():.4g} to {x.max():.4g}",
-                    f"{first.importance[name].sum():.4f}",
-                )
-            elif name in first.alpha:
-                shown, shares = (
-                    cell(x, 7),
-                    [f"{by[name]:.4f}" for by in (first.alpha, first.importance)],
-                )
-            else:
-                shown = cell(x, 7)
-            table.append(
-                (
-                    name,
-                    repr(variable) if hasattr(variable, "parameters") else "constant",
-                    shown,
-                    *shares,
-                )
-            )
+        table = [_variable_row(first, name, variable) for name, variable in state.variables.items()]
         print_table(table, title, "", "design point", "alpha", "importance")
     if first.status == "several":
         points = [
@@ -234,7 +261,7 @@ def _report_points(
         print_table(points, "index", f"{len(points)} of {len(first.design_points)} design points")
 
 
-def _report_modes(state: jaxrel.LimitState, first: jaxrel.ModesResult) -> None:
+def _report_modes(state: jaxrel.LimitState, first: ModesResult[FormResult]) -> None:
     rows = [
         (
             name,
@@ -254,10 +281,14 @@ def _report_modes(state: jaxrel.LimitState, first: jaxrel.ModesResult) -> None:
             print_text(f"\nThe mode {name}: {own.message.removesuffix(state.caveat).strip()}")
 
 
-def _figures(state: jaxrel.LimitState, first: jaxrel.FormResult) -> dict[str, Any]:
+def _figures(state: jaxrel.LimitState, first: FormResult) -> dict[str, "Figure"]:
     fixed = state.replace(**{name: first.design_point[name] for name in state.interval_names})
     others = [method for method in hlrf.METHODS if method != first.method]
-    results = [first, *(jaxrel.form(fixed, method, path=True) for method in others)]
+    results = [first]
+    for method in others:
+        result = jaxrel.form(fixed, method, path=True)
+        assert isinstance(result, FormResult)  # ``state`` is one mode
+        results.append(result)
     figures = {"convergence": jaxrel.plots.form_convergence(results)}
     if not math.isnan(first.beta):
         figures["importance"] = jaxrel.plots.form_importance(first)
@@ -266,12 +297,13 @@ def _figures(state: jaxrel.LimitState, first: jaxrel.FormResult) -> dict[str, An
     return figures
 
 
-def _draw(state: jaxrel.LimitState, first: Any, folder: Path) -> None:
-    if not isinstance(first, jaxrel.ModesResult):
+def _draw(state: jaxrel.LimitState, first: _FirstOrder, folder: Path) -> None:
+    if not isinstance(first, ModesResult):
         save(_figures(state, first), folder)
         return
     for number, (name, own) in enumerate(first.modes.items(), 1):
-        figures, label = _figures(state.mode(name), own), re.sub(r"\W+", "-", name)
+        figures = _figures(state.mode(name), own)
+        label = re.sub(r"\W+", "-", name)
         save({f"{number}-{label}-{kind}": figure for kind, figure in figures.items()}, folder)
     if state.dim == 2 and not state.interval_names:
         save({"limit-state": jaxrel.plots.limit_state(state, first)}, folder)

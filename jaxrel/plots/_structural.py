@@ -1,26 +1,34 @@
 """Pictures of a limit state and of the searches for its design point."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxrel._runtime.runner import take
-from jaxrel._structural.form import as_limit_state, form
+from jaxrel._structural.arguments import as_limit_state
+from jaxrel._structural.form import form
 from jaxrel._structural.form_result import FormResult, caveat_of
-from jaxrel._structural.modes import ModesResult
+from jaxrel._structural.modes_result import ModesResult
 from jaxrel._structural.runner import SurfaceRunner
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
-from jaxrel.kernels.structural.surface import Model, Surface
+from jaxrel.kernels.structural.surface import Model, ModelParams, Surface
 from jaxrel.plots._canvas import COLOURS, canvas, finish, ranked_bars, style, text
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.structural.model import model_of
 from jaxrel.problems.structural.numbering import bound_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def _single(results: FormResult | Sequence[FormResult], paths: bool = True) -> list[FormResult]:
+_Results = FormResult | ModesResult[FormResult] | Sequence[FormResult]
+
+
+def _drawable(results: _Results, paths: bool = True) -> list[FormResult]:
+    """The results as a list, if each is of one mode and one entry."""
     if isinstance(results, ModesResult):
         raise InputError("this picture shows one mode: give it result.modes[name]")
     listed = [results] if isinstance(results, FormResult) else list(results)
@@ -32,12 +40,14 @@ def _single(results: FormResult | Sequence[FormResult], paths: bool = True) -> l
 
 
 def _label(result: FormResult) -> str:
-    return f"{result.method}: " + (f"β = {result.beta:.5g}" if result.converged else result.status)
+    return f"{result.method}: " + (
+        f"β = {result.beta:.5g}" if result.converged else str(result.status)
+    )
 
 
-def form_importance(result: FormResult, ax: Any = None) -> Any:
+def form_importance(result: FormResult, ax: "Axes | None" = None) -> "Figure":
     """Each random variable's share at the design point."""
-    if np.isnan(_single(result, paths=False)[0].beta):
+    if np.isnan(_drawable(result, paths=False)[0].beta):
         raise InputError(f"there is no design point to draw. {result.message}")
     colours = np.where(np.asarray(result.alpha) > 0, COLOURS[1], COLOURS[0])
     ax = ranked_bars(ax, list(result.importance.entries()), np.asarray(result.importance), colours)
@@ -45,13 +55,16 @@ def form_importance(result: FormResult, ax: Any = None) -> Any:
     return finish(ax, f"Importance at β = {result.beta:.5g}", caveat_of(result))
 
 
-def form_convergence(results: FormResult | Sequence[FormResult], ax: Any = None) -> Any:
+def form_convergence(
+    results: FormResult | Sequence[FormResult], ax: "Axes | None" = None
+) -> "Figure":
     """The distance of each iterate from the origin, for results found with ``path=True``."""
-    results, ax = _single(results), canvas(ax)
+    results = _drawable(results)
+    ax = canvas(ax)
     for index, result in enumerate(results):
-        distances = np.linalg.norm(result.path, axis=1)
+        distances = np.linalg.norm(np.asarray(result.path), axis=1)
         ax.plot(distances, marker=".", markersize=4, lw=1.2, label=_label(result), **style(index))
-    known = [abs(result.beta) for result in results if result.converged]
+    known = [abs(float(result.beta)) for result in results if result.converged]
     if known:
         ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(known) + 0.1))
     if ax.get_xlim()[1] > 60:
@@ -64,16 +77,19 @@ def form_convergence(results: FormResult | Sequence[FormResult], ax: Any = None)
     return finish(ax, "Convergence of FORM", caveat_of(results[0]) if results else "")
 
 
-def _row_of_values(model: Model, row: tuple[Any, Any], active: jax.Array) -> jax.Array:
-    return Surface(model, row[0]).columns(row[1], active)
+def _row_of_values(
+    model: Model, row: tuple[ModelParams, jax.Array], active: jax.Array
+) -> jax.Array:
+    params, u = row
+    return Surface(model, params).columns(u, active)
 
 
 @entry_point
 def limit_state(
     model: LimitState | str,
-    results: FormResult | ModesResult | Sequence[FormResult] = (),
-    ax: Any = None,
-) -> Any:
+    results: _Results = (),
+    ax: "Axes | None" = None,
+) -> "Figure":
     """The failure domain of two random variables in standard normal space, with search paths.
 
     The design points are those of the first result, or of `form` if there is none. Intervals stand
@@ -82,26 +98,30 @@ def limit_state(
     state = as_limit_state(model)
     if state.dim != 2 or state.shape:
         raise InputError(f"this picture needs one case with 2 random variables, not {state.dim}")
-    given: Any = results or form(state)
+    given = results or form(state)
     first = given[0] if isinstance(given, Sequence) else given
     if isinstance(first, ModesResult):
         if state.interval_names:
             raise InputError("each mode has its own worst intervals: draw state.mode(name)")
-        results = _single(list(first.modes.values()), paths=False)
-        labels, marked = [f"{text(k)}: β = {r.beta:.5g}" for k, r in first.modes.items()], results
+        results = _drawable(list(first.modes.values()), paths=False)
+        labels = [f"{text(name)}: β = {mode.beta:.5g}" for name, mode in first.modes.items()]
+        marked = results
     else:
-        results = _single(results or (), paths=False)  # type: ignore[arg-type]
-        labels, marked = [_label(result) for result in results], [first]
+        results = _drawable(results or (), paths=False)
+        labels = [_label(result) for result in results]
+        marked = [first]
     fixed = state.replace(**{name: first.design_point[name] for name in state.interval_names})
-    compiled, distance = model_of(fixed), abs(np.nan_to_num(first.beta, nan=3))
-    distances = np.nan_to_num(np.abs([result.beta for result in marked]), nan=3)
+    traced = model_of(fixed)
+    distance = abs(np.nan_to_num(first.beta, nan=3))
+    distances = np.nan_to_num(np.abs([float(result.beta) for result in marked]), nan=3)
     furthest = max(distance, distances[distances < 2 * distance + 2].max(initial=0))
-    reach, size = max(1.6 * furthest, furthest + 1.5), 40 if compiled.frugal else 301
-    axis = np.linspace(-reach, reach, size)
+    extent = max(1.6 * furthest, furthest + 1.5)
+    size = 40 if traced.expensive else 301
+    axis = np.linspace(-extent, extent, size)
     grid = np.stack(np.meshgrid(axis, axis), axis=1)
-    runner = SurfaceRunner(compiled)
+    runner = SurfaceRunner(traced)
     rows = (take(bound_of(fixed), np.zeros(size, int)), grid)
-    values = np.ma.masked_invalid(runner.each(_row_of_values, compiled, rows))
+    values = np.ma.masked_invalid(runner.each(_row_of_values, traced, rows))
 
     ax = canvas(ax, 7.2, 5.2)
     if (values <= 0).any():
@@ -112,14 +132,17 @@ def limit_state(
         if result.path is not None:
             line = {"lw": 1, "marker": ".", "markersize": 4, "alpha": 0.8, **style(index)}
             ax.plot(*result.path.T, label=labels[index], **line)
-    if points := [point.u for result in marked for point in result.design_points]:
+    points = [point.u for result in marked for point in result.design_points]
+    if points:
         ax.plot(
             distances.min() * np.cos(turn), distances.min() * np.sin(turn), ":", color="grey", lw=1
         )
         ax.plot(*np.transpose(points), "k*", markersize=10, label="design points")
     ax.plot(0, 0, "k+")
-    names = ["u₁", "u₂"] if compiled.space.rank else [f"u of {text(n)}" for n in state.random_names]
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel=names[0], ylabel=names[1], aspect=1)
+    names = ["u₁", "u₂"] if traced.space.rank else [f"u of {text(n)}" for n in state.random_names]
+    ax.set(
+        xlim=(-extent, extent), ylim=(-extent, extent), xlabel=names[0], ylabel=names[1], aspect=1
+    )
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return finish(ax, state.name or "Limit state", state.caveat)

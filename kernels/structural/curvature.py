@@ -1,6 +1,6 @@
 """Principal curvatures at a design point, positive where the surface bends away from the origin."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.kernels.structural.surface import Surface, unit_and_length
+from jaxrel.kernels.types import ArrayModule
 
 
 class Paraboloid(NamedTuple):
@@ -22,14 +23,15 @@ def _tangents(outward: Array) -> Array:
     return (jnp.eye(len(v)) - 2 * jnp.outer(v, v) / (v @ v))[1:]
 
 
-def step_for(xp: Any, least: Any, blur: Any) -> Any:
-    """That of second differences, where noise moves the surface by ``blur``."""
-    return xp.maximum(least**0.5, xp.minimum(4 * blur**0.25, 1))
+def second_difference_step(xp: ArrayModule, least: float, noise_error: Array) -> Array:
+    """The step of second differences, where noise moves the surface by ``noise_error``."""
+    return xp.maximum(least**0.5, xp.minimum(4 * noise_error**0.25, 1))
 
 
-def _differenced(
-    surface: Surface, u: Array, outward: Array, basis: Array, step: Array, active: Any
-) -> Any:
+def _hessian_by_differences(
+    surface: Surface, u: Array, outward: Array, basis: Array, step: Array, active: Array
+) -> tuple[Array, Array, int]:
+    """The Hessian in the tangent plane, how fast G falls along ``outward``, and the calls."""
     m = len(basis)
     rows, columns = np.tril_indices(m)
     moves = jnp.vstack([outward, (basis[rows] + basis[columns]) / 2]) * step
@@ -43,18 +45,18 @@ def _differenced(
 
 def second_derivatives(surface: Surface, u: Array, outward: Array) -> tuple[Array, Array]:
     """The Hessian of an exact G, and how fast G falls along ``outward``."""
-    hessian, slope = jax.jacfwd(
+    hessian, gradient = jax.jacfwd(
         lambda u: (surface.linearise(u, True, jnp.isfinite)[1],) * 2, has_aux=True
     )(u)
-    normal, steepness = unit_and_length(slope)
-    return hessian, -steepness * (normal @ outward)
+    normal, gradient_norm = unit_and_length(gradient)
+    return hessian, -gradient_norm * (normal @ outward)
 
 
 def fit(
     surface: Surface,
     u: Array,
     outward: Array,
-    blur: Array,
+    noise_error: Array,
     derivatives: tuple[Array, Array] | None,
     active: Array,
 ) -> Paraboloid:
@@ -66,8 +68,8 @@ def fit(
     if derivatives is not None:
         hessian, fall, calls = basis @ derivatives[0] @ basis.T, derivatives[1], 1
     else:
-        step = step_for(jnp, surface.model.step, blur)
-        hessian, fall, calls = _differenced(surface, u, outward, basis, step, active)
+        step = second_difference_step(jnp, surface.model.step, noise_error)
+        hessian, fall, calls = _hessian_by_differences(surface, u, outward, basis, step, active)
     if not len(basis):
         return Paraboloid(jnp.zeros(0), jnp.zeros(()), active * calls)
     curvatures, axes = jnp.linalg.eigh(hessian / fall)

@@ -9,25 +9,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels.structural import tails
-from jaxrel.kernels.structural.rays import Hits
+from jaxrel.kernels.structural.rays import RayCrossings
 
 
-def _chi_tail(radius: Array, freedom: Array | int) -> Array:
+def _chi_tail(radius: Array, degrees: Array | int) -> Array:
     """P(χ > radius), to a few percent, by Barndorff-Nielsen's saddlepoint approximation."""
-    ratio = jnp.clip(radius**2 / freedom, 1e-12, 1e6)
+    ratio = jnp.clip(radius**2 / degrees, 1e-12, 1e6)
     ratio = jnp.where(jnp.abs(ratio - 1) < 1e-3, 1.001, ratio)  # the formula is 0/0 at 1
-    root = jnp.sign(ratio - 1) * jnp.sqrt(freedom * (ratio - 1 - jnp.log(ratio)))
-    return tails.cdf(-root - jnp.log((ratio - 1) * jnp.sqrt(freedom / 2) / root) / root)
+    root = jnp.sign(ratio - 1) * jnp.sqrt(degrees * (ratio - 1 - jnp.log(ratio)))
+    return tails.cdf(-root - jnp.log((ratio - 1) * jnp.sqrt(degrees / 2) / root) / root)
 
 
-def contradicts_plane(hits: Hits, cosines: Array, distance: Array, freedom: Array | int) -> Array:
+def contradicts_plane(
+    hits: RayCrossings, cosines: Array, distance: Array, degrees: Array | int
+) -> Array:
     """Whether the probability of the other side is clearly over twice the plane's, or under half of it.
 
-    The rays are uniform over ``freedom`` dimensions, and ``cosines`` are those of their angles with the
+    The rays are uniform over ``degrees`` dimensions, and ``cosines`` are those of their angles with the
     plane's normal.
     """
     crossing = jnp.where(cosines > 0, distance / cosines, jnp.inf)
-    plane, surely, at_most = _chi_tail(jnp.stack([crossing, hits.outer, hits.inner]), freedom)
+    plane, surely, at_most = _chi_tail(jnp.stack([crossing, hits.outer, hits.inner]), degrees)
     missing = jnp.where(jnp.isinf(hits.undefined_at), jnp.maximum(plane - at_most, 0), 0)
     tail = tails.cdf(-distance)
     excess = (jnp.maximum(surely - plane, 0) - missing) / tail

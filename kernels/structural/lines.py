@@ -5,7 +5,7 @@ direction, so nothing is counted twice. A line is walked on a grid and every cha
 refined, so it may enter and leave the event more than once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,29 +13,30 @@ from jax import Array, lax
 
 from jaxrel.kernels import random
 from jaxrel.kernels.lockstep import if_any
-from jaxrel.kernels.structural.surface import Surface, crossed
+from jaxrel.kernels.structural.surface import Surface, is_across
 from jaxrel.kernels.structural.tails import cdf
+from jaxrel.kernels.types import AnyArray
 
 _FINE = np.r_[-14, -10, -8, -6.5, np.arange(-5.5, -1, 0.25), np.arange(-1, 2, 0.125), 2:4:0.5, 4, 6]
 _COARSE = np.array([-5.0, -2.0, -0.7, 0.3, 1.3, 3.5])
 
 
-class Aims(NamedTuple):
+class LineDirections(NamedTuple):
     """A row per direction. One whose share is 0 is padding."""
 
-    shares: Any
-    directions: Any
-    distances: Any
+    shares: AnyArray
+    directions: AnyArray
+    distances: AnyArray
 
 
-def most_calls(frugal: bool) -> int:
+def most_calls(expensive: bool) -> int:
     """The most that one line can cost."""
-    grid, halvings = _resolution(frugal)
+    grid, halvings = _resolution(expensive)
     return len(grid) + (len(grid) - 1) * halvings
 
 
-def _resolution(frugal: bool) -> tuple[np.ndarray, int]:
-    return (_COARSE, 6) if frugal else (_FINE, 24)
+def _resolution(expensive: bool) -> tuple[np.ndarray, int]:
+    return (_COARSE, 6) if expensive else (_FINE, 24)
 
 
 def _mass(low: Array, high: Array) -> Array:
@@ -43,27 +44,41 @@ def _mass(low: Array, high: Array) -> Array:
 
 
 def sample(
-    surface: Surface, side: Array, aims: Aims, key: Array, count: Array, like: Array
+    surface: Surface,
+    side: Array,
+    line_directions: LineDirections,
+    key: Array,
+    count: Array,
+    like: Array,
 ) -> tuple[Array, Array, Array]:
     """Each line's estimate, its share of undefined probability, and the calls in all."""
-    size, (which_key, noise_key) = len(like), random.split(key)
-    (grid, halvings), counts = _resolution(surface.model.frugal), jnp.arange(size) < count
-    edges = jnp.cumsum(aims.shares)
+    size = len(like)
+    which_key, noise_key = random.split(key)
+    grid, halvings = _resolution(surface.model.expensive)
+    counts = jnp.arange(size) < count
+    edges = jnp.cumsum(line_directions.shares)
     which = (random.uniform(which_key, size) * edges[-1] > edges[:-1, None]).sum(axis=0)
-    along, base = aims.directions.T[:, which], random.normal_rows(noise_key, surface.dim, size)
+    along, base = (
+        line_directions.directions.T[:, which],
+        random.normal_rows(noise_key, surface.dim, size),
+    )
     base -= along * (along * base).sum(axis=0)
-    rivals = (aims.shares[:, None] > 0) & (jnp.arange(len(edges))[:, None] != which)
-    meets = (aims.directions @ base) / jnp.maximum(1 - aims.directions @ along, 1e-12)
+    # Below ``floor``, a line is nearer to another design point's direction, whose lines cover it.
+    rivals = (line_directions.shares[:, None] > 0) & (jnp.arange(len(edges))[:, None] != which)
+    meets = (line_directions.directions @ base) / jnp.maximum(
+        1 - line_directions.directions @ along, 1e-12
+    )
     floor = jnp.where(rivals, meets, -jnp.inf).max(axis=0)
 
     def height(t: Array, wanted: Array) -> Array:
         return surface.columns(base + t * along, wanted)
 
     def refine(changes: Array, *bracket: Array) -> Array:
-        def halve(_: Any, ends: tuple[Array, ...]) -> tuple[Array, ...]:
-            (a, at_a, b, at_b), middle = ends, (ends[0] + ends[2]) / 2
+        def halve(_: Array, ends: tuple[Array, ...]) -> tuple[Array, ...]:
+            a, at_a, b, at_b = ends
+            middle = (a + b) / 2
             value = height(middle, changes)
-            same = crossed(value, side) == crossed(at_a, side)
+            same = is_across(value, side) == is_across(at_a, side)
             a, at_a = jnp.where(same, middle, a), jnp.where(same, value, at_a)
             return a, at_a, jnp.where(same, b, middle), jnp.where(same, at_b, value)
 
@@ -72,11 +87,11 @@ def sample(
 
     def walk(carry: tuple[Array, ...], offset: Array) -> tuple[tuple[Array, ...], None]:
         last, before, total, undefined, calls = carry
-        t = aims.distances[which] + offset
+        t = line_directions.distances[which] + offset
         value = height(t, counts)
         # Beyond the ends of the grid, a line is taken to stay on the side where it is.
         before = jnp.where(jnp.isinf(last), value, before)
-        was, now = crossed(before, side), crossed(value, side)
+        was, now = is_across(before, side), is_across(value, side)
         changes = counts & (was != now)
         root = if_any(changes, lambda: refine(changes, last, before, t, value), lambda: t)
         low, high = jnp.where(was, last, root), jnp.where(now, t, root)
@@ -88,5 +103,5 @@ def sample(
     zero = jnp.zeros(size)
     start: tuple[Array, ...] = (zero - jnp.inf, zero, zero, zero, jnp.zeros((), int))
     (last, value, total, undefined, calls), _ = lax.scan(walk, start, jnp.asarray(grid))
-    total += jnp.where(crossed(value, side), cdf(-jnp.maximum(last, floor)), 0)
-    return total / aims.shares[which], undefined / aims.shares[which], calls
+    total += jnp.where(is_across(value, side), cdf(-jnp.maximum(last, floor)), 0)
+    return total / line_directions.shares[which], undefined / line_directions.shares[which], calls

@@ -19,10 +19,17 @@ from jaxrel.kernels.lockstep import any_in_batch, if_any, select
 from jaxrel.kernels.search.members import order_of, ranks_of
 from jaxrel.kernels.status import first_that_holds
 from jaxrel.kernels.structural import flatness, rays, tails
-from jaxrel.kernels.structural.found import MOST_BLUR, FormStatus, Found, Points, no_points
 from jaxrel.kernels.structural.projection import project
-from jaxrel.kernels.structural.surface import Model, Surface, crossed, length
+from jaxrel.kernels.structural.search_result import (
+    MOST_NOISE_ERROR,
+    FormStatus,
+    SearchResult,
+    SurfacePoints,
+    no_points,
+)
+from jaxrel.kernels.structural.surface import Model, Surface, is_across, length
 from jaxrel.kernels.structural.tails import FURTHEST
+from jaxrel.kernels.types import AnyArray, ArrayModule
 
 _MOST_ROUNDS = 6
 _SCATTERED = 8192
@@ -33,10 +40,13 @@ _MARGIN = 1.5
 _MATERIAL = 0.05
 # A start on an axis of symmetry would slide along it into a saddle point.
 _JITTER = 0.02
+# Rays end this little short of the nearest point, so that they do not find it again.
 _SHORT = 1 - 2e-6
 
 
-class Effort(NamedTuple):
+class RoundSize(NamedTuple):
+    """How much one round does: its rays, the radii and bisections of each, and its local searches."""
+
     rays: int
     radii: int
     halvings: int
@@ -44,26 +54,26 @@ class Effort(NamedTuple):
     slots: int
 
 
-def effort(model: Model) -> Effort:
+def round_size(model: Model) -> RoundSize:
     n = model.space.dim
-    if model.frugal:
-        return Effort(rays=2 * n + 10, radii=2, halvings=2, starts=6, slots=16)
+    if model.expensive:
+        return RoundSize(rays=2 * n + 10, radii=2, halvings=2, starts=6, slots=16)
     starts = int(np.clip(2 * n + 12, 24, 96)) if n <= 128 else 8
-    return Effort(
+    return RoundSize(
         rays=128 + 2 * min(n, _MOST_AXES), radii=20, halvings=6, starts=starts, slots=starts
     )
 
 
 class Exploration(NamedTuple):
-    """``leads`` are places near the surface where gradients led to no design point."""
+    """The state of the search. ``candidates`` are points near the surface where gradients found no design point."""
 
-    found: Found
-    leads: Points
+    found: SearchResult
+    candidates: SurfacePoints
 
     @property
     def unsettled(self) -> Array:
-        """Whether a lead may hide a design point that matters."""
-        nearest = self.leads.distance[..., 0]
+        """Whether a candidate may hide a design point that matters."""
+        nearest = self.candidates.distance[..., 0]
         return nearest < self.found.points.distance[..., 0] + _MARGIN
 
 
@@ -71,40 +81,44 @@ def _directions(key: Array, n: int, count: int) -> Array:
     """Both ways along each axis, then opposite pairs at random. They are the columns."""
     half, drawn = count // 2, random.normal(key, (n, count // 2))
     if n == 2:
-        turn = (jnp.arange(half) + random.uniform(key)) * (0.5 * (5**0.5 - 1) * np.pi)
-        drawn = jnp.stack([jnp.cos(turn), jnp.sin(turn)])
+        round_number = (jnp.arange(half) + random.uniform(key)) * (0.5 * (5**0.5 - 1) * np.pi)
+        drawn = jnp.stack([jnp.cos(round_number), jnp.sin(round_number)])
     axes = min(n, _MOST_AXES)
     drawn = jnp.where(np.arange(half) < axes, np.eye(n, half) + _JITTER * drawn / n**0.5, drawn)
     drawn /= length(drawn.T)
     return jnp.stack([drawn, -drawn], axis=-1).reshape(n, count)
 
 
-def _surely_nearer(points: Points) -> Array:
+def _safe_distance(points: SurfacePoints) -> Array:
     """The distance within which neither rounding nor noise explains a crossing."""
-    return _SHORT * points.distance - 6 * points.blur
+    return _SHORT * points.distance - 6 * points.noise_error
 
 
-def furthest(xp: Any, distance: Any, n: int) -> Any:
+def ray_length(xp: ArrayModule, distance: AnyArray | float, n: int) -> AnyArray:
     """How far out a few rays must go to meet a plane at this distance, whichever way it faces."""
     return xp.maximum(xp.minimum(distance * min(0.8 * n**0.5, 2.5), 14), distance + _MARGIN)
 
 
-def _explained(points: Points, u: Array, share: float) -> Array:
+def _is_behind_a_tangent_plane(points: SurfacePoints, u: Array, share: float) -> Array:
     """Whether each row of u lies about on or behind a design point's tangent plane."""
     behind = (u[:, None] * points.outward).sum(axis=-1) >= share * points.distance
-    return behind.any(axis=1) & (length(u) >= _surely_nearer(points.take(0)))
+    return behind.any(axis=1) & (length(u) >= _safe_distance(points.take(0)))
 
 
 def _starts(
-    surface: Surface, known: Points, directions: Array, hits: rays.Hits, blind: Array
+    surface: Surface, known: SurfacePoints, directions: Array, hits: rays.RayCrossings, blind: Array
 ) -> tuple[Array, Array, Array]:
-    """The origin, the nearest crossing of each bundle of rays, and if ``blind`` some others."""
+    """The starts of a round's local searches, their radii, and which of them are wanted.
+
+    Each bundle of rays gives its nearest crossing. If the search is ``blind``, having found nothing
+    yet, rays that never crossed give starts too.
+    """
     radius, rows = hits.outer, directions.T
     crossing = jnp.isfinite(radius)
-    if surface.model.frugal:
-        crossing &= ~_explained(known, rows * radius[:, None], 0.95)
-    ranks, count = ranks_of(jnp.where(crossing, radius, jnp.inf)), effort(surface.model).starts
-    neighbours = jnp.matmul(rows, directions) > (0.9 if surface.model.frugal else 0.985)
+    if surface.model.expensive:
+        crossing &= ~_is_behind_a_tangent_plane(known, rows * radius[:, None], 0.95)
+    ranks, count = ranks_of(jnp.where(crossing, radius, jnp.inf)), round_size(surface.model).starts
+    neighbours = jnp.matmul(rows, directions) > (0.9 if surface.model.expensive else 0.985)
     leading = crossing & ~(neighbours & (ranks < ranks[:, None])).any(axis=1)
     # A quarter of the starts are spread without regard to crossings, which may all be one mode's.
     favoured = leading & (ranks_of(jnp.where(leading, radius, jnp.inf)) < 0.75 * count)
@@ -116,7 +130,7 @@ def _starts(
     return points, radius, leading[chosen] | blind
 
 
-def _scattered(key: Array, n: int, limit: Array) -> tuple[Array, Array]:
+def _points_in_ball(key: Array, n: int, limit: Array) -> tuple[Array, Array]:
     """Many points of a ball, and their radii. They find islands that rays pass by."""
     way_key, radius_key = random.split(key)
     ways = random.normal_rows(way_key, n, _SCATTERED)
@@ -124,81 +138,97 @@ def _scattered(key: Array, n: int, limit: Array) -> tuple[Array, Array]:
     return ways * (radius * lax.rsqrt((ways * ways).sum(axis=0))), radius
 
 
-def _nearest(found: Found) -> Array:
+def _nearest_distance(found: SearchResult) -> Array:
     return found.points.distance[:, 0].min()
 
 
-def _round(surface: Surface, key: Array, turn: Array, found: Found, active: Array) -> tuple:
-    """Here ``found.points`` stacks the design points and the leads, which are merged alike."""
-    n, plan, frugal = surface.dim, effort(surface.model), surface.model.frugal
-    known = jnp.isfinite(nearest := _nearest(found))
-    far = jnp.minimum(2.0 ** (turn + 1), FURTHEST) if frugal else FURTHEST
-    limit = jnp.where(known, nearest + _MARGIN * (frugal & (turn == 1)), far) * _SHORT
-    directions = _directions(random.fold_in(key, turn), n, plan.rays)
-    freedom: Array | int = n
-    if frugal:
-        outward, further = found.points.outward[0, 0], known & (turn == _MOST_ROUNDS)
+def _round(
+    surface: Surface, key: Array, round_number: Array, found: SearchResult, active: Array
+) -> tuple[SearchResult, Array]:
+    """Cast rays, search locally from where they cross, and say whether another round is needed.
+
+    Here ``found.points`` stacks the design points on the candidates, as both are merged alike.
+    """
+    n, plan, expensive = surface.dim, round_size(surface.model), surface.model.expensive
+    nearest = _nearest_distance(found)
+    known = jnp.isfinite(nearest)
+    far = jnp.minimum(2.0 ** (round_number + 1), FURTHEST) if expensive else FURTHEST
+    limit = jnp.where(known, nearest + _MARGIN * (expensive & (round_number == 1)), far) * _SHORT
+    directions = _directions(random.fold_in(key, round_number), n, plan.rays)
+    degrees: Array | int = n
+    if expensive:  # the second pass casts its rays across the direction that is known
+        outward, further = found.points.outward[0, 0], known & (round_number == _MOST_ROUNDS)
         across = directions - outward[:, None] * (outward[:, None] * directions).sum(axis=0)
         directions = jnp.where(further, across / length(across.T), directions)
-        limit = jnp.where(further, furthest(jnp, nearest, n), limit)
-        freedom = n - further
+        limit = jnp.where(further, ray_length(jnp, nearest, n), limit)
+        degrees = n - further
     steps = np.arange(1, plan.radii + 1) / plan.radii
-    radii = limit * (steps**0.5 if frugal else jnp.where(known, steps**0.5, steps**2))
-    scatters, cloud = active & (turn > 0) & (not frugal), jnp.zeros((n, 0))
-    if not frugal:
-        cloud, reach = if_any(
+    radii = limit * (steps**0.5 if expensive else jnp.where(known, steps**0.5, steps**2))
+    scatters, cloud = active & (round_number > 0) & (not expensive), jnp.zeros((n, 0))
+    if not expensive:
+        cloud, cloud_radii = if_any(
             scatters,
-            lambda: _scattered(random.fold_in(key, _MOST_ROUNDS + turn), n, limit),
+            lambda: _points_in_ball(random.fold_in(key, _MOST_ROUNDS + round_number), n, limit),
             lambda: (jnp.zeros((n, _SCATTERED)), jnp.zeros(_SCATTERED)),
         )
-    asked = active & (turn == 0), active & ((turn > 0) | (not frugal)), scatters
-    origin, hits, values = rays.survey(
-        surface, found.origin, directions, radii, plan.halvings, cloud, asked
+    asked = active & (round_number == 0), active & ((round_number > 0) | (not expensive)), scatters
+    g_at_origin, hits, values = rays.survey(
+        surface, found.g_at_origin, directions, radii, plan.halvings, cloud, asked
     )
-    active &= ~jnp.isnan(origin)
+    active &= ~jnp.isnan(g_at_origin)
 
-    blind = ~known & ((turn == 1) if frugal else (turn < 2))
+    # Search locally from the crossings, and from the origin or the nearest scattered failure.
+    blind = ~known & ((round_number == 1) if expensive else (round_number < 2))
     points, radius, wanted = _starts(surface, found.points.take(0), directions, hits, blind)
-    centre, stray = _JITTER * directions[:, -1] * (origin != 0), jnp.full((), jnp.inf, float)
-    if not frugal:
-        reach = jnp.where(scatters & crossed(values, origin), reach, jnp.inf)
-        inside = reach.argmin()
-        centre, stray = jnp.where(turn > 0, cloud[:, inside], centre), reach[inside]
-    wanted = active & jnp.append((turn == 0) | jnp.isfinite(stray), wanted)
-    starts, radius = jnp.vstack([centre, points]), jnp.append(stray, radius)
+    centre, cloud_distance = (
+        _JITTER * directions[:, -1] * (g_at_origin != 0),
+        jnp.full((), jnp.inf, float),
+    )
+    if not expensive:
+        cloud_radii = jnp.where(scatters & is_across(values, g_at_origin), cloud_radii, jnp.inf)
+        inside = cloud_radii.argmin()
+        centre, cloud_distance = (
+            jnp.where(round_number > 0, cloud[:, inside], centre),
+            cloud_radii[inside],
+        )
+    wanted = active & jnp.append((round_number == 0) | jnp.isfinite(cloud_distance), wanted)
+    starts, radius = jnp.vstack([centre, points]), jnp.append(cloud_distance, radius)
     path = found.points.path.shape[2]
-    ends, calls = jax.vmap(lambda u, on: project(surface, origin, u, on, path))(starts, wanted)
+    ends, calls = jax.vmap(lambda u, on: project(surface, g_at_origin, u, on, path))(starts, wanted)
 
-    # A crossing is a fact: if its search ended further out or nowhere, it remains as a lead.
-    lost = wanted & (radius < _surely_nearer(ends))
+    # A crossing proves that the surface is that near. So it stays as a candidate if its local
+    # search ended further out, or nowhere.
+    lost = wanted & (radius < _safe_distance(ends))
     crossings = ends._replace(u=starts, distance=radius).keep(lost)
     stuck = select(lost, crossings, ends.keep(~ends.smooth))
-    new = _stacked(ends.keep(ends.smooth), stuck._replace(smooth=jnp.zeros_like(stuck.smooth)))
+    new = _stack(ends.keep(ends.smooth), stuck._replace(smooth=jnp.zeros_like(stuck.smooth)))
     found = found._replace(
-        points=jax.vmap(Points.merge)(found.points, new),
-        origin=origin,
+        points=jax.vmap(SurfacePoints.merge)(found.points, new),
+        g_at_origin=g_at_origin,
         calls=found.calls + hits.calls.sum() + scatters * _SCATTERED + calls.sum(),
         undefined_at=jnp.minimum(found.undefined_at, hits.undefined_at.min()),
     )
-    now = _nearest(found)
-    searching = jnp.isinf(now) & (turn < (_MOST_ROUNDS if frugal else 1))
-    nearer = now < _SHORT * nearest - 1e-6 - 6 * found.points.blur[0, 0]
+    now = _nearest_distance(
+        found
+    )  # another round follows if this is nearer, or nothing is known yet
+    searching = jnp.isinf(now) & (round_number < (_MOST_ROUNDS if expensive else 1))
+    nearer = now < _SHORT * nearest - 1e-6 - 6 * found.points.noise_error[0, 0]
 
     drawn = slice(2 * min(n, _MOST_AXES), None)  # the rays along the axes are no random sample
     cosines = (found.points.outward[0, 0][:, None] * directions[:, drawn]).sum(axis=0)
     sample = jax.tree.map(lambda field: field[drawn], hits)
-    curved = flatness.contradicts_plane(sample, cosines, found.points.distance[0, 0], freedom)
+    curved = flatness.contradicts_plane(sample, cosines, found.points.distance[0, 0], degrees)
     curved = (active & curved) | (found.curved & ~(now < 0.95 * nearest))
     return found._replace(curved=curved), active & (searching | nearer)
 
 
-def _stacked(points: Points, leads: Points) -> Points:
-    return jax.tree.map(lambda *fields: jnp.stack(fields), points, leads)
+def _stack(points: SurfacePoints, candidates: SurfacePoints) -> SurfacePoints:
+    return jax.tree.map(lambda *fields: jnp.stack(fields), points, candidates)
 
 
-def unexplored(xp: Any, model: Model, path: int) -> Exploration:
-    none, zero = no_points(effort(model).slots, model.space.dim, path, xp), xp.zeros(())
-    nobody = Found(
+def initial_exploration(xp: ArrayModule, model: Model, path: int) -> Exploration:
+    none, zero = no_points(round_size(model).slots, model.space.dim, path, xp), xp.zeros(())
+    nothing_found = SearchResult(
         none,
         xp.full((), xp.nan, float),
         zero.astype("int32"),
@@ -206,44 +236,51 @@ def unexplored(xp: Any, model: Model, path: int) -> Exploration:
         xp.full((), xp.inf, float),
         zero > 0,
     )
-    return Exploration(nobody, none)
+    return Exploration(nothing_found, none)
 
 
 def explore(
-    surface: Surface, key: Array, state: Exploration, again: Any, active: Array
+    surface: Surface, key: Array, state: Exploration, again: Array | int, active: Array
 ) -> Exploration:
-    """Find every design point that gradients can reach. The second pass comes ``again``."""
+    """Find every design point that gradients can reach. ``again`` is 1 for a black box's second pass."""
     found, first = state.found, _MOST_ROUNDS * again
     found = found._replace(
-        points=_stacked(found.points, state.leads), calls=found.calls + (active & (first == 0))
+        points=_stack(found.points, state.candidates), calls=found.calls + (active & (first == 0))
     )
-    start: Any = (first, found, active)
-    _, found, _ = lax.while_loop(
-        lambda c: any_in_batch(c[2]) & (c[0] < first + _MOST_ROUNDS),
-        lambda c: (c[0] + 1, *_round(surface, key, *c)),
-        start,
+
+    def unfinished(carry: tuple[Array, SearchResult, Array]) -> Array:
+        round_number, _, running = carry
+        return any_in_batch(running) & (round_number < first + _MOST_ROUNDS)
+
+    def next_round(carry: tuple[Array, SearchResult, Array]) -> tuple[Array, SearchResult, Array]:
+        round_number, found, running = carry
+        return (round_number + 1, *_round(surface, key, round_number, found, running))
+
+    start: Any = (first, found, active)  # the first round's number may be Python's own
+    _, found, _ = lax.while_loop(unfinished, next_round, start)
+    return set_status(
+        Exploration(found._replace(points=found.points.take(0)), found.points.take(1))
     )
-    return judge(Exploration(found._replace(points=found.points.take(0)), found.points.take(1)))
 
 
-def judge(state: Exploration) -> Exploration:
-    """Drop the leads that known design points explain, and say how things stand."""
-    found, leads = state
+def set_status(state: Exploration) -> Exploration:
+    """Drop the candidates that known design points explain, and set the status."""
+    found, candidates = state
     points = found.points
-    leads = leads.keep(~_explained(points, leads.u, 0.95))
-    leads = leads.take(order_of(leads.distance))
+    candidates = candidates.keep(~_is_behind_a_tangent_plane(points, candidates.u, 0.95))
+    candidates = candidates.take(order_of(candidates.distance))
     shares = tails.cdf(-points.distance)
     none = jnp.isinf(points.distance[0])
     outcomes = {
-        FormStatus.UNDEFINED: jnp.isnan(found.origin),
+        FormStatus.UNDEFINED: jnp.isnan(found.g_at_origin),
         FormStatus.NO_CROSSING: none,
         FormStatus.UNVERIFIED: (found.outcome == FormStatus.UNVERIFIED)
         | (found.undefined_at < points.distance[0])
-        | (points.blur[0] > MOST_BLUR),
+        | (points.noise_error[0] > MOST_NOISE_ERROR),
         FormStatus.SEVERAL: shares[1:].sum() > _MATERIAL * shares[0],
         FormStatus.THIN: points.thin[0],
         FormStatus.NON_SMOOTH: ~points.smooth[0],
     }
     return Exploration(
-        found._replace(outcome=first_that_holds(outcomes, FormStatus.CONVERGED)), leads
+        found._replace(outcome=first_that_holds(outcomes, FormStatus.CONVERGED)), candidates
     )

@@ -6,16 +6,22 @@ bent back toward the surface, then shortened. The last turns check the point, so
 holds one copy of G.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels.local.sqp import bfgs_update
 from jaxrel.kernels.lockstep import any_in_batch, select
-from jaxrel.kernels.structural.found import Points, depths_behind
 from jaxrel.kernels.structural.hlrf import tolerances
-from jaxrel.kernels.structural.surface import Surface, crossed, is_back, length, unit_and_length
+from jaxrel.kernels.structural.search_result import SurfacePoints, depths_behind
+from jaxrel.kernels.structural.surface import (
+    Surface,
+    is_across,
+    is_on_origin_side,
+    length,
+    unit_and_length,
+)
 from jaxrel.kernels.structural.tails import FURTHEST
 
 _LONGEST_STEP = 4.0
@@ -28,56 +34,61 @@ class _Iterate(NamedTuple):
     u: Array
     gap: Array  # G / |∇G|
     normal: Array
-    steepness: Array
-    inverse: Array
+    gradient_norm: Array
+    inverse: Array  # of the Hessian, by BFGS
     move: Array
     multiplier: Array  # of the gap
     iteration: Array
 
-    def within(self, gap: float | Array, across: float | Array) -> Array:
+    def is_design_point(self, gap: float | Array, across: float | Array) -> Array:
         """Whether the point is on the surface and its normal leads to the origin."""
         along = (self.u * self.normal).sum()
         facing = length(self.u - along * self.normal) < across
         return (jnp.abs(self.gap) < gap) & facing & (along <= self.gap)
 
 
-class _State(NamedTuple):
+class _ProjectionState(NamedTuple):
     here: _Iterate
-    share: Array
-    bend: Array
+    share: Array  # the part of the move that the next trial takes
+    bend: Array  # the second-order correction of a refused step
     inset: Array  # how far across the surface a step aims
     refusals: Array
-    going: Array
-    check: Array  # once the search has settled, the number of this turn's look behind its point
+    running: Array
+    check: Array  # 0 while searching, then 1, 2, ... for the probes behind the final point
     verified: Array
     thin: Array
     calls: Array
     path: Array
 
 
-def _learn(old: _Iterate, u: Array, value: Array, slope: Array, share: Array) -> _Iterate:
-    normal, steepness = unit_and_length(slope)
-    gap, s = value / steepness, u - old.u
+def _next_iterate(old: _Iterate, u: Array, value: Array, gradient: Array, share: Array) -> _Iterate:
+    normal, gradient_norm = unit_and_length(gradient)
+    gap, s = value / gradient_norm, u - old.u
     # Comparing unit normals keeps the estimate sound where G is steep in one place and flat in the
     # next: only the surface's own curvature matters.
     y = s + old.multiplier * (normal - old.normal)
     inverse = bfgs_update(old.inverse, s, y, -share * (old.u + old.multiplier * old.normal))
     inverse = jnp.where(jnp.isfinite(inverse).all() & (length(s) < 1), inverse, jnp.eye(len(u)))
-    pulled, pushed = (inverse * u).sum(axis=1), (inverse * normal).sum(axis=1)
-    multiplier = jnp.maximum((gap - (normal * pulled).sum()) / (normal * pushed).sum(), 0)
-    move = -pulled - multiplier * pushed
-    return _Iterate(u, gap, normal, steepness, inverse, move, multiplier, old.iteration + 1)
+    inverse_u, inverse_normal = (inverse * u).sum(axis=1), (inverse * normal).sum(axis=1)
+    multiplier = jnp.maximum(
+        (gap - (normal * inverse_u).sum()) / (normal * inverse_normal).sum(), 0
+    )
+    move = -inverse_u - multiplier * inverse_normal
+    return _Iterate(u, gap, normal, gradient_norm, inverse, move, multiplier, old.iteration + 1)
 
 
-def _turn(surface: Surface, origin: Array, state: _State, last: Any) -> _State:
-    here, share, side = state.here, state.share, jnp.where(origin > 0, 1, -1)
+def _evaluate_trial(
+    surface: Surface, g_at_origin: Array, state: _ProjectionState, last: Array | bool
+) -> _ProjectionState:
+    here, share, side = state.here, state.share, jnp.where(g_at_origin > 0, 1, -1)
     trial = here.u + share * here.move - share * (share * state.bend + state.inset) * here.normal
-    blur, checking = surface.blur(here.steepness), state.check > 0
+    noise_error, checking = surface.noise_error(here.gradient_norm), state.check > 0
     depths = jnp.append(
-        jnp.maximum(_DEPTH, 2 * jnp.abs(here.gap)) + 6 * blur, depths_behind(length(here.u), blur)
+        jnp.maximum(_DEPTH, 2 * jnp.abs(here.gap)) + 6 * noise_error,
+        depths_behind(length(here.u), noise_error),
     )
     behind = here.u - depths[state.check - 1] * here.normal
-    trial, searching = jnp.where(checking, behind, trial), state.going & ~checking
+    trial, searching = jnp.where(checking, behind, trial), state.running & ~checking
     excess = jnp.maximum(here.gap, 0)
     weight = 2 * jnp.maximum(jnp.minimum(here.multiplier, 10 * length(here.u + here.move)), 1e-3)
     weight = jnp.maximum(weight, 1.1 * here.multiplier)
@@ -85,51 +96,56 @@ def _turn(surface: Surface, origin: Array, state: _State, last: Any) -> _State:
 
     def acceptable(value: Array) -> Array:
         rise = ((trial - here.u) * (trial + here.u)).sum() / 2
-        rise += weight * (jnp.maximum(side * value / here.steepness, 0) - excess)
-        falls = (rise <= 0.05 * share * descent + 3 * weight * blur) | (here.iteration < 0)
+        rise += weight * (jnp.maximum(side * value / here.gradient_norm, 0) - excess)
+        falls = (rise <= 0.05 * share * descent + 3 * weight * noise_error) | (here.iteration < 0)
         return searching & jnp.isfinite(value) & falls
 
-    value, slope = surface.linearise(trial, state.going, acceptable)
-    there = _learn(here, trial, side * value, side * slope, share)
-    sloped = acceptable(value)
-    # Just on the safe side of a mode with large units, a minimum of modes shows only the others.
-    hops = sloped & surface.model.frugal & (here.gap <= 0) & (there.gap > 0)
-    hops &= (there.steepness < here.steepness / 10) & ((there.normal * here.normal).sum() < 0.9)
-    taken = sloped & ~hops & jnp.isfinite(there.move).all()
+    value, gradient = surface.linearise(trial, state.running, acceptable)
+    there = _next_iterate(here, trial, side * value, side * gradient, share)
+    has_gradient = acceptable(value)
+    # Where G is the least of several modes, a step just to the safe side of a steep mode sees only
+    # the gradient of another. Such a hop is refused, and the next step aims a little deeper.
+    hops = has_gradient & surface.model.expensive & (here.gap <= 0) & (there.gap > 0)
+    hops &= (there.gradient_norm < here.gradient_norm / 10) & (
+        (there.normal * here.normal).sum() < 0.9
+    )
+    taken = has_gradient & ~hops & jnp.isfinite(there.move).all()
     inset = jnp.maximum(
         4 * state.inset, 0.02 * length(here.move) * jnp.minimum(length(here.move), 1)
     )
 
-    miss = side * value / here.steepness - here.gap - share * (here.move * here.normal).sum()
+    miss = side * value / here.gradient_norm - here.gap - share * (here.move * here.normal).sum()
     bends = ~hops & (state.refusals == 0) & (miss > 0) & (miss < share * length(here.move))
     shorter = jnp.where(bends | hops, share, 0.3 * share)
     here = select(taken, there, here)
     refusals = jnp.where(taken, 0, state.refusals + 1)
-    gap, angle = tolerances(surface, here.u, here.steepness)
-    tolerance = (1e-10, 1e-6) if surface.exact else (gap / jnp.where(blur > 0, 2, 10), angle / 2)
-    over = here.within(*tolerance) | (refusals > _MOST_REFUSALS) | (here.iteration < 0)
+    gap, angle = tolerances(surface, here.u, here.gradient_norm)
+    tolerance = (
+        (1e-10, 1e-6) if surface.exact else (gap / jnp.where(noise_error > 0, 2, 10), angle / 2)
+    )
+    over = here.is_design_point(*tolerance) | (refusals > _MOST_REFUSALS) | (here.iteration < 0)
     over |= last | ~(length(here.u) < FURTHEST + 1)
-    settled = searching & over & here.within(gap, angle)
-    verified = state.verified | ((state.check == 1) & crossed(value, origin))
+    settled = searching & over & here.is_design_point(gap, angle)
+    verified = state.verified | ((state.check == 1) & is_across(value, g_at_origin))
     deeper = checking & verified & (state.check < len(depths))
-    return _State(
+    return _ProjectionState(
         here=here,
         share=jnp.where(taken, jnp.minimum(1, _LONGEST_STEP / length(here.move)), shorter),
         bend=jnp.where(taken, 0, jnp.where(bends, miss / share**2, state.bend)),
         inset=jnp.where(taken, 0, jnp.where(hops, inset, state.inset)),
         refusals=refusals,
-        going=(searching & ~over) | settled | deeper,
+        running=(searching & ~over) | settled | deeper,
         check=jnp.where(settled | deeper, state.check + 1, 0),
         verified=verified,
-        thin=state.thin | ((state.check > 1) & is_back(value, origin)),
-        calls=state.calls + state.going * (1 + surface.slope_calls * sloped),
+        thin=state.thin | ((state.check > 1) & is_on_origin_side(value, g_at_origin)),
+        calls=state.calls + state.running * (1 + surface.gradient_calls * has_gradient),
         path=state.path.at[here.iteration].set(here.u) if len(state.path) else state.path,
     )
 
 
 def project(
-    surface: Surface, origin: Array, start: Array, active: Array, path: int
-) -> tuple[Points, Array]:
+    surface: Surface, g_at_origin: Array, start: Array, active: Array, path: int
+) -> tuple[SurfacePoints, Array]:
     """Search from ``start``. Return where that ended, and the calls that it took.
 
     The point is ``smooth`` if it is a verified local design point. Otherwise its distance is an
@@ -137,19 +153,34 @@ def project(
     """
     n, zero, count = surface.dim, jnp.zeros(()), jnp.zeros((), jnp.int32)
     here = _Iterate(start, zero + jnp.inf, 0 * start, zero, jnp.eye(n), 0 * start, zero, count - 1)
-    trail = jnp.full((path, n), jnp.nan, float)
+    iterates = jnp.full((path, n), jnp.nan, float)
     no = active & False
-    state = _State(here, zero, zero, zero, count, active, count, no, no, jnp.zeros((), int), trail)
-    most = (40 if surface.model.frugal else 120) + 2 * min(n, 100)
-    _, state = lax.while_loop(
-        lambda c: any_in_batch(c[1].going),
-        lambda c: (c[0] + 1, _turn(surface, origin, c[1], c[0] >= most)),
-        (1, state),
+    state = _ProjectionState(
+        here, zero, zero, zero, count, active, count, no, no, jnp.zeros((), int), iterates
     )
+    most = (40 if surface.model.expensive else 120) + 2 * min(n, 100)
+
+    def advance(
+        carry: tuple[int, _ProjectionState],
+    ) -> tuple[int, _ProjectionState]:
+        turn, state = carry
+        return turn + 1, _evaluate_trial(surface, g_at_origin, state, turn >= most)
+
+    _, state = lax.while_loop(lambda carry: any_in_batch(carry[1].running), advance, (1, state))
     here, smooth = state.here, state.verified
     near = active & (jnp.abs(here.gap) < 0.5) & (length(here.u) < FURTHEST)
     estimate = jnp.where(near, length(here.u) + jnp.maximum(here.gap, 0), jnp.inf)
     distance = jnp.where(smooth, here.gap - (here.u * here.normal).sum(), estimate)
-    marks = here.iteration, state.path, jnp.where(near, surface.blur(here.steepness), 0), state.thin
-    point = Points(here.u, distance, -here.normal, smooth, here.gap, *marks)
+    noise_error = jnp.where(near, surface.noise_error(here.gradient_norm), 0)
+    point = SurfacePoints(
+        here.u,
+        distance,
+        -here.normal,
+        smooth,
+        here.gap,
+        here.iteration,
+        state.path,
+        noise_error,
+        state.thin,
+    )
     return point, state.calls

@@ -4,19 +4,20 @@ Every sampler estimates the probability of an event: failure if ``side`` is 1, s
 -1. A block's draws depend on its key alone, and only its first ``count`` samples count.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel.kernels import random
-from jaxrel.kernels.structural.surface import Surface, crossed
+from jaxrel.kernels.structural.surface import Surface, is_across
 
 
-def block_size(dim: int, frugal: bool) -> int:
+def block_size(dim: int, expensive: bool) -> int:
     """Few enough samples to stay in the cache."""
-    return 256 if frugal else max(256, min(2048, 1 << (65536 // dim).bit_length()))
+    return 256 if expensive else max(256, min(2048, 1 << (65536 // dim).bit_length()))
 
 
 def monte_carlo(surface: Surface, key: Array, first: Array, count: Array, like: Array) -> Array:
@@ -30,20 +31,20 @@ def monte_carlo(surface: Surface, key: Array, first: Array, count: Array, like: 
         u = random.normal_rows(random.fold_in(key, first + index), surface.dim, size, like.dtype)
         counts = jnp.arange(size, dtype=jnp.int32) < (count - index * size).clip(max=size)
         value = surface.columns(u, counts)
-        # One sum over both tallies, so that g is computed once.
-        tally = jnp.where(value <= 0, 1, jnp.where(jnp.isnan(value), 1 << 32, 0))
-        both = jnp.where(counts, tally, 0).sum()
+        # Both counts are packed into one sum, as XLA would compute g again for a second sum.
+        packed = jnp.where(value <= 0, 1, jnp.where(jnp.isnan(value), 1 << 32, 0))
+        both = jnp.where(counts, packed, 0).sum()
         return totals + jnp.stack([both & 0xFFFFFFFF, both >> 32])
 
     return lax.fori_loop(0, (count + size - 1) // size, add, jnp.zeros(2, int))
 
 
 class Mixture(NamedTuple):
-    """Normal densities with a row each, whose coordinates are independent."""
+    """Normal densities with a row each, whose coordinates are independent. It is fitted on the host."""
 
-    shares: Any
-    means: Any
-    spreads: Any
+    shares: np.ndarray
+    means: np.ndarray
+    spreads: np.ndarray
 
 
 def log_ratios(mixture: Mixture, u: Array) -> Array:
@@ -56,7 +57,7 @@ def log_ratios(mixture: Mixture, u: Array) -> Array:
     return constant[:, None] + linear + jnp.matmul((1 - precision) / 2, u * u, precision="highest")
 
 
-class Weighted(NamedTuple):
+class WeightedSamples(NamedTuple):
     """The logarithm of each sample's weight, and whether it is in the event or undefined."""
 
     u: Array
@@ -67,9 +68,10 @@ class Weighted(NamedTuple):
 
 def importance(
     surface: Surface, side: Array, mixture: Mixture, key: Array, count: Array, like: Array
-) -> Weighted:
+) -> WeightedSamples:
     """Draw a block from ``mixture``."""
-    size, (which_key, noise_key) = len(like), random.split(key)
+    size = len(like)
+    which_key, noise_key = random.split(key)
     edges = jnp.cumsum(mixture.shares)
     which = (random.uniform(which_key, size) * edges[-1] > edges[:-1, None]).sum(axis=0)
     noise = random.normal_rows(noise_key, surface.dim, size, like.dtype)
@@ -77,4 +79,6 @@ def importance(
     counts = jnp.arange(size) < count
     value, u = surface.columns(u, counts), u.astype(jnp.float64)
     log_weight = -jax.nn.logsumexp(log_ratios(mixture, u), axis=0)
-    return Weighted(u.T, log_weight, counts & crossed(value, side), counts & jnp.isnan(value))
+    return WeightedSamples(
+        u.T, log_weight, counts & is_across(value, side), counts & jnp.isnan(value)
+    )

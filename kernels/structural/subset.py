@@ -1,7 +1,8 @@
 """Subset simulation (Au and Beck 2001): descend to the event through levels of G.
 
-Each level keeps the samples strictly below its lowest tenth's successor, and grows them back to a
-full set by Markov chains with preconditioned Crank-Nicolson moves (Papaioannou et al. 2015).
+A level's threshold is the value just above the lowest tenth of its samples. Those strictly below it
+grow back to a full set by Markov chains with preconditioned Crank-Nicolson moves (Papaioannou et
+al. 2015).
 Counting the samples kept, and not a nominal tenth, keeps plateaus of G from biasing the product.
 """
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import random
-from jaxrel.kernels.structural.surface import Surface, crossed
+from jaxrel.kernels.structural.surface import Surface, is_across
 
 CHAIN = 10
 _ACCEPTANCE = 0.44
@@ -30,7 +31,7 @@ class Level(NamedTuple):
 
 def _height(surface: Surface, side: Array, u: Array, counts: Array) -> tuple[Array, Array]:
     value = surface.columns(u, counts)
-    height = jnp.where(crossed(value, side), -jnp.inf, side * value)
+    height = jnp.where(is_across(value, side), -jnp.inf, side * value)
     return jnp.where(jnp.isnan(value), jnp.inf, height), (counts & jnp.isnan(value)).mean(
         dtype=float
     )
@@ -44,24 +45,26 @@ def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Arr
     size, n = len(like), surface.dim
     seeds = size // CHAIN
 
-    def descend(carry: tuple[Level, Array]) -> tuple[Level, Array]:
-        level, bar = carry
+    def next_level(carry: tuple[Level, Array]) -> tuple[Level, Array]:
+        level, threshold = carry
         # The first level takes its samples as they are. So the program holds one copy of G.
         fresh = level.calls == 0
-        below, level_key = level.height < bar, random.fold_in(key, level.calls)
-        places = jnp.arange(size, dtype=jnp.float32)
-        kept = lax.top_k(-jnp.where(below, places, size + places), seeds)[1]
+        below, level_key = level.height < threshold, random.fold_in(key, level.calls)
+        indices = jnp.arange(size, dtype=jnp.float32)
+        survivors = lax.top_k(-jnp.where(below, indices, size + indices), seeds)[1]
         count = below.sum()
-        rows = kept[(jnp.arange(seeds) + random.integers(level_key, (), count)) % count]
+        rows = survivors[(jnp.arange(seeds) + random.integers(level_key, (), count)) % count]
         probability = level.probability * (count / size)
 
-        def move(chains: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], tuple]:
+        def move(
+            chains: tuple[Array, ...], step: Array
+        ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
             u, height, stride = chains
             noise = random.normal_rows(random.fold_in(level_key, step), n, seeds)
             drawn = lax.dynamic_slice_in_dim(level.u, step * seeds, seeds, axis=1)
             trial = jnp.where(fresh, drawn, jnp.sqrt(1 - stride**2) * u + stride * noise)
             reached, undefined = _height(surface, side, trial, jnp.ones(seeds, bool))
-            taken = fresh | (reached < bar)
+            taken = fresh | (reached < threshold)
             u, height = jnp.where(taken, trial, u), jnp.where(taken, reached, height)
             growth = jnp.exp(0.5 * (taken.mean(dtype=float) - _ACCEPTANCE))
             stride = jnp.where(fresh, stride, jnp.clip(stride * growth, 1e-4, 1))
@@ -74,11 +77,11 @@ def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Arr
         level = Level(u, height, probability, stride, undefined, level.calls + size)
         return level, jnp.sort(height)[seeds]
 
-    def onward(carry: tuple[Level, Array]) -> Array:
-        level, bar = carry
+    def has_next_level(carry: tuple[Level, Array]) -> Array:
+        level, threshold = carry
         room = (level.calls + size <= budget) & (level.probability > 1e-300)
-        return (level.calls == 0) | (room & (level.height < bar).any())
+        return (level.calls == 0) | (room & (level.height < threshold).any())
 
     zero, u = jnp.zeros(()), random.normal_rows(key, n, size)
     level = Level(u, jnp.zeros(size), zero + 1, zero + 0.7, zero, zero.astype(int))
-    return lax.while_loop(onward, descend, (level, zero + 1))[0]
+    return lax.while_loop(has_next_level, next_level, (level, zero + 1))[0]

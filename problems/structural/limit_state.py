@@ -4,16 +4,18 @@ import dataclasses
 import functools
 import inspect
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import default_config
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.black_box import unwrapped
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural import numbering
@@ -25,7 +27,7 @@ from jaxrel.problems.structural.model import (
     mode_names,
     one_number,
 )
-from jaxrel.problems.structural.numbering import bound_of, space_of
+from jaxrel.problems.structural.numbering import LimitStateCache, bound_of, space_of
 from jaxrel.problems.structural.variable import (
     Interval,
     Variable,
@@ -35,6 +37,8 @@ from jaxrel.problems.structural.variable import (
     statement_of,
 )
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
+
+_Correlation = ArrayLike | Sequence[object] | Mapping[tuple[str, str], object]
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -68,9 +72,9 @@ class LimitState:
         3.0
     """
 
-    g: Callable[..., Any]
+    g: Callable[..., object]
     variables: Mapping[str, Any]
-    correlation: Any
+    correlation: AnyArray | None
     step: float
     name: str
     source: str
@@ -81,9 +85,9 @@ class LimitState:
     @default_config()
     def __init__(
         self,
-        g: Callable[..., Any],
-        variables: Mapping[str, Any],
-        correlation: Any = None,
+        g: Callable[..., object],
+        variables: Mapping[str, object],
+        correlation: _Correlation | None = None,
         *,
         step: float = 1e-6,
         name: str = "",
@@ -97,7 +101,8 @@ class LimitState:
         if not isinstance(variables, Mapping) or not all(isinstance(k, str) for k in variables):
             raise InputError(f"variables must be a dict from names to variables, not {variables!r}")
         stated = {key: _as_variable(key, value) for key, value in variables.items()}
-        vars(self).update(g=g, variables=types.MappingProxyType(stated), _cache={})
+        # The class is frozen, so its fields are set through its dict.
+        vars(self).update(g=g, variables=types.MappingProxyType(stated))
         if len(set(self.random_names)) < len(self.random_names):
             raise InputError("a variable has the name of an entry of a vector, such as S[0]")
         if not self.random_names:
@@ -117,6 +122,10 @@ class LimitState:
         if not np.prod(self.shape):
             raise InputError(f"the parameters are empty arrays, of shape {self.shape}")
         numbering.check_correlations(self)
+
+    @functools.cached_property
+    def _cache(self) -> LimitStateCache:
+        return LimitStateCache()
 
     @functools.cached_property
     def random_names(self) -> tuple[str, ...]:
@@ -155,7 +164,7 @@ class LimitState:
 
     @property
     @default_config()
-    def normal_correlation(self) -> Any:
+    def normal_correlation(self) -> AnyArray:
         """The correlation matrix in normal space that gives the stated one."""
         factor, size = bound_of(self).factor, len(self.random_names)
         if factor is None:
@@ -163,7 +172,7 @@ class LimitState:
         return (factor @ factor.swapaxes(1, 2)).reshape(*self.shape, size, size)
 
     @default_config()
-    def in_normal_space(self, u: Any) -> Any:
+    def in_normal_space(self, u: AnyArray | Sequence[float]) -> Any:
         """G(u): g at the point u of standard normal space. It can be traced.
 
         The limit state must have no intervals and no array parameters. Modes come as a dict.
@@ -172,30 +181,36 @@ class LimitState:
             raise InputError(
                 f"in_normal_space takes {self.dim} numbers, and a limit state with no intervals or arrays"
             )
-        bound = jax.tree.map(lambda leaf: leaf[0], bound_of(self))
-        x = space_of(self).point(bound, jnp.asarray(u, float))
+        params = jax.tree.map(lambda leaf: leaf[0], bound_of(self))
+        x = space_of(self).point(params, jnp.asarray(u, float))
         value = self.g(**arguments(numbering.layout_of(self), x))
         return value if isinstance(value, Mapping) else one_number(value)
 
     @default_config()
     def mode(self, name: str) -> "LimitState":
         """One of the failure modes that g returns, as a limit state of its own."""
-        if not (names := mode_names(self)):
+        names = mode_names(self)
+        if not names:
             raise InputError("g returns one number, and not a dict of failure modes")
         name = name if name in names else checks.choose("failure mode", name, names)
         one = object.__new__(LimitState)
-        vars(one).update(vars(self), g=OneMode(self.g, names, name), structure=None)
-        vars(one)["name"] = f"{self.name}, {name}" if self.name else name
-        vars(one)["_cache"] = cache_for_mode(self, names.index(name))
+        vars(one).update(
+            vars(self),
+            g=OneMode(self.g, names, name),
+            structure=None,
+            name=f"{self.name}, {name}" if self.name else name,
+            _cache=cache_for_mode(self, names.index(name)),
+        )
         return one
 
-    def replace(self, /, **variables: Any) -> "LimitState":
+    def replace(self, /, **variables: object) -> "LimitState":
         """Return this limit state with some variables replaced, such as an interval by a number."""
-        for key in variables.keys() - self.variables.keys():
-            raise InputError(f"there is no variable {key!r}, only {', '.join(self.variables)}")
+        for key in variables:
+            if key not in self.variables:
+                raise InputError(f"there is no variable {key!r}, only {', '.join(self.variables)}")
         return dataclasses.replace(self, variables={**self.variables, **variables})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "LimitState"], tuple[object, ...]]:
         keywords = "step", "name", "source", "caveat", "structure", "correlation_kind"
         labels = {key: getattr(self, key) for key in keywords}
         rebuild = functools.partial(LimitState, **labels)
@@ -207,7 +222,7 @@ class LimitState:
         return f"<LimitState {title}g({', '.join(self.variables)}){caveat}>"
 
 
-def _as_variable(name: str, value: Any) -> Any:
+def _as_variable(name: str, value: object) -> Variable | AnyArray:
     if isinstance(value, Variable):
         return value
     if (distribution := as_distribution(f"variable {name}", value)) is not None:
@@ -217,13 +232,13 @@ def _as_variable(name: str, value: Any) -> Any:
             f"variable {name} must be a distribution with its parameters, a jaxrel.Interval, a "
             f"number, or an array or list of numbers, not {value!r}"
         )
-    value = numbers(f"variable {name}", value)
+    constant = numbers(f"variable {name}", value)
     label = name.replace("{", "{{").replace("}", "}}")
-    require(abs(value) < np.inf, f"{label} must be finite, not {{}}", value)
-    return value
+    require(abs(constant) < np.inf, f"{label} must be finite, not {{}}", constant)
+    return constant
 
 
-def _check_signature(g: Callable[..., Any], names: list[str]) -> None:
+def _check_signature(g: Callable[..., object], names: list[str]) -> None:
     try:
         signature = inspect.signature(unwrapped(g))
     except (TypeError, ValueError):

@@ -3,32 +3,33 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from numpy.typing import DTypeLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural.surface import Model
+from jaxrel.kernels.types import Tree
 from jaxrel.problems.black_box import NamedAnswer
 from jaxrel.problems.returned import real_values
 from jaxrel.problems.structural.numbering import (
     Layout,
+    LimitStateCache,
+    LimitStateLike,
     bound_of,
-    kept,
+    cache_of,
     layout_of,
     space_of,
-    without_model,
 )
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of, series
-from jaxrel.problems.traced_function import with_data
-from jaxrel.problems.tracing import FORWARD_LIMIT, trace
-
-_Result = TypeVar("_Result")
+from jaxrel.problems.traced_function import TracedFunction, with_data
+from jaxrel.problems.tracing import FORWARD_LIMIT, ProblemFunction, trace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,18 +40,20 @@ class OneMode:
     names: tuple[str, ...]
     name: str
 
-    def __call__(self, /, **values: Any) -> Any:
+    def __call__(self, /, **values: object) -> object:
         return self.g(**values)[self.name]
 
 
 class _OtherModes(InputError):
-    """g returned other modes than were expected. They are the second argument."""
+    """g returned other ``modes`` than were expected."""
 
-    def __str__(self) -> str:
-        return str(self.args[0])
+    def __init__(self, message: str, modes: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.modes = modes
 
 
-def arguments(layout: Layout, x: Any) -> dict[str, Any]:
+def arguments(layout: Layout, x: Array) -> dict[str, Array]:
+    """Cut a point into the arguments of g, by name."""
     if not any(size for _, size in layout):
         return dict(zip(dict(layout), jnp.unstack(x), strict=True))
     ends = np.cumsum([size or 1 for _, size in layout]).tolist()
@@ -60,7 +63,7 @@ def arguments(layout: Layout, x: Any) -> dict[str, Any]:
     }
 
 
-def one_number(value: Any, what: str = "g") -> Any:
+def one_number(value: Tree, what: str = "g") -> Tree:
     if real_values(what, value, margin=True).size != 1:
         raise InputError(
             f"{what} must return one number. Return several failure modes as a dict or join them "
@@ -71,10 +74,12 @@ def one_number(value: Any, what: str = "g") -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class _ByName:
+    """Calls g with the parts of a point by name, and checks which modes it returns."""
+
     layout: Layout
     modes: tuple[str, ...]
 
-    def __call__(self, g: Callable[..., Any], x: Array) -> Any:
+    def __call__(self, g: Callable[..., Any], x: Array) -> object:
         value = g(**arguments(self.layout, x))
         names = tuple(value) if isinstance(value, Mapping) else ()
         if isinstance(value, Mapping) and not (
@@ -92,26 +97,25 @@ class _ByName:
 
 
 @functools.lru_cache(maxsize=256)
-def _derivative(traced_function: Any, dim: int) -> str:
+def _derivative(traced_function: TracedFunction, dim: int) -> str:
+    """How to differentiate g: by the cheaper automatic mode that works, or else by differences."""
+    if traced_function.boxes:
+        return "differences"
     modes = ("forward", "reverse") if dim <= FORWARD_LIMIT else ("reverse", "forward")
-    usable = (
-        mode for mode in modes if not traced_function.boxes and traced_function.differentiates(mode)
-    )
-    return next(usable, "differences")
+    return next(filter(traced_function.differentiates, modes), "differences")
 
 
-def _traced(state: Any, modes: tuple[str, ...], dtype: Any) -> Model:
-    layout, own = layout_of(state), state.g.g if isinstance(state.g, OneMode) else state.g
-    size, function = (
-        sum(size or 1 for _, size in layout),
-        Partial(_ByName(layout, modes), with_data(own)),
-    )
+def _trace_model(state: LimitStateLike, modes: tuple[str, ...], dtype: DTypeLike) -> Model:
+    layout = layout_of(state)
+    whole_g = state.g.g if isinstance(state.g, OneMode) else state.g
+    size = sum(size or 1 for _, size in layout)
+    function = Partial(_ByName(layout, modes), with_data(whole_g))
     g = trace("limit state", function, size, dtype, scalar=not modes)
     if g.traced_function.reads_float32 and dtype == np.float64:
         checks.warn_of_low_precision("the limit state reads")
-    step: Any = np.float64(state.step)
-    derivative, frugal = _derivative(g.traced_function, size), bool(g.traced_function.boxes)
-    model = Model(g, space_of(state), step, derivative, frugal, modes)
+    derivative = _derivative(g.traced_function, size)
+    expensive = bool(g.traced_function.boxes)
+    model = Model(g, space_of(state), np.float64(state.step), derivative, expensive, modes)
     if isinstance(state.g, OneMode):
         return model.of_mode(modes.index(state.g.name))
     if not modes:
@@ -120,55 +124,74 @@ def _traced(state: Any, modes: tuple[str, ...], dtype: Any) -> Model:
     return dataclasses.replace(model, circuit=circuit)
 
 
-def _call_at_the_medians(state: Any) -> None:
-    """So that a black box shows whether it returns a dict."""
-    bound, space = jax.tree.map(lambda leaf: leaf[0], bound_of(state)), space_of(state)
-    given = arguments(layout_of(state), space.point(bound, jnp.zeros(space.dim)))
-    vars(state)["_spent"] = vars(state).get("_spent", 0) + 1
+def _call_at_the_medians(state: LimitStateLike) -> None:
+    """Call a black box once, so that it shows whether it returns a dict."""
+    params, space = jax.tree.map(lambda leaf: leaf[0], bound_of(state)), space_of(state)
+    given = arguments(layout_of(state), space.point(params, jnp.zeros(space.dim)))
+    cache_of(state).unreported_calls += 1
     state.g(**{name: np.array(x) if x.ndim else float(x) for name, x in given.items()})
 
 
-@kept
-def model_of(state: Any, dtype: Any = np.float64) -> Model:
-    """What the kernels may know of a limit state, apart from its numbers."""
+def model_of(state: LimitStateLike, dtype: DTypeLike = np.float64) -> Model:
+    """What the kernels may know of a limit state, apart from its numbers. g is traced once."""
+    models = cache_of(state).models
+    model = models.get(np.dtype(dtype))
+    if model is None:
+        model = _trace_with_its_modes(state, dtype)
+        if not checks.is_traced(model):
+            models[np.dtype(dtype)] = model
+    return model
+
+
+def traced_function_of(model: Model) -> TracedFunction:
+    """The trace of a model's g, which also knows the black boxes that g calls."""
+    assert isinstance(model.g, ProblemFunction)
+    return model.g.traced_function
+
+
+def _trace_with_its_modes(state: LimitStateLike, dtype: DTypeLike) -> Model:
     if isinstance(state.g, OneMode):
-        return _traced(state, state.g.names, dtype)
+        return _trace_model(state, state.g.names, dtype)
     try:
-        return _traced(state, state.structure.components if state.structure else (), dtype)
+        return _trace_model(state, state.structure.components if state.structure else (), dtype)
     except _OtherModes as error:
         if state.structure is None:
-            return _traced(state, error.args[1], dtype)
-        if error.args[1]:
+            return _trace_model(state, error.modes, dtype)
+        if error.modes:
             raise InputError(str(error)) from None
     _call_at_the_medians(state)
-    return _traced(state, state.structure.components, dtype)
+    return _trace_model(state, state.structure.components, dtype)
 
 
-def mode_names(state: Any) -> tuple[str, ...]:
-    if not model_of(state).modes and model_of(state).frugal:
+def mode_names(state: LimitStateLike) -> tuple[str, ...]:
+    """The names of the failure modes, or none if g returns one number."""
+    if not model_of(state).modes and model_of(state).expensive:
         _call_at_the_medians(state)
-        vars(state)["_cache"] = without_model(state)
+        cache_of(state).models.clear()
     return model_of(state).modes if model_of(state).circuit else ()
 
 
-def cache_for_mode(state: Any, index: int) -> dict[Any, Any]:
-    """What one mode keeps of its system, so that both are of the same trace of g."""
+def cache_for_mode(state: LimitStateLike, index: int) -> LimitStateCache:
+    """The cache that one mode inherits from its system, so that both use the same trace of g."""
     model = model_of(state).of_mode(index)
-    return without_model(state) | ({} if checks.is_traced(model) else {("model_of", ()): model})
+    models: dict[np.dtype, Model] = {} if checks.is_traced(model) else {np.dtype(float): model}
+    return dataclasses.replace(cache_of(state), models=models, least_tail=np.nan)
 
 
-def diagram_of(state: Any) -> Diagram:
+def diagram_of(state: LimitStateLike) -> Diagram:
     return state.structure or series(*model_of(state).modes)
 
 
-def knowing_the_modes(state: Any, work: Callable[[int], _Result]) -> _Result:
-    """Do ``work``, and again if a black box turns out to return a dict.
+def forget_model(state: LimitStateLike, answer: NamedAnswer) -> None:
+    """Have g traced again, as a black box in it has turned out to return a dict of modes."""
+    cache = cache_of(state)
+    cache.models.clear()
+    cache.unreported_calls = answer.calls
 
-    It is given the number of calls that finding this out has cost.
-    """
-    while True:
-        model_of(state)
-        try:
-            return work(vars(state).pop("_spent", 0))
-        except NamedAnswer as answer:
-            vars(state).update(_cache=without_model(state), _spent=answer.calls)
+
+def take_unreported_calls(state: LimitStateLike) -> int:
+    """The calls that were spent on learning the modes, and that no result has counted yet."""
+    cache = cache_of(state)
+    calls = cache.unreported_calls
+    cache.unreported_calls = 0
+    return calls

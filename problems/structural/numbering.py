@@ -1,8 +1,8 @@
 """A `LimitState` as the kernels take it: its kinds of variable, and a row of numbers for each entry."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,13 @@ from jaxrel.kernels.checks import InputError, is_traced
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.compiler.options import Effort
 from jaxrel.kernels.structural import nataf
-from jaxrel.kernels.structural.surface import Bound, Family, Space
+from jaxrel.kernels.structural.surface import Model, ModelParams, Space, VariableFamily
+from jaxrel.kernels.types import AnyArray, ArrayModule, Tree
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural.composed import Vector
 from jaxrel.problems.structural.distributions import Normal
-from jaxrel.problems.structural.variable import Distribution, Variable, require, statement_of
+from jaxrel.problems.structural.variable import Distribution, Form, Variable, require, statement_of
+from jaxrel.problems.systems.diagram import Diagram
 
 # Each name with the size of its vector, or None for one number.
 Layout = tuple[tuple[str, int | None], ...]
@@ -26,26 +28,74 @@ Layout = tuple[tuple[str, int | None], ...]
 _MOST_PAIRED = 64
 
 
-def kept(build: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep what is built with its limit state, unless it is traced and so cannot outlive a call."""
+class _Joint(NamedTuple):
+    """A kind of correlation, as in `Space`, and the matrix or the factor of each entry."""
 
-    @functools.wraps(build)
-    def fetch(state: Any, *options: Any) -> Any:
-        cache, key = vars(state)["_cache"], (build.__name__, options)
-        built = cache[key] if key in cache else build(state, *options)
-        if key not in cache and not is_traced(built):
-            cache[key] = built
-        return built
-
-    return fetch
+    kind: str
+    matrix: Any  # None if the kind is "", and NumPy's unless it is traced
 
 
-def without_model(state: Any) -> dict[Any, Any]:
-    """What is kept with a limit state and does not depend on its g."""
-    return {key: built for key, built in vars(state)["_cache"].items() if key[0] != "model_of"}
+class NumberLabel(NamedTuple):
+    """What a stretch of the model's numbers stands for. A correlation has a pair of names."""
+
+    name: str | tuple[str, str]
+    parameter: str | None
+    size: int | None  # that of the vector, if it is one
 
 
-def random_layout(state: Any) -> Layout:
+@dataclasses.dataclass
+class LimitStateCache:
+    """What has been worked out for one limit state. It never holds a traced value."""
+
+    joint: _Joint | None = None
+    space: Space | None = None
+    numbers: AnyArray | None = None
+    params: ModelParams | None = None
+    models: dict[np.dtype, Model] = dataclasses.field(default_factory=dict)
+    # Calls that showed whether a black box returns a dict. The next analysis counts them.
+    unreported_calls: int = 0
+    # The least probability of failure or of survival that `form` has found. It tells sampling
+    # what to compile early, and has no say in any result.
+    least_tail: float = np.nan
+
+
+class LimitStateLike(Protocol):
+    """What is read here of a `LimitState`, which cannot be imported as it imports this module."""
+
+    @property
+    def g(self) -> Callable[..., object]: ...
+    @property
+    def variables(self) -> Mapping[str, Any]: ...
+    @property
+    def correlation(self) -> AnyArray | None: ...
+    @property
+    def correlation_kind(self) -> str: ...
+    @property
+    def step(self) -> float: ...
+    @property
+    def structure(self) -> Diagram | None: ...
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def random_names(self) -> tuple[str, ...]: ...
+    @property
+    def constant_names(self) -> tuple[str, ...]: ...
+    @property
+    def interval_names(self) -> tuple[str, ...]: ...
+    @property
+    def _cache(self) -> LimitStateCache: ...
+
+
+def cache_of(state: LimitStateLike) -> LimitStateCache:
+    return state._cache
+
+
+def _unless_traced(value: Tree) -> Tree | None:
+    """What may be cached. A traced value must not outlive the call that made it."""
+    return None if is_traced(value) else value
+
+
+def random_layout(state: LimitStateLike) -> Layout:
     return tuple(
         (name, value.size if isinstance(value, Vector) else None)
         for name, value in state.variables.items()
@@ -53,36 +103,31 @@ def random_layout(state: Any) -> Layout:
     )
 
 
-def layout_of(state: Any) -> Layout:
+def layout_of(state: LimitStateLike) -> Layout:
     """The parts of a point, as the kernels order them."""
     fixed = state.constant_names + state.interval_names
     return random_layout(state) + tuple((name, None) for name in fixed)
 
 
-def _spans(state: Any) -> dict[str, range]:
+def _spans(state: LimitStateLike) -> dict[str, range]:
+    """The indices of each random variable or vector among all the random variables."""
     spans, first = {}, 0
     for name, size in random_layout(state):
-        spans[name], first = range(first, first + (size or 1)), first + (size or 1)
+        spans[name] = range(first, first + (size or 1))
+        first = spans[name].stop
     return spans
 
 
-def _families(state: Any) -> dict[tuple[Any, ...], list[str]]:
-    families: dict[tuple[Any, ...], list[str]] = {}
+def _families(state: LimitStateLike) -> dict[tuple[Callable[..., Array], Form], list[str]]:
+    families: dict[tuple[Callable[..., Array], Form], list[str]] = {}
     for name, _ in random_layout(state):
         stated = statement_of(state.variables[name])
         families.setdefault((stated.transform, stated.form), []).append(name)
     return families
 
 
-class _Joint(NamedTuple):
-    """A kind of correlation, as in `Space`, and the matrix or the factor of each entry."""
-
-    kind: str
-    matrix: Any
-
-
-def _at_the_nodes(state: Any) -> np.ndarray | None:
-    """Each entry's random variables at Nataf's nodes. None if the correlations need no carrying."""
+def _at_the_nodes(state: LimitStateLike) -> np.ndarray | None:
+    """Each entry's random variables at Nataf's nodes. None if Nataf's correction is not needed."""
     stated = [(state.variables[name], size) for name, size in random_layout(state)]
     bases = [variable.distribution if size else variable for variable, size in stated]
     if state.correlation_kind != "pearson" or all(isinstance(base, Normal) for base in bases):
@@ -101,7 +146,7 @@ def _at_the_nodes(state: Any) -> np.ndarray | None:
     )
 
 
-def _factored(state: Any, matrix: np.ndarray) -> _Joint:
+def _principal_factor(state: LimitStateLike, matrix: np.ndarray) -> _Joint:
     size, values = len(state.random_names), _at_the_nodes(state)
     shape = matrix.shape[:-2] if values is None else state.shape
     matrices = np.broadcast_to(matrix, (*shape, size, size)).reshape(-1, size, size)
@@ -116,8 +161,14 @@ def _factored(state: Any, matrix: np.ndarray) -> _Joint:
     return _Joint("factor", factor.reshape(*shape, size, -1))
 
 
-@kept
-def _joint_of(state: Any) -> _Joint:
+def _joint_of(state: LimitStateLike) -> _Joint:
+    cache = cache_of(state)
+    joint = cache.joint or _build_joint(state)
+    cache.joint = _unless_traced(joint)
+    return joint
+
+
+def _build_joint(state: LimitStateLike) -> _Joint:
     vectors = ((span, state.variables[name]) for name, span in _spans(state).items())
     blocks = {
         span.start: vector.correlation
@@ -128,23 +179,35 @@ def _joint_of(state: Any) -> _Joint:
     if matrix is None or is_traced(matrix):
         return _Joint("" if matrix is None else state.correlation_kind, matrix)
     if (blocks and len(state.random_names) > _MOST_PAIRED) or correlations.is_singular(matrix):
-        return _factored(state, matrix)
+        return _principal_factor(state, matrix)
     return _Joint(state.correlation_kind, matrix)
 
 
-def check_correlations(state: Any) -> None:
+def check_correlations(state: LimitStateLike) -> None:
     """Refuse those that no joint distribution has. One that only just fails gets fewer normals."""
     kind, matrix = _joint_of(state)
-    factor = 0 if kind in ("", "factor") else bound_of(state).factor
-    if not is_traced(factor) and not np.isfinite(factor).all():
-        vars(state)["_cache"] = {("_joint_of", ()): _factored(state, matrix)}
+    if kind in ("", "factor"):
+        return
+    factor = bound_of(state).factor
+    if factor is not None and not is_traced(factor) and not np.isfinite(factor).all():
+        cache = cache_of(state)
+        cache.joint = _principal_factor(state, matrix)
+        cache.space = cache.numbers = cache.params = None
 
 
-@kept
-def space_of(state: Any) -> Space:
-    spans, (kind, matrix) = _spans(state), _joint_of(state)
+def space_of(state: LimitStateLike) -> Space:
+    """The kinds of variable, which decide what is compiled."""
+    cache = cache_of(state)
+    if cache.space is None:
+        cache.space = _build_space(state)
+    return cache.space
+
+
+def _build_space(state: LimitStateLike) -> Space:
+    spans = _spans(state)
+    kind, matrix = _joint_of(state)
     families = tuple(
-        Family(
+        VariableFamily(
             transform,
             form.to_native,
             len(form.names),
@@ -157,33 +220,41 @@ def space_of(state: Any) -> Space:
     return Space(families, *counts, kind, matrix.shape[-1] if kind == "factor" else 0)
 
 
-def _parameters(state: Any) -> list[tuple[Any, str, int | None]]:
+def _parameters(state: LimitStateLike) -> list[tuple[str, str, int | None]]:
+    """The variable, the parameter and the vector's size, in the order of the model's numbers."""
     sizes = dict(random_layout(state))
-    labels: list[tuple[Any, str, int | None]] = [
+    labels = [
         (name, parameter, sizes[name])
         for (_, form), names in _families(state).items()
         for parameter in form.names
         for name in names
     ]
     labels += [(name, "value", None) for name in state.constant_names]
-    return labels + [
-        (name, end, None) for end in ("lower", "upper") for name in state.interval_names
-    ]
+    labels += [(name, end, None) for end in ("lower", "upper") for name in state.interval_names]
+    return labels
 
 
-def number_labels(state: Any) -> list[tuple[Any, str, int | None]]:
-    """The variable, the parameter and the vector's size for each stretch of the model's numbers."""
-    if not space_of(state).needs_factoring:
-        return _parameters(state)
-    names = state.random_names
-    pairs = zip(*np.tril_indices(len(names), -1), strict=True)
-    return _parameters(state) + [((names[j], names[i]), "correlation", None) for i, j in pairs]
+def number_labels(state: LimitStateLike) -> list[NumberLabel]:
+    """What each stretch of the model's numbers stands for."""
+    labels = [NumberLabel(*label) for label in _parameters(state)]
+    if space_of(state).needs_factoring:
+        names = state.random_names
+        pairs = zip(*np.tril_indices(len(names), -1), strict=True)
+        labels += [NumberLabel((names[j], names[i]), "correlation", None) for i, j in pairs]
+    return labels
 
 
-@kept
-def numbers_of(state: Any) -> Any:
+def numbers_of(state: LimitStateLike) -> AnyArray:
     """The model's numbers, a row for each entry."""
-    blocks, (kind, matrix) = [], _joint_of(state)
+    cache = cache_of(state)
+    numbers = _build_numbers(state) if cache.numbers is None else cache.numbers
+    cache.numbers = _unless_traced(numbers)
+    return numbers
+
+
+def _build_numbers(state: LimitStateLike) -> AnyArray:
+    kind, matrix = _joint_of(state)
+    blocks = []
     for name, parameter, size in _parameters(state):
         value = state.variables[name]
         if isinstance(value, Variable):
@@ -196,42 +267,42 @@ def numbers_of(state: Any) -> Any:
         below = np.tril_indices(len(state.random_names), -1)
         flat = matrix.reshape(*matrix.shape[:-2], -1) if kind == "factor" else matrix[..., *below]
         blocks.append((flat, flat.shape[-1]))
-    xp: Any = jnp if is_traced(blocks) else np
+    xp: ArrayModule = jnp if is_traced(blocks) else np
     table = xp.concatenate([xp.broadcast_to(b, (*state.shape, size)) for b, size in blocks], -1)
     return table.reshape(-1, table.shape[-1])
 
 
-def _unfactored_rows(space: Space, numbers: Array) -> Bound:
-    return jax.vmap(space.unfactored)(numbers)
+def _unpack_rows(space: Space, numbers: Array) -> ModelParams:
+    return jax.vmap(space.unpack)(numbers)
 
 
 @jax.jit
-def _bind_rows(space: Space, numbers: Array) -> Bound:
+def _bind_rows(space: Space, numbers: Array) -> ModelParams:
     return jax.vmap(space.bind)(numbers)
 
 
-@kept
-def bound_of(state: Any) -> Bound:
+def bound_of(state: LimitStateLike) -> ModelParams:
     """The numbers made ready for use, a row for each entry."""
-    numbers, space = numbers_of(state), space_of(state)
+    cache = cache_of(state)
+    params = cache.params or _build_params(numbers_of(state), space_of(state))
+    cache.params = _unless_traced(params)
+    return params
+
+
+def _build_params(numbers: AnyArray, space: Space) -> ModelParams:
     if checks.within_transform(numbers):
         return _bind_rows(space, numbers)
     # Pieces of few sizes bound both the memory and the compiling.
-    size = (
-        1
-        if len(numbers) == 1 or numbers.shape[1] > 2**16
-        else 64
-        if space.needs_factoring
-        else 4096
-    )
+    if len(numbers) == 1 or numbers.shape[1] > 2**16:
+        size = 1
+    else:
+        size = 64 if space.needs_factoring else 4096
     effort: Effort = "once" if len(numbers) == 1 else "brief"
     padded = np.resize(numbers, (-(-len(numbers) // size), size, numbers.shape[1]))
     pieces = jax.device_get(
-        [programs.call(_unfactored_rows, space, piece, effort=effort) for piece in padded]
+        [programs.call(_unpack_rows, space, piece, effort=effort) for piece in padded]
     )
-    bound = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *pieces)
-    return (
-        bound._replace(factor=correlations.factors(bound.factor))
-        if space.needs_factoring
-        else bound
-    )
+    params = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *pieces)
+    if space.needs_factoring:
+        return params._replace(factor=correlations.factors(params.factor))
+    return params

@@ -117,7 +117,7 @@ def test_python_functions(write):
     write("import math\ndef root(S, k=2): return k * math.sqrt(S)", "own.py")
     text = BAR.replace("R - S", "R - load") + 'formulas.load.python = "own.py:root"\n'
     state = jaxrel.load_model(write(text + "formulas.load.black_box = true"))
-    assert model_of(state).frugal
+    assert model_of(state).expensive
     assert state.g(R=10.0, S=9.0) == 4
     with pytest.raises(InputError, match=r"own\.py:root raised.*black_box = true"):
         jaxrel.form(jaxrel.load_model(write(text)))

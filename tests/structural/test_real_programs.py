@@ -145,7 +145,7 @@ def test_only_the_surrogate_is_kept_to_one_thread(monkeypatch):
     libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
     if not libraries:
         pytest.skip("the threads of this BLAS cannot be set")
-    in_g, in_fit, fit = set(), set(), kriging.likeliest
+    in_g, in_fit, fit = set(), set(), kriging.fit_hyperparameters
 
     def threads():
         return {library["num_threads"] for library in libraries.info()}
@@ -154,7 +154,9 @@ def test_only_the_surrogate_is_kept_to_one_thread(monkeypatch):
         in_g.update(threads())
         return 1 / 0 if in_fit else 3 - u[0]
 
-    monkeypatch.setattr(kriging, "likeliest", lambda *data: in_fit.update(threads()) or fit(*data))
+    monkeypatch.setattr(
+        kriging, "fit_hyperparameters", lambda *data: in_fit.update(threads()) or fit(*data)
+    )
     with libraries.limit(limits=2):
         before = threads()
         with pytest.raises(jaxrel.BlackBoxError):

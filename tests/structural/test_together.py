@@ -74,7 +74,7 @@ def test_what_is_compiled_early_is_used_and_a_solver_is_compiled_once(traced):
         return names
 
     common, rare = state(1.0), state(4.0)
-    of_the_problem = {"Server": 2, "unfactored_rows": 1, "describe": 1}  # G, and its gradient
+    of_the_problem = {"Server": 2, "unpack_rows": 1, "describe": 1}  # G, and its gradient
     assert jaxrel.form(common).converged
     assert newly_traced() == {"explore": 1, **of_the_problem}
     assert jaxrel.failure_probability(common).method == "monte-carlo"
@@ -85,13 +85,13 @@ def test_what_is_compiled_early_is_used_and_a_solver_is_compiled_once(traced):
         assert jaxrel.form(rare, method).beta == pytest.approx(3.9877, abs=1e-3)
     assert newly_traced() == {"iterate": 1, "describe": 1}
     assert jaxrel.sorm(rare).converged
-    assert newly_traced() == {"bend": 1, "fit": 1}
+    assert newly_traced() == {"hessian": 1, "fit": 1}
 
     edited = state(4.0, 0.5, Normal)
     beta = 3.5 / np.hypot(1, 0.05)
     assert jaxrel.sorm(edited).beta == pytest.approx(beta)
     assert jaxrel.failure_probability(edited).pf == pytest.approx(special.ndtr(-beta), rel=0.08)
-    assert newly_traced() == {"bend": 1, **of_the_problem}
+    assert newly_traced() == {"hessian": 1, **of_the_problem}
 
 
 def test_a_new_black_box_compiles_nothing(compilations):

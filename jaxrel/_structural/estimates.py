@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Of pf. Its upper end counts NaN as failure."""
+        """The 95% interval of pf. Its upper end counts NaN as failure."""
         low, high = (self.low, self.high + self.undefined)
         low, high = (low, high) if self.side > 0 else (1 - high, 1 - low)
         return max(low, 0.0), min(high, 1.0)
@@ -45,19 +45,27 @@ class Estimate(NamedTuple):
 
 
 def binomial(failures: int, undefined: int, count: int) -> Estimate:
-    """With Clopper and Pearson's exact interval."""
+    """The estimate from plain samples, with Clopper and Pearson's exact interval."""
     if not count:
         return Estimate("monte-carlo", 1, 0.0, math.inf, 0.0, 1.0)
     low = beta_quantile(failures, count - failures + 1, _TAIL) if failures else 0.0
     high = beta_quantile(failures + 1, count - failures, 1 - _TAIL) if failures < count else 1
-    # If every sample agrees, the error is that of one dissenting.
+    # If every sample agrees, the error is taken as if one had not.
     rare = max(min(failures, count - failures), 1) / count
     error = math.sqrt(rare * (1 - rare) / count) if count > 1 else math.inf
-    figures = failures / count, error, float(low), float(high), undefined / count
-    return Estimate("monte-carlo", 1, *figures, steady=count >= 100)
+    return Estimate(
+        "monte-carlo",
+        1,
+        failures / count,
+        error,
+        float(low),
+        float(high),
+        undefined / count,
+        steady=count >= 100,
+    )
 
 
-class Tally:
+class RunningMoments:
     """Running moments of draws whose mean is the probability. ``floor`` is their relative bias.
 
     ``lognormal`` draws have a long upper tail, which a few of them do not show.
@@ -79,7 +87,8 @@ class Tally:
             first = np.minimum(draws / self._unit, 1e70) - 1
             second = first * first
             self._sums += [first.sum(), second.sum(), (first * second).sum(), (second**2).sum()]
-        self.count, self._undefined = self.count + len(draws), self._undefined + undefined
+        self.count += len(draws)
+        self._undefined += undefined
 
     def estimate(self, ceiling: float = 1.0) -> Estimate:
         """``ceiling`` bounds the probability if no draw was positive."""
@@ -96,14 +105,16 @@ class Tally:
         fourth = m4 - 4 * m1 * m3 + 6 * m1 * m1 * m2 - 3 * m1**4
         cov = math.hypot(math.sqrt(variance / (count - 1)) / (1 + m1), self.floor)
         # The relative variance of the variance is large while a few draws carry the sum.
-        wobble = (fourth / variance**2 - 1) / count if variance > self.floor**2 else 0.0
+        variance_error = (fourth / variance**2 - 1) / count if variance > self.floor**2 else 0.0
         below = above = student_quantile(count - 1, 1 - _TAIL)
         if self._lognormal:  # Cornish and Fisher's term for the skewness
             scatter = min(math.sqrt(variance) / (1 + m1), 2)
-            skewness = max(3 * scatter + scatter**3, math.sqrt(max(wobble, 0) * count))
+            skewness = max(3 * scatter + scatter**3, math.sqrt(max(variance_error, 0) * count))
             above += skewness * (2 * below**2 + 1) / (6 * math.sqrt(count))
             # Sampling stops when the scatter happens to be low, by about its own standard error.
             above *= 1 + 2 / math.sqrt(count)
-        low, high = (value * math.exp(min(reach * cov, 700)) for reach in (-below, above))
-        figures = value, cov * value, low, min(high, 1.0), undefined
-        return Estimate(self.method, self.side, *figures, steady=wobble < max(0.05, 4 / count))
+        low, high = (value * math.exp(min(quantile * cov, 700)) for quantile in (-below, above))
+        steady = variance_error < max(0.05, 4 / count)
+        return Estimate(
+            self.method, self.side, value, cov * value, low, min(high, 1.0), undefined, steady
+        )

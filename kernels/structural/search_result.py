@@ -1,6 +1,6 @@
 """What every search for design points returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jax import Array
 from jaxrel.kernels.search.members import order_of, ranks_of
 from jaxrel.kernels.status import Status
 from jaxrel.kernels.structural.surface import length
+from jaxrel.kernels.types import ArrayModule
 
 # Noise that moves the surface by more than this leaves an index in doubt.
-MOST_BLUR = 0.02
+MOST_NOISE_ERROR = 0.02
 
 
 class FormStatus(Status):
@@ -49,62 +50,76 @@ class FormStatus(Status):
     UNDEFINED = "g is NaN at the medians of the variables, or a parameter is impossible."
 
 
-class Points(NamedTuple):
+class SurfacePoints(NamedTuple):
     """Points of the surface, a slot each. An empty slot has an infinite distance."""
 
     u: Array
     distance: Array
     outward: Array  # the unit normal that points away from the origin's side
-    smooth: Array
+    smooth: Array  # whether gradients verified it as a design point
     residual: Array  # how far the point is from the surface, in standard deviations
     iterations: Array
     path: Array
-    blur: Array  # how far noise moves the surface there, in standard deviations
+    noise_error: Array  # how far noise moves the surface there, in standard deviations
     thin: Array  # whether the origin's side comes back just behind it
 
-    def take(self, rows: Array | slice | int | None) -> "Points":
+    def take(self, rows: Array | slice | int | None) -> "SurfacePoints":
         return jax.tree.map(lambda field: field[rows], self)
 
-    def keep(self, wanted: Array) -> "Points":
+    def keep(self, wanted: Array) -> "SurfacePoints":
         return self._replace(distance=jnp.where(wanted, self.distance, jnp.inf))
 
-    def merge(self, other: "Points") -> "Points":
+    def merge(self, other: "SurfacePoints") -> "SurfacePoints":
         """The nearest distinct points of both, nearest first, in as many slots as this has."""
         both = jax.tree.map(lambda *fields: jnp.concatenate(fields), self, other)
         # Rounding must not let a point that was found without derivatives displace its twin.
         ranks = ranks_of(both.distance - 1e-7 * both.smooth)
         apart = length(both.u[:, None] - both.u)
-        alike = jnp.maximum(0.1 * jnp.minimum(both.distance, 1), 2 * astray(both.u, both.blur))
+        alike = jnp.maximum(
+            0.1 * jnp.minimum(both.distance, 1), 2 * lateral_error(both.u, both.noise_error)
+        )
         twin = (apart <= alike) & (ranks < ranks[:, None])
         both = both.keep(~twin.any(axis=1))
         return both.take(order_of(jnp.isinf(both.distance), ranks)[: len(self.distance)])
 
 
-def astray(u: Array, blur: Array) -> Array:
+def lateral_error(u: Array, noise_error: Array) -> Array:
     """How far to the side of a design point a search may end, as noise tilts its differences."""
-    return 3 * jnp.maximum(length(u), 1) * u.shape[-1] ** 0.5 * blur ** (2 / 3)
+    return 3 * jnp.maximum(length(u), 1) * u.shape[-1] ** 0.5 * noise_error ** (2 / 3)
 
 
-def depths_behind(distance: Array, blur: Array) -> Array:
-    """Where to check that the other side goes on. 2/3 and 1/7 of Φ(-β) lie further out."""
-    return jnp.array([0.4, 2.0]) / jnp.maximum(distance, 1) + 6 * blur
+def depths_behind(distance: Array, noise_error: Array) -> Array:
+    """How far behind a design point to check that the failure region goes on.
+
+    About 2/3 of Φ(-β) lies beyond the first depth, and 1/7 beyond the second.
+    """
+    return jnp.array([0.4, 2.0]) / jnp.maximum(distance, 1) + 6 * noise_error
 
 
-def no_points(slots: int, dim: int, path: int, xp: Any = jnp) -> Points:
+def no_points(slots: int, dim: int, path: int, xp: ArrayModule = jnp) -> SurfacePoints:
     nowhere = xp.full((slots, dim), xp.nan, float)
-    distance, zero = xp.full(slots, xp.inf, float), xp.zeros(slots, xp.int32)
-    nothing = xp.full((slots, path, dim), xp.nan, float)
-    return Points(
-        nowhere, distance, nowhere, zero > 0, -distance, zero, nothing, xp.zeros(slots), zero > 0
+    distance = xp.full(slots, xp.inf, float)
+    zero = xp.zeros(slots, xp.int32)
+    no_path = xp.full((slots, path, dim), xp.nan, float)
+    return SurfacePoints(
+        u=nowhere,
+        distance=distance,
+        outward=nowhere,
+        smooth=zero > 0,
+        residual=-distance,
+        iterations=zero,
+        path=no_path,
+        noise_error=xp.zeros(slots),
+        thin=zero > 0,
     )
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The design points of one entry, nearest first."""
 
-    points: Points
-    origin: Array  # G(0)
-    outcome: Array
+    points: SurfacePoints
+    g_at_origin: Array  # G(0)
+    outcome: Array  # a code of `FormStatus`
     calls: Array
     undefined_at: Array  # the least distance at which g was seen to be NaN
     curved: Array  # whether the points seen contradict the probability of the nearest tangent plane
@@ -112,7 +127,7 @@ class Found(NamedTuple):
     @property
     def side(self) -> Array:
         """1 if the origin is safe, else -1."""
-        return jnp.where(self.origin > 0, 1.0, -1.0)
+        return jnp.where(self.g_at_origin > 0, 1.0, -1.0)
 
     @property
     def beta(self) -> Array:
