@@ -6,6 +6,7 @@ waits for these threads as it ends, unless the user has asked it to stop.
 
 import atexit
 import contextlib
+import functools
 import os
 import queue
 import sys
@@ -15,7 +16,7 @@ from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
-_Task = tuple[Future[Any], Callable[..., Any], tuple[Any, ...]]
+_Task = Callable[[], None]
 
 _INTERRUPTED_STATUS = 130
 _GRACE_SECONDS = 0.5
@@ -29,7 +30,7 @@ def is_main_thread() -> bool:
     return threading.get_ident() == threading.main_thread().ident
 
 
-def submit(function: Callable[..., _Result], *arguments: Any) -> Future[_Result]:
+def submit(function: Callable[..., _Result], *arguments: object) -> Future[_Result]:
     """Start the call at once, on an idle thread or else on a new one."""
     future = Future[_Result]()
     try:
@@ -37,17 +38,19 @@ def submit(function: Callable[..., _Result], *arguments: Any) -> Future[_Result]
     except IndexError:
         inbox = queue.SimpleQueue()
         threading.Thread(target=_work, args=[inbox], name="jaxrel", daemon=True).start()
-    inbox.put((future, function, arguments))
+    inbox.put(functools.partial(_perform, future, function, arguments))
     return future
 
 
 def _work(inbox: queue.SimpleQueue[_Task]) -> None:
     while True:
-        _perform(*inbox.get())
+        inbox.get()()
         _idle.append(inbox)
 
 
-def _perform(future: Future[Any], function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+def _perform(
+    future: Future[_Result], function: Callable[..., _Result], arguments: tuple[object, ...]
+) -> None:
     _unfinished.add(future)
     try:
         future.set_result(function(*arguments))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.typing import DTypeLike
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.jax_internals.host_calls import call_host
@@ -29,11 +30,11 @@ PointsFunction = Callable[[Any, Array, Array, Array], Array]
 
 
 class Request(NamedTuple):
-    """Points as rows. Only those that count need an answer."""
+    """Points as rows. Only those whose flag in ``counts`` is true need an answer."""
 
     points: Any
-    counts: Any
-    keys: Any = None  # one for each point of a noisy problem, or None
+    counts: Any  # None on an accelerator, which evaluates every row
+    keys: Array | None = None  # one for each point of a noisy problem, or None
 
 
 class Queue(NamedTuple):
@@ -82,7 +83,7 @@ def by_link(name: str, size: int, asked: Request) -> Array:
 
 
 def queued(asked: Request, sparse: bool) -> Queue:
-    """If ``sparse``, many rows may not count, and those are left out."""
+    """Queue a request's rows. If ``sparse``, many may not count, and those are left out."""
     rows = jnp.arange(len(asked.points), dtype=jnp.int32)
     if not sparse:  # the runs that only fill a group are usually its last
         return Queue(asked, rows, rows, jnp.where(asked.counts, rows + 1, 0).max())
@@ -91,7 +92,7 @@ def queued(asked: Request, sparse: bool) -> Queue:
 
 
 def unqueued(reply: Array, queue: Queue, rows: int, sparse: bool) -> Array:
-    """From the reply to a queue, what `by_link` gives for its request of so many rows."""
+    """Put a queue's reply back in the order of the request's ``rows``, with NaN as in `by_link`."""
     own = take(reply.T, queue.places[:rows]).T if sparse else reply[:, :rows]
     return jnp.where(queue.request.counts[:rows], own, jnp.nan)
 
@@ -99,9 +100,10 @@ def unqueued(reply: Array, queue: Queue, rows: int, sparse: bool) -> Array:
 def _rows_in_order(places: Array) -> Array:
     """The rows that count, from their running count. The rest of the result is any valid row.
 
-    Comparing with the ends of blocks, and then within one block, is quicker than halving.
+    Comparing with the ends of blocks, and then within one block, is quicker than a binary search.
     """
-    size, wanted = math.isqrt(len(places) - 1) + 1, jnp.arange(len(places), dtype=places.dtype)
+    size = math.isqrt(len(places) - 1) + 1
+    wanted = jnp.arange(len(places), dtype=places.dtype)
     if size > _LARGEST_BLOCK:
         return jnp.searchsorted(places[:-1], wanted, "right")
     size += -size % 8
@@ -113,20 +115,26 @@ def _rows_in_order(places: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)  # so that a tile is traced only once
-def _on_a_tile(function: PointsFunction, data: Any, x: Array, counts: Array, keys: Array) -> Array:
+def _on_a_tile(
+    function: PointsFunction, data: object, x: Array, counts: Array, keys: Array
+) -> Array:
     # With the points along the last axis, sums over a few coordinates still vectorise.
     reply = function(data, *lax.optimization_barrier((row_major(x.T), counts, keys)))
     return lax.optimization_barrier(reply.astype(x.dtype))
 
 
-def reply_size(function: PointsFunction, data: Any, asked: Request, tile: int) -> int:
+def reply_size(
+    function: PointsFunction, data: object, dim: int, dtype: DTypeLike, tile: int
+) -> int:
     """How many numbers the reply has for each point."""
-    x = jnp.zeros((tile, asked.points.shape[1]), asked.points.dtype)
+    x = jnp.zeros((tile, dim), dtype)
     counts, keys = jnp.zeros(tile, bool), jnp.zeros(tile, jnp.uint64)
     return _on_a_tile.eval_shape(function, data, x, counts, keys).shape[0]
 
 
-def in_tiles(function: PointsFunction, data: Any, tile: int, queue: Queue, reply: Array) -> Array:
+def in_tiles(
+    function: PointsFunction, data: object, tile: int, queue: Queue, reply: Array
+) -> Array:
     """Write the answers into ``reply``. The queue's order must be a whole number of tiles long."""
     asked, order, _, length = queue
 

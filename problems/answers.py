@@ -2,6 +2,10 @@
 
 Given the same answers, an analysis asks the same questions in the same order. So it is resumed by starting it
 again, and only the answers that are missing then cost a call.
+
+The optimiser keeps its answers in a `journal` instead. It has checkpoints, so it can drop the answers
+of each finished iteration. An analysis has none and needs all of them, so only a digest of each batch
+of points is kept here.
 """
 
 import collections
@@ -15,11 +19,10 @@ import numpy as np
 
 from jaxrel.problems.journal import Call
 
-# A function that has been called more often than this is cheap to call again.
+# No more answers than this are kept. A function that can be called so often is cheap to call again.
 _MOST_KEPT = 2**24
-_Key = tuple[
-    int, tuple[int, ...], bytes
-]  # the box's number, the answers' shape, the points' digest
+# The box's number, the shape of one answer, and the digest of the points.
+_Key = tuple[int, tuple[int, ...], bytes]
 
 
 @dataclasses.dataclass
@@ -37,16 +40,19 @@ class Attempt:
 
     def __init__(self, answers: Answers) -> None:
         self._answers = answers
-        self._boxes: dict[object, int] = {}  # numbered by first use, so that a mended box fits too
+        # Boxes are numbered by first use, so that the user may replace one that raised an error.
+        self._boxes: dict[object, int] = {}
         self._asked = collections.Counter[_Key]()
 
     @contextlib.contextmanager
     def answering(self, box: object, call: Call, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Fill in those of the ``rows`` that are known, and yield the others for the box to answer."""
-        answers, number = self._answers, self._boxes.setdefault(box, len(self._boxes))
+        answers = self._answers
+        number = self._boxes.setdefault(box, len(self._boxes))
         digest = hashlib.blake2b(call.points[rows].tobytes(), digest_size=16).digest()
         key = number, call.values.shape[1:], digest
-        earlier, place = answers.batches.get(key, []), self._asked[key]
+        earlier = answers.batches.get(key, [])
+        place = self._asked[key]  # how often this attempt has asked the same before
         if place < len(earlier):
             values, answered = earlier[place]
             call.take_in(rows[answered], values[answered])

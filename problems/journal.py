@@ -1,7 +1,10 @@
-"""What black boxes have told a group of runs.
+"""The answers that black boxes have given to a group of optimisation runs.
 
-An iteration is pure, given those answers. So one that an error cut short can be *played* again, and
-only the missing answers then cost a call. `AskTell` works the same way.
+An iteration is pure, given those answers. So one that an error cut short can be *replayed*, and only
+the missing answers then cost a call. `AskTell` works the same way.
+
+A reliability analysis keeps its answers in `answers` instead, as it is resumed from its start and has
+no runs. A journal knows which run each point belongs to, and drops the calls of finished iterations.
 """
 
 import contextlib
@@ -9,15 +12,17 @@ import contextvars
 import dataclasses
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxrel.kernels.jax_internals.host_calls import HostCall, call_host
 
+_Box = TypeVar("_Box", bound=Hashable)
 _LONGEST_KEY = 64  # bytes
 
 
@@ -30,20 +35,21 @@ class Call(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, shape: tuple[int, ...]) -> "Call":
-        """A point with a NaN coordinate does not count, and needs no answer."""
+        """A call with no values yet. A point with a NaN does not count, and so needs no answer."""
         skipped = np.asarray(np.isnan(points).any(axis=tuple(range(1, points.ndim))))
         return cls(points, np.full((len(points), *shape), np.nan), skipped)
 
-    def take_in(self, rows: Any, values: Any) -> None:
-        self.values[rows], self.answered[rows] = values, True
+    def take_in(self, rows: int | np.integer | slice | np.ndarray, values: ArrayLike) -> None:
+        self.values[rows] = values
+        self.answered[rows] = True
 
 
-# Answers the open rows of a call, as far as it gets.
+# Fills in the unanswered rows of a call. It may leave some, or raise an error part of the way through.
 Source = Callable[[Call], None]
 
 
 def keys_of(points: np.ndarray) -> list[bytes]:
-    """Equal points have equal keys."""
+    """A key for each point, equal for equal points. Adding 0 turns -0.0 into 0.0."""
     flat = np.ascontiguousarray(
         points.reshape(len(points), np.prod(points.shape[1:], dtype=int)) + 0.0
     )
@@ -55,24 +61,23 @@ def keys_of(points: np.ndarray) -> list[bytes]:
 
 @dataclasses.dataclass
 class Journal:
-    """It holds plain data, with boxes by their numbers, so it can be stored.
+    """The record of the answers. It refers to boxes by number, so that it can be pickled.
 
     If it ``remembers``, no run calls a box twice at one point. Runs do not share answers, so that
     each one's evaluations are its own calls.
     """
 
     remembers: bool
-    calls: list[tuple[int, Call]] = dataclasses.field(
-        default_factory=list
-    )  # of the open iterations
-    known: dict[int, dict[Any, Any]] = dataclasses.field(
-        default_factory=dict
-    )  # by box, run and point
-    seen: dict[int, dict[bytes, None]] = dataclasses.field(default_factory=dict)  # by run, in order
+    # The calls of the iterations that are not yet finished, each with the number of its box.
+    calls: list[tuple[int, Call]] = dataclasses.field(default_factory=list)
+    # If it remembers: for each box, the answer to each run and key of a point.
+    known: dict[int, dict[tuple[int, bytes], ArrayLike]] = dataclasses.field(default_factory=dict)
+    # If it remembers: for each run, the keys of the points that it has been charged for, in order.
+    seen: dict[int, dict[bytes, None]] = dataclasses.field(default_factory=dict)
 
 
 class Replay:
-    """One playing of some iterations.
+    """One pass through some iterations, in which the journal gives the answers that it has.
 
     Args:
         readers: For each box, how many of the problem's functions call it. They share its answers.
@@ -81,10 +86,14 @@ class Replay:
     """
 
     def __init__(
-        self, journal: Journal, readers: Mapping[Any, int], runs: int, source: Source | None = None
+        self, journal: Journal, readers: Mapping[_Box, int], runs: int, source: Source | None = None
     ) -> None:
-        self._journal, self.readers, self._runs, self._source = journal, readers, runs, source
-        self._position, self._diverged = 0, False
+        self._journal = journal
+        self.readers: dict[Hashable, int] = dict(readers.items())
+        self._runs = runs
+        self._source = source
+        self._position = 0  # in the journal's calls
+        self._diverged = False  # whether it has made a call that the journal did not have
         self._previous: dict[int, tuple[Call, np.ndarray]] = {}
         self._open: dict[int, np.ndarray] = {}
 
@@ -95,22 +104,24 @@ class Replay:
 
     @contextlib.contextmanager
     def going_on(self) -> Iterator[None]:
-        token = present.set(self)
+        """Within this context, the boxes' calls go through `serve`."""
+        token = current_replay.set(self)
         try:
             yield
         finally:
-            present.reset(token)
+            current_replay.reset(token)
 
     def close(self) -> None:
-        """These iterations will not be played again."""
+        """Drop the calls of these iterations, which will not be replayed."""
         calls = self._journal.calls
         # Calls beyond these are of later iterations, unless they rested on an answer that was missing.
         calls[:] = [] if self._diverged else calls[self._position :]
 
-    def serve(self, box: Any, call: Call, source: Source) -> np.ndarray:
+    def serve(self, box: Hashable, call: Call, source: Source) -> np.ndarray:
+        """The values for a call of ``box``. ``source`` is asked for those that are not yet known."""
         number = list(self.readers).index(box)
-        call = self._logged(number, call)
-        repeated = self._from_another_reader(number, call, self.readers[box])
+        call = self._find_or_log(number, call)
+        repeated = self._share_between_readers(number, call, self.readers[box])
         rows = np.flatnonzero(~call.answered & ~repeated)
         if len(rows):
             rows = self._ask(number, call, rows, self._source or source)
@@ -120,9 +131,10 @@ class Replay:
             )
         return call.values
 
-    def _logged(self, number: int, call: Call) -> Call:
-        """The call as an earlier playing left it, if one made it."""
-        calls, position = self._journal.calls, self._position
+    def _find_or_log(self, number: int, call: Call) -> Call:
+        """The same call from an earlier pass, with its answers. A new call is added to the journal."""
+        calls = self._journal.calls
+        position = self._position
         self._position += 1
         # Calls that do not depend on each other may come in another order than they did before.
         for place, (box, earlier) in enumerate(calls[position:], position):
@@ -133,8 +145,11 @@ class Replay:
         self._diverged = True
         return call
 
-    def _from_another_reader(self, number: int, call: Call, readers: int) -> np.ndarray:
-        """Copy the rows that the box's last call had too, once for each further reader."""
+    def _share_between_readers(self, number: int, call: Call, readers: int) -> np.ndarray:
+        """Copy the answers of the rows that repeat the box's last call, and mark those rows.
+
+        A row is shared only once with each further reader. After that it is a new evaluation.
+        """
         uses = np.zeros(len(call.points), int)
         before, used = self._previous.get(number, (None, uses))
         if readers > 1 and before is not None and before.points.shape == call.points.shape:
@@ -147,7 +162,8 @@ class Replay:
 
     def _ask(self, number: int, call: Call, rows: np.ndarray, source: Source) -> np.ndarray:
         """Have these rows answered, and return those that were put to the source."""
-        remembers, known = self._journal.remembers, self._journal.known.setdefault(number, {})
+        remembers = self._journal.remembers
+        known = self._journal.known.setdefault(number, {})
         owners = (rows * self._runs // len(call.points)).tolist()
         keys = list(zip(owners, keys_of(call.points[rows]), strict=True)) if remembers else []
         firsts: dict[tuple[int, bytes], int] = {}
@@ -167,24 +183,28 @@ class Replay:
                     itertools.compress(zip(firsts, question.values.tolist(), strict=True), done)
                 )
                 if found := [place for place, key in enumerate(keys) if key in known]:
-                    call.take_in(rows[found], [known[keys[place]] for place in found])
+                    call.take_in(rows[found], np.array([known[keys[place]] for place in found]))
         return asked
 
-    def admit(self, run: int, points: np.ndarray, wanted: np.ndarray, spent: int, left: int) -> Any:
-        """Which rows get a value, and which of those are new to the run and so count."""
-        seen, flags = self._journal.seen.setdefault(run, {}), np.zeros((2, len(points)), bool)
-        while len(seen) > spent:  # from a playing that was given up
+    def admit(
+        self, run: int, points: np.ndarray, wanted: np.ndarray, spent: int, left: int
+    ) -> np.ndarray:
+        """Two flags for each point: whether it gets a value, and whether it is new and so counts."""
+        seen = self._journal.seen.setdefault(run, {})
+        flags = np.zeros((2, len(points)), bool)
+        while len(seen) > spent:  # these are left from a pass that was cut short
             seen.popitem()
         rows = np.flatnonzero(wanted & (left > 0))
         for row, key in zip(rows, keys_of(points[rows]), strict=True):
             if key in seen:
                 flags[0, row] = True
             elif len(seen) < spent + left:
-                seen[key], flags[:, row] = None, True
+                seen[key] = None
+                flags[:, row] = True
         return flags
 
 
-present: contextvars.ContextVar[Replay] = contextvars.ContextVar("playing")
+current_replay: contextvars.ContextVar[Replay] = contextvars.ContextVar("replay")
 
 
 ADMIT = "admit"
@@ -193,7 +213,7 @@ ADMIT = "admit"
 def respond_to_admit(call: HostCall) -> None:
     """Answer the host call of `admit`."""
     runs = zip(*map(np.array, call.inputs), strict=True)
-    call.outputs[0][:] = [present.get().admit(run, *own) for run, own in enumerate(runs)]
+    call.outputs[0][:] = [current_replay.get().admit(run, *own) for run, own in enumerate(runs)]
 
 
 def admit(points: Array, wanted: Array, spent: Array, left: Array) -> tuple[Array, Array]:

@@ -49,7 +49,9 @@ def _referents(thing: object) -> list[object]:
 def _reachable(root: object) -> list[object]:
     found, seen = [root], {id(root)}
     for thing in found:
-        for other in _referents(thing) if len(found) < _MOST_OBJECTS else ():
+        if len(found) >= _MOST_OBJECTS:
+            break
+        for other in _referents(thing):
             if id(other) not in seen:
                 seen.add(id(other))
                 found.append(other)
@@ -57,7 +59,7 @@ def _reachable(root: object) -> list[object]:
 
 
 def _states(generators: list[object]) -> list[object]:
-    """Those of Python's and NumPy's global generators, and of the given ones."""
+    """The states of Python's and NumPy's global generators, and of the given ones."""
 
     def state(generator: object) -> object:
         if hasattr(generator, "getstate"):
@@ -84,7 +86,8 @@ def traced_without_draws(
     generators = list(filter(_is_generator, reachable))
     codes = (thing.__code__ for thing in reachable if isinstance(thing, types.FunctionType))
     makes_one = any(_MAKE_GENERATORS & _names_in(code) for code in codes)
-    before, first = _states(generators), trace()
+    before = _states(generators)
+    first = trace()
     for count in range(1, _MOST_TRACES):
         after = _states(generators)
         if after == before and not (makes_one and count <= 3):

@@ -5,12 +5,13 @@ import math
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.black_box import BlackBox, Reading, black_box
 from jaxrel.problems.returned import real_values
 
@@ -18,30 +19,34 @@ from jaxrel.problems.returned import real_values
 class Simulation(NamedTuple):
     """What `simulation` returns: the three functions of a `Problem`. One that it lacks is None."""
 
-    objective: Callable[..., Any]
-    constraints: Callable[..., Any] | None
-    equalities: Callable[..., Any] | None
+    objective: Callable[..., AnyArray]
+    constraints: Callable[..., AnyArray] | None
+    equalities: Callable[..., AnyArray] | None
 
 
 @dataclasses.dataclass(frozen=True)
 class _InOneRow:
-    """Joins the parts of a function's result."""
+    """Joins the parts of a function's result into one row for each point.
 
-    __wrapped__: Callable[..., Any]
+    Stored studies hold this name and those of the fields, so they must stay.
+    """
+
+    __wrapped__: Callable[..., object]
     size: int
 
     @property
     def __name__(self) -> str:
         return getattr(self.__wrapped__, "__name__", type(self.__wrapped__).__name__)
 
-    def __call__(self, x: np.ndarray) -> Any:
-        result, rows = self.__wrapped__(x), x.shape[:-1]
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        result = self.__wrapped__(x)
+        rows = x.shape[:-1]
         if rows and isinstance(result, list):
             raise InputError(
                 "a list could hold the points or the parts: return a tuple of parts, or an array "
                 "with a row for each point"
             )
-        first, *others = _flattened(result) or [result]
+        first, *others = _flatten(result) or [result]
         objective = real_values("it", first, margin=False)
         is_alone = objective.size == math.prod(rows)  # or else it holds constraints too
         parts = [objective if is_alone else real_values("it", first, margin=True)]
@@ -62,37 +67,39 @@ class _InOneRow:
         return joined
 
 
-def _flattened(result: object) -> list[object]:
+def _flatten(result: object) -> list[object]:
     if isinstance(result, tuple | list):
-        return [leaf for part in result for leaf in _flattened(part)]
+        return [leaf for part in result for leaf in _flatten(part)]
     return [result]
 
 
 def readings(box: BlackBox, constraints: int, equalities: int) -> Simulation:
-    spans = (0, 1), (1, constraints), (1 + constraints, equalities)
+    """The functions that each read their share of what the box returns."""
     size = 1 + constraints + equalities
-    parts: list[Any] = [
-        Reading(box, first, count, size) if count else None for first, count in spans
-    ]
-    return Simulation(*parts)
+    return Simulation(
+        Reading(box, 0, 1, size),
+        Reading(box, 1, constraints, size) if constraints else None,
+        Reading(box, 1 + constraints, equalities, size) if equalities else None,
+    )
 
 
-def warn_of_unread(functions: list[Callable[..., Any]]) -> None:
-    """Say if a problem leaves out some of a simulation. Any other function might be reading it."""
-    if all(isinstance(function, Reading) for function in functions):
-        parts: list[Any] = functions
-        for box, size in {(part.box, part.of) for part in parts}:
-            if sum(part.count for part in set(parts) if part.box is box) < size:
-                warnings.warn(
-                    "the problem does not use all that its simulation returns. Pass its objective, "
-                    "its constraints and its equalities=",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
+def warn_of_unread(functions: list[Callable[..., object]]) -> None:
+    """Warn if a problem's functions leave out some of what a simulation returns."""
+    parts = [function for function in functions if isinstance(function, Reading)]
+    if len(parts) < len(functions):  # another kind of function might be reading the rest
+        return
+    for box, size in {(part.box, part.of) for part in parts}:
+        if sum(part.count for part in set(parts) if part.box is box) < size:
+            warnings.warn(
+                "the problem does not use all that its simulation returns. Pass its objective, "
+                "its constraints and its equalities=",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def simulation(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     *,
     constraints: int = 0,
     equalities: int = 0,

@@ -12,12 +12,13 @@ import itertools
 import math
 import pickle
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
+from jax.typing import DTypeLike
 
 from jaxrel.kernels import checks, jax_config
 from jaxrel.kernels.checks import InputError
@@ -25,29 +26,55 @@ from jaxrel.kernels.compiler import disk_cache
 from jaxrel.kernels.evaluation import Constant
 from jaxrel.kernels.jax_internals import executables, fingerprints, jaxprs
 from jaxrel.kernels.jax_internals.callbacks import returned_callbacks
-from jaxrel.problems.black_box import BlackBox, boxes_behind, collect
+from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.black_box import BlackBox, boxes_behind, collect_boxes
 
+# The values that a traced function takes as its first argument: the caller's tracers that it read,
+# and its large arrays.
+Captured = list[Array | Constant]
 _Value = TypeVar("_Value")
-_FACTS = ("fingerprint", "contents", "size", "work", "primitives", "has_own_rules", "reads_float32")
+_STORED_FIELDS = (
+    "fingerprint",
+    "contents",
+    "size",
+    "work",
+    "primitives",
+    "has_own_rules",
+    "reads_float32",
+)
 # A larger constant is passed to programs. Compiled in, each would keep several copies of it.
 _LARGEST_COMPILED_IN = 2**20  # bytes
 
 
 @dataclasses.dataclass(frozen=True)
 class TracedFunction:
-    """``call(captured, *arguments)`` replays it. ``captured`` stands for a caller's traced values."""
+    """A function as tracing found it. Only the fingerprint takes part in comparisons.
+
+    Attributes:
+        fingerprint: Equal only for functions that compute the same values and derivatives.
+        contents: A digest of each captured `Constant`, whose values the fingerprint leaves out.
+        call: ``call(captured, *arguments)`` computes the function.
+        differentiates: Whether its second argument has a derivative in a mode, "forward" or "reverse".
+        size: How many values it returns.
+        work: Roughly how many numbers one call computes.
+        boxes: The black boxes that it calls.
+        returned_boxes: Those whose answers it returns with no arithmetic on them.
+        primitives: The names of the JAX operations in it.
+        has_own_rules: Whether it has a user's custom derivatives.
+        reads_float32: Whether it read a float32 JAX constant.
+    """
 
     fingerprint: tuple[Hashable, ...]
-    contents: tuple[str, ...] = dataclasses.field(compare=False)  # a digest of each `Constant`
+    contents: tuple[str, ...] = dataclasses.field(compare=False)
     call: Callable[..., Any] = dataclasses.field(compare=False)
-    differentiates: Callable[[str], bool] = dataclasses.field(compare=False)  # in its 2nd argument
-    size: int = dataclasses.field(compare=False)  # how many values it returns
-    work: int = dataclasses.field(compare=False)  # roughly how many numbers one call computes
+    differentiates: Callable[[str], bool] = dataclasses.field(compare=False)
+    size: int = dataclasses.field(compare=False)
+    work: int = dataclasses.field(compare=False)
     boxes: tuple[BlackBox, ...] = dataclasses.field(compare=False)
-    returned_boxes: tuple[BlackBox, ...] = dataclasses.field(compare=False)  # with no arithmetic
+    returned_boxes: tuple[BlackBox, ...] = dataclasses.field(compare=False)
     primitives: frozenset[str] = dataclasses.field(compare=False)
-    has_own_rules: bool = dataclasses.field(compare=False)  # a user's custom derivatives
-    reads_float32: bool = dataclasses.field(compare=False)  # whether it read a float32 JAX constant
+    has_own_rules: bool = dataclasses.field(compare=False)
+    reads_float32: bool = dataclasses.field(compare=False)
 
     @property
     def cache_key(self) -> tuple[Hashable, ...]:
@@ -59,75 +86,92 @@ class TracedFunction:
 
 
 def trace_function(
-    function: Callable[..., Any], *examples: Any, for_solver: bool = False
-) -> tuple[TracedFunction, list[Any]]:
+    function: Callable[..., object], *examples: object, for_solver: bool = False
+) -> tuple[TracedFunction, Captured]:
     """Trace ``function`` at arguments like these. Also return the traced values that it captured.
 
     If it is ``for_solver``, it is made quick to compile: long chains of operations are broken up, and
     the large arrays that it read are captured too, each as a `Constant`.
     """
-    shapes = jax.tree.map(_shape_of, examples)
+    shapes = jax.tree.map(shape_of, examples)
     # By default a GPU would round the factors of a float32 product to about three digits.
     precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-    with collect() as boxes, jax_config.fresh_trace(), precision, executables.listing_constants():
+    with (
+        collect_boxes() as boxes,
+        jax_config.fresh_trace(),
+        precision,
+        executables.listing_constants(),
+    ):
         jaxpr, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
-    inner = [c for level in jaxprs.levels(jaxpr)[1:] for c in getattr(level, "consts", ())]
+    inner = [c for body in jaxprs.nested_jaxprs(jaxpr)[1:] for c in getattr(body, "consts", ())]
     reads_float32 = any(map(checks.is_low_precision, [*jaxpr.consts, *inner]))
     if for_solver and any(map(_is_large, inner)):
         with executables.listing_constants():
-            jaxpr = jaxprs.inlined(jaxpr)
+            jaxpr = jaxprs.inline_calls(jaxpr)
     fingerprints.copy_constants(jaxpr)
     passed = [checks.is_traced(c) or (for_solver and _is_large(c)) for c in jaxpr.consts]
     captured = [_as_captured(c) for c in itertools.compress(jaxpr.consts, passed)]
     fixed = [None if is_passed else c for c, is_passed in zip(jaxpr.consts, passed, strict=True)]
     body = jaxprs.without_constants(jaxpr)
     body = jaxprs.with_short_chains(body) if for_solver else body
-    replay = _replay(body, fixed, jax.tree.structure(output))
-    shapes = (jax.tree.map(_shape_of, captured), *shapes)
-
-    def derivative(mode: str) -> Callable[..., Any]:
-        transform: Any = jax.jacfwd if mode == "forward" else jax.jacrev
-        return transform(replay, argnums=2)
+    replay = _replay_function(body, fixed, jax.tree.structure(output))
+    shapes = (jax.tree.map(shape_of, captured), *shapes)
 
     @functools.cache
     def differentiates(mode: str) -> bool:
         with contextlib.suppress(Exception):  # each operation without a rule raises its own type
-            jax.eval_shape(derivative(mode), *shapes)
+            jax.eval_shape(_derivative(replay, mode), *shapes)
             return True
         return False
 
     equations = list(jaxprs.equations(jaxpr))
     fingerprint = (*fingerprints.fingerprint(replay, *shapes), jax.tree.structure(output))
-    if has_own_rules := any(map(fingerprints.has_own_derivative, equations)):
+    # Two functions with equal values may still differ in a user's rules for ``grad`` and ``vmap``.
+    has_own_rules = any(map(fingerprints.has_own_derivative, equations))
+    if has_own_rules:
         for mode in ("forward", "reverse"):
-            fingerprint += (fingerprints.fingerprint_if_possible(derivative(mode), *shapes),)
+            derivative = _derivative(replay, mode)
+            fingerprint += (fingerprints.fingerprint_if_possible(derivative, *shapes),)
     if any(map(fingerprints.has_own_batching, equations)):
-        pairs = jax.tree.map(
-            lambda one: jax.ShapeDtypeStruct((2, *one.shape), one.dtype), shapes[2:]
-        )
-        batched = jax.vmap(replay, (None, None, *[0] * len(pairs)), axis_size=2)
-        fingerprint += (fingerprints.fingerprint_if_possible(batched, *shapes[:2], *pairs),)
+        fingerprint += (_fingerprint_of_batch(replay, *shapes),)
     traced_function = TracedFunction(
-        fingerprint,
-        tuple(fingerprints.array_digest(c.array) for c in captured if isinstance(c, Constant)),
-        replay,
-        differentiates,
-        sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(output)),
-        fingerprints.work_of(jaxpr),
-        tuple(boxes),
-        boxes_behind(returned_callbacks(jaxpr)) if boxes else (),
-        frozenset(equation.primitive.name for equation in equations),
-        has_own_rules,
-        reads_float32,
+        fingerprint=fingerprint,
+        contents=tuple(
+            fingerprints.array_digest(c.array) for c in captured if isinstance(c, Constant)
+        ),
+        call=replay,
+        differentiates=differentiates,
+        size=sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(output)),
+        work=fingerprints.work_of(jaxpr),
+        boxes=tuple(boxes),
+        returned_boxes=boxes_behind(returned_callbacks(jaxpr)) if boxes else (),
+        primitives=frozenset(equation.primitive.name for equation in equations),
+        has_own_rules=has_own_rules,
+        reads_float32=reads_float32,
     )
     return traced_function, captured
 
 
-def _is_large(constant: Any) -> bool:
+def _derivative(replay: Callable[..., object], mode: str) -> Callable[..., object]:
+    """The Jacobian in the function's second argument, which is the third after ``captured``."""
+    if mode == "forward":
+        return jax.jacfwd(replay, argnums=2)
+    return jax.jacrev(replay, argnums=2)
+
+
+def _fingerprint_of_batch(replay: Callable[..., object], *shapes: object) -> Hashable:
+    """The fingerprint under a ``vmap`` over all but ``captured`` and the function's first argument."""
+    shared, mapped = shapes[:2], shapes[2:]
+    pairs = jax.tree.map(lambda one: jax.ShapeDtypeStruct((2, *one.shape), one.dtype), mapped)
+    batched = jax.vmap(replay, (None, None, *[0] * len(pairs)), axis_size=2)
+    return fingerprints.fingerprint_if_possible(batched, *shared, *pairs)
+
+
+def _is_large(constant: object) -> bool:
     return not checks.is_traced(constant) and getattr(constant, "nbytes", 0) > _LARGEST_COMPILED_IN
 
 
-def _as_captured(value: Any) -> Any:
+def _as_captured(value: Array) -> Array | Constant:
     if checks.is_traced(value):
         return value
     with jax.ensure_compile_time_eval():  # JAX's own arrays pass to a program without a copy
@@ -135,87 +179,96 @@ def _as_captured(value: Any) -> Any:
 
 
 def trace_or_load(
-    function: Callable[..., Any],
-    *examples: Any,
-    context: Any = contextlib.nullcontext,
+    function: Callable[..., object],
+    *examples: object,
+    context: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext,
     for_solver: bool = False,
-) -> tuple[TracedFunction, list[Any]]:
+) -> tuple[TracedFunction, Captured]:
     """`trace_function` within ``context()``, unless the disk cache has the outcome. See `cached`."""
-    shapes = jax.tree.map(_shape_of, examples)
+    shapes = jax.tree.map(shape_of, examples)
 
-    def work() -> tuple[TracedFunction, list[Any]]:
+    def work() -> tuple[TracedFunction, Captured]:
         with context():
             return trace_function(function, *shapes, for_solver=for_solver)
 
     return cached(work, function, *jax.tree.flatten(shapes), for_solver)
 
 
-def cached(work: Callable[[], _Value], *inputs: Any) -> _Value:
-    """``work()``, which traces, and whose value ``inputs`` settle.
+def cached(work: Callable[[], _Value], *inputs: object) -> _Value:
+    """The result of ``work()``, which traces something and depends only on ``inputs``.
 
-    If those are wholly jaxrel's own, the value may come from the disk cache. Its traced functions then
-    do the work again only once something has to be compiled, and its tracers are bare shapes.
+    If the inputs hold none of a user's code, the result may come from the disk cache. Its tracers are
+    then bare shapes, and each `TracedFunction` in it repeats the work when it is first called.
     """
     entry = disk_cache.entry("traced", work.__code__, inputs)
     if entry is None:
         return work()
-    fresh = functools.cache(lambda: _Packer(work()))
+    fresh = functools.cache(lambda: _TracePickler(work()))
     if (content := entry.read()) is None:
         if (content := fresh().content) is None:
             return fresh().value
         entry.write(lambda: content)
-    return _Unpacker(content, lambda index: fresh().traced_functions[index]).load()
+    return _TraceUnpickler(content, lambda index: fresh().traced_functions[index]).load()
 
 
-class _Packer(pickle.Pickler):
-    """``content`` is the value with only the facts of its traced functions, if it can be pickled."""
+class _TracePickler(pickle.Pickler, Generic[_Value]):
+    """Pickles ``value`` into ``content``, which is None if that fails.
 
-    def __init__(self, value: Any) -> None:
-        super().__init__(file := io.BytesIO())
-        self.value, self.content = value, None
+    A trace cannot be pickled, so each `TracedFunction` is stored as its index and its plain fields.
+    """
+
+    def __init__(self, value: _Value) -> None:
+        file = io.BytesIO()
+        super().__init__(file)
+        self.value = value
+        self.content: bytes | None = None
         self.traced_functions: list[TracedFunction] = []
         with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
             self.dump(value)
             self.content = file.getvalue()
 
-    def persistent_id(self, thing: Any) -> Any:
+    def persistent_id(self, thing: object) -> object:
         if isinstance(thing, jax.core.Tracer):
-            return _shape_of(thing)
+            return shape_of(thing)
         if not isinstance(thing, TracedFunction):
             return None
         self.traced_functions.append(thing)
-        return len(self.traced_functions) - 1, {name: getattr(thing, name) for name in _FACTS}
+        return len(self.traced_functions) - 1, {
+            name: getattr(thing, name) for name in _STORED_FIELDS
+        }
 
 
-class _Unpacker(pickle.Unpickler):
+class _TraceUnpickler(pickle.Unpickler):
+    """``traced(index)`` traces again, and gives the function that was stored under that index."""
+
     def __init__(self, content: bytes, traced: Callable[[int], TracedFunction]) -> None:
         super().__init__(io.BytesIO(content))
         self._traced = traced
 
-    def persistent_load(self, packed: Any) -> Any:
+    def persistent_load(self, packed: Any) -> jax.ShapeDtypeStruct | TracedFunction:
         if isinstance(packed, jax.ShapeDtypeStruct):
             return packed
-        index, facts = packed
+        index, fields = packed
 
         def traced() -> TracedFunction:
             traced_function = self._traced(index)
-            if traced_function.fingerprint != facts["fingerprint"]:
+            if traced_function.fingerprint != fields["fingerprint"]:
                 raise InputError(
                     "an array that the problem's functions read was overwritten after the problem "
                     "was first solved. State the problem again"
                 )
             return traced_function
 
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> object:
             return traced().call(*arguments)
 
-        differentiates = functools.partial(_differentiates, traced, facts["fingerprint"])
+        differentiates = functools.partial(_differentiates, traced, fields["fingerprint"])
         return TracedFunction(
             call=call,
             differentiates=functools.cache(differentiates),
             boxes=(),
             returned_boxes=(),
-            **facts,
+            **fields,
         )
 
 
@@ -229,9 +282,13 @@ def digests(traced_function: TracedFunction) -> list[str]:
     return [part for part in parts if isinstance(part, str)]
 
 
-def _replay(jaxpr: jaxprs.Jaxpr, fixed: list[Any], structure: Any) -> Any:
+def _replay_function(
+    jaxpr: jaxprs.Jaxpr, fixed: list[object], structure: PyTreeDef
+) -> Callable[..., object]:
+    """``fixed`` has the jaxpr's constants, with None for each that is captured instead."""
+
     @functools.partial(jax.jit, inline=True)
-    def replay(captured: list[Any], *arguments: Any) -> Any:
+    def replay(captured: Captured, *arguments: object) -> object:
         supply = iter(jax.tree.leaves(captured))
         constants = [next(supply) if constant is None else constant for constant in fixed]
         outputs = jaxprs.evaluate(jaxpr, *constants, *jax.tree.leaves(arguments))
@@ -240,13 +297,13 @@ def _replay(jaxpr: jaxprs.Jaxpr, fixed: list[Any], structure: Any) -> Any:
     return replay
 
 
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=getattr(leaf, "weak_type", False))
 
 
-def with_data(function: Callable[..., Any]) -> Partial:
-    """A `Partial` over numbers alone stays one, so that they can be passed as arguments."""
+def with_data(function: Callable[..., object]) -> Partial:
+    """The function as a pytree. If it is a `Partial` over numbers alone, those are its leaves."""
     numeric = (int, float, np.number, np.ndarray, Array)
     leaves = jax.tree.leaves(function)
     if isinstance(function, Partial) and all(isinstance(leaf, numeric) for leaf in leaves):
@@ -254,9 +311,9 @@ def with_data(function: Callable[..., Any]) -> Partial:
     return Partial(function)
 
 
-def as_data(leaf: Any, dtype: Any) -> Any:
+def as_data(leaf: object, dtype: DTypeLike) -> AnyArray:
     """A number as an argument of compiled code: a float takes the working precision."""
-    if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+    if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf
     array = leaf if isinstance(leaf, jax.core.Tracer) else np.array(leaf)
     return array.astype(dtype) if array.dtype.kind == "f" else array
@@ -264,24 +321,31 @@ def as_data(leaf: Any, dtype: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class _Frozen:
-    traced_function: TracedFunction
-    structure: Any = dataclasses.field(compare=False)
+    """Calls a trace in place of its function. Stored studies hold this name and `_unfrozen`."""
 
-    def __call__(self, captured: list[Any], data: list[Any], *arguments: Array) -> Any:
+    traced_function: TracedFunction
+    structure: PyTreeDef = dataclasses.field(compare=False)
+
+    def __call__(self, captured: Captured, data: list[AnyArray], *arguments: Array) -> object:
         if all(argument.dtype == np.float64 for argument in arguments):
             return self.traced_function.call(captured, data, *arguments)
         return jax.tree.unflatten(self.structure, data)(*arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Partial, (_unfrozen, self.structure)
 
 
-def _unfrozen(structure: Any, captured: list[Any], data: list[Any], *arguments: Array) -> Any:
+def _unfrozen(
+    structure: PyTreeDef, captured: Captured, data: list[AnyArray], *arguments: Array
+) -> object:
     return jax.tree.unflatten(structure, data)(*arguments)
 
 
-def frozen(role: str, function: Callable[..., Any], *examples: np.ndarray) -> Partial:
-    """A traced function of ``function`` that is called like it. In float32 the function itself serves."""
+def frozen(role: str, function: Callable[..., object], *examples: np.ndarray) -> Partial:
+    """Trace ``function`` now, so that later changes to what it reads have no effect.
+
+    The result is called like the function. The trace is in float64, so other types call the original.
+    """
     leaves, structure = jax.tree.flatten(with_data(function))
     data = [as_data(leaf, np.float64) for leaf in leaves]
     traced_function, captured = trace_or_load(

@@ -12,7 +12,7 @@ import quick
 
 from jaxrel import cli
 from jaxrel.kernels import background
-from jaxrel.kernels.compiler import options, programs
+from jaxrel.kernels.compiler import memory_cache, options, programs
 
 pytest.register_assert_rewrite("bowl", "stepping")
 # Tracing makes many objects that live on, and the collector would keep going over them.
@@ -47,13 +47,13 @@ _quick_programs = collections.OrderedDict()
 def quick_compile(monkeypatch):
     """Compile without optimisation, for a test that computes little."""
     monkeypatch.setattr(options, "CPU_OPTIONS", options.CPU_OPTIONS | quick.OPTIONS)
-    monkeypatch.setattr(programs, "_cache", _quick_programs)
+    monkeypatch.setattr(memory_cache, "_cache", _quick_programs)
 
 
 @pytest.fixture
 def traced(monkeypatch, quick_compile):
     """Starts with empty caches, and counts by name the functions that are traced for compiling."""
-    names, lower = collections.Counter(), programs._lower
+    names, lower = collections.Counter(), programs.lower
 
     def noting(signature):
         function = signature.function
@@ -62,8 +62,8 @@ def traced(monkeypatch, quick_compile):
         return lower(signature)
 
     monkeypatch.setenv("JAXREL_CACHE_DIR", "")
-    monkeypatch.setattr(programs, "_cache", collections.OrderedDict())
-    monkeypatch.setattr(programs, "_lower", noting)
+    monkeypatch.setattr(memory_cache, "_cache", collections.OrderedDict())
+    monkeypatch.setattr(programs, "lower", noting)
     return names
 
 

@@ -8,7 +8,7 @@ so that batches of different sizes share compiled code.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 
@@ -24,43 +24,50 @@ _Result = TypeVar("_Result")
 # operation, few enough to stay in the cache.
 _GROUP_WORK = 1_200_000
 _WIDEST_CPU_GROUP = 16
-# Of an accelerator's memory. The rest is for fragments, and for what the caller holds.
+# The rest of an accelerator's memory is left for fragmentation, and for the caller's arrays.
 _USABLE_SHARE = 0.8
-# Fusion can make a row this many times smaller than reckoned. `require_fit` has the last word.
+# XLA's fusion can make a row need this many times less memory than estimated. So groups start that
+# much wider, and `require_fit` narrows them by the compiler's own figures.
 _OVERESTIMATE = 16
 
 
 class Layout(NamedTuple):
-    """The width of a group, and the device of each worker. ``room`` is an accelerator's bytes."""
+    """How many rows a group has, and the device of each worker.
+
+    ``room`` is the bytes that a program may use on an accelerator, and None on a CPU.
+    """
 
     width: int
-    workers: tuple[Any, ...]
+    workers: tuple[jax.Device, ...]
     room: float | None = None
 
     @property
-    def devices(self) -> list[Any]:
+    def devices(self) -> list[jax.Device]:
         return list(dict.fromkeys(self.workers))
 
     def narrowed(self, factor: float = 2) -> "Layout":
-        """At least this many times narrower."""
+        """The layout of an accelerator, with groups that are at least ``factor`` times narrower."""
+        assert self.room is not None
         if self.width == 1:
             raise InputError(
-                f"a single run or case does not fit in the {self.room / 1e9:.1f} GB that it may use "  # type: ignore[operator]
+                f"a single run or case does not fit in the {self.room / 1e9:.1f} GB that it may use "
                 "on this device. Make the population or the problem smaller, or use the CPU"
             )
         return self._replace(width=power_of_two(self.width / max(factor, 2)))
 
     def describe(self) -> str:
         """Say what is used, such as "cpu, 2 cores"."""
-        first, count = self.workers[0], len(self.workers)
+        first = self.workers[0]
+        count = len(self.workers)
         if first.platform == "cpu":
             unit = "device" if len(self.devices) > 1 else "core"
             count = len(self.devices) if unit == "device" else count
-            return f"cpu, {count} {unit}{'s' * (count > 1)}"
+            return f"cpu, {count} {unit}{'s' if count > 1 else ''}"
         return f"{first.platform}, {count} x {first.device_kind}"
 
 
 def power_of_two(most: float) -> int:
+    """The largest power of two that is at most this, or else 1."""
     return 1 << (max(int(most), 1).bit_length() - 1)
 
 
@@ -69,7 +76,7 @@ def rounded_up(least: int) -> int:
     return power_of_two(2 * least - 1)
 
 
-def room_on(devices: Sequence[Any]) -> float:
+def room_on(devices: Sequence[jax.Device]) -> float:
     """The bytes that a program may use on each of these accelerators."""
     return _USABLE_SHARE * min(machine.device_memory(device) or math.inf for device in devices)
 
@@ -81,7 +88,7 @@ def lay_out(
     *,
     serial: bool = False,
     few_points: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     cpu_width: int | None = None,
 ) -> Layout:
     """Lay out ``count`` items that each compute ``work`` numbers a step and need ``size`` bytes.
@@ -90,7 +97,7 @@ def lay_out(
     item's result is the same to the last bit in a batch of any size.
     """
     devices = list(devices or chosen_devices())
-    if serial and devices[0].platform != "cpu":  # black boxes, whose solver runs beside them
+    if serial and devices[0].platform != "cpu":  # a solver with black boxes runs on the CPU
         devices = [host_device()]
     room = machine.device_memory(devices[0])
     if room is None:
@@ -103,8 +110,10 @@ def lay_out(
     else:
         room = room_on(devices)
         enough = rounded_up(math.ceil(count / len(devices)))
-        width, workers = min(enough, power_of_two(_OVERESTIMATE * room / size)), devices
-    return Layout(width, tuple(workers[: 1 if serial else math.ceil(count / width)]), room)
+        width = min(enough, power_of_two(_OVERESTIMATE * room / size))
+        workers = devices
+    most_workers = 1 if serial else math.ceil(count / width)
+    return Layout(width, tuple(workers[:most_workers]), room)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -119,7 +128,7 @@ def within_memory(layout: Layout, attempt: Callable[[Layout], _Result]) -> _Resu
         try:
             return attempt(layout)
         except _TooWide as error:
-            layout = layout.narrowed(error.args[0])
+            layout = layout.narrowed(error.excess)
         except Exception as error:
             if layout.room is None or not is_out_of_memory(error):
                 raise
@@ -127,7 +136,11 @@ def within_memory(layout: Layout, attempt: Callable[[Layout], _Result]) -> _Resu
 
 
 class _TooWide(Exception):
-    """Its argument is how many times too much memory a group needs."""
+    """A group needs ``excess`` times the memory that it may use."""
+
+    def __init__(self, excess: float) -> None:
+        super().__init__(excess)
+        self.excess = excess
 
 
 def require_fit(layout: Layout, programs: Callable[[], Sequence[Program]]) -> None:

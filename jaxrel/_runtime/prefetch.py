@@ -3,38 +3,51 @@
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Future, wait
-from typing import Any
+from typing import Generic, TypeVar
 
 from jaxrel.kernels import background
 from jaxrel.kernels.jax_config import default_config
 
-_AHEAD = 3
+_Name = TypeVar("_Name", bound=Hashable)
+_Prepared = TypeVar("_Prepared")
+_LOOKAHEAD = 3
 
 
-class Prefetcher:
-    """Calls ``prepare(name)`` for one name at a time, in order. ``uses`` says how often each is taken."""
+class Prefetcher(Generic[_Name, _Prepared]):
+    """Calls ``prepare(name)`` in the background, for one name at a time, in the order of ``uses``.
 
-    def __init__(self, prepare: Callable[[Any], Any], uses: Mapping[Any, int]) -> None:
-        self._prepare, self._left, self._order = prepare, dict(uses), list(uses)
+    ``uses`` says how often each name will be taken, so that its result can be dropped after that.
+    """
+
+    def __init__(self, prepare: Callable[[_Name], _Prepared], uses: Mapping[_Name, int]) -> None:
+        self._prepare = prepare
+        self._uses_left = dict(uses)
+        self._order = list(uses)
         self._places = {name: place for place, name in enumerate(uses)}
-        self._futures: dict[Hashable, Future[Any]] = {}
-        self._last: list[Future[Any]] = []
-        self._lock, self._closed = threading.Lock(), False
+        self._futures: dict[_Name, Future[_Prepared]] = {}
+        self._last: Future[_Prepared] | None = None
+        self._lock = threading.Lock()
+        self._closed = False
 
     @default_config()
-    def _after(self, earlier: list[Future[Any]], name: Hashable) -> Any:
-        wait(earlier)
-        return None if self._closed else self._prepare(name)
+    def _prepare_after(self, earlier: Future[_Prepared] | None, name: _Name) -> _Prepared:
+        if earlier is not None:
+            wait([earlier])
+        if self._closed:
+            raise InterruptedError
+        return self._prepare(name)
 
-    def take(self, name: Hashable) -> Future[Any]:
+    def take(self, name: _Name) -> Future[_Prepared]:
+        """The result for this name. The next few names are started too."""
         with self._lock:
             place = self._places[name]
-            for coming in self._order[place : place + 1 + _AHEAD]:
-                if coming not in self._futures and self._left[coming]:
-                    self._futures[coming] = background.submit(self._after, self._last, coming)
-                    self._last = [self._futures[coming]]
-            self._left[name] -= 1
-            return self._futures[name] if self._left[name] else self._futures.pop(name)
+            for coming in self._order[place : place + 1 + _LOOKAHEAD]:
+                if coming not in self._futures and self._uses_left[coming]:
+                    self._last = background.submit(self._prepare_after, self._last, coming)
+                    self._futures[coming] = self._last
+            self._uses_left[name] -= 1
+            return self._futures[name] if self._uses_left[name] else self._futures.pop(name)
 
     def close(self) -> None:
+        """Skip the names whose preparation has not begun."""
         self._closed = True

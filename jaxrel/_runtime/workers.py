@@ -13,18 +13,19 @@ import jax
 from jaxrel.kernels import background
 from jaxrel.kernels.compiler.machine import chosen_devices, cores
 from jaxrel.kernels.jax_config import default_config
-from jaxrel.problems.black_box import halt as boxes_halt
+from jaxrel.problems import box_context
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
 class _Halt(threading.Event):
-    """Ends some work. It is also set at a deadline, and once the work around it is halted."""
+    """The event that stops some work. It also counts as set after a deadline, or if ``outer`` is."""
 
     def __init__(self, outer: threading.Event | None, deadline: float) -> None:
         super().__init__()
-        self._outer, self._deadline = outer, deadline
+        self._outer = outer
+        self._deadline = deadline
 
     def is_set(self) -> bool:
         late = time.perf_counter() >= self._deadline
@@ -32,7 +33,9 @@ class _Halt(threading.Event):
 
 
 class Workers:
-    """Setting ``halt``, or that of the workers that these are ``within``, ends their work.
+    """Threads that share out some items of work.
+
+    Setting ``halt`` stops them, and so does setting that of the workers that these are ``within``.
 
     ``tick`` is called about ten times a second, from the caller's thread. ``serial`` work runs on
     that thread too, as some simulators are tied to it.
@@ -45,7 +48,8 @@ class Workers:
         within: "Workers | None" = None,
         deadline: float = math.inf,
     ) -> None:
-        self.serial, self._tick = serial, tick
+        self.serial = serial
+        self._tick = tick
         self.halt: threading.Event = _Halt(None if within is None else within.halt, deadline)
         self._caller = threading.get_ident()
 
@@ -63,11 +67,12 @@ class Workers:
         devices: Sequence[jax.Device],
     ) -> None:
         """Call ``work(device, item)`` for each item, with a worker for each entry of ``devices``."""
-        places, lock = iter(range(len(items))), threading.Lock()
+        places = iter(range(len(items)))
+        lock = threading.Lock()
 
         @default_config()
         def worker(device: jax.Device) -> None:
-            boxes_halt.set(self.halt)
+            box_context.halt.set(self.halt)
             while True:
                 self.pause()
                 with lock:
@@ -76,7 +81,7 @@ class Workers:
                     return
                 work(device, items[place])
 
-        # The main thread stays free to hear Ctrl-C.
+        # This thread can do the work itself, unless it must call ``tick`` or notice Ctrl-C.
         is_free = self._tick is None and not background.is_main_thread()
         if len(devices) == 1 and (self.serial or is_free):
             return contextvars.copy_context().run(worker, devices[0])

@@ -26,11 +26,11 @@ class Indescribable(Exception):
     """What this computes cannot be told without running it."""
 
 
-def _package(module: Any) -> str:
+def _package(module: object) -> str:
     return module.partition(".")[0] if isinstance(module, str) else ""
 
 
-def _public_name(thing: Any) -> str | None:
+def _public_name(thing: object) -> str | None:
     """The name under which jaxrel or one of its libraries holds this very class or function."""
     module, name = getattr(thing, "__module__", None), getattr(thing, "__qualname__", None)
     if _package(module) not in ("jaxrel", *_LIBRARIES) or not isinstance(name, str):
@@ -46,18 +46,22 @@ def _public_name(thing: Any) -> str | None:
 
 
 def _is_own(kind: type) -> bool:
+    """Whether the class is one of jaxrel's, whose code the digest of the source covers."""
     return _package(kind.__module__) == "jaxrel" and _public_name(kind) is not None
 
 
 class Describer:
-    """``met`` holds each function and object that it has described, by its digest."""
+    """Call it on a value to get the description, or `Indescribable`.
+
+    ``described_objects`` holds the functions and dataclasses that were found, by their digests.
+    """
 
     def __init__(self) -> None:
-        self.met: dict[str, Any] = {}
+        self.described_objects: dict[str, object] = {}
         # Each thing is held with its digest, so that no other can take its id.
-        self._known: dict[int, tuple[Any, str | None]] = {}
+        self._known: dict[int, tuple[object, str | None]] = {}
 
-    def __call__(self, thing: Any) -> str:
+    def __call__(self, thing: object) -> str:
         if type(thing) in _PLAIN:
             return repr(thing)
         if type(thing) is float:
@@ -72,10 +76,11 @@ class Describer:
         if (digest := self._known[id(thing)][1]) is None:  # it holds itself, or has failed before
             raise Indescribable
         if callable(thing) or dataclasses.is_dataclass(thing):
-            self.met.setdefault(digest, thing)
+            self.described_objects.setdefault(digest, thing)
         return digest
 
-    def _parts(self, thing: Any) -> Iterable[Any]:
+    def _parts(self, thing: Any) -> Iterable[object]:
+        """The values whose descriptions together describe it."""
         kind = type(thing)
         if kind in (tuple, list) or (isinstance(thing, tuple) and _is_own(kind)):
             return kind, *thing
@@ -113,7 +118,8 @@ class Describer:
             return kind, *(p for p in state if not isinstance(getattr(kind, p[0], None), derived))
         raise Indescribable
 
-    def _callable_parts(self, thing: Any) -> tuple[Any, ...]:
+    def _callable_parts(self, thing: Any) -> tuple[object, ...]:
+        """`_parts` for a function, or nothing if it is not one that can be described."""
         kind = type(thing)
         if kind in (functools.partial, jax.tree_util.Partial):
             # A user may bind an array to a library's function, and overwrite it later.

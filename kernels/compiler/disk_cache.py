@@ -35,22 +35,22 @@ from jaxrel.kernels.files import write_atomically
 _Value = TypeVar("_Value")
 
 _SUFFIX = ".entry"
-_USUAL_MEGABYTES = "500"
+_DEFAULT_MEGABYTES = "500"
 _SHARE_BETWEEN_TRIMS = 0.05
 _IMPORTED_AT = time.time_ns()
 # These settings change no program. The last is turned on and off by whichever thread traces.
-_IDLE_SETTINGS = (
+_IRRELEVANT_SETTINGS = (
     *("jax_compilation_cache", "jax_persistent_cache", "jax_log", "jax_explain", "jax_debug_log"),
     "jax_check_static_indices",
 )
 # Importing a part of JAX adds its settings, and a process that traces imports more.
-_SETTINGS = sorted(name for name in jax.config.values if not name.startswith(_IDLE_SETTINGS))
+_SETTINGS = sorted(name for name in jax.config.values if not name.startswith(_IRRELEVANT_SETTINGS))
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "chex")
 _CPU_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU impl", "CPU part")
 
 
-def entry(*work: Any) -> "Entry | None":
-    """The place of what ``work`` gives. None if the cache is off, or the work has no description."""
+def entry(*work: object) -> "Entry | None":
+    """The entry for the result of ``work``. None if the cache is off, or the work has no description."""
     names = ("JAXREL_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR", "JAXREL_CACHE_MB")
     cache = _open(*map(os.environ.get, names))
     return None if cache is None else cache.entry(*work)
@@ -60,7 +60,7 @@ def entry(*work: Any) -> "Entry | None":
 def _open(chosen: str | None, shared: str | None, megabytes: str | None) -> "DiskCache | None":
     if chosen == "":
         return None
-    megabytes = _USUAL_MEGABYTES if megabytes is None else megabytes
+    megabytes = _DEFAULT_MEGABYTES if megabytes is None else megabytes
     if not re.fullmatch(r"\d+\.?\d*|inf", megabytes):
         raise InputError(f"JAXREL_CACHE_MB must be a number of megabytes, not {megabytes!r}")
     if chosen is not None and "://" in chosen:
@@ -88,7 +88,7 @@ def _warn(cause: str) -> None:
 
 
 def _source_files() -> list[str]:
-    """The three layers may be installed inside one another, or side by side."""
+    """All of jaxrel's source. Its three layers may be installed inside one another, or side by side."""
     layers = ("kernels", "problems")
     specs = map(importlib.util.find_spec, ("jaxrel", *(f"jaxrel.{layer}" for layer in layers)))
     found = []
@@ -100,11 +100,12 @@ def _source_files() -> list[str]:
 
 
 def _stamps(files: list[str]) -> list[tuple[int, int]]:
+    """The size of each file, and when it was last changed."""
     return [(facts.st_size, facts.st_mtime_ns) for facts in map(os.stat, files)]
 
 
 def _processor() -> list[str]:
-    """Compiled code uses every instruction that the processor has, and a folder may be shared."""
+    """What kind of processor this is. Code for another may not run, and machines may share a folder."""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         first = itertools.takewhile(str.strip, lines)
         if facts := [line for line in first if line.startswith(_CPU_FACTS)]:
@@ -112,15 +113,15 @@ def _processor() -> list[str]:
     return [platform.node(), platform.machine(), platform.processor()]
 
 
-def _libraries() -> list[Any]:
-    """Some are slow to import, so an installation is known by the size and date of its first file."""
+def _libraries() -> list[object]:
+    """The libraries' versions. Some are slow to import, so the stamp of their ``__init__`` serves."""
     specs = map(importlib.util.find_spec, _LIBRARIES)
     stamps = _stamps([spec.origin for spec in specs if spec and spec.origin])
     return [sys.version, jax.__version__, jaxlib.version.__version__, np.__version__, stamps]
 
 
 def _is_private(facts: os.stat_result) -> bool:
-    """Reading an entry runs its code, so nobody else may have been able to write it."""
+    """Whether only this user can write to it. That matters because reading an entry runs its code."""
     return not hasattr(os, "getuid") or (facts.st_uid == os.getuid() and not facts.st_mode & 0o022)
 
 
@@ -131,9 +132,12 @@ class DiskCache:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_private(folder.stat()):
             raise PermissionError(f"others can write to {folder}")
-        self.folder, self._limit, self._files = folder, limit, _source_files()
+        self.folder = folder
+        self._limit = limit
+        self._files = _source_files()
         self._written = math.inf  # bytes since the folder was trimmed
-        self._stamps, self._warned = _stamps(self._files), False
+        self._stamps = _stamps(self._files)
+        self._warned = False
         if any(_IMPORTED_AT < changed <= time.time_ns() for _, changed in self._stamps):
             raise OSError("jaxrel's files have changed since it was imported")
         source = [
@@ -142,8 +146,9 @@ class DiskCache:
         ]
         self._version = hashlib.sha256(repr((source, _libraries(), _processor())).encode()).digest()
 
-    def entry(self, *work: Any) -> "Entry | None":
-        describe, values = Describer(), jax.config.values
+    def entry(self, *work: object) -> "Entry | None":
+        describe = Describer()
+        values = jax.config.values
         try:
             described = describe(work)
         except Indescribable:
@@ -153,7 +158,7 @@ class DiskCache:
         return Entry(self, key, describe)
 
     def store(self, path: Path, content: bytes) -> None:
-        # A module that was edited, and only then imported, is not what the keys stand for.
+        # If the source has been edited, a module that was imported since may not match the keys.
         if _stamps(self._files) != self._stamps:
             return
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # the user may have emptied it
@@ -164,12 +169,15 @@ class DiskCache:
 
     def _trim(self) -> None:
         """Delete the entries that were used longest ago, leaving room until the next time."""
-        files, room, self._written = {}, self._limit * (1 - _SHARE_BETWEEN_TRIMS), 0.0
+        self._written = 0.0
+        bytes_left = self._limit * (1 - _SHARE_BETWEEN_TRIMS)
+        files = {}
         for file in os.scandir(self.folder):
             with contextlib.suppress(OSError):  # another process may be tidying too
                 files[Path(file)] = file.stat()
         for old in sorted(files, key=lambda old: -files[old].st_mtime_ns):
-            if (room := room - files[old].st_size) < 0 and old.suffix == _SUFFIX:
+            bytes_left -= files[old].st_size
+            if bytes_left < 0 and old.suffix == _SUFFIX:
                 old.unlink(missing_ok=True)
 
     @contextlib.contextmanager
@@ -187,16 +195,20 @@ class Entry:
     """One file. The functions and objects of its work are stored as references to them."""
 
     def __init__(self, cache: DiskCache, key: str, describe: Describer) -> None:
-        self.key, self._cache, self._describe = key, cache, describe
-        self._path, self._given = cache.folder / f"{key}{_SUFFIX}", dict(describe.met)
+        self.key = key
+        self._cache = cache
+        self._describe = describe
+        self._path = cache.folder / f"{key}{_SUFFIX}"
+        self._parts_of_work = dict(describe.described_objects)
 
     def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(self.key.encode() + content).digest()
 
-    def _reference(self, thing: Any) -> str | None:
+    def _reference(self, thing: object) -> str | None:
+        """The digest that stands for a part of the work, or None for what must be pickled."""
         if callable(thing) or hasattr(thing, "__dataclass_fields__"):
             with contextlib.suppress(Indescribable):
-                return digest if (digest := self._describe(thing)) in self._given else None
+                return digest if (digest := self._describe(thing)) in self._parts_of_work else None
         return None
 
     def read(self, decode: Callable[[Any], _Value] = lambda value: value) -> _Value | None:
@@ -208,30 +220,31 @@ class Entry:
                     return None
             with contextlib.suppress(OSError):
                 os.utime(self._path)  # the entries that were used longest ago are the first to go
-            return decode(_Reader(zlib.decompress(content), self._given).load())
+            return decode(_Reader(zlib.decompress(content), self._parts_of_work).load())
         return None
 
-    def write(self, make: Callable[[], Any]) -> None:
+    def write(self, make: Callable[[], object]) -> None:
         """Write all of the value that ``make`` gives, or nothing."""
         with self._cache.warning_on_failure():
-            _Writer(pickled := io.BytesIO(), self._reference).dump(make())
+            pickled = io.BytesIO()
+            _Writer(pickled, self._reference).dump(make())
             content = zlib.compress(pickled.getvalue(), 1)
             self._cache.store(self._path, self._checksum(content) + content)
 
 
 class _Writer(pickle.Pickler):
-    def __init__(self, file: io.BytesIO, reference: Any) -> None:
+    def __init__(self, file: io.BytesIO, reference: Callable[[object], str | None]) -> None:
         super().__init__(file)
         self._reference = reference
 
-    def persistent_id(self, thing: Any) -> Any:
+    def persistent_id(self, thing: object) -> str | None:
         return self._reference(thing)
 
 
 class _Reader(pickle.Unpickler):
-    def __init__(self, content: bytes, given: dict[str, Any]) -> None:
+    def __init__(self, content: bytes, parts_of_work: dict[str, object]) -> None:
         super().__init__(io.BytesIO(content))
-        self._given = given
+        self._parts_of_work = parts_of_work
 
-    def persistent_load(self, digest: str) -> Any:
-        return self._given[digest]
+    def persistent_load(self, digest: str) -> object:
+        return self._parts_of_work[digest]

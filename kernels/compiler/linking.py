@@ -10,20 +10,21 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.kernels.compiler.programs import Program, Responders, compile_for
+from jaxrel.kernels.compiler.executable import Responders
+from jaxrel.kernels.compiler.programs import Program, compile_for
 from jaxrel.kernels.evaluation import PointsFunction, Queue, Request, in_tiles, reply_size
 from jaxrel.kernels.jax_internals.host_calls import HostCall, Responder, call_host
 from jaxrel.kernels.jax_internals.host_device import host_device
 
 # The problem's program takes about this many numbers at a time, and a longer request in pieces.
-_NUMBERS_A_PIECE = 2**16
+_NUMBERS_PER_PIECE = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,21 +37,24 @@ class _Server:
     dim: int
     dtype: np.dtype
 
-    def __call__(self, data: Any) -> Array:
-        shaped, rows = jax.ShapeDtypeStruct, jnp.arange(self.capacity, dtype=jnp.int32)
-        shapes = Request(
+    def __call__(self, data: object) -> Array:
+        shaped = jax.ShapeDtypeStruct
+        rows = jnp.arange(self.capacity, dtype=jnp.int32)
+        shapes = (  # of the fields of a `Request`
             shaped((self.capacity, self.dim), self.dtype),
             shaped((self.capacity,), bool),
             shaped((self.capacity,), jnp.uint64),
         )
 
         def answer(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            length, *request = call_host("points", [shaped((), jnp.int32), *shapes], carry[1])
+            _, reply = carry
+            length, *request = call_host("points", [shaped((), jnp.int32), *shapes], reply)
             queue = Queue(Request(*request), jnp.minimum(rows, length - 1), rows, length)
-            return length, in_tiles(self.function, data, self.tile, queue, carry[1])
+            return length, in_tiles(self.function, data, self.tile, queue, reply)
 
         blank = jnp.zeros(
-            (reply_size(self.function, data, shapes, self.tile), self.capacity), self.dtype
+            (reply_size(self.function, data, self.dim, self.dtype, self.tile), self.capacity),
+            self.dtype,
         )
         return lax.while_loop(lambda carry: carry[0] >= 0, answer, (jnp.int32(0), blank))[0]
 
@@ -63,7 +67,7 @@ class Link(NamedTuple):
     """
 
     function: PointsFunction
-    data: Any
+    data: object
     dim: int
     dtype: np.dtype
     tile: int | None
@@ -71,22 +75,32 @@ class Link(NamedTuple):
     def compile(self, rows: int = 0) -> Program:
         """Start compiling the program. Only one with no tile depends on the request's ``rows``."""
         tile = self.tile or rows
-        capacity = tile * max(_NUMBERS_A_PIECE // (tile * self.dim), 1) if self.tile else rows
+        capacity = tile * max(_NUMBERS_PER_PIECE // (tile * self.dim), 1) if self.tile else rows
         server = _Server(self.function, tile, capacity, self.dim, self.dtype)
         return compile_for([host_device("problem")], server, self.data)
+
+
+class _Views(NamedTuple):
+    """The memory to copy for one request of the solver's, given how many of its rows count."""
+
+    copies: list[tuple[memoryview, memoryview]]  # each target in the problem, and its source
+    solver_reply: np.ndarray
+    problem_reply: np.ndarray
 
 
 class _Connection:
     """A problem's program while it runs."""
 
     def __init__(self, link: Link, rows: int, cleanup: contextlib.ExitStack) -> None:
-        self._executable, self._whole = link.compile(rows).on(host_device("problem")), not link.tile
-        self.calls_python, self._closed = bool(self._executable.callbacks), False
-        self._views: dict[tuple[int, int], tuple[Any, ...]] = {}
+        self._executable = link.compile(rows).on(host_device("problem"))
+        self._takes_all_rows = not link.tile
+        self.calls_python = bool(self._executable.callbacks)
+        self._closed = False
+        self._views: dict[tuple[int, int], _Views] = {}
         self._lock = threading.Lock()  # independent requests may come side by side
         self._execution = self._executable.start(link.data)
         cleanup.callback(self._close)
-        # It must be under way before its solver is, which may hold the threads that a launch needs.
+        # Wait for it to start now, because the solver may later hold the threads that a start needs.
         self._call = self._next_call()
 
     def _close(self) -> None:
@@ -102,11 +116,11 @@ class _Connection:
 
     def respond(self, request: HostCall) -> None:
         flags = request.inputs[1].tobytes()  # whether each point counts
-        count = len(flags) if self._whole else flags.count(1)
+        count = len(flags) if self._takes_all_rows else flags.count(1)
         with self._lock:
             if self._closed:
                 raise InterruptedError
-            if flags.find(1, count) >= 0:
+            if flags.find(1, count) >= 0:  # the rows that count are not the first ones
                 self._respond_in_pieces(request, request.inputs[1].nonzero()[0])
             elif count > len(self._call.outputs[1]):
                 self._respond_in_pieces(request, np.arange(count))
@@ -124,23 +138,24 @@ class _Connection:
             request.outputs[0][:, rows] = self._next_call().inputs[0][:, : len(rows)]
 
     def _respond_to_first_rows(self, request: HostCall, count: int) -> None:
-        """The usual case, whose views of memory are made once."""
-        if (views := self._views.get(key := (id(request), count))) is None:
+        """Answer the first ``count`` rows. This is the usual case, so its views are cached."""
+        key = id(request), count
+        if (views := self._views.get(key)) is None:
             length, *buffers = self._call.outputs
             pairs = [(length.reshape(1), np.array([count], np.int32))]
             pairs += [(b[:count], a[:count]) for b, a in zip(buffers, request.inputs, strict=False)]
             copies = [(target.data.cast("B"), source.data.cast("B")) for target, source in pairs]
             reply = request.outputs[0][:, :count], self._call.inputs[0][:, :count]
-            views = self._views[key] = copies, *reply
-        copies, wanted, reply = views
-        for target, source in copies:
+            views = self._views[key] = _Views(copies, *reply)
+        for target, source in views.copies:
             target[:] = source
         self._execution.resume()
         self._next_call()
-        wanted[...] = reply
+        views.solver_reply[...] = views.problem_reply
 
 
 def _by_length(link: Link, cleanup: contextlib.ExitStack) -> Responder:
+    """Answer a link that has no tile, with a program for each length of request."""
     connection = functools.cache(lambda rows: _Connection(link, rows, cleanup))
     return lambda request: connection(len(request.inputs[0])).respond(request)
 

@@ -4,9 +4,9 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 
@@ -38,23 +38,28 @@ def _limit(group: Path, *files: str) -> float:
     return amount / math.prod(period) if amount > 0 else math.inf
 
 
+class Quotas(NamedTuple):
+    cores: float
+    memory: float  # bytes
+
+
 @functools.cache
-def quotas(root: Path = Path("/")) -> tuple[float, float]:
+def quotas(root: Path = Path("/")) -> Quotas:
     """The cores and the bytes that a container or a batch job allows."""
     cpu = [("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")]
     memory = [("memory.max",), ("memory.high",), ("memory.limit_in_bytes",)]
 
-    def least(controller: str, sources: list[Any]) -> float:
+    def least(controller: str, sources: Sequence[tuple[str, ...]]) -> float:
         groups = _control_groups(root, controller)
         return min([math.inf, *(_limit(group, *files) for group in groups for files in sources)])
 
-    return least("cpu", cpu), least("memory", memory)
+    return Quotas(least("cpu", cpu), least("memory", memory))
 
 
 def cores() -> int:
     """How many cores this process may use."""
     present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(present or 1, quotas()[0]))
+    return math.ceil(min(present or 1, quotas().cores))
 
 
 def _physical_memory() -> int:
@@ -67,7 +72,7 @@ def _physical_memory() -> int:
 
 def host_memory() -> float:
     """The bytes that this process may use."""
-    return min(_physical_memory(), quotas()[1])
+    return min(_physical_memory(), quotas().memory)
 
 
 def share_of_maps_used() -> float:
@@ -87,13 +92,13 @@ def require_memory(size: float, cause: str) -> None:
         )
 
 
-def chosen_devices() -> list[Any]:
+def chosen_devices() -> list[jax.Device]:
     """Every local device, or what the user has picked with ``jax.default_device``."""
     chosen = jax.default_device.value
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
-def device_memory(device: Any) -> float | None:
+def device_memory(device: jax.Device) -> float | None:
     """The bytes that JAX may use on an accelerator. None for a CPU."""
     if device.platform == "cpu":
         return None

@@ -9,6 +9,7 @@ import jax
 from jaxrel.kernels.compiler.machine import cores
 from jaxrel.kernels.jax_internals import executables
 
+# How much compiling a program is worth, by how it will be used:
 # once:     it does a little work, once for each call
 # brief:    it runs for less time than it compiles
 # long:     it runs for longer
@@ -56,7 +57,7 @@ def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Co
     """XLA's options come and go between its releases, so one that it does not know is left out."""
     known = {name: value for name, value in options.items() if name not in _unknown}
     try:
-        return executables.compiled(lowered, known)
+        return executables.compile_lowered(lowered, known)
     except jax.errors.JaxRuntimeError as error:
         if not (refused := [name for name in known if name in str(error)]):
             raise

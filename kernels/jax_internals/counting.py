@@ -6,6 +6,8 @@ loses what was counted in between.
 
 from collections.abc import Sequence
 
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
 from jaxrel.kernels.jax_internals import jaxprs
 
 # A value that is no version of the counter is None, and so is the counter before its first update.
@@ -14,21 +16,23 @@ _COPIES = ("convert_element_type", "copy", "once", "optimization_barrier", "stop
 
 
 class _LostCount(Exception):
-    pass
+    """An update did not start from the latest version, or cannot be shown to."""
 
 
 class _Tracker:
+    """Follows the versions through a jaxpr. ``update`` names the jitted function that makes one."""
+
     def __init__(self, update: str) -> None:
         self._update = update
         self.latest: _Version = None
 
-    def _is_update(self, equation: jaxprs.Equation) -> bool:
+    def _is_update(self, equation: JaxprEqn) -> bool:
         return equation.params.get("name") == self._update
 
-    def run(self, jaxpr: jaxprs.Jaxpr, inputs: Sequence[_Version]) -> list[_Version]:
+    def run(self, jaxpr: jaxprs.AnyJaxpr, inputs: Sequence[_Version]) -> list[_Version]:
         return jaxprs.interpret(jaxpr, inputs, lambda _: None, self._rule, self._is_update)
 
-    def _rule(self, equation: jaxprs.Equation, *inputs: _Version) -> list[_Version]:
+    def _rule(self, equation: JaxprEqn, *inputs: _Version) -> list[_Version]:
         name, params = equation.primitive.name, equation.params
         if self._is_update(equation):
             if inputs[0] is not self.latest:
@@ -53,9 +57,10 @@ class _Tracker:
         return [None] * len(equation.outvars)
 
     def _branches(
-        self, branches: Sequence[jaxprs.Jaxpr], inputs: Sequence[_Version]
+        self, branches: Sequence[ClosedJaxpr], inputs: Sequence[_Version]
     ) -> list[_Version]:
-        before, outputs, latests = self.latest, [], []
+        before = self.latest
+        outputs, latests = [], []
         for branch in branches:
             self.latest = before
             outputs.append(self.run(branch, inputs))
@@ -63,15 +68,15 @@ class _Tracker:
         self.latest = before if set(latests) == {before} else object()
         return [self.latest if list(own) == latests else None for own in zip(*outputs, strict=True)]
 
-    def _scan(self, equation: jaxprs.Equation, inputs: Sequence[_Version]) -> list[_Version]:
+    def _scan(self, equation: JaxprEqn, inputs: Sequence[_Version]) -> list[_Version]:
         fixed, carried = jaxprs.scan_counts(equation)
         carry, stacked = inputs[fixed : fixed + carried], inputs[fixed + carried :]
-        for _ in range(2):  # the second turn shows whether it goes on from the first
+        for _ in range(2):  # the second iteration shows whether it goes on from the first
             arguments = [*inputs[:fixed], *carry, *stacked]
             carry = self.run(equation.params["jaxpr"], arguments)[:carried]
         return [*carry, *[None] * (len(equation.outvars) - carried)]
 
-    def _while(self, equation: jaxprs.Equation, inputs: Sequence[_Version]) -> list[_Version]:
+    def _while(self, equation: JaxprEqn, inputs: Sequence[_Version]) -> list[_Version]:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         carry = list(inputs[second:])
@@ -81,7 +86,7 @@ class _Tracker:
         return carry
 
 
-def keeps_count(jaxpr: jaxprs.Jaxpr, update: str) -> bool:
+def keeps_count(jaxpr: ClosedJaxpr, update: str) -> bool:
     """Whether its first result counts every call of the jitted function named ``update``.
 
     That function takes the counter as its first argument, and returns the new one.
@@ -93,7 +98,7 @@ def keeps_count(jaxpr: jaxprs.Jaxpr, update: str) -> bool:
         return False
 
 
-def counts_conditionally(jaxpr: jaxprs.Jaxpr, update: str) -> bool:
+def counts_conditionally(jaxpr: ClosedJaxpr, update: str) -> bool:
     """Whether it calls ``update`` in a branch, or in a loop whose length is not fixed."""
     forks = (e for e in jaxprs.equations(jaxpr) if e.primitive.name in ("cond", "while"))
     inside = (e for fork in forks for body in jaxprs.bodies(fork) for e in jaxprs.equations(body))

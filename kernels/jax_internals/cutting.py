@@ -1,4 +1,8 @@
-"""Trace a function once, and compute the parts between its evaluation sites one by one."""
+"""Trace a function once, and compute the parts between its evaluation sites one by one.
+
+An *evaluation site* is a place where a solver asks for the problem's values. Once the solver is cut
+there, the caller can choose how those values are computed.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -6,34 +10,38 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import JaxprEqn, Literal, Var
+from jax.tree_util import PyTreeDef
 
 from jaxrel.kernels.jax_internals import jaxprs
-from jaxrel.kernels.jax_internals.jaxprs import Equation, Variable
 from jaxrel.kernels.jax_internals.primitives import evaluation_site
 
-Values = dict[Variable, Array]
+Values = dict[Var, Array]
 
 
 class Signature(NamedTuple):
     """A function, and the structure, shapes and types of its arguments."""
 
-    function: Callable[..., Any]
-    structure: Any
-    shapes: tuple[tuple[tuple[int, ...], Any], ...]
+    function: Callable[..., object]
+    structure: PyTreeDef
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Signature":
+    def of(cls, function: Callable[..., object], *arguments: object) -> "Signature":
         leaves, structure = jax.tree.flatten(arguments)
         return cls(function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
-def _read(values: Values, atom: Variable) -> Array:
-    return jnp.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
+def _read(values: Values, atom: jaxprs.Atom) -> Array:
+    if isinstance(atom, Literal):
+        return jnp.asarray(atom.val, jaxprs.aval_of(atom).dtype)
+    return values[atom]
 
 
 class Site(NamedTuple):
-    """A place where a function evaluates."""
+    """An evaluation site: the shape of the values that it asks for, and its primitive's parameters."""
 
     reply: jax.ShapeDtypeStruct
     options: Mapping[str, Any]
@@ -41,20 +49,23 @@ class Site(NamedTuple):
 
 class _Part(NamedTuple):
     compute: Callable[..., list[Array]]
-    inputs: list[Variable]
-    outputs: list[Variable]
+    inputs: list[Var]
+    outputs: list[Var]
 
 
 class Cut:
-    """Part k computes the points of evaluation k, and the last part the function's result.
+    """A function that is cut at its n evaluation sites into n + 1 parts.
 
-    Each operation goes into the first part that needs it.
+    Part k computes the points of site k, and the last part the function's result. Each operation
+    goes into the first part that needs it. The caller holds the variables' `Values`: it starts
+    with `given`, calls `ask` and `tell` for each site in turn, and ends with `finish`.
 
     Attributes:
         sites: Its evaluations, in order. There are none if the function cannot be cut, because it
             evaluates inside a loop, a branch or a call, or has effects.
         arguments: The variables of the function's arguments.
-        carried: The variables that some part reads from before it, other than its own reply.
+        carried: The variables that must be kept from one part to a later one. A reply that only
+            the next part reads is not among them.
     """
 
     def __init__(self, signature: Signature) -> None:
@@ -65,16 +76,18 @@ class Cut:
             closed, output = tracing(*jax.tree.unflatten(signature.structure, shapes))
         except NotImplementedError:  # a site has no rule for an algorithm's own grad or vmap
             return
-        self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(output)
+        self._jaxpr = closed.jaxpr
+        self._structure = jax.tree.structure(output)
         self._constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-        self.arguments: list[Variable] = closed.jaxpr.invars
+        self.arguments: list[Var] = closed.jaxpr.invars
         self._sites = [
             equation for equation in closed.eqns if equation.primitive is evaluation_site
         ]
         everywhere = sum(e.primitive is evaluation_site for e in jaxprs.equations(closed))
         if len(self._sites) < everywhere or closed.effects:
             return
-        replies, self._parts = [site.outvars[0] for site in self._sites], self._divided()
+        replies = [site.outvars[0] for site in self._sites]
+        self._parts = self._split()
         self.sites = [Site(jaxprs.shapes_of(site.outvars)[0], site.params) for site in self._sites]
         pairs = zip(self._parts, [None, *replies], strict=True)
         read = {
@@ -85,13 +98,15 @@ class Cut:
             v for v in jaxprs.variables([*self.arguments, *made, *replies]) if v in read
         ]
 
-    def _divided(self) -> list[_Part]:
+    def _split(self) -> list[_Part]:
+        """Give each part the equations that it needs and no earlier part has taken."""
         left = [
             equation for equation in self._jaxpr.eqns if equation.primitive is not evaluation_site
         ]
         shares = []
         for goal in (*(site.invars for site in self._sites), self._jaxpr.outvars):
-            needed, taken, others = set(jaxprs.variables(goal)), [], []
+            needed = set(jaxprs.variables(goal))
+            taken, others = [], []
             for equation in reversed(left):
                 if needed.isdisjoint(equation.outvars):
                     others.append(equation)
@@ -100,28 +115,31 @@ class Cut:
                     needed.update(jaxprs.variables(equation.invars))
             shares.append((taken[::-1], jaxprs.variables(goal)))
             left = others[::-1]
-        parts, read_later = [], set[Variable]()
+        parts = []
+        read_later = set[Var]()
         for equations, goal in reversed(shares):
-            parts.append(self._part(equations, goal, read_later))
+            parts.append(self._make_part(equations, goal, read_later))
             read_later.update(parts[-1].inputs)
         return parts[::-1]
 
-    def _part(self, equations: list[Equation], goal: list[Variable], later: set[Variable]) -> _Part:
+    def _make_part(self, equations: list[JaxprEqn], goal: list[Var], later: set[Var]) -> _Part:
         kept = (v for equation in equations for v in equation.outvars if v in later)
         outputs = jaxprs.variables([*goal, *kept])
-        return _Part(*jaxprs.extracted(self._jaxpr, equations, outputs, self._constants), outputs)
+        return _Part(*jaxprs.extract(self._jaxpr, equations, outputs, self._constants), outputs)
 
     def _compute(self, index: int, values: Values) -> None:
         compute, inputs, outputs = self._parts[index]
         results = jax.lax.optimization_barrier(compute(*(values[variable] for variable in inputs)))
         values.update(zip(outputs, results, strict=True))
 
-    def given(self, *arguments: Any) -> Values:
+    def given(self, *arguments: object) -> Values:
+        """The values that are known before the first part."""
         return dict(zip(self.arguments, jax.tree.leaves(arguments), strict=True))
 
     def isolate(self, index: int, values: Values, *others: Array) -> None:
-        """Hide from the compiler where a part's inputs come from, so that it compiles the part alike
-        in any program. The inputs then seem to depend on ``others``.
+        """Put a barrier before a part's inputs, so that it compiles to the same bits in any program.
+
+        To the compiler, the inputs then seem to depend on ``others`` too.
         """
         inputs = self._parts[index].inputs
         hidden, _ = jax.lax.optimization_barrier(
@@ -129,7 +147,7 @@ class Cut:
         )
         values.update(zip(inputs, hidden, strict=True))
 
-    def made_by(self, index: int) -> list[Variable]:
+    def made_by(self, index: int) -> list[Var]:
         return self._parts[index].outputs
 
     def ask(self, index: int, values: Values) -> list[Array]:
@@ -141,7 +159,7 @@ class Cut:
         values[self._sites[index].outvars[0]] = reply
 
     def finish(self, values: Values) -> Any:
-        """Compute the last part, and return what the function does."""
+        """Compute the last part, and return the function's result."""
         self._compute(-1, values)
         leaves = [_read(values, atom) for atom in self._jaxpr.outvars]
         return jax.tree.unflatten(self._structure, leaves)

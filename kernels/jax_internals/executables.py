@@ -45,7 +45,9 @@ def target(device: jax.Device) -> tuple[str | int, ...]:
     return *kind, device.id, device.client.device_count(), device.client.platform_version
 
 
-def compiled(lowered: jax.stages.Lowered, options: Mapping[str, object]) -> jax.stages.Compiled:
+def compile_lowered(
+    lowered: jax.stages.Lowered, options: Mapping[str, object]
+) -> jax.stages.Compiled:
     """Compile without writing to JAX's own disk cache, if the user has turned that on.
 
     A program that came from that cache has lost its machine code when it is serialised again.

@@ -11,20 +11,31 @@ import functools
 import queue
 import threading
 import weakref
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self, overload
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxrel.kernels import background
 from jaxrel.kernels.jax_internals import jaxprs, xla_ffi
+from jaxrel.kernels.types import AnyArray
 
 _TARGET = "jaxrel_host_call"
 
 
-def call_host(name: str, outputs: Any, *inputs: Any) -> Any:
+_Shape = jax.ShapeDtypeStruct
+
+
+@overload
+def call_host(name: str, outputs: _Shape, *inputs: Array) -> Array: ...
+@overload
+def call_host(name: str, outputs: Sequence[_Shape], *inputs: Array) -> Sequence[Array]: ...
+def call_host(
+    name: str, outputs: _Shape | Sequence[_Shape], *inputs: Array
+) -> Array | Sequence[Array]:
     """Ask for arrays shaped like ``outputs``. Under ``vmap`` all arrays get leading axes."""
     return jax.ffi.ffi_call(_TARGET, outputs, vmap_method="broadcast_all")(*inputs, name=name)
 
@@ -48,8 +59,11 @@ class Execution:
     That is quicker, but suits only answers that need neither a certain thread nor XLA's others.
     """
 
-    def __init__(self, launch: Callable[[], list[Array]], at_once: Mapping[str, Responder]) -> None:
-        self._launch, self._at_once = launch, at_once
+    def __init__(
+        self, launch: Callable[[], list[AnyArray]], at_once: Mapping[str, Responder]
+    ) -> None:
+        self._launch = launch
+        self._at_once = at_once
         self._events = queue.SimpleQueue[tuple[HostCall, xla_ffi.Future] | None]()
         self._waiting: dict[int, xla_ffi.Future] = {}  # independent calls may wait side by side
         self._calls: dict[int, HostCall] = {}
@@ -61,7 +75,7 @@ class Execution:
         self._outcome = background.submit(self.run)
         return self
 
-    def run(self) -> list[Array]:
+    def run(self) -> list[AnyArray]:
         """Run on this thread, which can then answer no call but those ``at_once``."""
         global _unidentified
         _launching.acquire()
@@ -113,7 +127,7 @@ class Execution:
         if self._waiting.pop(id(future), None) is not None:
             _api.resume(future)
 
-    def result(self) -> list[Array]:
+    def result(self) -> list[AnyArray]:
         return self._outcome.result()
 
     def close(self) -> None:
@@ -139,13 +153,14 @@ def _identify(run_id: int) -> Execution:
         if run_id not in _running:
             execution = _unidentified()
             assert execution is not None
-            _running[run_id], execution._run_id = execution, run_id
+            _running[run_id] = execution
+            execution._run_id = run_id
             _launching.release()
         return _running[run_id]
 
 
 def _keep_thread_state() -> None:
-    """Or Python would build its state for a thread of XLA's anew for each call, which takes 30 µs."""
+    """Keep Python's state for this thread of XLA's. Building it anew for each call takes 30 µs."""
     _thread.state = ctypes.pythonapi.PyGILState_Ensure()
 
 
@@ -155,7 +170,7 @@ def _handler(address: int) -> int | None:
     frame = xla_ffi.CallFrame.from_address(address)
     if not vars(_thread):
         _keep_thread_state()
-    if frame.extension:
+    if frame.extension:  # XLA is registering the handler, and asks only for its version
         _api = xla_ffi.Api(frame.api)
         xla_ffi.declare_version(frame)
         return None
@@ -175,19 +190,19 @@ def register() -> None:
     jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(_handler), platform="cpu")
 
 
-def _respond(callback: Callable[..., Any], call: HostCall) -> None:
+def _respond(callback: Callable[..., Sequence[AnyArray]], call: HostCall) -> None:
     answers = callback(*(jax.device_put(np.array(given)) for given in call.inputs))
     for output, answer in zip(call.outputs, answers, strict=True):
         output[...] = np.reshape(answer, output.shape)
 
 
-def without_callbacks(jaxpr: jaxprs.Jaxpr) -> tuple[jaxprs.Jaxpr, dict[str, Responder]]:
+def without_callbacks(jaxpr: ClosedJaxpr) -> tuple[ClosedJaxpr, dict[str, Responder]]:
     """Turn each ``jax.pure_callback`` into a host call. Also return what answers those, by name."""
     responders: dict[str, Responder] = {}
 
-    def as_host_call(equation: jaxprs.Equation) -> jaxprs.Equation:
+    def as_host_call(equation: JaxprEqn) -> JaxprEqn:
         name, outputs = f"callback {len(responders)}", jaxprs.shapes_of(equation.outvars)
         responders[name] = functools.partial(_respond, equation.params["callback"])
-        return jaxprs.replaced(equation, functools.partial(call_host, name, outputs))
+        return jaxprs.reimplement(equation, functools.partial(call_host, name, outputs))
 
-    return jaxprs.rewritten(jaxpr, {"pure_callback"}, as_host_call), responders
+    return jaxprs.rewrite(jaxpr, {"pure_callback"}, as_host_call), responders

@@ -14,18 +14,18 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax import Array
 from jaxlib import xla_client
 
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.jax_internals import executables, host_calls
+from jaxrel.kernels.types import AnyArray
 
 Side = Literal["solver", "problem"]
 
-_MOST_UNDER_WAY = 24
+_MOST_RUNNING = 24
 # XLA copies a larger argument in the background, and then moves the program to its pool too.
 _LARGEST_COPIED_AT_ONCE = 32_768  # bytes
-_under_way: dict[jax.Device, int] = {}
+_running_programs: dict[jax.Device, int] = {}
 _devices: dict[Side, list[jax.Device]] = {"solver": [], "problem": []}
 _lock = threading.RLock()
 
@@ -35,7 +35,7 @@ def _new_device(side: Side) -> jax.Device:
     client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
     (device,) = client.local_devices()
     host_calls.register()
-    _under_way[device] = 0
+    _running_programs[device] = 0
     _devices[side].append(device)
     return device
 
@@ -47,25 +47,26 @@ def host_device(side: Side = "solver") -> jax.Device:
 
 
 def is_host_device(device: jax.Device) -> bool:
-    return device in _under_way
+    return device in _running_programs
 
 
 @contextlib.contextmanager
-def _device_with_room(like: jax.Device) -> Iterator[jax.Device]:
+def _reserve_device(like: jax.Device) -> Iterator[jax.Device]:
+    """A device on the same side as ``like``, whose client can take another program."""
     with _lock:
         side = next(side for side, devices in _devices.items() if like in devices)
-        free = (device for device in _devices[side] if _under_way[device] < _MOST_UNDER_WAY)
+        free = (device for device in _devices[side] if _running_programs[device] < _MOST_RUNNING)
         device = next(free, None) or _new_device(side)
-        _under_way[device] += 1
+        _running_programs[device] += 1
     try:
         yield device
     finally:
         with _lock:
-            _under_way[device] -= 1
+            _running_programs[device] -= 1
 
 
-def _moved(array: Any, device: jax.Device | None) -> Any:
-    """Arrays pass between clients through NumPy."""
+def _transfer(array: Any, device: jax.Device | None) -> AnyArray:
+    """Prepare an array for ``device``, or for the caller if None. Clients share only NumPy's arrays."""
     if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
         words = jax.device_put(np.asarray(jax.random.key_data(array)), device)
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array)).block_until_ready()
@@ -82,17 +83,19 @@ class HostExecutable:
         self._device, self._copies = device, {device: compiled}
 
     def execution(
-        self, arguments: Sequence[Any], at_once: Mapping[str, host_calls.Responder]
+        self, arguments: Sequence[object], at_once: Mapping[str, host_calls.Responder]
     ) -> host_calls.Execution:
         return host_calls.Execution(functools.partial(self._run, arguments), at_once)
 
     @default_config()
-    def _run(self, arguments: Sequence[Any]) -> list[Array]:
-        with _device_with_room(self._device) as device:
+    def _run(self, arguments: Sequence[object]) -> list[AnyArray]:
+        with _reserve_device(self._device) as device:
             if device not in self._copies:
                 code = executables.serialise(self._copies[self._device])
                 self._copies[device] = executables.load(code, device)
             # The usual call would make other threads wait until the first call had ended.
             executable: Any = self._copies[device]._executable
-            outputs = executable.unsafe_call(*(_moved(argument, device) for argument in arguments))
-            return [_moved(output, None) for output in jax.block_until_ready(outputs)]
+            outputs = executable.unsafe_call(
+                *(_transfer(argument, device) for argument in arguments)
+            )
+            return [_transfer(output, None) for output in jax.block_until_ready(outputs)]

@@ -1,16 +1,17 @@
 """Whether a function is smooth and monotone between two points, read from its traced program.
 
 A monotone quantity lies between its values at the two ends. So those are all that each rule needs,
-such as that a sum is monotone if its terms move the same way. What no rule covers is not established.
+such as that a sum is monotone if its terms move the same direction. What no rule covers is not established.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import JaxprEqn
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.jax_internals import jaxprs
@@ -22,90 +23,100 @@ log2 logistic neg once rsqrt sinh sqrt tanh""".split()  # noqa: SIM905
 _PHASES = {"sin": 0.5, "tan": 0.5, "cos": 0.0}
 
 
-class _Span(NamedTuple):
-    first: Any
-    last: Any
-    monotone: Any
+class _Ends(NamedTuple):
+    """A quantity's values at the two points, and where it is known to be monotone between them."""
+
+    first: Array
+    last: Array
+    monotone: Array | bool
 
     @property
-    def way(self) -> Any:
+    def direction(self) -> Array:
         return 1 * (self.last > self.first) - 1 * (self.last < self.first)
 
     @property
-    def keeps_sign(self) -> Any:
+    def keeps_sign(self) -> Array:
         return jnp.sign(self.first) * jnp.sign(self.last) >= 0
 
     @property
-    def avoids_zero(self) -> Any:
+    def avoids_zero(self) -> Array:
         return jnp.sign(self.first) * jnp.sign(self.last) > 0
 
-    def through(self, function: Callable[[Any], Any]) -> "_Span":
-        return _Span(function(self.first), function(self.last), self.monotone)
+    def through(self, function: Callable[[Array], Array]) -> "_Ends":
+        return _Ends(function(self.first), function(self.last), self.monotone)
 
 
-def _product_holds(a: _Span, b: _Span, power: int = 1) -> Any:
+def _product_is_monotone(a: _Ends, b: _Ends, power: int = 1) -> Array:
     """For a·b^power: one factor is constant, or both grow in size, or both shrink."""
-    together = a.through(jnp.abs).way * b.through(jnp.abs).way * power >= 0
-    return (a.way * b.way == 0) | (a.keeps_sign & b.keeps_sign & together)
+    together = a.through(jnp.abs).direction * b.through(jnp.abs).direction * power >= 0
+    return (a.direction * b.direction == 0) | (a.keeps_sign & b.keeps_sign & together)
 
 
-def _holds(equation: Any, a: _Span, *others: _Span) -> Any:
+def _stays_monotone(equation: JaxprEqn, a: _Ends, *others: _Ends) -> Array | bool:
     """Whether the result is monotone, given that the inputs are."""
-    name, b = equation.primitive.name, (*others, a)[0]
+    name = equation.primitive.name
+    b = others[0] if others else a
     if name in _MONOTONE:
         return True
     if name == "convert_element_type":
         return equation.params["new_dtype"] == jnp.float64
     if name in ("add", "sub"):
-        return a.way * b.way * (1 if name == "add" else -1) >= 0
+        return a.direction * b.direction * (1 if name == "add" else -1) >= 0
     if name == "mul":
-        return _product_holds(a, b)
+        return _product_is_monotone(a, b)
     if name == "div":
-        return b.avoids_zero & _product_holds(a, b, -1)
+        return b.avoids_zero & _product_is_monotone(a, b, -1)
     if name in ("square", "integer_pow"):
         return a.avoids_zero if equation.params.get("y", 2) < 0 else a.keeps_sign
     if name == "pow":
-        varying = (a.first > 0) & (a.last > 0) & _product_holds(a.through(jnp.log), b)
-        return jnp.where(b.way == 0, a.avoids_zero | (a.keeps_sign & (b.first > 0)), varying)
+        varying = (a.first > 0) & (a.last > 0) & _product_is_monotone(a.through(jnp.log), b)
+        return jnp.where(b.direction == 0, a.avoids_zero | (a.keeps_sign & (b.first > 0)), varying)
     if name in _PHASES:
-        return a.through(lambda x: jnp.floor(x / math.pi + _PHASES[name])).way == 0
+        return a.through(lambda x: jnp.floor(x / math.pi + _PHASES[name])).direction == 0
     return False
 
 
-def _is_our_logarithm(equation: Any) -> bool:
-    source = jaxprs.bodies(equation)[0].jaxpr.debug_info.func_src_info or ""
+def _is_our_logarithm(equation: JaxprEqn) -> bool:
+    source = jaxprs.open_jaxpr(jaxprs.bodies(equation)[0]).debug_info.func_src_info or ""
     return source.startswith(f"log at {vecmath.__file__}:")
 
 
-def _rule(equation: Any, *inputs: Any) -> list[Any]:
-    varies = [isinstance(value, _Span) for value in inputs]
-    if equation.primitive.name == "custom_jvp_call":
-        return [inputs[0].through(jnp.log) if varies[0] else jnp.log(inputs[0])]
-    if not any(varies):
-        return jaxprs.applied(equation, *inputs)
-    spans = [x if own else _Span(x, x, True) for x, own in zip(inputs, varies, strict=True)]
-    firsts, lasts = (jaxprs.applied(equation, *(span[end] for span in spans)) for end in (0, 1))
+def _rule(equation: JaxprEqn, *inputs: _Ends | Array) -> Sequence[_Ends | Array]:
+    """An input that is a plain array is the same at both points."""
+    if equation.primitive.name == "custom_jvp_call":  # only `vecmath.log` is left unopened
+        x = inputs[0]
+        return [x.through(jnp.log) if isinstance(x, _Ends) else jnp.log(x)]
+    varying = [place for place, x in enumerate(inputs) if isinstance(x, _Ends)]
+    if not varying:
+        return jaxprs.apply(equation, *inputs)
+    ends = [x if isinstance(x, _Ends) else _Ends(x, x, True) for x in inputs]
+    firsts = jaxprs.apply(equation, *(x.first for x in ends))
+    lasts = jaxprs.apply(equation, *(x.last for x in ends))
     moved = range(len(inputs))[MOVES.get(equation.primitive.name, slice(0))]
-    if all(place in moved for place, own in enumerate(varies) if own):
+    monotone: list[Array | bool]
+    if all(place in moved for place in varying):  # the flags move as the entries do
         flags = [
-            jnp.full(jnp.shape(s.first), s.monotone, jnp.result_type(s.first))
-            if k in moved
-            else s.first
-            for k, s in enumerate(spans)
+            jnp.full(jnp.shape(x.first), x.monotone, jnp.result_type(x.first))
+            if place in moved
+            else x.first
+            for place, x in enumerate(ends)
         ]
-        holds = [flag == 1 for flag in jaxprs.applied(equation, *flags)]
+        monotone = [flag == 1 for flag in jaxprs.apply(equation, *flags)]
+    elif (stays := _stays_monotone(equation, *ends)) is False:
+        monotone = [False] * len(firsts)
     else:
-        holds = [_holds(equation, *spans)] * len(firsts)
-        if holds[0] is not False:
-            holds = [holds[0] & spans[0].monotone & spans[-1].monotone]
+        monotone = [stays & ends[0].monotone & ends[-1].monotone]
     return [
-        _Span(first, last, (first == first) & (last == last) & own)
-        for first, last, own in zip(firsts, lasts, holds, strict=True)
+        _Ends(first, last, (first == first) & (last == last) & flag)  # NaN is unequal to itself
+        for first, last, flag in zip(firsts, lasts, monotone, strict=True)
     ]
 
 
 def is_monotone(function: Callable[[Array], Array], first: Array, last: Array) -> Array:
     """Mark the entries of the result that are, along the straight line between two arguments."""
-    start, opaque = [_Span(first, last, True)], _is_our_logarithm
-    (result,) = jaxprs.interpret(jax.make_jaxpr(function)(first), start, lambda x: x, _rule, opaque)
-    return result.monotone if isinstance(result, _Span) else jnp.ones(result.shape, bool)
+    jaxpr = jax.make_jaxpr(function)(first)
+    arguments: list[_Ends | Array] = [_Ends(first, last, True)]
+    (result,) = jaxprs.interpret(jaxpr, arguments, lambda x: x, _rule, _is_our_logarithm)
+    if not isinstance(result, _Ends):
+        return jnp.ones(result.shape, bool)
+    return jnp.asarray(result.monotone)

@@ -14,7 +14,7 @@ def row_major(x: Array) -> Array:
     return with_layout_constraint(x, Layout(tuple(range(x.ndim)))) if x.ndim > 1 else x
 
 
-def _stored(x: Array, *, batch_axis: int | None) -> Array:
+def _lower_store(x: Array, *, batch_axis: int | None) -> Array:
     if not (x.ndim and jnp.issubdtype(x.dtype, jnp.floating)):
         return lax.optimization_barrier(x)
     # The change of type keeps a consumer from working in place, which JAX 0.10 does not vectorise.
@@ -24,7 +24,7 @@ def _stored(x: Array, *, batch_axis: int | None) -> Array:
     return lax.bitcast_convert_type(lax.optimization_barrier(words), x.dtype)
 
 
-def _batched(
+def _batch_store(
     arrays: tuple[Array], axes: tuple[int], *, batch_axis: int | None
 ) -> tuple[Array, int]:
     (x,), (axis,) = arrays, axes
@@ -41,9 +41,9 @@ store = Primitive("once")
 store.def_impl(lambda x, **_: jnp.asarray(x))
 store.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(store, lambda cotangent, _, **how: [store.bind(cotangent, **how)])
-batching.primitive_batchers[store] = _batched
+batching.primitive_batchers[store] = _batch_store
 mlir.register_lowering(store, lambda _, x, **how: [x])
-mlir.register_lowering(store, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")
+mlir.register_lowering(store, mlir.lower_fun(_lower_store, multiple_results=False), platform="cpu")
 
 # Marks where a program evaluates, for `cutting`. It is never compiled.
 evaluation_site = Primitive("evaluation")

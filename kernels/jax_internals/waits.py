@@ -8,56 +8,61 @@ deals with Python callbacks, which hold a thread too.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxrel.kernels.jax_internals import jaxprs
 
-# For each operation, the axes of its first operand's matrix, and a bound on its flops
-# over n³. jaxlib 0.10 spreads a batch that it reckons at this many flops, three times if complex.
+# For each operation: how many axes its first operand's matrix has, and a bound on its flops over n³.
 _LAPACK = {
     **{"cholesky": (2, 0.4), "lu": (2, 1.2), "triangular_solve": (2, 1.2)},
     **dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), (2, 25)),
     **dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), (2, 25)),
     "tridiagonal_solve": (1, 25),
 }
+# jaxlib 0.10 spreads a batch of this many flops over threads. A complex flop counts as three.
 _SPREAD_FLOPS = 200_000
+_Result = TypeVar("_Result")
+_Outputs = Array | Sequence[Array]
 
 
-def _in_pieces(equation: Any) -> Any:
+def _in_pieces(equation: JaxprEqn) -> JaxprEqn:
     """The equation as a loop over small pieces of its batch, which a later ``vmap`` keeps small."""
-    avals, name = [atom.aval for atom in equation.invars], equation.primitive.name
+    avals = list(map(jaxprs.aval_of, equation.invars))
+    name = equation.primitive.name
     rank, weight = _LAPACK.get(name) or (len(equation.params["fft_lengths"]), math.inf)
     n = max([1, *(size for aval in avals for size in aval.shape[avals[0].ndim - rank :])])
     piece = max(int(_SPREAD_FLOPS / (weight * n**3 * (3 if avals[0].dtype.kind == "c" else 1))), 1)
 
-    def bind(operands: Any) -> Any:
+    def bind(operands: Sequence[Array]) -> _Outputs:
         return equation.primitive.bind(*operands, **equation.params)
 
     @custom_vmap
-    def in_pieces(*operands: Any) -> Any:
+    def in_pieces(*operands: Array) -> _Outputs:
         batch = operands[0].shape[: operands[0].ndim - rank]
         if (count := math.prod(batch)) <= piece:
             return bind(operands)
         # Equal pieces need one copy of the code. The last one repeats some rows.
-        turns = -(-count // piece)
-        places = np.resize(np.arange(count), (turns, -(-count // turns)))
+        iterations = -(-count // piece)
+        places = np.resize(np.arange(count), (iterations, -(-count // iterations)))
         rows = [array.reshape(count, *array.shape[len(batch) :]) for array in operands]
         even = places.size == count
         pieces = [r.reshape(*places.shape, *r.shape[1:]) if even else r[places] for r in rows]
 
-        def joined(output: Any) -> Any:
+        def join_pieces(output: Array) -> Array:
             core = output.shape[2:]
             return output.reshape(places.size, *core)[:count].reshape(*batch, *core)
 
-        return jax.tree.map(joined, jax.lax.map(bind, pieces))
+        return jax.tree.map(join_pieces, jax.lax.map(bind, pieces))
 
     @in_pieces.def_vmap
-    def _(size: int, batched: list[bool], *operands: Any) -> Any:
+    def _(size: int, batched: list[bool], *operands: Array) -> tuple[_Outputs, object]:
         whole = [
             a if b else jax.lax.broadcast(a, (size,))
             for a, b in zip(operands, batched, strict=True)
@@ -65,27 +70,26 @@ def _in_pieces(equation: Any) -> Any:
         outputs = in_pieces(*whole)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return jaxprs.replaced(equation, in_pieces)
+    return jaxprs.reimplement(equation, in_pieces)
 
 
-def for_the_cpu(jaxpr: Any) -> tuple[Any, dict[str, Any]]:
+def for_the_cpu(jaxpr: ClosedJaxpr) -> tuple[ClosedJaxpr, dict[str, bool]]:
     """The jaxpr, or a copy of it if it could wait, and the compiler's options that it needs."""
     has_fft = any(equation.primitive.name == "fft" for equation in jaxprs.equations(jaxpr))
     options = {"xla_cpu_multi_thread_eigen": False} if has_fft else {}
-    return jaxprs.rewritten(jaxpr, _LAPACK, _in_pieces), options
+    return jaxprs.rewrite(jaxpr, _LAPACK, _in_pieces), options
 
 
-def without_waits(function: Callable[..., Any], on_cpu: bool) -> Callable[..., Any]:
+def without_waits(function: Callable[..., _Result], on_cpu: bool) -> Callable[..., _Result]:
     """``function`` for a program that the caller compiles, and may batch further.
 
     No option can be set there, so FFTs go one at a time. A large one over several axes still spreads.
     """
 
-    def rewritten(*arguments: Any) -> Any:
+    def rewritten(*arguments: object) -> _Result:
         closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = jaxprs.as_function(jaxprs.rewritten(closed, {*_LAPACK, "fft"}, _in_pieces))(
-            *jax.tree.leaves(arguments)
-        )
+        safe = jaxprs.rewrite(closed, {*_LAPACK, "fft"}, _in_pieces)
+        outputs = jaxprs.as_function(safe)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(output), outputs)
 
     return rewritten if on_cpu else function

@@ -103,7 +103,7 @@ _Resuming = ctypes.CFUNCTYPE(c_void_p, c_void_p)
 Handler = ctypes.CFUNCTYPE(c_void_p, c_void_p)
 
 
-class _Table(Structure):
+class _ApiTable(Structure):
     _fields_ = (
         *_HEADER,
         ("version", _Version),
@@ -121,7 +121,7 @@ class Api:
     """XLA's functions, from the table that each `CallFrame` points to."""
 
     def __init__(self, address: int) -> None:
-        table = _Table.from_address(address)
+        table = _ApiTable.from_address(address)
         self._create_error, self._create_future = table.create_error, table.create_future
         self._set_available, self._set_error = table.set_available, table.set_error
         self._get_run_id = table.get_run_id
@@ -155,7 +155,7 @@ def declare_version(frame: CallFrame) -> None:
     """Answer XLA's question when the handler is registered. XLA refuses another major version."""
     version = _MetadataExtension.from_address(frame.extension).metadata.contents.version
     version.major = _MAJOR_VERSION
-    version.minor = max(_Table.from_address(frame.api).version.minor, _NEEDED_MINOR_VERSION)
+    version.minor = max(_ApiTable.from_address(frame.api).version.minor, _NEEDED_MINOR_VERSION)
 
 
 def text_attribute(frame: CallFrame) -> str:

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ _SIMPLE = {
 }
 
 
-class _Family(NamedTuple):
+class _CompositionFamily(NamedTuple):
     functions: list[str]
     stretches: list[float]
     widths: list[float]
@@ -62,25 +62,25 @@ def _twice(names: str) -> list[str]:
 
 
 _FAMILIES = {
-    1: _Family(
+    1: _CompositionFamily(
         _twice("rastrigin weierstrass griewank ackley sphere"),
         [1, 1, 10, 10, 1 / 12, 1 / 12, 5 / 32, 5 / 32, 1 / 20, 1 / 20],
         [1] * 10,
         120,
     ),
-    2: _Family(
+    2: _CompositionFamily(
         _twice("ackley rastrigin sphere weierstrass griewank"),
         [5 / 16, 5 / 32, 2, 1, 1 / 10, 1 / 20, 20, 10, 1 / 6, 1 / 12],
         [1, 2, 1.5, 1.5, 1, 1, 1.5, 1.5, 2, 2],
         10,
     ),
-    3: _Family(
+    3: _CompositionFamily(
         _twice("schaffer6 rastrigin f8f2 weierstrass griewank"),
         [1 / 4, 1 / 20, 5, 1, 5, 1, 50, 10, 1 / 8, 1 / 40],
         [1, 1, 1, 1, 1, 2, 2, 2, 2, 2],
         360,
     ),
-    4: _Family(
+    4: _CompositionFamily(
         [
             *("weierstrass", "schaffer6", "f8f2", "ackley", "rastrigin", "griewank"),
             *("stepped schaffer6", "stepped rastrigin", "elliptic", "sphere"),
@@ -95,7 +95,7 @@ _NOISE = {4: 0.4, 17: 0.2, 24: 0.1, 25: 0.1}
 _STARTS = {7: (0, 600), 25: (2, 5)}
 
 
-def _halves_beyond(x: Array, centre: Any = 0) -> Array:
+def _halves_beyond(x: Array, centre: Array | float = 0) -> Array:
     """Round to a multiple of ½, ties away from zero, except within ½ of ``centre``."""
     return jnp.where(jnp.abs(x - centre) < 0.5, x, lax.round(2 * x) / 2)
 
@@ -108,7 +108,7 @@ def _function(name: str) -> Function:
     return getattr(functions, name)
 
 
-def _noise(size: float, key: Array | None, x: Array) -> Any:
+def _noise(size: float, key: Array | None, x: Array) -> Array | float:
     return 1 if key is None or not size else 1 + size * jnp.abs(random.normal(key, (), x.dtype))
 
 
@@ -143,9 +143,12 @@ def _matrices(name: str, count: int, dim: int) -> np.ndarray:
 def _simple(number: int, dim: int) -> Partial:
     entry = _SIMPLE[number]
     table = _table(entry.shift, {5: dim + 1, 12: 201}.get(number, 1), dim)
-    shift, matrix = table[0], _matrices(f"{entry.matrix}_M", 1, dim)[0] if entry.matrix else None
+    shift = table[0]
+    matrix = _matrices(f"{entry.matrix}_M", 1, dim)[0] if entry.matrix else None
     if number == 5:
-        shift[: math.ceil(dim / 4)], shift[3 * dim // 4 - 1 :], matrix = -100, 100, table[1:]
+        shift[: math.ceil(dim / 4)] = -100
+        shift[3 * dim // 4 - 1 :] = 100
+        matrix = table[1:]
     elif number == 8:
         shift[::2] = -32
     elif number == 12:
@@ -165,20 +168,28 @@ def _components(family: int, matrices: Array, offsets: Array) -> list[Array]:
 
 
 @functools.cache
-def _alone(family: int) -> Callable[..., Array]:
+def _alone(family: int) -> Callable[..., list[Array]]:
+    """`_components` as a program of its own, for finding their heights."""
     return programs.jit(functools.partial(_components, family))
 
 
 @functools.cache
 def _composition_objective(family: int, stepped: bool, noise: float) -> Callable[..., Array]:
     def objective(
-        shifts: Array, matrices: Array, heights: Array, widths: Array, x: Array, key: Any = None
+        shifts: Array,
+        matrices: Array,
+        heights: Array,
+        widths: Array,
+        x: Array,
+        key: Array | None = None,
     ) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, 0.0))
         x = _halves_beyond(x, shifts[0]) if stepped else x
-        values, factor = _components(family, matrices, x - shifts), _noise(noise, key, x)
-        if family == 4:
-            values[-1], factor = values[-1] * factor, 1
+        values = _components(family, matrices, x - shifts)
+        factor = _noise(noise, key, x)
+        if family == 4:  # only its last component is noisy
+            values[-1] = values[-1] * factor
+            factor = 1
         logs = stored(-((x - shifts) ** 2).sum(axis=1) / (2 * len(x) * widths**2))
         largest = logs.max()
         lesser = stored(-vecmath.expm1(10 * largest)) * vecmath.exp(logs - largest)
@@ -191,7 +202,8 @@ def _composition_objective(family: int, stepped: bool, noise: float) -> Callable
 
 def _composition(number: int, dim: int) -> Partial:
     family = (number - 12) // 3
-    stretches, widths = (np.array(row, float) for row in _FAMILIES[family][1:3])
+    stretches = np.array(_FAMILIES[family].stretches, float)
+    widths = np.array(_FAMILIES[family].widths, float)
     shifts = _table(f"hybrid_func{family}", 10, dim)
     if family == 2:
         shifts[9] = 0
@@ -210,9 +222,12 @@ def _composition(number: int, dim: int) -> Partial:
 def _build(number: int, dim: int = 30, noise: bool = True) -> Problem:
     cec_data.check_dim(2005, dim, (10, 30, 50))
     if number in _SIMPLE:
-        objective, (low, high), bias = _simple(number, dim), *_SIMPLE[number][-2:]
+        objective = _simple(number, dim)
+        low, high = _SIMPLE[number].box
+        bias = _SIMPLE[number].bias
     else:
-        objective, (low, high) = _composition(number, dim), (-5, 5)
+        objective = _composition(number, dim)
+        low, high = -5, 5
         bias = _FAMILIES[(number - 12) // 3].bias
     note = " The report gives it no bounds; these are ours." if number in _STARTS else ""
     return Problem(

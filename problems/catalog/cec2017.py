@@ -7,7 +7,6 @@ The numbering is the code's. A matrix acts on a column vector.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,17 +41,29 @@ _HYBRIDS = {
     20: {"hgbat": 1, "katsuura": 1, "ackley": 2, "rastrigin": 2, "schwefel": 2, "schaffer7": 2},
 }
 # The components, with their heights λ. A number stands for that hybrid.
-_COMPOSITIONS: dict[int, dict[Any, float]] = {
+_COMPOSITIONS: dict[int, dict[str | int, float]] = {
     21: {"rosenbrock": 1, "elliptic": 1e-6, "rastrigin": 1},
     22: {"rastrigin": 1, "griewank": 10, "schwefel": 1},
     23: {"rosenbrock": 1, "ackley": 10, "schwefel": 1, "rastrigin": 1},
     24: {"ackley": 10, "elliptic": 1e-6, "griewank": 10, "rastrigin": 1},
     25: {"rastrigin": 10, "happycat": 1, "ackley": 10, "discus": 1e-6, "rosenbrock": 1},
     26: {"schaffer6": 5e-4, "schwefel": 1, "griewank": 10, "rosenbrock": 1, "rastrigin": 10},
-    27: {"hgbat": 10, "rastrigin": 10, "schwefel": 2.5, "cigar": 1e-26, "elliptic": 1e-6}
-    | {"schaffer6": 5e-4},
-    28: {"ackley": 10, "griewank": 10, "discus": 1e-6, "rosenbrock": 1, "happycat": 1}
-    | {"schaffer6": 5e-4},
+    27: {
+        "hgbat": 10,
+        "rastrigin": 10,
+        "schwefel": 2.5,
+        "cigar": 1e-26,
+        "elliptic": 1e-6,
+        "schaffer6": 5e-4,
+    },
+    28: {
+        "ackley": 10,
+        "griewank": 10,
+        "discus": 1e-6,
+        "rosenbrock": 1,
+        "happycat": 1,
+        "schaffer6": 5e-4,
+    },
     29: {15: 1, 16: 1, 17: 1},
     30: {15: 1, 18: 1, 19: 1},
 }
@@ -105,7 +116,8 @@ def _single(kind: str | int, shifts: Array, matrices: Array, x: Array) -> Array:
 def _weights(distances: list[Array], widths: Sequence[float], dim: int) -> list[Array]:
     """The components' weights, up to a common factor, from the squared distances to them."""
     logs = [d * (-0.5 / (dim * width**2)) for d, width in zip(distances, widths, strict=True)]
-    largest, least = functools.reduce(jnp.maximum, logs), jnp.finfo(logs[0].dtype).tiny ** 0.5
+    largest = functools.reduce(jnp.maximum, logs)
+    least = jnp.finfo(logs[0].dtype).tiny ** 0.5
     weights = [
         vecmath.exp(log - largest) / jnp.sqrt(jnp.maximum(distance, least))
         for log, distance in zip(logs, distances, strict=True)
@@ -116,7 +128,8 @@ def _weights(distances: list[Array], widths: Sequence[float], dim: int) -> list[
 
 
 def _composition(number: int, shifts: Array, stack: Array, x: Array) -> Array:
-    dim, parts = len(x), _COMPOSITIONS[number]
+    dim = len(x)
+    parts = _COMPOSITIONS[number]
     z = rotate(stack, stored(lax.pad(x - shifts[0], np.ones((), x.dtype), [(0, 1, 0)])))
     distances = stored(((x - shifts) ** 2).sum(axis=1))
     values = []
@@ -154,7 +167,8 @@ def _objective(kind: str | int) -> Callable[..., Array]:
 
 def _build(number: int, dim: int = 30) -> Problem:
     cec_data.check_dim(2017, dim, (10, 30, 50, 100))
-    count, read = len(_COMPOSITIONS.get(number, "1")), functools.partial(cec_data.read, 2017)
+    count = len(_COMPOSITIONS[number]) if number in _COMPOSITIONS else 1
+    read = functools.partial(cec_data.read, 2017)
     shifts = read(f"shift_data_{number}.txt", shape=(count, dim))
     matrices = read(f"M_{number}_D{dim}.txt", shape=(count, dim, dim), flat=True)
     if number in _HYBRIDS or number >= 29:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,7 +77,8 @@ def _camel(x: Array) -> Array:
 
 
 def _branin(x: Array) -> Array:
-    (a, b), pi = x, math.pi
+    a, b = x
+    pi = math.pi
     return (b - 5.1 / (4 * pi**2) * a**2 + 5 / pi * a - 6) ** 2 + (10 - 1.25 / pi) * cos(a) + 10
 
 
@@ -98,34 +100,50 @@ def _shekel(count: int, x: Array) -> Array:
     return -(1 / (distances + constant(_SHEKEL_FLOORS[:count], x))).sum()
 
 
-# The title, the function, and half the width of the box.
-_SCALABLE: dict[int, tuple[str, functions.Function, float]] = {
-    1: ("sphere", functions.sphere, 100),
-    2: ("Schwefel 2.22", lambda x: jnp.abs(x).sum() + jnp.abs(x).prod(), 10),
-    3: ("Schwefel 1.2", functions.schwefel12, 100),
-    4: ("Schwefel 2.21", lambda x: jnp.abs(x).max(), 100),
-    5: ("Rosenbrock", lambda x: total(functions.valley(x[:-1], x[1:])), 30),
-    6: ("step", lambda x: functions.sphere(jnp.floor(x + 0.5)), 100),
-    7: ("quartic with noise", lambda x: (places(x) * x**4).sum(), 1.28),
-    8: ("Schwefel 2.26", lambda x: -total(x * sine(root(jnp.abs(x)))), 500),
-    9: ("Rastrigin", functions.rastrigin, 5.12),
-    10: ("Ackley", functions.ackley, 32),
-    11: ("Griewank", functions.griewank, 600),
-    12: ("first penalised", _first_penalised, 50),
-    13: ("second penalised", _second_penalised, 50),
+class _Scalable(NamedTuple):
+    """A function of any number of variables, each of which lies within ±``reach``."""
+
+    title: str
+    function: functions.Function
+    reach: float
+
+
+class _Fixed(NamedTuple):
+    """A function of a fixed number of variables."""
+
+    title: str
+    function: functions.Function
+    lower: list[float]
+    upper: ArrayLike
+    minimum: float
+
+
+_SCALABLE = {
+    1: _Scalable("sphere", functions.sphere, 100),
+    2: _Scalable("Schwefel 2.22", lambda x: jnp.abs(x).sum() + jnp.abs(x).prod(), 10),
+    3: _Scalable("Schwefel 1.2", functions.schwefel12, 100),
+    4: _Scalable("Schwefel 2.21", lambda x: jnp.abs(x).max(), 100),
+    5: _Scalable("Rosenbrock", lambda x: total(functions.valley(x[:-1], x[1:])), 30),
+    6: _Scalable("step", lambda x: functions.sphere(jnp.floor(x + 0.5)), 100),
+    7: _Scalable("quartic with noise", lambda x: (places(x) * x**4).sum(), 1.28),
+    8: _Scalable("Schwefel 2.26", lambda x: -total(x * sine(root(jnp.abs(x)))), 500),
+    9: _Scalable("Rastrigin", functions.rastrigin, 5.12),
+    10: _Scalable("Ackley", functions.ackley, 32),
+    11: _Scalable("Griewank", functions.griewank, 600),
+    12: _Scalable("first penalised", _first_penalised, 50),
+    13: _Scalable("second penalised", _second_penalised, 50),
 }
-# The title, the function, the bounds and the minimum.
-_FIXED: dict[int, tuple[str, functions.Function, list[float], ArrayLike, float]] = {
-    14: ("Shekel's foxholes", _foxholes, [-65.536] * 2, 65.536, 0.99800383779445),
-    15: ("Kowalik", _kowalik, [-5] * 4, 5, 3.07485987805606e-4),
-    16: ("six-hump camel back", _camel, [-5] * 2, 5, -1.031628453489877),
-    17: ("Branin", _branin, [-5, 0], np.array([10, 15]), 1.25 / math.pi),
-    18: ("Goldstein-Price", _goldstein_price, [-2] * 2, 2, 3),
-    19: ("Hartmann 3", _hartmann, [0] * 3, 1, -3.862782147820755),
-    20: ("Hartmann 6", _hartmann, [0] * 6, 1, -3.322368011415515),
-    21: ("Shekel 5", functools.partial(_shekel, 5), [0] * 4, 10, -10.153199679058229),
-    22: ("Shekel 7", functools.partial(_shekel, 7), [0] * 4, 10, -10.402940566818662),
-    23: ("Shekel 10", functools.partial(_shekel, 10), [0] * 4, 10, -10.536409816692045),
+_FIXED = {
+    14: _Fixed("Shekel's foxholes", _foxholes, [-65.536] * 2, 65.536, 0.99800383779445),
+    15: _Fixed("Kowalik", _kowalik, [-5] * 4, 5, 3.07485987805606e-4),
+    16: _Fixed("six-hump camel back", _camel, [-5] * 2, 5, -1.031628453489877),
+    17: _Fixed("Branin", _branin, [-5, 0], np.array([10, 15]), 1.25 / math.pi),
+    18: _Fixed("Goldstein-Price", _goldstein_price, [-2] * 2, 2, 3),
+    19: _Fixed("Hartmann 3", _hartmann, [0] * 3, 1, -3.862782147820755),
+    20: _Fixed("Hartmann 6", _hartmann, [0] * 6, 1, -3.322368011415515),
+    21: _Fixed("Shekel 5", functools.partial(_shekel, 5), [0] * 4, 10, -10.153199679058229),
+    22: _Fixed("Shekel 7", functools.partial(_shekel, 7), [0] * 4, 10, -10.402940566818662),
+    23: _Fixed("Shekel 10", functools.partial(_shekel, 10), [0] * 4, 10, -10.536409816692045),
 }
 
 
@@ -133,7 +151,7 @@ _FIXED: dict[int, tuple[str, functions.Function, list[float], ArrayLike, float]]
 def _objective(number: int) -> Callable[..., Array]:
     def objective(x: Array, key: Array | None = None) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, 0.0))
-        value = (_SCALABLE | _FIXED)[number][1](x)
+        value = (_SCALABLE | _FIXED)[number].function(x)
         return value if key is None else value + random.uniform(key, (), x.dtype)
 
     return objective
@@ -159,7 +177,8 @@ def _scalable(number: int, dim: int = 30, noise: bool = True) -> Problem:
 
 def _fixed(number: int) -> Problem:
     title, _, lower, upper, least = _FIXED[number]
-    name, source = f"classic/f{number}", _source(number, title)
+    name = f"classic/f{number}"
+    source = _source(number, title)
     return Problem(_objective(number), lower, upper, name=name, best_known=least, source=source)
 
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -81,46 +80,74 @@ def _vessel_limits(unit: float, x: Array) -> Array:
     )
 
 
-def _design(name: str, variables: str, limits: str, note: str, *parts: Any, **rest: Any) -> Problem:
-    return Problem(
-        *parts,
-        name=f"design/{name}",
-        variable_names=variables.split(),
-        constraint_names=limits.split(),
-        source=f"Ling et al. (2025), Eq. {note}",
-        **rest,
-    )
+def _source(equation: int, note: str = "") -> str:
+    return f"Ling et al. (2025), Eq. {equation}, corrected. {note}".strip()
 
 
 def _beam(name: str, divisor: float, best: float, note: str) -> Problem:
-    limits = "shear bending deflection weld-width buckling least-weld cost"
-    parts = _beam_cost, 0.1, [2, 10, 10, 2], Partial(_beam_limits, divisor)
-    return _design(name, "h l t b", limits, f"29, corrected. {note}", *parts, best_known=best)
+    return Problem(
+        _beam_cost,
+        lower=0.1,
+        upper=[2, 10, 10, 2],
+        constraints=Partial(_beam_limits, divisor),
+        name=f"design/{name}",
+        variable_names=["h", "l", "t", "b"],
+        constraint_names=[
+            *("shear", "bending", "deflection", "weld-width", "buckling", "least-weld", "cost")
+        ],
+        best_known=best,
+        source=_source(29, note),
+    )
 
 
 def _spring(name: str) -> Problem:
-    parts = _spring_weight, [0.05, 0.25, 2], [2, 1.3, 15], _spring_limits
-    limits, best = "deflection stress surge diameter", 0.012665232788319417
-    return _design(name, "d D N", limits, "30, corrected.", *parts, best_known=best)
+    return Problem(
+        _spring_weight,
+        lower=[0.05, 0.25, 2],
+        upper=[2, 1.3, 15],
+        constraints=_spring_limits,
+        name=f"design/{name}",
+        variable_names=["d", "D", "N"],
+        constraint_names=["deflection", "stress", "surge", "diameter"],
+        best_known=0.012665232788319417,
+        source=_source(30),
+    )
 
 
 def _truss(name: str) -> Problem:
-    parts = _truss_volume, [0, 0], 1, _truss_limits
-    limits, best = "stress1 stress2 stress3", 263.8958433764684
-    return _design(name, "A1 A2", limits, "31, corrected.", *parts, best_known=best)
+    return Problem(
+        _truss_volume,
+        lower=[0, 0],
+        upper=1,
+        constraints=_truss_limits,
+        name=f"design/{name}",
+        variable_names=["A1", "A2"],
+        constraint_names=["stress1", "stress2", "stress3"],
+        best_known=263.8958433764684,
+        source=_source(31),
+    )
 
 
 def _vessel(name: str, longest: float, plates: bool, best: float, note: str) -> Problem:
+    """With ``plates``, the two thicknesses are whole numbers of plates."""
     unit, thinnest = (_PLATE, 1) if plates else (1.0, 0)
-    bounds = [thinnest, thinnest, 10, 10], [99, 99, 200, longest]
-    integer = [plates, plates, False, False]
-    parts = Partial(_vessel_cost, unit), *bounds, Partial(_vessel_limits, unit), integer
-    variables = "Ts/0.0625 Th/0.0625 R L" if plates else "Ts Th R L"
-    note = f"32, corrected. {note}".strip()
-    return _design(name, variables, "shell head volume length", note, *parts, best_known=best)
+    thicknesses = ["Ts/0.0625", "Th/0.0625"] if plates else ["Ts", "Th"]
+    return Problem(
+        Partial(_vessel_cost, unit),
+        lower=[thinnest, thinnest, 10, 10],
+        upper=[99, 99, 200, longest],
+        constraints=Partial(_vessel_limits, unit),
+        integer=[plates, plates, False, False],
+        name=f"design/{name}",
+        variable_names=[*thicknesses, "R", "L"],
+        constraint_names=["shell", "head", "volume", "length"],
+        best_known=best,
+        source=_source(32, note),
+    )
 
 
-_VARIANTS: dict[str, tuple[Callable[..., Problem], *tuple[Any, ...]]] = {
+# For each problem, its builder and the arguments that follow the name.
+_VARIANTS: dict[str, tuple[Callable[..., Problem], *tuple[float | str, ...]]] = {
     "welded-beam": (_beam, 12.0, 1.724852308597365, "J has l²/12, as printed and as is usual."),
     "welded-beam-j4": (_beam, 4.0, 1.6952471649037546, "J has l²/4, which the paper probably ran."),
     "spring": (_spring,),

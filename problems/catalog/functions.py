@@ -1,6 +1,6 @@
 """The basic functions that the benchmark suites are built from, each of one vector z.
 
-They follow the CEC organisers' C code. Roots have slope 0 at 0, so that gradients stay finite.
+They follow the CEC organisers' C code. Roots have derivative 0 at 0, so that gradients stay finite.
 """
 
 import functools
@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel.kernels.types import Tree
 from jaxrel.kernels.vecmath import exp, expm1, log, once, root, sinpi_squared, where
 
 Function = Callable[[Array], Array]
 LEAST_LOG = -745.13  # the exponential of anything less is 0 as a double
 
 
-def stored(array: Array) -> Array:
+def stored(array: Tree) -> Tree:
+    """Have it computed once, with the points of a batch innermost. See `vecmath.once`."""
     return once(array, batch_last=True)
 
 

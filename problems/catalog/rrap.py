@@ -63,7 +63,12 @@ def _mixed(name: str, diagram: Diagram, section: str) -> Redundancy:
 
 
 def _integer(
-    name: str, data: Any, usage: Partial, limited: tuple[str, ...], section: str, **more: Any
+    name: str,
+    data: dict[str, Any],
+    usage: Partial,
+    limited: tuple[str, ...],
+    section: str,
+    multiplied: tuple[str, ...] = (),
 ) -> Redundancy:
     return Redundancy(
         _in_series(len(data["reliability"])),
@@ -74,7 +79,7 @@ def _integer(
         name=f"rrap/{name}",
         best_known=data["best_known"],
         source=_PAPER + section,
-        **more,
+        multiplied=multiplied,
     )
 
 
@@ -86,13 +91,15 @@ def _convex() -> Redundancy:
 
 
 def _mixed_15() -> Redundancy:
-    data, note = _DATA["mixed-15"], "4.1.6. The bound of 10 copies is ours."
+    data = _DATA["mixed-15"]
+    note = "4.1.6. The bound of 10 copies is ours."
     usage = Partial(_linear, _table(data, "cost", "weight"))
     return _integer("mixed-15", data, usage, ("cost", "weight"), note)
 
 
 def _large(size: str) -> Redundancy:
-    data, units = _DATA["large"], slice(int(size))
+    data = _DATA["large"]
+    units = slice(int(size))
     usage = Partial(_large_scale, _table(data, "alpha", "beta", "gamma", "delta")[:, units])
     data = data | {key: data[key][size] for key in ("limits", "best_known")}
     data["reliability"] = 1 - _table(data, "unreliability")[units]

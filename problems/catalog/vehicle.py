@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import default_config
+from jaxrel.kernels.types import Seed
 from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.costs import FORMS, ExponentialCost, PowerCost, TrigonometricCost
 from jaxrel.problems.systems.diagram import MOST_COMPONENTS, Diagram, parallel, series
@@ -51,14 +51,15 @@ BUILDERS: dict[str, Callable[..., Improvement]] = {
 }
 
 
-def _structure(generator: np.random.Generator, names: list[str]) -> Any:
-    if len(names) == 1:
-        return names[0]
-    cut, join = generator.integers(1, len(names)), (series, parallel)[generator.integers(2)]
-    return join(_structure(generator, names[:cut]), _structure(generator, names[cut:]))
+def _structure(generator: np.random.Generator, names: list[str]) -> Diagram:
+    """Split two or more components at a random place, and join the halves in series or in parallel."""
+    cut = generator.integers(1, len(names))
+    join = (series, parallel)[generator.integers(2)]
+    halves = names[:cut], names[cut:]
+    return join(*(half[0] if len(half) == 1 else _structure(generator, half) for half in halves))
 
 
-def _span(what: str, given: Any) -> tuple[float, float]:
+def _span(what: str, given: object) -> tuple[float, float]:
     span = checks.real_array(what, given)
     if span.shape != (2,) or not 0 < span[0] <= span[1] <= 1:
         raise InputError(f"{what} must be a range (low, high) above 0 and up to 1, not {given!r}")
@@ -69,7 +70,7 @@ def _span(what: str, given: Any) -> tuple[float, float]:
 def hybrid_system(
     components: int,
     cost: str = "power",
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
     reliability: tuple[float, float] | None = None,
     r_max: tuple[float, float] | None = None,
@@ -90,19 +91,23 @@ def hybrid_system(
         r_max: The range of r_max: 1, or (0.9, 0.99) for "exponential".
     """
     count = checks.whole_number("components", components, 2, MOST_COMPONENTS)
-    form, generator = (
-        checks.choose("cost", cost, FORMS),
-        np.random.default_rng(int(random.key(seed))),
-    )
-    diagram: Diagram = _structure(generator, [f"c{number + 1}" for number in range(count)])
-    usual = ((0.5, 0.8), (0.9, 0.99)) if form == "exponential" else ((0.3, 0.9), (1, 1))
-    r = generator.uniform(
-        *_span("reliability", usual[0] if reliability is None else reliability), count
-    )
-    top = generator.uniform(*_span("r_max", usual[1] if r_max is None else r_max), count)
-    K, exponent = 500 * r + 1000, 1 - generator.uniform(size=count)
-    price: Any = PowerCost(K, exponent) if form == "power" else TrigonometricCost(K, x=exponent)
-    if form == "exponential":
+    form = checks.choose("cost", cost, FORMS)
+    generator = np.random.default_rng(int(random.key(seed)))
+    diagram = _structure(generator, [f"c{number + 1}" for number in range(count)])
+    if reliability is None:
+        reliability = (0.5, 0.8) if form == "exponential" else (0.3, 0.9)
+    if r_max is None:
+        r_max = (0.9, 0.99) if form == "exponential" else (1, 1)
+    r = generator.uniform(*_span("reliability", reliability), count)
+    top = generator.uniform(*_span("r_max", r_max), count)
+    K = 500 * r + 1000
+    exponent = 1 - generator.uniform(size=count)
+    price: PowerCost | TrigonometricCost | ExponentialCost
+    if form == "power":
+        price = PowerCost(K, exponent)
+    elif form == "trigonometric":
+        price = TrigonometricCost(K, x=exponent)
+    else:
         price = ExponentialCost(
             generator.uniform(1, 9, count), generator.uniform(0.1, 0.9, count), r, top
         )

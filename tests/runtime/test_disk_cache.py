@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 import jaxrel
 from jaxrel.kernels import background, vecmath
-from jaxrel.kernels.compiler import disk_cache, options, programs
+from jaxrel.kernels.compiler import disk_cache, memory_cache, options, programs
 from jaxrel.kernels.compiler.description import Describer, Indescribable
 from jaxrel.kernels.compiler.disk_cache import DiskCache
 from jaxrel.problems import formula
@@ -137,7 +137,7 @@ def restart(monkeypatch, tmp_path, quick_compile):
 
     def restart(**environment):
         background.finish()
-        monkeypatch.setattr(programs, "_cache", collections.OrderedDict())
+        monkeypatch.setattr(memory_cache, "_cache", collections.OrderedDict())
         for name in ("JAXREL_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR"):
             monkeypatch.delenv(name, raising=False)
         for name, value in environment.items():

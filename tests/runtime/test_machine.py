@@ -11,7 +11,7 @@ import pytest
 import jaxrel
 from jaxrel._runtime.layout import lay_out
 from jaxrel.kernels import files
-from jaxrel.kernels.compiler import machine, programs
+from jaxrel.kernels.compiler import machine, memory_cache, programs
 
 SYSTEMS = {
     "a container, version 2": ("0::/", {"cpu.max": "150000 100000", "memory.max": "2000000000"}),
@@ -56,7 +56,7 @@ def test_no_limit(tmp_path):
 
 
 def test_the_limits_count(monkeypatch):
-    monkeypatch.setattr(machine, "quotas", lambda: (0.5, 2e8))
+    monkeypatch.setattr(machine, "quotas", lambda: machine.Quotas(0.5, 2e8))
     assert len(lay_out(1000, 10**4, 10**5).workers) == 1
     with pytest.raises(jaxrel.InputError, match=r"may use 0\.2 GB"):
         jaxrel.optimize("rrap/series", "de", runs=10**5)
@@ -96,11 +96,11 @@ def test_old_programs_are_dropped_before_the_maps_run_out(monkeypatch):
     def adding(number):
         return programs.call(lambda x: x + number, np.ones(2))[0]
 
-    monkeypatch.setattr(programs, "_FEW_PROGRAMS", 0)
-    monkeypatch.setattr(programs, "_cache", collections.OrderedDict())
+    monkeypatch.setattr(memory_cache, "_FEW_PROGRAMS", 0)
+    monkeypatch.setattr(memory_cache, "_cache", collections.OrderedDict())
     monkeypatch.setattr(jax, "clear_caches", lambda: None)  # other tests still need them
-    monkeypatch.setattr(programs.gc, "collect", lambda: None)
+    monkeypatch.setattr(memory_cache.gc, "collect", lambda: None)
     assert 0 < machine.share_of_maps_used() < 1
-    monkeypatch.setattr(programs, "share_of_maps_used", lambda: len(programs._cache) / 8)
+    monkeypatch.setattr(memory_cache, "share_of_maps_used", lambda: len(memory_cache._cache) / 8)
     assert [adding(number) for number in range(12)] == list(range(1, 13))
-    assert 0 < len(programs._cache) <= 6
+    assert 0 < len(memory_cache._cache) <= 6

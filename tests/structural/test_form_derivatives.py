@@ -88,12 +88,12 @@ def test_new_numbers_do_not_recompile():
     def build(mean):
         return LimitState(lambda R: R - 1, {"R": Normal(mean, 1)})
 
-    from jaxrel.kernels.compiler import programs
+    from jaxrel.kernels.compiler import memory_cache
 
     jaxrel.form(build(3), "hlrf")
-    known = set(programs._cache)
+    known = set(memory_cache._cache)
     assert jaxrel.form(build(4), "hlrf").beta == pytest.approx(3)
-    assert set(programs._cache) == known
+    assert set(memory_cache._cache) == known
     # A number that g has captured is part of its program, so it is never served stale.
     states = [LimitState(lambda R, *, c=c: R - c, {"R": Normal(3, 1)}) for c in (1, 2)]
     assert [jaxrel.form(state, "hlrf").beta for state in states] == pytest.approx([2, 1])
