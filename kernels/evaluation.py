@@ -34,7 +34,7 @@ class Request(NamedTuple):
 
     points: Any
     counts: Any  # None on an accelerator, which evaluates every row
-    keys: Array | None = None  # one for each point of a noisy problem, or None
+    keys: Any = None  # one for each point of a noisy problem, or None
 
 
 class Queue(NamedTuple):

@@ -13,6 +13,8 @@ from jaxrel.kernels.jax_internals.primitives import store
 
 # A closed jaxpr holds the values of its constants, and an open one does not.
 AnyJaxpr: TypeAlias = Jaxpr | ClosedJaxpr
+# Only this folder may import JAX's class, so other folders annotate with this name.
+Variable: TypeAlias = Var
 # What an equation reads, or a jaxpr returns.
 Atom: TypeAlias = Var | Literal
 _SomeJaxpr = TypeVar("_SomeJaxpr", Jaxpr, ClosedJaxpr)
