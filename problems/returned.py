@@ -45,7 +45,9 @@ def real_values(source: str, returned: object, *, margin: bool) -> np.ndarray | 
     if kind == "c":
         raise InputError(f"{source} must return real numbers, not complex ones")
     if kind not in ("b", "i", "u", "f"):
-        raise InputError(f"{source} must return real numbers, not {returned!r}")
+        raise InputError(
+            f"{source} must return numbers, not {returned!r}. Give real numbers, or NaN on failure"
+        )
     if isinstance(array, jax.core.Tracer):
         return array
     if isinstance(returned, np.ma.MaskedArray):
