@@ -1,8 +1,11 @@
-"""Maps x(z) that are made from another map, or from a table. They are hashable, like functions."""
+"""Maps x(z) that are made from another map, or from a table. They are hashable, like functions.
+
+A stored study may recognise a variable by the names of these classes and their fields, which must stay.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +14,13 @@ from jax import Array, lax
 
 from jaxrel.kernels.structural import marginals, tails
 from jaxrel.kernels.structural.marginals import Parameters
+from jaxrel.kernels.types import AnyArray, ArrayModule
 
-_REACH = tails.FURTHEST + 1
+_Array = TypeVar("_Array", bound=AnyArray)
+_LARGEST_Z = tails.FURTHEST + 1
 # A table's nodes are evenly spaced in asinh(z / 2), so they are closest where most probability is.
-_LAST, _CELLS = float(np.arcsinh(_REACH / 2)), 2048
+_LAST = float(np.arcsinh(_LARGEST_Z / 2))
+_CELLS = 2048
 NODES = 2 * np.sinh(np.linspace(-_LAST, _LAST, _CELLS + 1))
 
 
@@ -26,6 +32,10 @@ class Derived:
     base_natives: Callable[..., Parameters]
 
     def natives(self, *given: Array) -> Parameters:
+        """Convert the parameters as they were given to those that the map takes."""
+        raise NotImplementedError
+
+    def __call__(self, z: Array, *parameters: Array) -> Array:
         raise NotImplementedError
 
 
@@ -41,13 +51,13 @@ class Natives:
 
 @dataclasses.dataclass(frozen=True)
 class Cut(Derived):
-    """Cutting x at two values is cutting z where the base map reaches them."""
+    """A truncated distribution. Truncating x is truncating z where the base map reaches the ends."""
 
     def natives(self, *given: Array) -> Parameters:
         *own, lower, upper = given
         natives = self.base_natives(*own)
         ends = jnp.stack([lower, upper])
-        return *natives, lower, upper, *_reaching(lambda z: self.base(z, *natives), ends)
+        return *natives, lower, upper, *_invert(lambda z: self.base(z, *natives), ends)
 
     def __call__(self, z: Array, *parameters: Array) -> Array:
         *natives, lower, upper, low, high = parameters
@@ -56,17 +66,17 @@ class Cut(Derived):
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 
-def _reaching(transform: Callable[[Array], Array], x: Array) -> Array:
+def _invert(transform: Callable[[Array], Array], x: Array) -> Array:
     """The z at which an increasing map is x, or ±∞ if it never is. Differentiable."""
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         value = lax.stop_gradient(transform(middle))
         # At an end of the support, where the map is flat to rounding, the root is infinitely far.
         below = (value < x) | ((value == x) & (middle > 0))
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
-    side = jnp.full_like(x, _REACH)
+    side = jnp.full_like(x, _LARGEST_Z)
     z = lax.stop_gradient(lax.fori_loop(0, 60, halve, (-side, side))[1])
     far = jnp.abs(z) > tails.FURTHEST
     near = jnp.where(far, 0, z)
@@ -89,8 +99,18 @@ class Largest(Derived):
         return self.base(marginals.normal_with_tails(left, right), *parameters[:-1])
 
 
-def unfolded(xp: Any, y: Any, low: Any, high: Any, centre: Any, spread: Any) -> Any:
-    """The value between ``low`` and ``high`` for which a table holds y. Either may be infinite."""
+def from_unbounded(
+    xp: ArrayModule,
+    y: _Array,
+    low: float | _Array,
+    high: float | _Array,
+    centre: float | _Array,
+    spread: float | _Array,
+) -> _Array:
+    """x from the unbounded y that a table holds. The ends ``low`` and ``high`` may be infinite.
+
+    y is a logit between two finite ends, a logarithm beside one, and an inverse sinh with none.
+    """
     below, above = xp.isfinite(low), xp.isfinite(high)
     low, high, y = xp.where(below, low, 0), xp.where(above, high, 0), xp.clip(y, -700, 700)
     from_high = above & (~below | (y > 0))
@@ -102,9 +122,9 @@ def unfolded(xp: Any, y: Any, low: Any, high: Any, centre: Any, spread: Any) -> 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Cubic Hermite interpolation of a map that was worked out at so many ``nodes``.
+    """A tabulated map, with cubic Hermite interpolation between its ``nodes``.
 
-    ``content`` has a row for each distribution: the last four arguments of `unfolded`, then z at each
+    ``content`` has a row for each distribution: the last four arguments of `from_unbounded`, then z at each
     node, y at each node, and dy/dz where each cell begins and where it ends. Two nodes with the same z
     make a jump. Unless the table is ``refined``, its nodes are the `NODES`.
     """
@@ -124,15 +144,16 @@ class Table:
         return cell
 
     def __call__(self, z: Array, loc: Array, scale: Array, row: Array) -> Array:
-        n, row = self.nodes, row.astype(int)
+        n = self.nodes
+        row = row.astype(int)
         table = jnp.asarray(np.frombuffer(self.content).reshape(-1, 4 + 4 * n - 2))
-        exact = jnp.clip(z, -_REACH, _REACH).astype(float)
+        exact = jnp.clip(z, -_LARGEST_Z, _LARGEST_Z).astype(float)
         cell = self._cell(table, row, lax.stop_gradient(exact))
         start, end, first, second, leaving, arriving = (
             table[row, 4 + offset + cell] for offset in (0, 1, n, n + 1, 2 * n, 3 * n - 1)
         )
         t, rise = (exact - start) / (end - start), second - first
         bulge = (1 - t) * (leaving * (end - start) - rise) - t * (arriving * (end - start) - rise)
-        frame = (table[row, column] for column in range(4))
-        x = unfolded(jnp, first + t * rise + t * (1 - t) * bulge, *frame)
+        scaling = (table[row, column] for column in range(4))
+        x = from_unbounded(jnp, first + t * rise + t * (1 - t) * bulge, *scaling)
         return loc + scale * x.astype(z.dtype)

@@ -1,11 +1,13 @@
 """Each family's map x(z) from a standard normal z, and its native parameters from its moments.
 
-A map takes z and then the native parameters. All work from logarithms of tails, never from
-1 - Φ(z), so that they stay accurate out to |z| = 37.
+A map takes z and then the native parameters. It must be elementwise, increasing in z, and
+differentiable in every argument. It must also stay accurate out to |z| = 37, so it works from
+`log_cdf` and `log_log_cdf`, never from 1 - Φ(z). The upper tail's logarithm is ``log_cdf(-z)``.
+
+A stored study may recognise a variable by the names of these functions, so the names must stay.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,7 @@ _GUMBEL_SCALE = math.sqrt(6) / math.pi
 _ZETAS = (1.6449340668482264, 1.2020569031595942, 1.0823232337111381, 1.03692775514337)  # ζ(2) on
 
 
-def as_given(*parameters: Array) -> Parameters:
+def as_given(*parameters: Array) -> Parameters:  # for parameters that are native already
     return parameters
 
 
@@ -92,6 +94,7 @@ def gamma_from_moments(mean: Array, std: Array, loc: Array) -> Parameters:
 
 
 def _from_nearer_end(side: Array, share: Array, lower: Array, upper: Array) -> Array:
+    """The point a ``share`` of the width from one end. Measuring from the nearer keeps its digits."""
     return jnp.where(side > 0, upper - (upper - lower) * share, lower + (upper - lower) * share)
 
 
@@ -162,7 +165,7 @@ def extreme_value_from_moments(xi: Array, mean: Array, std: Array) -> Parameters
     return xi, mean - scale * _expm1_over(xi, first), scale
 
 
-def _standardised(bound: Array, loc: Array, scale: Array) -> Array:
+def _standardise(bound: Array, loc: Array, scale: Array) -> Array:
     """An infinite bound becomes a remote one, which keeps derivatives finite."""
     finite = jnp.isfinite(bound)
     remote = jnp.where(bound > 0, 1e3, -1e3).astype(bound.dtype)
@@ -170,9 +173,9 @@ def _standardised(bound: Array, loc: Array, scale: Array) -> Array:
 
 
 def _inverse_log_cdf(level: Array) -> Array:
-    """For a level up to ln ½. Newton's method starts from Hastings's approximation."""
+    """The z with ln Φ(z) = ``level`` ≤ ln ½, by Newton's method from Hastings's approximation."""
 
-    def newton(_: Any, y: Array) -> Array:
+    def newton(_: Array, y: Array) -> Array:
         reached = log_cdf(y)
         return y - (reached - level) * jnp.exp(reached - tails.log_density(y))
 
@@ -188,7 +191,7 @@ def normal_with_tails(left: Array, right: Array) -> Array:
 
 
 def truncated_normal(z: Array, loc: Array, scale: Array, lower: Array, upper: Array) -> Array:
-    a, b = _standardised(lower, loc, scale), _standardised(upper, loc, scale)
+    a, b = _standardise(lower, loc, scale), _standardise(upper, loc, scale)
     below_a, below_b, above_a, above_b = log_cdf(jnp.stack([a, b, -a, -b]))
     tail = log_cdf(jnp.where(z > 0, -z, z))
     rest = jnp.log1p(-jnp.exp(tail))
@@ -214,11 +217,11 @@ def truncated_normal_from_moments(
 
     The fit is a convex problem, so Newton's method solves it.
     """
-    a, b = (jnp.clip(_standardised(side, mean, std), -45, 45) for side in (lower, upper))
+    a, b = (jnp.clip(_standardise(side, mean, std), -45, 45) for side in (lower, upper))
     nodes, widths = np.polynomial.legendre.leggauss(208)
     t = ((a + b)[..., None] + (b - a)[..., None] * nodes) / 2
 
-    def newton(_: Any, fit: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(_: Array, fit: tuple[Array, ...]) -> tuple[Array, ...]:
         p, q, _ = fit
         weights = jax.nn.softmax(p[..., None] * t + q[..., None] * t * t + np.log(widths))
         m1, m2, m3, m4 = ((weights * t**power).sum(axis=-1) for power in (1, 2, 3, 4))

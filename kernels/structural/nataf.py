@@ -5,13 +5,16 @@ one, r: Σ a_k·b_k·r^k, where a and b are the Hermite coefficients of the stan
 """
 
 import functools
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel.kernels.structural import tails
+from jaxrel.kernels.types import AnyArray, ArrayModule
+
+_Array = TypeVar("_Array", bound=AnyArray)
 
 
 @functools.cache
@@ -31,7 +34,7 @@ def _projection() -> np.ndarray:
     return np.array(rows[1:]) * weights
 
 
-def hermite(xp: Any, values: Any) -> Any:
+def hermite(xp: ArrayModule, values: _Array) -> _Array:
     """The coefficients of each variable, from its column of values at the nodes."""
     centred = values - values[len(values) // 2]
     coefficients = xp.matmul(_projection(), centred / xp.abs(centred[len(values) // 2 + 4]))
@@ -39,7 +42,7 @@ def hermite(xp: Any, values: Any) -> Any:
 
 
 def series(values: Array) -> Array:
-    """The terms for each pair below the diagonal."""
+    """The coefficients a_k·b_k of Mehler's series, a column for each pair below the diagonal."""
     coefficients = hermite(jnp, values)
     rows, columns = np.tril_indices(values.shape[1], -1)
     return coefficients[:, rows] * coefficients[:, columns]
@@ -51,10 +54,10 @@ def pearson(terms: Array, r: Array) -> Array:
 
 
 def normal_correlation(terms: Array, wanted: Array) -> Array:
-    """That of each pair, or NaN where it cannot attain the Pearson correlation that is ``wanted``."""
+    """The r that gives each pair its ``wanted`` Pearson correlation, or NaN if none does."""
     return tails.solve_monotone(lambda r: pearson(terms, r) - wanted, wanted, -1.0, 1.0)
 
 
-def from_ranks(xp: Any, spearman: Any) -> Any:
+def from_ranks(xp: ArrayModule, spearman: _Array) -> _Array:
     """The normal-space correlation that gives this one of Spearman's, whatever the distributions."""
     return 2 * xp.sin(np.pi / 6 * spearman)

@@ -7,8 +7,8 @@ the time of compiling a limit state.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _MOST_STEPS = 200
 _MOST_TERMS = 10**6
 
 
-class _Fraction(NamedTuple):
+class _ContinuedFraction(NamedTuple):
     """b₀ + a₁ / (b₁ + a₂ / ...), the density over the ``upper`` tail or else over the lower."""
 
     upper: Array
@@ -34,106 +34,134 @@ class _Fraction(NamedTuple):
         """By Lentz's method. Each element stops on its own, whatever it is batched with."""
 
         def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            k, value, c, d, going = carry
+            k, value, c, d, active = carry
             a, b = self.terms(k)
             c, d = b + a / c, 1 / (b + a * d)
-            value = jnp.where(going, value * (c * d), value)
-            return k + 1, value, c, d, going & (jnp.abs(c * d - 1) > 1e-15)
+            value = jnp.where(active, value * (c * d), value)
+            return k + 1, value, c, d, active & (jnp.abs(c * d - 1) > 1e-15)
+
+        def unfinished(carry: tuple[Array, ...]) -> Array:
+            k, *_, active = carry
+            return any_in_batch(active) & (k < _MOST_TERMS)
 
         first = self.first
+        # An element that is NaN is inactive from the start.
         start: tuple[Array, ...] = (jnp.ones(()), first, first, 0 * first, first == first)
-        _, value, _, _, going = lax.while_loop(
-            lambda c: any_in_batch(c[-1]) & (c[0] < _MOST_TERMS), extend, start
-        )
-        return jnp.where(going, jnp.nan, value)
+        _, value, _, _, active = lax.while_loop(unfinished, extend, start)
+        return jnp.where(active, jnp.nan, value)
 
 
-class _Law(NamedTuple):
-    """Each takes the shapes last. ``guess(z, ln Φ(-|z|))`` gives a first s and the mode."""
+class _QuantileFunctions(NamedTuple):
+    """What Newton's method needs of a family. Each function takes the shape parameters last."""
 
     log_pdf: Callable[..., Array]
-    fraction: Callable[..., _Fraction]
-    guess: Callable[..., tuple[Array, Array]]
+    fraction: Callable[..., _ContinuedFraction]
+    guess: Callable[..., tuple[Array, Array]]  # a first s and the mode, from z and ln Φ(-|z|)
 
 
-def _tail_and_density(law: _Law, s: Array, z: Array, *shapes: Array) -> tuple[Array, Array]:
-    """In logarithms. The tail is the one on the side of z."""
-    density, fraction = law.log_pdf(s, *shapes), law.fraction(s, *shapes)
+def _tail_and_density(
+    family: _QuantileFunctions, s: Array, z: Array, *shapes: Array
+) -> tuple[Array, Array]:
+    """The logarithms of the tail probability and the density at s. It is the upper tail if z > 0."""
+    density, fraction = family.log_pdf(s, *shapes), family.fraction(s, *shapes)
     tail = density - jnp.log(fraction.value())
     return jnp.where(fraction.upper == (z > 0), tail, jnp.log(-jnp.expm1(tail))), density
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_tail(law: _Law, s: Array, z: Array, *shapes: Array) -> Array:
-    return _tail_and_density(law, s, z, *shapes)[0]
+def _log_tail(family: _QuantileFunctions, s: Array, z: Array, *shapes: Array) -> Array:
+    return _tail_and_density(family, s, z, *shapes)[0]
 
 
-def _by_shapes(law: _Law, s: Array, z: Array, shapes: Any, changes: Any) -> Any:
-    """The change of `_log_tail`, by differences, as it has no closed form."""
-    total: Any = 0.0
-    for index, change in enumerate(changes):
-        if not isinstance(change, SymbolicZero):
+def _shape_tangent(
+    family: _QuantileFunctions,
+    s: Array,
+    z: Array,
+    shapes: Sequence[Array],
+    tangents: Sequence[Array | SymbolicZero],
+) -> Array | float:
+    """The tangent of `_log_tail` due to the shapes, by central differences: it has no closed form."""
+    total: Array | float = 0.0
+    for index, tangent in enumerate(tangents):
+        if not isinstance(tangent, SymbolicZero):
             step = 1e-4 * jnp.minimum(shapes[index], jnp.sqrt(shapes[index]))
             moved = [*shapes]
             moved[index] = shapes[index] + jnp.stack([step, -step])
-            above, below = _log_tail(law, *jnp.broadcast_arrays(s, z, *moved))
-            total += (above - below) / (2 * step) * change
+            above, below = _log_tail(family, *jnp.broadcast_arrays(s, z, *moved))
+            total += (above - below) / (2 * step) * tangent
     return total
 
 
 @functools.partial(_log_tail.defjvp, symbolic_zeros=True)
-def _tail_change(law: _Law, primals: Any, changes: Any) -> tuple[Array, Array]:
-    (s, z, *shapes), tail = primals, _log_tail(law, *primals)
-    change = jnp.zeros_like(tail) + _by_shapes(law, s, z, shapes, changes[2:])
-    if not isinstance(changes[0], SymbolicZero):
-        change += jnp.where(z > 0, -1, 1) * jnp.exp(law.log_pdf(s, *shapes) - tail) * changes[0]
-    return tail, change
+def _log_tail_jvp(
+    family: _QuantileFunctions, primals: Sequence[Array], tangents: Sequence[Array | SymbolicZero]
+) -> tuple[Array, Array]:
+    s, z, *shapes = primals
+    tail = _log_tail(family, *primals)
+    tangent = jnp.zeros_like(tail) + _shape_tangent(family, s, z, shapes, tangents[2:])
+    if not isinstance(tangents[0], SymbolicZero):
+        tangent += (
+            jnp.where(z > 0, -1, 1) * jnp.exp(family.log_pdf(s, *shapes) - tail) * tangents[0]
+        )
+    return tail, tangent
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _quantile(law: _Law, z: Array, *shapes: Array) -> Array:
+def _quantile(family: _QuantileFunctions, z: Array, *shapes: Array) -> Array:
     z = jnp.clip(z, -FURTHEST, FURTHEST)
     target = log_cdf(-jnp.abs(z))
-    first, mode = law.guess(z, target, *shapes)
+    first, mode = family.guess(z, target, *shapes)
     # The density is a difference of terms that grow with the shapes, and so does its rounding.
     tolerance = 1e-8 + 2e-14 * sum(shapes)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        s, going, turn = carry
-        tail, density = _tail_and_density(law, s, z, *shapes)
+        s, active, iteration = carry
+        tail, density = _tail_and_density(family, s, z, *shapes)
         move = jnp.where(z > 0, 1, -1) * (tail - target) * jnp.exp(tail - density)
-        room = 1 + 2 * jnp.abs(s - mode)
-        move = jnp.where(tail == -jnp.inf, (mode - s) / 4, jnp.clip(move, -room, room))
-        return jnp.where(going, s + move, s), going & (jnp.abs(tail - target) > tolerance), turn + 1
+        longest = 1 + 2 * jnp.abs(s - mode)
+        move = jnp.where(tail == -jnp.inf, (mode - s) / 4, jnp.clip(move, -longest, longest))
+        return (
+            jnp.where(active, s + move, s),
+            active & (jnp.abs(tail - target) > tolerance),
+            iteration + 1,
+        )
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        _, active, iteration = carry
+        return any_in_batch(active) & (iteration < _MOST_STEPS)
 
     start: tuple[Array, ...] = (first, first == first, jnp.int32(0))
-    s, going, _ = lax.while_loop(lambda c: any_in_batch(c[1]) & (c[2] < _MOST_STEPS), step, start)
-    return jnp.where(going, jnp.nan, s)
+    s, active, _ = lax.while_loop(unfinished, step, start)
+    return jnp.where(active, jnp.nan, s)
 
 
 @functools.partial(_quantile.defjvp, symbolic_zeros=True)
-def _quantile_change(law: _Law, primals: Any, changes: Any) -> tuple[Array, Array]:
-    (z, *shapes), s = primals, _quantile(law, *primals)
+def _quantile_jvp(
+    family: _QuantileFunctions, primals: Sequence[Array], tangents: Sequence[Array | SymbolicZero]
+) -> tuple[Array, Array]:
+    z, *shapes = primals
+    s = _quantile(family, *primals)
     z = jnp.clip(z, -FURTHEST, FURTHEST)
-    density, change = law.log_pdf(s, *shapes), jnp.zeros_like(s)
-    if not isinstance(changes[0], SymbolicZero):
-        change += jnp.exp(log_density(z) - density) * changes[0]
-    if not all(isinstance(part, SymbolicZero) for part in changes[1:]):
+    density = family.log_pdf(s, *shapes)
+    tangent = jnp.zeros_like(s)
+    if not isinstance(tangents[0], SymbolicZero):
+        tangent += jnp.exp(log_density(z) - density) * tangents[0]
+    if not all(isinstance(part, SymbolicZero) for part in tangents[1:]):
         rate = jnp.where(z > 0, 1, -1) * jnp.exp(log_cdf(jnp.where(z > 0, -z, z)) - density)
-        change += rate * _by_shapes(law, s, z, shapes, changes[1:])
-    return s, change
+        tangent += rate * _shape_tangent(family, s, z, shapes, tangents[1:])
+    return s, tangent
 
 
-def _in_doubles(law: _Law, z: Array, *shapes: Array) -> Array:
+def _quantile_in_float64(family: _QuantileFunctions, z: Array, *shapes: Array) -> Array:
     arguments = jnp.broadcast_arrays(*(a.astype(jnp.float64) for a in (z, *shapes)))
-    return _quantile(law, *arguments).astype(z.dtype)
+    return _quantile(family, *arguments).astype(z.dtype)
 
 
-def _gamma_density(s: Array, shape: Array) -> Array:
+def _gamma_log_pdf(s: Array, shape: Array) -> Array:
     return shape * s - jnp.exp(s) - lax.lgamma(shape)
 
 
-def _gamma_fraction(s: Array, shape: Array) -> _Fraction:
+def _gamma_fraction(s: Array, shape: Array) -> _ContinuedFraction:
     """Legendre's for the upper tail. For the lower one, Euler's form of the power series."""
     x = jnp.exp(s)
     upper = x > jnp.maximum(shape, 1)
@@ -142,7 +170,7 @@ def _gamma_fraction(s: Array, shape: Array) -> _Fraction:
         a = jnp.where(upper, k * (shape - k), -(shape + (k - 1)) * x)
         return a, x + jnp.where(upper, 2 * k + 1 - shape, shape + k)
 
-    return _Fraction(upper, jnp.where(upper, x + 1 - shape, shape), terms)
+    return _ContinuedFraction(upper, jnp.where(upper, x + 1 - shape, shape), terms)
 
 
 def _gamma_guess(z: Array, tail: Array, shape: Array) -> tuple[Array, Array]:
@@ -155,12 +183,12 @@ def _gamma_guess(z: Array, tail: Array, shape: Array) -> tuple[Array, Array]:
     return jnp.maximum(usual, leading), jnp.log(shape)
 
 
-def _beta_density(s: Array, a: Array, b: Array) -> Array:
+def _beta_log_pdf(s: Array, a: Array, b: Array) -> Array:
     of_a, of_b, of_both = lax.lgamma(jnp.stack([a, b, a + b]))
     return -a * jax.nn.softplus(-s) - b * jax.nn.softplus(s) - (of_a + of_b - of_both)
 
 
-def _beta_fraction(s: Array, a: Array, b: Array) -> _Fraction:
+def _beta_fraction(s: Array, a: Array, b: Array) -> _ContinuedFraction:
     """DiDonato and Morris's. The upper tail is the lower one of the mirrored variable."""
     upper = s > jnp.log((a + 1) / (b + 1))
     s, a, b = jnp.where(upper, -s, s), jnp.where(upper, b, a), jnp.where(upper, a, b)
@@ -173,7 +201,7 @@ def _beta_fraction(s: Array, a: Array, b: Array) -> _Fraction:
         above = (a + (k - 1)) * (a + b + (k - 1)) * part * x / width
         return above, k + part + (a + k) * (lead + k * (2 - x)) / (width + 2)
 
-    return _Fraction(upper, a * lead / (a + 1), terms)
+    return _ContinuedFraction(upper, a * lead / (a + 1), terms)
 
 
 def _beta_guess(z: Array, tail: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -182,9 +210,13 @@ def _beta_guess(z: Array, tail: Array, a: Array, b: Array) -> tuple[Array, Array
 
 def log_gamma(z: Array, shape: Array) -> Array:
     """ln X, for the X of a gamma distribution that has Φ(z) below it."""
-    return _in_doubles(_Law(_gamma_density, _gamma_fraction, _gamma_guess), z, shape)
+    return _quantile_in_float64(
+        _QuantileFunctions(_gamma_log_pdf, _gamma_fraction, _gamma_guess), z, shape
+    )
 
 
 def logit_beta(z: Array, a: Array, b: Array) -> Array:
     """ln(X / (1 - X)), for the X of a beta distribution that has Φ(z) below it."""
-    return _in_doubles(_Law(_beta_density, _beta_fraction, _beta_guess), z, a, b)
+    return _quantile_in_float64(
+        _QuantileFunctions(_beta_log_pdf, _beta_fraction, _beta_guess), z, a, b
+    )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ def log_density(z: Array) -> Array:
     return -0.5 * z * z - _LOG_ROOT_TWO_PI
 
 
-def _far(z: Array) -> float:
+def _underflow_point(z: Array) -> float:
     """Where Φ(-z) is about to underflow."""
     return 35.0 if z.dtype == jnp.float64 else 12.0
 
@@ -34,7 +33,7 @@ def log_cdf(z: Array) -> Array:
     """ln Φ(z), to full relative precision in both tails, which JAX's own lacks near z = 7."""
     tail, w = vecmath.once(cdf(-jnp.abs(z))), 1 / (z * z)
     series = 1 - w * (1 - 3 * w * (1 - 5 * w * (1 - 7 * w * (1 - 9 * w))))
-    far, near = z < -_far(z), 1 - tail
+    far, near = z < -_underflow_point(z), 1 - tail
     logarithm = vecmath.log(jnp.where(far, -series / z, jnp.where(z < 0, tail, near)))
     # What rounding took from 1 - tail is put back, which makes this ln(1 - tail) exactly.
     lost = jnp.where(z < 0, 0, (vecmath.once(near) - 1 + tail) / near)
@@ -46,7 +45,7 @@ log_cdf.defjvps(lambda dz, value, z: jnp.exp(log_density(z) - value) * dz)
 
 def log_log_cdf(z: Array) -> Array:
     """ln(-ln Φ(z)). Far up, -ln Φ(z) is Φ(-z) and would underflow."""
-    far = z > _far(z)
+    far = z > _underflow_point(z)
     inner = log_cdf(jnp.where(far, -z, z))
     return jnp.where(far, inner, vecmath.log(jnp.where(far, 1, -inner)))
 
@@ -55,7 +54,7 @@ def solve_monotone(function: Callable[[Array], Array], guess: Array, *box: float
     """The elementwise root of an increasing ``function`` within a box, or NaN. Differentiable."""
 
     def solve(residual: Callable[[Array], Array], x: Array) -> Array:
-        def step(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, low, high, _ = carry
             value, slope = jax.jvp(residual, (x,), (jnp.ones_like(x),))
             low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)

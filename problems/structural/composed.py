@@ -1,19 +1,23 @@
 """Variables that are made from another distribution."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import derived
-from jaxrel.problems.structural.frozen import as_distribution
+from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.structural.frozen import ScipyDistribution, as_distribution
 from jaxrel.problems.structural.variable import (
     Distribution,
-    Form,
+    Parameterisation,
     Variable,
     broadcast_shape,
     numbers,
@@ -22,7 +26,7 @@ from jaxrel.problems.structural.variable import (
 )
 
 
-def _base(kind: str, given: Any) -> Distribution:
+def _require_distribution(kind: str, given: object) -> Distribution:
     if (base := as_distribution(f"the distribution of {kind}", given)) is None:
         raise InputError(f"{kind} takes a distribution such as jaxrel.Normal(0, 1), not {given!r}")
     return base
@@ -32,50 +36,56 @@ class _Composed(Distribution):
     """Its parameters are those of its ``distribution``, and then its own."""
 
     def _compose(
-        self, base: Distribution, kind: type[derived.Derived], own: dict[str, Any], extra: int
+        self, base: Distribution, kind: type[derived.Derived], own: dict[str, ArrayLike], extra: int
     ) -> None:
+        """Apply ``kind`` to the base's transform. ``own`` are the parameters that this adds."""
         inner, title = statement_of(base), type(self).__name__
-        own = {name: numbers(f"{title}'s {name}", value) for name, value in own.items()}
-        taken = sum(name.startswith(next(iter(own))) for name in inner.form.names)
-        self._own = {f"{name}_{taken + 1}" if taken else name: value for name, value in own.items()}
-        self.distribution, self._derived = base, kind(inner.transform, inner.form.to_native)
-        names, extra = (*inner.form.names, *self._own), inner.form.extra + extra
-        self._form = Form(names, derived.Natives(self._derived), extra=extra)
+        arrays = {name: numbers(f"{title}'s {name}", value) for name, value in own.items()}
+        # In a maximum of a maximum, the outer one's parameter becomes "periods_2".
+        depth = sum(name.startswith(next(iter(own))) for name in inner.form.names)
+        suffix = f"_{depth + 1}" if depth else ""
+        self._own = {name + suffix: value for name, value in arrays.items()}
+        self.distribution = base
+        self._derived = kind(inner.transform, inner.form.to_native)
+        self._form = Parameterisation(
+            names=(*inner.form.names, *self._own),
+            to_native=derived.Natives(self._derived),
+            extra=inner.form.extra + extra,
+        )
         self._values = (*inner.values, *self._own.values())
         shapes = {name: np.shape(value) for name, value in self._own.items()}
         self._shape = broadcast_shape({f"{title}'s distribution": inner.shape} | shapes)
 
     @property
-    def _map(self) -> Any:
+    def _map(self) -> Callable[..., Array]:
         return self._derived
 
     @property
-    def _moments(self) -> dict[str, Any]:
-        return {}
+    def _given_moments(self) -> dict[str, AnyArray]:
+        return {}  # any mean or std that was given is that of the base
 
     @property
-    def native(self) -> dict[str, Any]:
+    def native(self) -> dict[str, Array]:
         """The native parameters of its distribution."""
         return self.distribution.native
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, float | AnyArray]:
         """Those of its distribution as they were given, and then its own."""
         given = {
             k: v[()] for k, v in self._own.items() if checks.is_traced(v) or np.isfinite(v).any()
         }
         return self.distribution.parameters | given
 
-    def replace(self, **parameters: Any) -> Any:
+    def replace(self, **parameters: ArrayLike) -> Self:
         """Return a variable of this kind with some of its `parameters` changed."""
         own = [parameters.pop(name, value) for name, value in self._own.items()]
-        return type(self)(self.distribution.replace(**parameters), *own)
+        rebuild: Callable[..., Self] = type(self)  # each subclass takes its base, then its own
+        return rebuild(self.distribution.replace(**parameters), *own)
 
     def __repr__(self) -> str:
-        shown = (
-            f"{v:g}" if isinstance(v := value[()], float) else str(v)
-            for value in self._own.values()
-        )
+        values = (value[()] for value in self._own.values())
+        shown = (f"{value:g}" if isinstance(value, float) else str(value) for value in values)
         return f"{type(self).__name__}({self.distribution!r}, {', '.join(shown)})"
 
 
@@ -87,27 +97,35 @@ class Truncated(_Composed):
     """
 
     @default_config()
-    def __init__(self, distribution: Any, lower: Any = -math.inf, upper: Any = math.inf) -> None:
+    def __init__(
+        self,
+        distribution: Distribution | ScipyDistribution,
+        lower: ArrayLike = -math.inf,
+        upper: ArrayLike = math.inf,
+    ) -> None:
         ends = {"truncate_lower": lower, "truncate_upper": upper}
-        self._compose(_base("Truncated", distribution), derived.Cut, ends, 2)
-        lower, upper = self._own.values()
-        require(lower < upper, "Truncated: lower must be below upper, not {} and {}", lower, upper)
-        median, complaint = (
-            self.from_normal(0.0),
-            "Truncated: no probability lies between {} and {}",
-        )
-        require((lower < median) & (median < upper), complaint, lower, upper)
+        self._compose(_require_distribution("Truncated", distribution), derived.Cut, ends, extra=2)
+        low, high = self._own.values()
+        require(low < high, "Truncated: lower must be below upper, not {} and {}", low, high)
+        median = self.from_normal(0.0)
+        complaint = "Truncated: no probability lies between {} and {}"
+        require((low < median) & (median < high), complaint, low, high)
 
 
 class Maximum(_Composed):
     """The largest of ``periods`` independent values, such as a 50-year load from a yearly one."""
 
     @default_config()
-    def __init__(self, distribution: Any, periods: Any) -> None:
-        self._compose(_base("Maximum", distribution), derived.Largest, {"periods": periods}, 0)
-        (periods,) = self._own.values()
+    def __init__(self, distribution: Distribution | ScipyDistribution, periods: ArrayLike) -> None:
+        self._compose(
+            _require_distribution("Maximum", distribution),
+            derived.Largest,
+            {"periods": periods},
+            extra=0,
+        )
+        (count,) = self._own.values()
         complaint = "Maximum: periods must be finite and above 0, not {}"
-        require((periods > 0) & (periods < math.inf), complaint, periods)
+        require((count > 0) & (count < math.inf), complaint, count)
 
 
 class Vector(Variable):
@@ -127,38 +145,42 @@ class Vector(Variable):
     """
 
     @default_config()
-    def __init__(self, distribution: Any, size: int | None = None, correlation: Any = None) -> None:
-        self.distribution = _base("Vector", distribution)
+    def __init__(
+        self,
+        distribution: Distribution | ScipyDistribution,
+        size: int | None = None,
+        correlation: ArrayLike | None = None,
+    ) -> None:
+        self.distribution = _require_distribution("Vector", distribution)
         self._form, self._values, shape, self._map = statement_of(self.distribution)
         if size is None and not shape:
             raise InputError("Vector needs a size, or parameters with a value for each entry")
         self.size = checks.whole_number("Vector's size", shape[-1] if size is None else size)
-        require_memory(
-            4096.0 * self.size, f"a Vector of {self.size:,} variables"
-        )  # 512 points of it
+        # There must be memory for 512 points of it, at 8 bytes a number.
+        require_memory(512 * 8.0 * self.size, f"a Vector of {self.size:,} variables")
         if shape[-1:] not in ((), (1,), (self.size,)):
             raise InputError(
                 f"the last axis of a Vector's parameters runs over its {self.size} entries, so they "
                 f"cannot have shape {shape}. To sweep one, give it the shape (cases, 1)"
             )
         self._shape = shape[:-1]
-        if correlation is not None:
-            correlation = numbers("Vector's correlation", correlation)
-        self.correlation = correlation
-        if correlation is not None and np.shape(correlation) != (self.size, self.size):
+        self.correlation = (
+            None if correlation is None else numbers("Vector's correlation", correlation)
+        )
+        if self.correlation is not None and self.correlation.shape != (self.size, self.size):
             raise InputError(
                 f"Vector's correlation must be {self.size} by {self.size}, not of shape "
-                f"{np.shape(correlation)}"
+                f"{self.correlation.shape}"
             )
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, float | AnyArray]:
         """Those of its distribution."""
         return self.distribution.parameters
 
-    def replace(self, **parameters: Any) -> Any:
+    def replace(self, **parameters: ArrayLike) -> Self:
         """Return this vector with some parameters of its distribution changed."""
-        return Vector(self.distribution.replace(**parameters), self.size, self.correlation)
+        return type(self)(self.distribution.replace(**parameters), self.size, self.correlation)
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=6):

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +10,18 @@ import numpy as np
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural import nataf
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.structural.variable import broadcast_shape, numbers, require
 
 KINDS = ("pearson", "spearman", "normal")
 _ROUNDING = 1e-10  # of an eigenvalue, relative to the largest
-# Carried into normal space, a singular matrix is often slightly impossible. It is mended by up to this.
-_MOST_MENDED = 0.01
+# In normal space a singular matrix often becomes slightly indefinite. Entries may move this far.
+_LARGEST_REPAIR = 0.01
 _NOT_DEFINITE = "correlation is not positive definite once it is carried into normal space"
 
 
-def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Any:
-    entries: dict[tuple[int, int], Any] = {}
+def _matrix_from_pairs(pairs: Mapping[object, object], names: Sequence[str]) -> AnyArray:
+    entries: dict[tuple[int, int], AnyArray] = {}
     for pair, value in pairs.items():
         if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
             raise InputError(f"a key of correlation must be a pair of two names, not {pair!r}")
@@ -34,7 +34,7 @@ def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Any:
             raise InputError(f"the correlation of {pair[0]} and {pair[1]} is given twice")
         entries[i, j] = entries[j, i] = numbers("a correlation", value)
     shape = broadcast_shape({f"correlation {key}": np.shape(v) for key, v in entries.items()})
-    matrix: Any = np.broadcast_to(np.eye(len(names)), (*shape, len(names), len(names))).copy()
+    matrix: AnyArray = np.broadcast_to(np.eye(len(names)), (*shape, len(names), len(names))).copy()
     for (i, j), value in entries.items():
         if isinstance(value, jax.core.Tracer) or not isinstance(matrix, np.ndarray):
             matrix = jnp.asarray(matrix).at[..., i, j].set(value)
@@ -43,26 +43,26 @@ def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Any:
     return matrix
 
 
-def _listed(names: Sequence[str]) -> str:
+def _abbreviate(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= 12 else [*names[:8], "...", names[-1]])
 
 
-def as_matrix(correlation: Any, names: Sequence[str]) -> Any:
+def as_matrix(correlation: object, names: Sequence[str]) -> AnyArray | None:
     """The matrix, or None for independent variables."""
     if correlation is None:
         return None
     size = len(names)
     if isinstance(correlation, Mapping):
-        correlation = _from_pairs(correlation, names)
-    elif hasattr(correlation, "loc") and set(correlation.columns) == set(names):
+        correlation = _matrix_from_pairs(correlation, names)
+    elif hasattr(correlation, "loc") and set(getattr(correlation, "columns", ())) == set(names):
         correlation = correlation.loc[list(names), list(names)]
     matrix = numbers("correlation", correlation)
     if matrix.shape[-2:] != (size, size):
         raise InputError(
-            f"correlation must be {size} by {size}, for the random variables {_listed(names)} "
+            f"correlation must be {size} by {size}, for the random variables {_abbreviate(names)} "
             f"in that order, not of shape {matrix.shape}"
         )
-    if isinstance(matrix, jax.core.Tracer):
+    if not isinstance(matrix, np.ndarray):  # a traced matrix cannot be checked
         return matrix
     diagonal, mirrored = np.diagonal(matrix, 0, -2, -1), matrix.swapaxes(-1, -2)
     require(abs(diagonal - 1) < 1e-9, "correlation must have 1 on its diagonal, not {}", diagonal)
@@ -85,8 +85,8 @@ def factors(matrices: np.ndarray) -> np.ndarray:
         return np.concatenate([factors(half) for half in np.array_split(matrices, 2)])
 
 
-def joined(matrix: Any, blocks: Mapping[int, Any], names: Sequence[str]) -> Any:
-    """``matrix``, with the vectors' own ``blocks`` put in. Each is keyed by its first row."""
+def joined(matrix: AnyArray | None, blocks: Mapping[int, AnyArray], names: Sequence[str]) -> Any:
+    """``matrix``, with each `Vector`'s correlations on its diagonal. ``blocks`` are by first row."""
     if not blocks:
         return matrix
     xp = checks.arrays_for(matrix, *blocks.values())
@@ -98,7 +98,8 @@ def joined(matrix: Any, blocks: Mapping[int, Any], names: Sequence[str]) -> Any:
             and matrix is not None
             and (matrix[..., span, span] != eye).any()
         ):
-            raise InputError(f"the correlations within {names[first][:-3]} are given twice")
+            vector = names[first].removesuffix("[0]")
+            raise InputError(f"the correlations within {vector} are given twice")
         whole = whole + xp.pad(block - eye, (first, len(names) - span.stop))
     return as_matrix(whole, names)
 
@@ -108,19 +109,21 @@ def is_singular(matrix: np.ndarray) -> bool:
 
 
 def _from_pearson(wanted: np.ndarray, values: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    """`nataf.normal_correlation`, for large matrices. ``values`` are each variable's at the nodes."""
+    """`nataf.normal_correlation`, for large matrices. ``values`` are x at the quadrature nodes."""
     coefficients = np.moveaxis(np.array([nataf.hermite(np, own) for own in values]), 1, 0)
     degree = np.flatnonzero(np.abs(coefficients).max(axis=(1, 2)) > 1e-7).max() + 1
     entry, row, column = np.nonzero(np.tril(wanted, -1))
 
-    def pearson(r: Any) -> tuple[np.ndarray, np.ndarray]:
+    def pearson(r: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Pearson correlation of each pair and its derivative, by Horner's rule."""
         value = slope = np.zeros(len(entry))
         for own in coefficients[:degree][::-1]:
             value = value + own[entry, row] * own[entry, column]
             value, slope = value * r, slope * r + value
         return value, slope
 
-    target, least, most = wanted[entry, row, column], pearson(-1)[0], pearson(1)[0]
+    target = wanted[entry, row, column]
+    least, most = pearson(-1)[0], pearson(1)[0]
     beyond = (target < least - 1e-9) | (target > most + 1e-9)
     if beyond.any():
         k = beyond.argmax()
@@ -129,7 +132,9 @@ def _from_pearson(wanted: np.ndarray, values: np.ndarray, names: Sequence[str]) 
             f"be attained: their distributions allow {least[k]:.4g} to {most[k]:.4g}"
         )
         raise Unsound(~np.isin(np.arange(len(wanted)), entry[beyond]), complaint)
-    r, low, high = target, np.full(len(entry), -1.0), np.ones(len(entry))
+    # Newton's method, with bisection wherever a step leaves the bracket.
+    r = target
+    low, high = np.full(len(entry), -1.0), np.ones(len(entry))
     for _ in range(60):
         value, slope = pearson(r)
         if np.abs(value - target).max(initial=0) < 1e-13:
@@ -143,10 +148,10 @@ def _from_pearson(wanted: np.ndarray, values: np.ndarray, names: Sequence[str]) 
 
 
 class Unsound(Exception):
-    """Its arguments are which entries are sound, and what is wrong with the first other one."""
+    """Some matrices are impossible. The arguments are a mask of the valid ones, and a message."""
 
 
-def _principal(matrices: np.ndarray) -> np.ndarray:
+def _eigenfactors(matrices: np.ndarray) -> np.ndarray:
     """Factors with orthogonal columns, longest first, and none for the eigenvalues that are not positive."""
     values, vectors = np.linalg.eigh(matrices)
     kept = values > _ROUNDING * values[:, -1:]
@@ -157,20 +162,23 @@ def _principal(matrices: np.ndarray) -> np.ndarray:
 def principal_factors(
     matrices: np.ndarray, kind: str, values: np.ndarray | None, names: Sequence[str]
 ) -> np.ndarray:
-    """L for each matrix, which may be singular. Pearson's need the variables' ``values`` at the nodes."""
+    """A factor L with L·Lᵀ equal to each matrix in normal space, which may be singular.
+
+    ``values`` are the variables at the quadrature nodes, which Pearson correlations need.
+    """
     if kind == "spearman":
         matrices = nataf.from_ranks(np, matrices)
     elif values is not None:
         matrices = _from_pearson(matrices, values, names)
-    factor = _principal(matrices)
+    factor = _eigenfactors(matrices)
     if np.abs(np.linalg.norm(factor, axis=2) - 1).max() < 1e-7:
         return factor
     factor /= np.linalg.norm(factor, axis=2, keepdims=True)
-    mended = factor @ factor.swapaxes(1, 2)
-    change = np.abs(mended - matrices).max(axis=(1, 2))
-    if change.max() > _MOST_MENDED:
-        raise Unsound(change <= _MOST_MENDED, _NOT_DEFINITE)
+    repaired = factor @ factor.swapaxes(1, 2)
+    change = np.abs(repaired - matrices).max(axis=(1, 2))
+    if change.max() > _LARGEST_REPAIR:
+        raise Unsound(change <= _LARGEST_REPAIR, _NOT_DEFINITE)
     if change.max() > 1e-4:
         message = f"{_NOT_DEFINITE}, so its entries there were moved by up to {change.max():.1g}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return _principal(mended)
+    return _eigenfactors(repaired)

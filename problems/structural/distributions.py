@@ -1,23 +1,50 @@
-"""The families of distributions that have a name."""
+"""The named families of distributions.
+
+To add a family:
+
+1. In kernels/structural/marginals.py, write its transform ``family(z, *native)``. If it can be
+   stated by its moments, write ``family_from_moments(mean, std, ...)``, which returns the native
+   parameters.
+2. Here, subclass `Distribution`, whose docstring explains the two attributes to set. `Gumbel` is
+   the plainest example, `Weibull` has a default, and `Student` has a rule of its own.
+3. Enter it in `KINDS`, which gives it a name in model files, and export it in jaxrel/__init__.py.
+4. If SciPy has the family, map SciPy's parameters to it in ``_EQUIVALENTS`` in frozen.py, and add a
+   case to ``FROZEN`` in tests/problems/test_distributions.py, which checks both tails.
+5. List it in docs/structural.md and docs/files.md. Other spellings of its name that a table may use
+   go in jaxrel/_files/tables/vocabulary.json.
+"""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+
+from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import marginals
-from jaxrel.problems.structural.variable import Distribution, Form, Interval, Variable, require
+from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.structural.variable import (
+    Distribution,
+    Interval,
+    Parameterisation,
+    Rule,
+    Variable,
+    require,
+)
 
-_FROM_ZERO, _UNIT = (("loc", 0.0),), (("lower", 0.0), ("upper", 1.0))
-_UNBOUNDED, _STANDARD = (("lower", -math.inf), ("upper", math.inf)), (("loc", 0.0), ("scale", 1.0))
+# The defaults that several families share.
+_FROM_ZERO = (("loc", 0.0),)
+_UNIT = (("lower", 0.0), ("upper", 1.0))
+_UNBOUNDED = (("lower", -math.inf), ("upper", math.inf))
+_STANDARD = (("loc", 0.0), ("scale", 1.0))
 
 
 class Normal(Distribution):
     """``Normal(mean, std)``."""
 
     _transform = marginals.normal
-    _forms = (Form(("mean", "std")), Form(("loc", "scale")))
+    _parameterisations = (Parameterisation(("mean", "std")), Parameterisation(("loc", "scale")))
 
 
 class LogNormal(Distribution):
@@ -27,9 +54,9 @@ class LogNormal(Distribution):
     """
 
     _transform = marginals.lognormal
-    _forms = (
-        Form(("mean", "std", "loc"), marginals.lognormal_from_moments, _FROM_ZERO),
-        Form(("mu", "sigma", "loc"), defaults=_FROM_ZERO),
+    _parameterisations = (
+        Parameterisation(("mean", "std", "loc"), marginals.lognormal_from_moments, _FROM_ZERO),
+        Parameterisation(("mu", "sigma", "loc"), defaults=_FROM_ZERO),
     )
 
 
@@ -37,23 +64,29 @@ class Gumbel(Distribution):
     """``Gumbel(mean, std)`` or ``(loc=, scale=)``: the type I distribution of largest values."""
 
     _transform = marginals.gumbel
-    _forms = (Form(("mean", "std"), marginals.gumbel_from_moments), Form(("loc", "scale")))
+    _parameterisations = (
+        Parameterisation(("mean", "std"), marginals.gumbel_from_moments),
+        Parameterisation(("loc", "scale")),
+    )
 
 
 class GumbelMin(Distribution):
     """``GumbelMin(mean, std)`` or ``(loc=, scale=)``: the same for smallest values."""
 
     _transform = marginals.gumbel_min
-    _forms = (Form(("mean", "std"), marginals.gumbel_min_from_moments), Form(("loc", "scale")))
+    _parameterisations = (
+        Parameterisation(("mean", "std"), marginals.gumbel_min_from_moments),
+        Parameterisation(("loc", "scale")),
+    )
 
 
 class Weibull(Distribution):
     """``Weibull(mean, std)`` or ``(shape=, scale=)``, of smallest values."""
 
     _transform = marginals.weibull
-    _forms = (
-        Form(("mean", "std", "loc"), marginals.weibull_from_moments, _FROM_ZERO),
-        Form(("shape", "scale", "loc"), defaults=_FROM_ZERO),
+    _parameterisations = (
+        Parameterisation(("mean", "std", "loc"), marginals.weibull_from_moments, _FROM_ZERO),
+        Parameterisation(("shape", "scale", "loc"), defaults=_FROM_ZERO),
     )
 
 
@@ -61,13 +94,13 @@ class Exponential(Distribution):
     """``Exponential(mean)``, ``(rate=)`` or ``(scale=)``."""
 
     _transform = marginals.exponential
-    _forms = (
-        Form(("mean", "loc"), marginals.exponential_from_mean, _FROM_ZERO),
-        Form(("rate", "loc"), marginals.exponential_from_rate, _FROM_ZERO),
-        Form(("scale", "loc"), defaults=_FROM_ZERO),
+    _parameterisations = (
+        Parameterisation(("mean", "loc"), marginals.exponential_from_mean, _FROM_ZERO),
+        Parameterisation(("rate", "loc"), marginals.exponential_from_rate, _FROM_ZERO),
+        Parameterisation(("scale", "loc"), defaults=_FROM_ZERO),
     )
 
-    def __init__(self, *mean: Any, **named: Any) -> None:
+    def __init__(self, *mean: ArrayLike, **named: ArrayLike) -> None:
         if len(mean) > 1 or "std" in named:
             raise InputError("Exponential takes no std, which equals its mean less its loc")
         super().__init__(*mean, **named)
@@ -77,9 +110,9 @@ class Gamma(Distribution):
     """``Gamma(mean, std)`` or ``(shape=, scale=)``."""
 
     _transform = marginals.gamma
-    _forms = (
-        Form(("mean", "std", "loc"), marginals.gamma_from_moments, _FROM_ZERO),
-        Form(("shape", "scale", "loc"), defaults=_FROM_ZERO),
+    _parameterisations = (
+        Parameterisation(("mean", "std", "loc"), marginals.gamma_from_moments, _FROM_ZERO),
+        Parameterisation(("shape", "scale", "loc"), defaults=_FROM_ZERO),
     )
 
 
@@ -87,32 +120,31 @@ class Uniform(Distribution):
     """``Uniform(lower, upper)`` or ``(mean=, std=)``."""
 
     _transform = marginals.uniform
-    _forms = (
-        Form(("lower", "upper")),
-        Form(("mean", "std"), marginals.uniform_from_moments),
-        Form(("lower", "upper")),
+    _parameterisations = (
+        Parameterisation(("lower", "upper")),
+        Parameterisation(("mean", "std"), marginals.uniform_from_moments),
+        Parameterisation(
+            ("lower", "upper")
+        ),  # again, as the last entry names the native parameters
     )
-
-    @classmethod
-    def _ways(cls) -> str:
-        return "lower and upper, or mean and std"
 
 
 class Beta(Distribution):
     """``Beta(mean, std)`` or ``(a=, b=)``, between ``lower=0`` and ``upper=1``."""
 
     _transform = marginals.beta
-    _forms = (
-        Form(("mean", "std", "lower", "upper"), marginals.beta_from_moments, _UNIT),
-        Form(("a", "b", "lower", "upper"), defaults=_UNIT),
+    _parameterisations = (
+        Parameterisation(("mean", "std", "lower", "upper"), marginals.beta_from_moments, _UNIT),
+        Parameterisation(("a", "b", "lower", "upper"), defaults=_UNIT),
     )
 
-    def _rules(self, p: dict[str, Any]) -> list[tuple[Any, ...]]:
-        if "std" not in p:
-            return super()._rules(p)
-        most = abs((p["mean"] - p["lower"]) * (p["upper"] - p["mean"])) ** 0.5
-        rule = (p["std"] < most, "std must be below {} for this mean, not {}", most, p["std"])
-        return [*super()._rules(p), rule]
+    def _rules(self, p: Mapping[str, AnyArray]) -> list[Rule]:
+        rules = super()._rules(p)
+        if "std" in p:
+            most = abs((p["mean"] - p["lower"]) * (p["upper"] - p["mean"])) ** 0.5
+            complaint = "std must be below {} for this mean, not {}"
+            rules.append(Rule(p["std"] < most, complaint, (most, p["std"])))
+        return rules
 
 
 class TruncatedNormal(Distribution):
@@ -124,22 +156,22 @@ class TruncatedNormal(Distribution):
 
     _transform = marginals.truncated_normal
     _open_ended = True
-    _forms = (
-        Form(
+    _parameterisations = (
+        Parameterisation(
             ("mean", "std", "lower", "upper"), marginals.truncated_normal_from_moments, _UNBOUNDED
         ),
-        Form(("loc", "scale", "lower", "upper"), defaults=_UNBOUNDED),
+        Parameterisation(("loc", "scale", "lower", "upper"), defaults=_UNBOUNDED),
     )
 
     @default_config()
-    def __init__(self, *values: Any, **named: Any) -> None:
+    def __init__(self, *values: ArrayLike, **named: ArrayLike) -> None:
         super().__init__(*values, **named)
         if "std" in self._given:
             complaint = (
                 "TruncatedNormal: no normal distribution cut at these bounds has mean {} and "
                 "std {}. For the parameters before the cut, use loc= and scale="
             )
-            median = self.from_normal(0.0)
+            median = self.from_normal(0.0)  # NaN if the moments cannot be fitted
             require(median == median, complaint, *self._values[:2])
 
 
@@ -147,19 +179,19 @@ class Triangular(Distribution):
     """``Triangular(lower, mode, upper)``."""
 
     _transform = marginals.triangular
-    _forms = (Form(("lower", "mode", "upper")),)
+    _parameterisations = (Parameterisation(("lower", "mode", "upper")),)
 
 
 class Rayleigh(Distribution):
     """``Rayleigh(mean)`` or ``(scale=)``. ``loc=`` moves the lower end from 0."""
 
     _transform = marginals.rayleigh
-    _forms = (
-        Form(("mean", "loc"), marginals.rayleigh_from_mean, _FROM_ZERO),
-        Form(("scale", "loc"), defaults=_FROM_ZERO),
+    _parameterisations = (
+        Parameterisation(("mean", "loc"), marginals.rayleigh_from_mean, _FROM_ZERO),
+        Parameterisation(("scale", "loc"), defaults=_FROM_ZERO),
     )
 
-    def __init__(self, *mean: Any, **named: Any) -> None:
+    def __init__(self, *mean: ArrayLike, **named: ArrayLike) -> None:
         if len(mean) > 1 or "std" in named:
             raise InputError("Rayleigh takes no std, which follows from its mean and its loc")
         super().__init__(*mean, **named)
@@ -169,14 +201,17 @@ class Student(Distribution):
     """Student's t: ``Student(df, mean, std)``, or ``(df, loc=0, scale=1)`` with those by name."""
 
     _transform = marginals.student
-    _forms = (
-        Form(("df", "mean", "std"), marginals.student_from_moments),
-        Form(("df", "loc", "scale"), defaults=_STANDARD),
+    _parameterisations = (
+        Parameterisation(("df", "mean", "std"), marginals.student_from_moments),
+        Parameterisation(("df", "loc", "scale"), defaults=_STANDARD),
     )
 
-    def _rules(self, p: dict[str, Any]) -> list[tuple[Any, ...]]:
-        rule = (p["df"] > 2, "it has a std only if df is above 2, not {}: give scale", p["df"])
-        return super()._rules(p) + [rule] * ("std" in p)
+    def _rules(self, p: Mapping[str, AnyArray]) -> list[Rule]:
+        rules = super()._rules(p)
+        if "std" in p:
+            complaint = "it has a std only if df is above 2, not {}: give scale"
+            rules.append(Rule(p["df"] > 2, complaint, (p["df"],)))
+        return rules
 
 
 class GEV(Distribution):
@@ -187,16 +222,20 @@ class GEV(Distribution):
     """
 
     _transform = marginals.extreme_value
-    _forms = (
-        Form(("xi", "mean", "std"), marginals.extreme_value_from_moments),
-        Form(("xi", "loc", "scale")),
+    _parameterisations = (
+        Parameterisation(("xi", "mean", "std"), marginals.extreme_value_from_moments),
+        Parameterisation(("xi", "loc", "scale")),
     )
 
-    def _rules(self, p: dict[str, Any]) -> list[tuple[Any, ...]]:
-        rule = (p["xi"] < 0.5, "it has a std only if xi is below 0.5, not {}: give scale", p["xi"])
-        return super()._rules(p) + [rule] * ("std" in p)
+    def _rules(self, p: Mapping[str, AnyArray]) -> list[Rule]:
+        rules = super()._rules(p)
+        if "std" in p:
+            complaint = "it has a std only if xi is below 0.5, not {}: give scale"
+            rules.append(Rule(p["xi"] < 0.5, complaint, (p["xi"],)))
+        return rules
 
 
+# Each kind of variable, by the name that model files and the catalogue use for it.
 KINDS: dict[str, type[Variable]] = {
     "normal": Normal,
     "lognormal": LogNormal,
@@ -216,5 +255,5 @@ KINDS: dict[str, type[Variable]] = {
 }
 
 
-def by_name(distribution: str, **parameters: Any) -> Variable:
+def by_name(distribution: str, **parameters: ArrayLike) -> Variable:
     return KINDS[checks.choose("distribution", distribution, KINDS)](**parameters)

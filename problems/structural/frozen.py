@@ -2,11 +2,14 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.structural.distributions import (
     GEV,
     Beta,
@@ -24,14 +27,22 @@ from jaxrel.problems.structural.distributions import (
 )
 from jaxrel.problems.structural.variable import (
     Distribution,
-    Form,
+    Parameterisation,
     Variable,
     broadcast_shape,
     numbers,
 )
 
+
+class ScipyDistribution(Protocol):
+    """A continuous distribution of SciPy's: a frozen one, a histogram, or a random variable."""
+
+    def support(self) -> object: ...
+
+
 _MOST_TABLES = 256
-_OWN: dict[str, Callable[..., Distribution]] = {
+# The SciPy families that jaxrel has too, by SciPy's name and with SciPy's parameters.
+_EQUIVALENTS: dict[str, Callable[..., Distribution]] = {
     "norm": lambda loc=0, scale=1: Normal(loc, scale),
     "lognorm": lambda s, loc=0, scale=1: LogNormal(mu=np.log(scale), sigma=s, loc=loc),
     "gumbel_r": lambda loc=0, scale=1: Gumbel(loc=loc, scale=scale),
@@ -53,17 +64,17 @@ _OWN: dict[str, Callable[..., Distribution]] = {
 class Tabulated(Distribution):
     """A SciPy distribution of any other family. Its ``loc`` and ``scale`` remain parameters."""
 
-    _forms = (Form(("loc", "scale", "row")),)
+    _parameterisations = (Parameterisation(("loc", "scale", "row")),)  # the row of its table
 
     def __init__(self, frozen: Any) -> None:
         from scipy import stats
 
-        from jaxrel.problems.structural.tabulation import tabulated
+        from jaxrel.problems.structural.tabulation import tabulate
 
-        family, self._name = frozen.dist, f"scipy.stats.{frozen.dist.name}"
-        if (
-            family.name == "vonmises"
-        ):  # its quantiles are those of one turn, but its density repeats
+        self._name = f"scipy.stats.{frozen.dist.name}"
+        family = frozen.dist
+        if family.name == "vonmises":
+            # Its quantiles cover one turn, but its density repeats for ever.
             family = stats.vonmises_line
         names = (family.shapes or "").replace(",", " ").split()
         given = dict(zip([*names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
@@ -78,18 +89,19 @@ class Tabulated(Distribution):
                 f"{self._name} has {len(distinct)} sets of shape parameters, and the limit is "
                 f"{_MOST_TABLES}, as each needs a table. Its loc and scale may vary freely"
             )
-        self._shapes, self._table = shapes, tabulated(self._name, family, distinct[:, 1:])
+        self._shapes = shapes
+        self._table = tabulate(self._name, family, distinct[:, 1:])
         super().__init__(given.get("loc", 0), given.get("scale", 1), rows.reshape(shape))
 
     @property
-    def _map(self) -> Any:
+    def _map(self) -> Callable[..., Array]:
         return self._table
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, float | AnyArray]:
         return {name: value for name, value in super().parameters.items() if name != "row"}
 
-    def replace(self, **parameters: Any) -> Any:
+    def replace(self, **parameters: ArrayLike) -> Self:
         changed = copy.copy(self)
         Variable.__init__(changed, **(self._given | parameters))
         return changed
@@ -99,13 +111,13 @@ class Tabulated(Distribution):
         return f"{self._name}({', '.join(shown)})"
 
 
-def _of_one_value(method: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
-    """SciPy would take a method's further arguments for shape parameters."""
+def _as_method(method: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
+    """A method of x alone, as SciPy takes any further arguments to be shape parameters."""
     return lambda self, x: method(x)
 
 
-def _frozen(variable: Any) -> Any:
-    """One of SciPy's newer random variables, such as ``stats.Logistic()``, in the older form."""
+def _freeze(variable: Any) -> ScipyDistribution:
+    """One of SciPy's newer random variables, such as ``stats.Logistic()``, as a frozen distribution."""
     from scipy import stats
 
     if np.ndim(variable.median()):
@@ -117,21 +129,20 @@ def _frozen(variable: Any) -> Any:
         "_ppf": variable.icdf,
         "_isf": variable.iccdf,
     }
-    family = type(
-        "Family", (stats.rv_continuous,), {k: _of_one_value(f) for k, f in methods.items()}
-    )
+    family = type("Family", (stats.rv_continuous,), {k: _as_method(f) for k, f in methods.items()})
     low, high = variable.support()
     return family(a=low, b=high, name=type(variable).__name__)()
 
 
-def _is_newer(value: object) -> bool:
+def _is_random_variable(value: object) -> bool:
     return hasattr(value, "iccdf") and hasattr(value, "logpdf") and not isinstance(value, type)
 
 
-def _is_discrete(value: Any) -> bool:
+def _is_discrete(value: object) -> bool:
     if not hasattr(value, "pmf") or isinstance(value, type):
         return False
-    if _is_newer(value):  # each has both a density and a mass function, and no public base class
+    if _is_random_variable(value):
+        # These all have both a pdf and a pmf, and their base classes are not public.
         return any(kind.__name__ == "DiscreteDistribution" for kind in type(value).__mro__)
     return not hasattr(getattr(value, "dist", value), "pdf")
 
@@ -148,12 +159,12 @@ def as_distribution(name: str, value: Any) -> Distribution | None:
         )
     if hasattr(value, "freeze") and hasattr(value, "_histogram"):
         value = value.freeze()
-    elif _is_newer(value):
-        value = _frozen(value)
+    elif _is_random_variable(value):
+        value = _freeze(value)
     if not (hasattr(value, "dist") and hasattr(value, "kwds")):
         return None
-    if value.dist.name not in _OWN or not type(value.dist).__module__.startswith("scipy."):
+    if value.dist.name not in _EQUIVALENTS or not type(value.dist).__module__.startswith("scipy."):
         return Tabulated(value)
     named = {key: np.asarray(number) for key, number in value.kwds.items()}
     with np.errstate(all="ignore"):
-        return _OWN[value.dist.name](*map(np.asarray, value.args), **named)
+        return _EQUIVALENTS[value.dist.name](*map(np.asarray, value.args), **named)

@@ -1,25 +1,34 @@
-"""What the variables of a limit state share: parameters by name, their checks, and moments."""
+"""The base classes of a limit state's variables: parameters by name, their checks, and moments.
+
+`Distribution` says what a family must declare, and distributions.py lists the steps to add one.
+"""
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import marginals, nataf
+from jaxrel.kernels.types import AnyArray
 
 
-class Form(NamedTuple):
-    """One way to state a family: its parameters, of which ``defaults`` may be left out.
+class Parameterisation(NamedTuple):
+    """One set of parameters by which a user may state a distribution, such as its mean and std.
 
-    ``to_native`` returns ``extra`` more numbers than it takes.
+    Attributes:
+        names: The parameters, in the order in which ``to_native`` takes them.
+        to_native: Converts them to the native parameters, which the transform takes.
+        defaults: A (name, value) for each parameter that may be left out.
+        extra: How many more numbers ``to_native`` returns than it takes. Only `Truncated` has any.
     """
 
     names: tuple[str, ...]
@@ -27,18 +36,32 @@ class Form(NamedTuple):
     defaults: tuple[tuple[str, float], ...] = ()
     extra: int = 0
 
+    @property
+    def required(self) -> list[str]:
+        """The names that have no default."""
+        return [name for name in self.names if name not in dict(self.defaults)]
 
+
+class Rule(NamedTuple):
+    """A condition on parameters. Where it fails, ``values`` fill the ``{}`` of the ``complaint``."""
+
+    holds: bool | AnyArray
+    complaint: str
+    values: tuple[float | AnyArray, ...]
+
+
+# A parameter with one of these names must be above 0, in every family.
 _POSITIVE = ("std", "scale", "sigma", "shape", "rate", "a", "b", "df")
 
 
-def numbers(name: str, value: Any) -> Any:
+def numbers(name: str, value: object) -> AnyArray:
     """``value`` as a float64 array, which may be traced."""
     if isinstance(value, bool):
         raise InputError(f"{name} must be a number, not {value!r}")
     return checks.numbers(name, value)
 
 
-def require(holds: Any, complaint: str, *values: Any) -> Any:
+def require(holds: bool | AnyArray, complaint: str, *values: ArrayLike) -> bool | Array:
     """Refuse the first entry where ``holds`` is false. If it is traced, return it instead."""
     if isinstance(holds, jax.core.Tracer):
         return holds
@@ -64,74 +87,91 @@ class EntryError(InputError):
 
 
 class Variable:
-    """Parameters by name. Each may be an array, and they broadcast."""
+    """A variable of a limit state. Its parameters may be arrays, which broadcast together."""
 
-    _forms: ClassVar[tuple[Form, ...]]
-    _open_ended: ClassVar[bool] = False
+    # A stored study recognises a variable by the attributes of the instance, so their names must stay.
+    _parameterisations: ClassVar[tuple[Parameterisation, ...]]
+    _open_ended: ClassVar[bool] = False  # whether lower and upper may be infinite
 
     @default_config()
-    def __init__(self, *values: Any, **named: Any) -> None:
-        kind, usual = type(self).__name__, self._forms[0].names
-        if len(values) > len(usual) or set(usual[: len(values)]) & set(named):
-            raise InputError(f"{kind} takes {self._ways()}, each once")
-        known = {name for form in self._forms for name in form.names}
-        named = {
-            checks.choose(f"parameter of {kind}", k, sorted(known)): v for k, v in named.items()
-        }
-        given = dict(zip(usual, values, strict=False)) | named
-        fitting = [
-            form
-            for form in self._forms
-            if set(form.names) - dict(form.defaults).keys() <= given.keys() <= set(form.names)
-        ]
-        if not fitting:
-            raise InputError(f"{kind} takes {self._ways()}, not {', '.join(given) or 'nothing'}")
-        self._form = fitting[0]
+    def __init__(self, *values: ArrayLike, **named: ArrayLike) -> None:
+        kind = type(self).__name__
+        given = self._name_arguments(values, named)
+        self._form = self._match_parameterisation(given)
         self._given = {name: numbers(f"{kind}'s {name}", value) for name, value in given.items()}
-        complete = dict(self._form.defaults) | self._given
+        complete = {name: np.asarray(value) for name, value in self._form.defaults} | self._given
         self._shape = broadcast_shape({f"{kind}'s {k}": np.shape(v) for k, v in complete.items()})
-        valid: Any = True
-        for holds, complaint, *shown in self._rules(complete):
-            valid &= require(holds, f"{kind}: {complaint}", *shown)
+        valid: bool | Array = True
+        for rule in self._rules(complete):
+            valid &= require(rule.holds, f"{kind}: {rule.complaint}", *rule.values)
         # Traced values cannot be refused. They become NaN, and the result says so.
-        self._values: tuple[Any, ...] = tuple(
-            complete[name] if valid is True else jnp.where(valid, complete[name], jnp.nan)
+        stated = dict(self._form.defaults) | self._given
+        self._values: tuple[float | AnyArray, ...] = tuple(
+            stated[name] if valid is True else jnp.where(valid, stated[name], jnp.nan)
             for name in self._form.names
         )
 
     @classmethod
-    def _ways(cls) -> str:
-        ways = ([n for n in form.names if n not in dict(form.defaults)] for form in cls._forms)
-        return ", or ".join(" and ".join(way) for way in ways)
+    def _name_arguments(
+        cls, values: tuple[ArrayLike, ...], named: Mapping[str, ArrayLike]
+    ) -> dict[str, ArrayLike]:
+        """All the arguments by name. Positional ones follow the first parameterisation."""
+        positional = cls._parameterisations[0].names
+        if len(values) > len(positional) or set(positional[: len(values)]) & set(named):
+            raise InputError(f"{cls.__name__} takes {cls._usage()}, each once")
+        known = sorted({name for option in cls._parameterisations for name in option.names})
+        return dict(zip(positional, values, strict=False)) | {
+            checks.choose(f"parameter of {cls.__name__}", name, known): value
+            for name, value in named.items()
+        }
 
-    def _rules(self, p: dict[str, Any]) -> list[tuple[Any, ...]]:
-        rules: list[tuple[Any, ...]] = []
+    @classmethod
+    def _match_parameterisation(cls, given: Mapping[str, ArrayLike]) -> Parameterisation:
+        """The first one that takes all of these parameters, and needs no others."""
+        for option in cls._parameterisations:
+            if set(option.required) <= given.keys() <= set(option.names):
+                return option
+        raise InputError(
+            f"{cls.__name__} takes {cls._usage()}, not {', '.join(given) or 'nothing'}"
+        )
+
+    @classmethod
+    def _usage(cls) -> str:
+        """The parameterisations in words, such as "mean and std, or loc and scale"."""
+        options = dict.fromkeys(" and ".join(option.required) for option in cls._parameterisations)
+        return ", or ".join(options)
+
+    def _rules(self, p: Mapping[str, AnyArray]) -> list[Rule]:
+        """The conditions that follow from the names of the parameters ``p``. A family may add more."""
+        rules = []
         for name, value in p.items():
             if not (self._open_ended and name in ("lower", "upper")):
-                rules.append((abs(value) < math.inf, f"{name} must be finite, not {{}}", value))
+                finite = (value > -math.inf) & (value < math.inf)
+                rules.append(Rule(finite, f"{name} must be finite, not {{}}", (value,)))
             if name in _POSITIVE:
-                rules.append((value > 0, f"{name} must be above 0, not {{}}", value))
+                rules.append(Rule(value > 0, f"{name} must be above 0, not {{}}", (value,)))
         if "lower" in p:
             low, high = p["lower"], p["upper"]
             ordered = low <= high if isinstance(self, Interval) else low < high
-            rules.append((ordered, "lower must be below upper, not {} and {}", low, high))
+            rules.append(Rule(ordered, "lower must be below upper, not {} and {}", (low, high)))
         if "mode" in p:
             inside = (p["lower"] <= p["mode"]) & (p["mode"] <= p["upper"])
-            rules.append((inside, "mode must lie from lower to upper, not at {}", p["mode"]))
+            rules.append(Rule(inside, "mode must lie from lower to upper, not at {}", (p["mode"],)))
         if "mean" in p and ("loc" in p or "lower" in p):
-            low, mean = p.get("loc", p.get("lower")), p["mean"]
-            rules.append((mean > low, "mean must be above the lower end {}, not {}", low, mean))
+            low = p["loc"] if "loc" in p else p["lower"]
+            complaint = "mean must be above the lower end {}, not {}"
+            rules.append(Rule(p["mean"] > low, complaint, (low, p["mean"])))
         if "mean" in p and "upper" in p:
-            high, mean = p["upper"], p["mean"]
-            rules.append((mean < high, "mean must be below the upper end {}, not {}", high, mean))
+            complaint = "mean must be below the upper end {}, not {}"
+            rules.append(Rule(p["mean"] < p["upper"], complaint, (p["upper"], p["mean"])))
         return rules
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, float | AnyArray]:
         """The parameters as they were given."""
         return {name: value[()] for name, value in self._given.items()}
 
-    def replace(self, **parameters: Any) -> Any:
+    def replace(self, **parameters: ArrayLike) -> Self:
         """Return a variable of this kind with some parameters changed."""
         return type(self)(**(self._given | parameters))
 
@@ -154,75 +194,100 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 class Interval(Variable):
     """``Interval(lower, upper)``: a value that is not random, and is known only by its bounds."""
 
-    _forms = (Form(("lower", "upper")),)
+    _parameterisations = (Parameterisation(("lower", "upper")),)
 
     @property
-    def lower(self) -> Any:
-        return self._values[0][()]
+    def lower(self) -> float | AnyArray:
+        return _unwrap(self._values[0])
 
     @property
-    def upper(self) -> Any:
-        return self._values[1][()]
+    def upper(self) -> float | AnyArray:
+        return _unwrap(self._values[1])
+
+
+def _unwrap(value: float | AnyArray) -> float | AnyArray:
+    """A NumPy array with no axes as a number, and anything else as it is."""
+    return value[()] if isinstance(value, np.ndarray) else value
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _transformed(transform: Any, to_native: Any, z: Array, values: tuple[Array, ...]) -> Array:
+def _apply_transform(
+    transform: Callable[..., Array],
+    to_native: Callable[..., marginals.Parameters],
+    z: Array,
+    values: tuple[Array, ...],
+) -> Array:
     return transform(z, *to_native(*jnp.broadcast_arrays(*values)))
 
 
 class Distribution(Variable):
-    """The base of the random variables. Moments and native parameters have different names."""
+    """A random variable, defined by its transform x(z) from a standard normal variable z.
 
-    _transform: ClassVar[Any]
+    Every method of analysis uses only that transform, so a family needs no density, distribution
+    function or sampler. A subclass declares two class attributes:
+
+    - ``_transform(z, *native)``, which is F⁻¹(Φ(z)), written with ``jax.numpy``.
+    - ``_parameterisations``. The first is the one that positional arguments follow. The last names
+      the native parameters, in the order in which ``_transform`` takes them.
+
+    The names of parameters carry meaning. ``mean`` and ``std`` must be the variable's own moments.
+    ``scale``, ``shape`` and the others in `_POSITIVE` must be above 0. Beside ``mean``, a ``loc`` is
+    the lower end of the support. Override `_rules` for any other condition.
+    """
+
+    _transform: ClassVar[Callable[..., Array]]
 
     @property
-    def _map(self) -> Any:
+    def _map(self) -> Callable[..., Array]:
+        """The transform of this variable. A composed or tabulated one has its own."""
         return type(self)._transform
 
     @default_config()
-    def from_normal(self, z: Any) -> Array:
+    def from_normal(self, z: ArrayLike) -> Array:
         """The value with the same probability below it as the standard normal ``z``."""
-        return _transformed(self._map, self._form.to_native, numbers("z", z), self._values)
+        return _apply_transform(self._map, self._form.to_native, numbers("z", z), self._values)
 
     @property
     @default_config()
-    def native(self) -> dict[str, Any]:
-        """The native parameters."""
+    def native(self) -> dict[str, Array]:
+        """The family's own parameters, such as a Weibull's shape and scale, however it was stated."""
         values = self._form.to_native(*jnp.broadcast_arrays(*self._values))
-        return dict(zip(self._forms[-1].names, values, strict=True))
+        return dict(zip(self._parameterisations[-1].names, values, strict=True))
 
     @default_config()
-    def _moment(self, function: Callable[[Array], Array]) -> Array:
+    def _expectation(self, function: Callable[[Array], Array]) -> Array:
         nodes, weights = nataf.quadrature()
         x = self.from_normal(nodes.reshape(-1, *[1] * len(self._shape)))
         return jnp.tensordot(weights, function(x), 1)
 
     @property
-    def _moments(self) -> dict[str, Any]:
-        """The parameters, if a mean or a std among them is that of this variable."""
+    def _given_moments(self) -> dict[str, AnyArray]:
+        """Where to look up a mean or a std that the user gave for this very variable."""
         return self._given
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> float | AnyArray:
         """The mean, as given or by quadrature."""
-        return self._moments["mean"][()] if "mean" in self._moments else self._moment(lambda x: x)
+        if "mean" in self._given_moments:
+            return self._given_moments["mean"][()]
+        return self._expectation(lambda x: x)
 
     @property
     @default_config()
-    def std(self) -> Any:
+    def std(self) -> float | AnyArray:
         """The standard deviation, as given or by quadrature."""
-        if "std" in self._moments:
-            return self._moments["std"][()]
-        return jnp.sqrt(self._moment(lambda x: (x - self.mean) ** 2))
+        if "std" in self._given_moments:
+            return self._given_moments["std"][()]
+        return jnp.sqrt(self._expectation(lambda x: (x - self.mean) ** 2))
 
 
 class Statement(NamedTuple):
-    """How a variable was stated. ``values`` follow the names of the form, defaults included."""
+    """How a variable was stated. ``values`` follow the names of ``form``, defaults included."""
 
-    form: Form
-    values: tuple[Any, ...]
+    form: Parameterisation
+    values: tuple[float | AnyArray, ...]
     shape: tuple[int, ...]
-    transform: Any
+    transform: Any  # x(z) as in `Distribution`, or None for an `Interval`
 
 
 def statement_of(variable: Variable) -> Statement:
