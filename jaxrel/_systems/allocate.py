@@ -2,24 +2,27 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrel import problems
-from jaxrel._results import Named, as_html, plain, summarised
-from jaxrel._systems.choices import Choices, Designs, Question, joined
-from jaxrel._systems.search import MOST_FREE, DesignSearch, run_together
+from jaxrel._results import Named, plain
+from jaxrel._systems.allocation import Allocation, Optimality
+from jaxrel._systems.design_space import AllocationCase, Designs, DesignSpace, concatenate
+from jaxrel._systems.search import MOST_FREE, DesignSearch, run_searches
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
-from jaxrel.kernels.status import Status, explained, labels
+from jaxrel.kernels.status import explained, labels
 from jaxrel.kernels.systems import refine
-from jaxrel.kernels.systems.rounding import leeway, lowered
+from jaxrel.kernels.systems.rounding import limit_tolerance, lowest_accepted
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.kernels.types import Seed
 from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy
@@ -31,74 +34,7 @@ _NOT_SMOOTH = (
 )
 
 
-class Optimality(Status):
-    PROVEN = "No better design exists."
-    EXHAUSTIVE = (
-        "Every choice of copies was searched or ruled out by a bound. The search over the "
-        "reliabilities is numerical, so this is not a proof."
-    )
-    BEST_FOUND = "This is the best design found. A better one may exist."
-    INFEASIBLE = "No design meets the limits."
-    NONE_FOUND = "No design that meets the limits was found, but one may exist."
-
-    @property
-    def label(self) -> str:
-        return super().label.replace("-", " ")
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Allocation:
-    """What `allocate` found. Each value is a number, or an array shaped like the budget or target.
-
-    Where there is no design, its figures are NaN and its copies 0.
-
-    Attributes:
-        reliability: Of the system.
-        unreliability: 1 less that, to full relative precision.
-        copies: Of each part, by name. A component with no alternatives is its own part.
-        component_reliability: Of one copy of each part, by name.
-        use: Of each resource.
-        slack: Each limit less its use. Only that of a resource being minimised can be negative.
-        x: The design as a point of the problem.
-        feasible: Whether there is a design. It meets every limit and any target, rounding apart.
-        optimality: "proven", "exhaustive" or "best found". With no design, "infeasible" or
-            "none found".
-        message: What that means, and with no design what blocks it.
-        blocking: With no design, the limits that block it, joined by commas.
-        resource: The resource that the budget limits, or that a target minimises.
-        budget: Its limit.
-        target: The reliability that was asked for, if one was.
-        stage_unreliability: Of each component of the diagram, with all its copies.
-    """
-
-    reliability: Any
-    unreliability: Any
-    copies: dict[str, Any]
-    component_reliability: dict[str, Any]
-    use: dict[str, Any]
-    slack: dict[str, Any]
-    x: np.ndarray
-    feasible: Any
-    optimality: Any
-    message: str
-    blocking: Any
-    resource: str
-    budget: Any
-    target: Any
-    stage_unreliability: Any = None
-
-    def _repr_html_(self) -> str:
-        return as_html(
-            self, self.message, copies=self.copies, reliability=self.component_reliability
-        )
-
-    def __repr__(self) -> str:
-        blocked = self.message if not np.ndim(self.feasible) and not self.feasible else ""
-        figures = {"reliability": self.reliability, self.resource: self.use[self.resource]}
-        return summarised("allocation", self.optimality, blocked, figures, digits=12)
-
-
-def as_allocation_problem(problem: Any) -> Redundancy | Improvement:
+def as_allocation_problem(problem: object) -> Redundancy | Improvement:
     found = problems.get(problem) if isinstance(problem, str) else problem
     if not isinstance(found, Redundancy | Improvement):
         raise InputError(
@@ -115,7 +51,7 @@ def allocate(
     budget: ArrayLike | None = None,
     target: ArrayLike | None = None,
     resource: str | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Allocation:
     """Find the most reliable design within the limits, or the cheapest one that reaches a target.
 
@@ -146,142 +82,158 @@ def allocate(
         )
     if budget is not None and target is not None:
         raise InputError("allocate takes a budget or a target, not both")
-    choices = Choices(problem)
-    names = list(choices.limits)
+    space = DesignSpace(problem)
+    names = list(space.limits)
     usual = "cost" if "cost" in names else names[0]
-    resource = (
-        usual
-        if resource is None or resource == usual
-        else checks.choose("resource", resource, names)
-    )
-    row, stated = 1 + names.index(resource), np.array([np.inf, *choices.limits.values()])
+    if resource is None or resource == usual:
+        resource = usual
+    else:
+        resource = checks.choose("resource", resource, names)
+    row = 1 + names.index(resource)  # among the metrics, which start with the loss
+    stated = np.array([np.inf, *space.limits.values()])
     what, given = ("budget", budget) if target is None else ("target", target)
     values = checks.real_array(what, stated[row] if given is None else given)
     if not values.size:
         raise InputError(f"{what} is an empty array")
-    questions = [_question(stated, row, value, target is not None) for value in values.ravel()]
-    seed = int(random.key(seed))
-    searches = _answered(problem, choices, questions, seed)
-
-    blocks = [
-        _blocked(problem, search, seed) if search.best is None else ((), "") for search in searches
+    cases = [_make_case(stated, row, value, target is not None) for value in values.ravel()]
+    numpy_seed = int(random.key(seed))
+    searches = _solve_cases(problem, space, cases, numpy_seed)
+    diagnoses = [
+        _diagnose(problem, search, numpy_seed) if search.best is None else _Diagnosis((), "")
+        for search in searches
     ]
-    nothing = np.full((1, choices.size), np.nan)
-    blank = Designs(
-        nothing,
-        np.zeros(nothing.shape, int),
-        nothing[:, 0],
-        nothing[:, 0],
-        np.full((1, len(names)), np.nan),
-        np.zeros(1, bool),
-    )
-    designs = joined(*(search.best or blank for search in searches))
-    fails = np.where(
-        designs.allowed[:, None], choices.by_part(np.nan_to_num(designs.r), designs.n)[1], np.nan
-    )
-    designs, fails = jax.tree.map(lambda a: a.reshape(values.shape + a.shape[1:]), (designs, fails))
+
+    designs, stage_fails = _best_designs(space, searches, values.shape)
     limits = np.broadcast_to(stated[1:], designs.totals.shape).copy()
     if target is None:
         limits[..., row - 1] = values
-    # What is met but for rounding is shown as met.
-    rounded = (designs.totals > limits) & (designs.totals <= limits + leeway(limits))
+    # A limit or a target that is missed only by a rounding error is shown as met.
+    rounded = (designs.totals > limits) & (designs.totals <= limits + limit_tolerance(limits))
     designs = designs._replace(totals=np.where(rounded, limits, designs.totals))
     if target is not None:
         designs = designs._replace(works=np.maximum(designs.works, values))
     optimality = plain(labels(Optimality, list(map(_optimality, searches))).reshape(values.shape))
-    reasons = list(dict.fromkeys(filter(None, (reason for _, reason in blocks))))[:3]
+    reasons = list(dict.fromkeys(own.reason for own in diagnoses if own.reason))[:3]
     if (designs.totals > limits).any():
         reasons.append(
             f"The target takes more {resource} than the stated limit of {stated[row]:g}."
         )
-    reasons += _caveats(choices, searches)
+    reasons += _caveats(space, searches)
     return Allocation(
         reliability=plain(designs.works),
         unreliability=plain(designs.fails),
-        copies=Named.of(choices.parts, designs.n),
-        component_reliability=Named.of(choices.parts, designs.r),
+        copies=Named.of(space.parts, designs.n),
+        component_reliability=Named.of(space.parts, designs.r),
         use=Named.of(names, designs.totals),
         slack=Named.of(names, limits - designs.totals),
-        x=_point(problem, choices, designs),
+        x=_as_point(problem, space, designs),
         feasible=plain(np.isfinite(designs.works)),
         optimality=optimality,
         message=explained(Optimality, optimality, " ".join(reasons)),
-        blocking=plain(np.reshape([", ".join(limits) for limits, _ in blocks], values.shape)),
+        blocking=plain(np.reshape([", ".join(own.limits) for own in diagnoses], values.shape)),
         resource=resource,
         budget=plain(limits[..., row - 1]),
         target=None if target is None else plain(values),
-        stage_unreliability=Named.of(choices.diagram.components, fails),
+        stage_unreliability=Named.of(space.diagram.components, stage_fails),
     )
 
 
-def _caveats(choices: Choices, searches: list[DesignSearch]) -> list[str]:
-    useless = [s.complete or s.unbeatable for s in searches if s.best and not s.best.works[0]]
+def _best_designs(
+    space: DesignSpace, searches: list[DesignSearch], shape: tuple[int, ...]
+) -> tuple[Designs, np.ndarray]:
+    """The best design of each search and the Q of its stages, in this shape. NaN stands for none."""
+    missing = Designs(
+        r=np.full((1, space.size), np.nan),
+        n=np.zeros((1, space.size), int),
+        works=np.full(1, np.nan),
+        fails=np.full(1, np.nan),
+        totals=np.full((1, len(space.limits)), np.nan),
+        allowed=np.zeros(1, bool),
+    )
+    designs = concatenate(*(search.best or missing for search in searches))
+    _, stage_fails = space.by_part(np.nan_to_num(designs.r), designs.n)
+    stage_fails = np.where(designs.allowed[:, None], stage_fails, np.nan)
+    return jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), (designs, stage_fails))
+
+
+def _caveats(space: DesignSpace, searches: list[DesignSearch]) -> list[str]:
+    """Sentences that qualify the result, for its message."""
+    # For each best design that can never work, whether that is known of all designs.
+    useless = [s.exhaustive or s.at_bound for s in searches if s.best and not s.best.works[0]]
     notes = {
         "No design within the limits can work at all.": any(useless),
         "No design that works was found within the limits.": not all(useless),
-        _NOT_SMOOTH: len(choices.free) and not (choices.trusted or choices.is_improvement),
-        _STANDBY: any(choices.stages.standby),
+        _NOT_SMOOTH: len(space.free) and not (space.is_monotone_separable or space.is_improvement),
+        _STANDBY: any(space.stages.standby),
     }
     return [note for note, applies in notes.items() if applies]
 
 
-def _question(stated: np.ndarray, row: int, value: float, is_target: bool) -> Question:
+def _make_case(stated: np.ndarray, row: int, value: float, is_target: bool) -> AllocationCase:
     limits = stated.copy()
     if not is_target:
         limits[row] = value if value == np.inf else checks.real_number("budget", value)
-        return Question(0, limits, 0.0)
+        return AllocationCase(0, limits, 0.0)
     target = checks.real_number("target", value, 0, 1, strict=True)
-    limits[[0, row]] = refine.loss_of(np, target, 1 - target) - 1e-15, np.inf
-    return Question(row, limits, target)
+    limits[0] = refine.loss_of(np, target, 1 - target) - 1e-15
+    limits[row] = np.inf
+    return AllocationCase(row, limits, target)
 
 
-def _answered(
-    problem: Any, choices: Choices, questions: list[Question], seed: int
+def _solve_cases(
+    problem: Redundancy | Improvement, space: DesignSpace, cases: list[AllocationCase], seed: int
 ) -> list[DesignSearch]:
-    searches = [DesignSearch(choices, question, seed) for question in questions]
-    least = choices.measure(choices.scale.low, choices.fewest[None])
-    most = joined(choices.measure(choices.scale.high, choices.most[None]), *choices.perfect())
+    searches = [DesignSearch(space, case, seed) for case in cases]
+    least = space.evaluate(space.scale.low, space.fewest[None])
+    most = concatenate(space.evaluate(space.scale.high, space.most[None]), *space.perfect_designs())
+    # No search is needed if the most reliable design fits the budget, or the cheapest meets the target.
     for search in searches:
-        search.offer(least if search.question.goal else most)
-        search.unbeatable = search.best is not None and (not search.question.goal or choices.rises)
-    going = [search for search in searches if not search.unbeatable]
-    if len(choices.free) <= MOST_FREE:
-        run_together(choices, going)
+        if search.case.minimises_resource:
+            search.update_best(least)
+            search.at_bound = search.best is not None and space.minimum_is_cheapest
+        else:
+            search.update_best(most)
+            search.at_bound = search.best is not None
+    unfinished = [search for search in searches if not search.at_bound]
+    if len(space.free) <= MOST_FREE:
+        run_searches(space, unfinished)
     elif isinstance(problem, Improvement):
-        for search in going:
+        for search in unfinished:
             _spend_in_slices(hooks_of(problem).domain, search)
     else:
         raise InputError(
             f"allocate chooses at most {MOST_FREE} reliabilities, and this problem has "
-            f"{len(choices.free)}: fix some of them, or use jaxrel.optimize"
+            f"{len(space.free)}: fix some of them, or use jaxrel.optimize"
         )
     # A design for one budget may serve another better than that one's own search did.
-    pool = joined(least, *(search.best for search in searches if search.best is not None))
+    pool = concatenate(least, *(search.best for search in searches if search.best is not None))
     for search in searches:
-        search.offer(pool)
+        search.update_best(pool)
     return searches
 
 
 @programs.jit
-def _sliced(upgrade: Upgrade) -> jax.Array:
-    return upgrade.improved(upgrade.spend(0 * upgrade.r, True, 20 * len(upgrade.r), False)[0])
+def _spend_greedily(upgrade: Upgrade) -> jax.Array:
+    """The reliabilities after the whole budget is spent by CIM, in 20 slices for each component."""
+    d, _ = upgrade.spend(0 * jnp.asarray(upgrade.r), True, 20 * len(upgrade.r), False)
+    return upgrade.improved(d)
 
 
 def _spend_in_slices(upgrade: Upgrade, search: DesignSearch) -> None:
     """For too many components: the CIM local search, with a bisection of the budget for a target."""
-    choices, question = search.choices, search.question
+    space, case = search.space, search.case
 
     def meets(budget: float) -> bool:
-        r = np.asarray(_sliced(dataclasses.replace(upgrade, budget=np.float64(budget))))
-        design = choices.measure(r, choices.fewest[None])
-        search.offer(design)
-        return design.works[0] >= question.target
+        r = np.asarray(_spend_greedily(dataclasses.replace(upgrade, budget=np.asarray(budget, np.float64))))
+        design = space.evaluate(r, space.fewest[None])
+        search.update_best(design)
+        return design.works[0] >= case.target
 
-    if not question.goal:
-        meets(min(question.limits[1], 1e300))
+    if not case.minimises_resource:
+        meets(min(case.limits[1], 1e300))
         return
-    costs = choices.table[1][np.isfinite(choices.table[1]) & (choices.table[1] > 0)]
-    low, high = math.log(costs.min(initial=1) / 1e3), math.log(costs.max(initial=1) * choices.size)
+    costs = space.table[1][np.isfinite(space.table[1]) & (space.table[1] > 0)]
+    low, high = math.log(costs.min(initial=1) / 1e3), math.log(costs.max(initial=1) * space.size)
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (low, middle) if meets(math.exp(middle)) else (middle, high)
@@ -289,66 +241,76 @@ def _spend_in_slices(upgrade: Upgrade, search: DesignSearch) -> None:
 
 def _optimality(search: DesignSearch) -> Optimality:
     if search.best is None:
-        hopeless = search.complete or _out_of_reach(search)
+        hopeless = search.exhaustive or _unreachable_limits(search)
         return Optimality.INFEASIBLE if hopeless else Optimality.NONE_FOUND
-    if search.unbeatable or (search.complete and not len(search.choices.free)):
+    if search.at_bound or (search.exhaustive and not len(search.space.free)):
         return Optimality.PROVEN
-    return Optimality.EXHAUSTIVE if search.complete else Optimality.BEST_FOUND
+    return Optimality.EXHAUSTIVE if search.exhaustive else Optimality.BEST_FOUND
 
 
-def _told_apart(*amounts: float) -> list[str]:
+def _format_distinctly(*amounts: float) -> list[str]:
+    """Numbers with 6 digits, or with 15 if they would look the same."""
     short = [f"{amount:.6g}" for amount in amounts]
     return short if len(set(short)) > 1 else [f"{amount:.15g}" for amount in amounts]
 
 
-def _out_of_reach(search: DesignSearch) -> dict[str, str]:
+def _unreachable_limits(search: DesignSearch) -> dict[str, str]:
     """The limits that no design meets, whatever the others are."""
-    choices, question, reasons = search.choices, search.question, {}
-    least = choices.least.min(axis=-1).sum(axis=1)
-    for row in np.flatnonzero(choices.trusted & (least[1:] > choices.room(question)[1:])):
-        name, amount = choices.resources.names[row], least[row + 1]
-        amount = math.exp(amount) if choices.resources.multiplied[row] else amount
-        needed, limit = _told_apart(amount, question.limits[row + 1])
+    space, case = search.space, search.case
+    reasons = {}
+    least = space.least.min(axis=-1).sum(axis=1)
+    for row in np.flatnonzero(space.is_monotone_separable & (least[1:] > space.capacity(case)[1:])):
+        name, amount = space.resources.names[row], least[row + 1]
+        amount = math.exp(amount) if space.resources.multiplied[row] else amount
+        needed, limit = _format_distinctly(amount, case.limits[row + 1])
         reasons[name] = f"The least {name} of any design is {needed}, and its limit is {limit}."
-    highest = choices.measure(choices.scale.high, choices.most[None]).works[0]
-    if highest < lowered(question.target):
+    highest = space.evaluate(space.scale.high, space.most[None]).works[0]
+    if highest < lowest_accepted(case.target):
         reasons["target"] = (
             f"With the most copies and the highest reliabilities allowed, the system reaches only "
-            f"{highest:.12g}, and the target is {question.target:.12g}."
+            f"{highest:.12g}, and the target is {case.target:.12g}."
         )
     return reasons
 
 
-def _blocked(problem: Any, search: DesignSearch, seed: int) -> tuple[tuple[str, ...], str]:
-    """The limits that block a question, and a sentence that says how."""
-    if reasons := _out_of_reach(search):
-        return tuple(reasons), " ".join(reasons.values())
-    choices, question = search.choices, search.question
-    rows = (np.flatnonzero(np.isfinite(question.limits[1:])) + 1).tolist()
+class _Diagnosis(NamedTuple):
+    """Why a case has no design: the limits that block it, and a sentence that says how."""
+
+    limits: tuple[str, ...]
+    reason: str
+
+
+def _diagnose(problem: Redundancy | Improvement, search: DesignSearch, seed: int) -> _Diagnosis:
+    if reasons := _unreachable_limits(search):
+        return _Diagnosis(tuple(reasons), " ".join(reasons.values()))
+    space, case = search.space, search.case
+    rows = (np.flatnonzero(np.isfinite(case.limits[1:])) + 1).tolist()
+    names = tuple(space.resources.names[row - 1] for row in rows)
+    # Lift each limit in turn, and find the least of that resource which the other limits allow.
+    metrics = np.arange(len(case.limits))
     lifted = [
-        Question(
-            row,
-            np.where(np.arange(len(question.limits)) == row, np.inf, question.limits),
-            question.target,
-        )
+        AllocationCase(row, np.where(metrics == row, np.inf, case.limits), case.target)
         for row in rows
     ]
     needs = {
-        choices.resources.names[row - 1]: " instead of ".join(
-            _told_apart(other.value, question.limits[row])
+        name: " instead of ".join(_format_distinctly(other.value, case.limits[row]))
+        for name, row, other in zip(
+            names, rows, _solve_cases(problem, space, lifted, seed), strict=True
         )
-        for row, other in zip(rows, _answered(problem, choices, lifted, seed), strict=True)
         if other.best is not None
     }
     if needs:
-        return tuple(
-            needs
-        ), f"It would take {', or '.join(f'a {k} of {v}' for k, v in needs.items())}."
-    names = tuple(choices.resources.names[row - 1] for row in rows)
-    return names, f"Raising only one of {', '.join(names)} is not enough." if names else ""
+        remedies = ", or ".join(f"a {name} of {need}" for name, need in needs.items())
+        return _Diagnosis(tuple(needs), f"It would take {remedies}.")
+    return _Diagnosis(
+        names, f"Raising only one of {', '.join(names)} is not enough." if names else ""
+    )
 
 
-def _point(problem: Any, choices: Choices, designs: Designs) -> np.ndarray:
+def _as_point(
+    problem: Redundancy | Improvement, space: DesignSpace, designs: Designs
+) -> np.ndarray:
     if isinstance(problem, Improvement):
-        return designs.r - choices.scale.low
-    return np.concatenate([designs.r[..., choices.free], designs.n + 0 * designs.r], axis=-1)
+        return designs.r - space.scale.low
+    n = np.where(np.isnan(designs.r), np.nan, designs.n)
+    return np.concatenate([designs.r[..., space.free], n], axis=-1)

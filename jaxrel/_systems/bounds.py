@@ -1,21 +1,20 @@
-"""Which numbers of copies are worth a search.
+"""Lower bounds by Lagrangian relaxation, which show the vectors of copies that are worth a search.
 
-Give each limited figure a price. Each subsystem then minimises the goal plus what it pays, alone,
-and the sum of those minima, less the price of the limits, is a lower bound on the goal. Any prices
-give a bound, and a linear program finds good ones. It holds for a system in series. For any other
-it only suggests where to look.
+Give each limit a multiplier. Each part then minimises its share of the Lagrangian alone, and the sum
+of those minima is a lower bound on the objective. Any multipliers give a bound, and a linear program
+finds good ones. The bound holds for a system in series. For any other it only suggests where to look.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._systems.choices import Choices, Question
+from jaxrel._systems.design_space import AllocationCase, DesignSpace
 
-_MARKUPS = np.geomspace(0.25, 4, 25)
+_MULTIPLIER_SCALES = np.geomspace(0.25, 4, 25)
 
 
-class Listing(NamedTuple):
+class Candidates(NamedTuple):
     """Vectors of copies with their bounds. No vector that was left out has one below ``beyond``."""
 
     n: np.ndarray
@@ -23,37 +22,43 @@ class Listing(NamedTuple):
     beyond: float
 
 
-def _prices(choices: Choices, question: Question, room: np.ndarray) -> np.ndarray:
-    """The multipliers of the linear program in which a subsystem may blend its choices."""
+def _lagrange_multipliers(
+    space: DesignSpace, case: AllocationCase, capacity: np.ndarray
+) -> np.ndarray:
+    """The multipliers of the linear program in which a part may blend its options."""
     from scipy import optimize, sparse
 
-    table, prices = choices.table[..., :: max(len(choices.places) // 48, 1)], np.zeros(len(room))
-    floor, limited = choices.least.min(axis=-1), np.flatnonzero(np.isfinite(room))
-    extra, spare = table - floor[..., None, None], room - floor.sum(axis=1)
-    fits = (extra <= spare[:, None, None, None]).all(axis=0) & np.isfinite(table[0])
+    table = space.table[..., :: max(len(space.positions) // 48, 1)]
+    multipliers = np.zeros(len(capacity))
+    floor = space.least.min(axis=-1)
+    limited = np.flatnonzero(np.isfinite(capacity))
+    extra = table - floor[..., None, None]
+    slack = capacity - floor.sum(axis=1)
+    fits = (extra <= slack[:, None, None, None]).all(axis=0) & np.isfinite(table[0])
     columns, owners = extra[:, fits], np.nonzero(fits)[0]
-    if not len(limited) or len(set(owners)) < choices.size:
-        return prices
-    units, unit = np.maximum(spare[limited], 1e-300), np.median(columns[question.goal]) or 1.0
+    if not len(limited) or len(set(owners)) < space.size:
+        return multipliers
+    units = np.maximum(slack[limited], 1e-300)
+    unit = np.median(columns[case.objective]) or 1.0
     for _ in range(3):
         solved = optimize.linprog(
-            np.minimum(columns[question.goal] / unit, 1e9),
+            np.minimum(columns[case.objective] / unit, 1e9),
             A_ub=columns[limited] / units[:, None],
             b_ub=np.ones(len(limited)),
             A_eq=sparse.csc_array((np.ones(len(owners)), (owners, np.arange(len(owners))))),
-            b_eq=np.ones(choices.size),
+            b_eq=np.ones(space.size),
             options={"presolve": False},
         )
         if solved.status:
             break
-        prices[limited] = np.maximum(-solved.ineqlin.marginals, 0) * unit / units
+        multipliers[limited] = np.maximum(-solved.ineqlin.marginals, 0) * unit / units
         if not 0 < solved.fun < 1e-3:
             break
-        unit *= solved.fun
-    return prices
+        unit *= solved.fun  # the optimum is near the solver's tolerance, so rescale and repeat
+    return multipliers
 
 
-def _lowest(values: np.ndarray) -> np.ndarray:
+def _safe_minimum(values: np.ndarray) -> np.ndarray:
     """The minimum along the last axis, less twice what a parabola may dip between grid points."""
     lowest = values.min(axis=-1)
     if values.shape[-1] < 3:
@@ -65,76 +70,91 @@ def _lowest(values: np.ndarray) -> np.ndarray:
 
 
 class Relaxation:
-    """The bounds of one question, in the table's terms."""
+    """The bounds for one case, in the table's terms."""
 
-    def __init__(self, choices: Choices, question: Question, priced: bool) -> None:
-        self.choices, self.goal, self.room = choices, question.goal, choices.room(question)
-        guide = self.room.copy()
-        guide[0] = -np.log(question.target) + 2e-16 if question.target else np.inf
-        self.prices = _prices(choices, question, guide) if priced else np.zeros(len(guide))
-        self._limits = np.where(self.prices > 0, guide, 0)
-        self._usable = np.isfinite(choices.table[0])
-        self._table = np.where(self._usable, choices.table, 0)
+    def __init__(self, space: DesignSpace, case: AllocationCase, with_multipliers: bool) -> None:
+        self.space = space
+        self.objective = case.objective
+        self.capacity = space.capacity(case)
+        guide = self.capacity.copy()
+        guide[0] = -np.log(case.target) + 2e-16 if case.target else np.inf
+        self.multipliers = (
+            _lagrange_multipliers(space, case, guide) if with_multipliers else np.zeros(len(guide))
+        )
+        self._limits = np.where(self.multipliers > 0, guide, 0)
+        self._usable = np.isfinite(space.table[0])
+        self._table = np.where(self._usable, space.table, 0)
 
-    def _minima(self, prices: np.ndarray) -> tuple[np.ndarray, float]:
-        paid = self._table[self.goal] + np.tensordot(prices, self._table, 1)
-        return _lowest(np.where(self._usable, paid, np.inf)), -float(prices @ self._limits)
+    def _minima(self, multipliers: np.ndarray) -> tuple[np.ndarray, float]:
+        """Each part's least Lagrangian for each number of copies, and the bound's constant term."""
+        lagrangian = self._table[self.objective] + np.tensordot(multipliers, self._table, 1)
+        return _safe_minimum(np.where(self._usable, lagrangian, np.inf)), -float(
+            multipliers @ self._limits
+        )
 
-    def listing(self, most: int, rival: float, complete: bool = False) -> Listing:
-        """Up to ``most`` vectors that fit and may beat ``rival``, built a subsystem at a time.
+    def list_candidates(self, most: int, incumbent: float, exhaustive: bool = False) -> Candidates:
+        """Up to ``most`` vectors that fit and may beat ``incumbent``, built a part at a time.
 
-        If it must be ``complete``, it is given up at the first sign that it cannot be.
+        This is a beam search. If it must be ``exhaustive``, it gives up once the beam would be cut.
         """
-        choices, (minima, constant) = self.choices, self._minima(self.prices)
-        least, floor = choices.least, choices.least.min(axis=-1)
-        bounds, beyond = np.array([constant + minima.min(axis=1).sum()]), np.inf
-        limited = np.isfinite(self.room)
-        spare = (self.room - floor.sum(axis=1))[limited, None]
-        steps: list[Any] = []
-        for part in range(choices.size):
+        space = self.space
+        minima, constant = self._minima(self.multipliers)
+        least = space.least
+        floor = least.min(axis=-1)
+        bounds = np.array([constant + minima.min(axis=1).sum()])
+        beyond = np.inf
+        limited = np.isfinite(self.capacity)
+        slack = (self.capacity - floor.sum(axis=1))[limited, None]
+        steps: list[tuple[np.ndarray, np.ndarray]] = []
+        for part in range(space.size):
             options = np.flatnonzero(np.isfinite(minima[part]))
-            rises = minima[part, options] - minima[part].min()
+            increases = minima[part, options] - minima[part].min()
             extra = least[limited, part][:, options] - floor[limited, part, None]
-            fits = bounds[:, None] + rises < rival
-            for left, taken in zip(spare, extra, strict=True):
+            fits = bounds[:, None] + increases < incumbent
+            for left, taken in zip(slack, extra, strict=True):
                 fits &= taken <= left[:, None]
-            if complete and np.count_nonzero(fits) > most:
-                return Listing(np.zeros((0, choices.size), int), np.zeros(0), -np.inf)
+            if exhaustive and np.count_nonzero(fits) > most:
+                return Candidates(np.zeros((0, space.size), int), np.zeros(0), -np.inf)
             parents, picks = np.nonzero(fits)
-            bounds = bounds[parents] + rises[picks]
+            bounds = bounds[parents] + increases[picks]
             if len(bounds) > most:
                 order = np.argpartition(bounds, most)
-                # The thriftiest stays, so that the list does not run out of room.
-                taken = (spare[:, parents] - extra[:, picks]) / np.maximum(
-                    spare.max(axis=1)[:, None], 1e-300
+                # Keep the vector with the most slack too, so that at least one can be completed.
+                taken = (slack[:, parents] - extra[:, picks]) / np.maximum(
+                    slack.max(axis=1)[:, None], 1e-300
                 )
                 kept = np.union1d(order[:most], taken.min(axis=0, initial=1).argmax())
                 beyond = min(beyond, bounds[order[most]])
                 parents, picks, bounds = parents[kept], picks[kept], bounds[kept]
-            spare = spare[:, parents] - extra[:, picks]
+            slack = slack[:, parents] - extra[:, picks]
             steps.append((parents.astype(np.int32), options[picks].astype(np.int16)))
-        rows, n = np.arange(len(bounds)), np.empty((len(bounds), choices.size), np.int16)
+        rows = np.arange(len(bounds))
+        n = np.empty((len(bounds), space.size), np.int16)
         for part, (parents, picks) in reversed(list(enumerate(steps))):
-            n[:, part], rows = choices.fewest[part] + picks[rows], parents[rows]
-        return Listing(n, bounds, beyond)
+            n[:, part] = space.fewest[part] + picks[rows]
+            rows = parents[rows]
+        return Candidates(n, bounds, beyond)
 
-    def tightened(self, listing: Listing) -> np.ndarray:
-        """Better bounds for whole vectors: a limit that r cannot move needs no price any more."""
-        choices, bounds = self.choices, listing.bounds
-        moved = (np.where(self._usable, self._table - choices.least[..., None], 0) > 0).any(
+    def tighter_bounds(self, candidates: Candidates) -> np.ndarray:
+        """Better bounds for whole vectors: a limit that r cannot move needs no multiplier any more."""
+        space = self.space
+        bounds = candidates.bounds
+        moved = (np.where(self._usable, self._table - space.least[..., None], 0) > 0).any(
             axis=(1, 2, 3)
         )
-        cells = np.arange(choices.size) * choices.copies.shape[1] + listing.n - choices.fewest
-        for markup in _MARKUPS:
-            minima, constant = self._minima(markup * moved * self.prices)
+        cells = np.arange(space.size) * space.copies.shape[1] + candidates.n - space.fewest
+        for factor in _MULTIPLIER_SCALES:
+            minima, constant = self._minima(factor * moved * self.multipliers)
             bounds = np.maximum(bounds, constant + minima.ravel()[cells].sum(axis=1))
         return bounds
 
 
-def optimistic(choices: Choices, question: Question, n: np.ndarray, rival: float) -> np.ndarray:
-    """The loss of each vector if every subsystem had all that is spare to itself."""
-    room = choices.room(question)
-    if question.goal and choices.separable:
-        room[question.goal] = choices.goal_in_table(question, rival)
-    reached = np.minimum(choices.affordable(n, room, 1.0) + 1, len(choices.places) - 1)
-    return choices.measure(choices.grid[np.arange(choices.size), reached], n).figures[:, 0]
+def optimistic_loss(
+    space: DesignSpace, case: AllocationCase, n: np.ndarray, incumbent: float
+) -> np.ndarray:
+    """The loss of each vector if every part had all of the slack to itself."""
+    capacity = space.capacity(case)
+    if case.minimises_resource and space.separable:
+        capacity[case.objective] = space.objective_in_table(case, incumbent)
+    reached = np.minimum(space.affordable_positions(n, capacity, 1.0) + 1, len(space.positions) - 1)
+    return space.evaluate(space.grid[np.arange(space.size), reached], n).metrics[:, 0]

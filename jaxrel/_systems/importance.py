@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +14,12 @@ from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.upgrade import Upgrade
-from jaxrel.problems.systems.costs import priced
+from jaxrel.problems.systems.costs import CostModel, make_upgrade
 from jaxrel.problems.systems.decisions import TooLarge
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
+from jaxrel.problems.systems.fussell_vesely import cut_set_unions
 from jaxrel.problems.systems.improvement import Improvement
-from jaxrel.problems.systems.unions import cut_set_unions
-from jaxrel.problems.systems.values import one_each, probabilities
+from jaxrel.problems.systems.values import PerComponent, one_each, probabilities
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,19 +34,24 @@ FORMULAS = {
     "cim": "B / c'(p)",
     "cim_headroom": "(r_max - p)·B / c'(p)",
 }
+_NEED_A_COST = ("cim", "cim_headroom")
 _TOO_LARGE = (
     "fussell_vesely is NaN, as the minimal cut sets cannot be found within the work limit. "
     "criticality is a lower bound on it. Leave it out of measures to skip the attempt"
 )
-_BOUNDED = (
+_ONLY_BOUNDS = (
     "fussell_vesely is an upper bound for {} of the components, as their cut sets cannot be joined "
     "exactly within the work limit. criticality is a lower bound"
 )
-_BOUND = "at most (1 - Π(1 - P(cut set with it))) / Q, an upper bound"
+_BOUND_FORMULA = "at most (1 - Π(1 - P(cut set with it))) / Q, an upper bound"
 
 
 @programs.jit
-def _conditioned(circuit: Circuit, works: Array, fails: Array) -> tuple[Array, Array, Array]:
+def _conditional_unreliabilities(
+    circuit: Circuit, works: Array, fails: Array
+) -> tuple[Array, Array, Array]:
+    """The system's Q, each component's Birnbaum importance, and Q given that it works."""
+
     def when_perfect(component: Array) -> Array:
         perfect = jnp.arange(len(works)) == component
         return circuit(jnp.where(perfect, 1, works), jnp.where(perfect, 0, fails))[1]
@@ -62,11 +67,11 @@ _marginal_cost = programs.jit(Upgrade.marginal_cost)
 @entry_point
 def importance(
     system: Diagram | Improvement,
-    reliability: Any = None,
+    reliability: PerComponent | None = None,
     *,
-    unreliability: Any = None,
-    cost: Any = None,
-    r_max: Any = None,
+    unreliability: PerComponent | None = None,
+    cost: CostModel | None = None,
+    r_max: PerComponent | None = None,
     measures: Sequence[str] | None = None,
 ) -> "pd.DataFrame":
     """Return a table of importance measures, with a row for each component.
@@ -106,25 +111,23 @@ def importance(
         if reliability is None and unreliability is None:
             reliability = system.reliability
         if cost is None:
-            cost, r_max = system.cost, system.r_max if r_max is None else r_max
+            cost = system.cost
+            r_max = system.r_max if r_max is None else r_max
         system = system.diagram
     names = as_diagram(system).components
     if (reliability is None) == (unreliability is None):
         raise InputError("importance takes either reliability or unreliability")
-    what, given = (
-        ("reliability", reliability) if unreliability is None else ("unreliability", unreliability)
-    )
-    given = probabilities(what, one_each(what, given, names), names)
-    p, q = (given, 1 - given) if unreliability is None else (1 - given, given)
-    known = list(FORMULAS)[: -2 if cost is None else None]
-    if measures is not None:
-        wanted = [measures] if isinstance(measures, str) else measures
-        chosen = [checks.choose("measure", measure, FORMULAS) for measure in wanted]
-        for measure in set(chosen) - set(known):
-            raise InputError(f"the measure {measure} needs a cost")
-        known = chosen
+    if unreliability is None:
+        p = probabilities("reliability", one_each("reliability", reliability, names), names)
+        q = 1 - p
+    else:
+        q = probabilities("unreliability", one_each("unreliability", unreliability, names), names)
+        p = 1 - q
+    wanted_columns = _choose_measures(measures, has_cost=cost is not None)
 
-    total, birnbaum, perfect = map(np.asarray, _conditioned(decomposition_of(system).circuit, p, q))
+    total, birnbaum, perfect = map(
+        np.asarray, _conditional_unreliabilities(decomposition_of(system).circuit, p, q)
+    )
     bounded: list[str] = []
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
@@ -134,27 +137,44 @@ def importance(
             "risk_reduction_worth": total / perfect,
             "improvement_potential": birnbaum * q,
         }
-        if "fussell_vesely" in known:
-            unions, bounded = _unions(system, p, q)
+        if "fussell_vesely" in wanted_columns:
+            unions, bounded = _cut_set_probabilities(system, p, q)
             columns["fussell_vesely"] = np.minimum(unions / total, 1)
         if cost is not None:
-            upgrade = priced(system, p, cost, r_max)
+            upgrade = make_upgrade(system, p, cost, r_max)
             columns["cim"] = birnbaum / np.asarray(_marginal_cost(upgrade, p))
             columns["cim_headroom"] = (np.asarray(upgrade.r_max) - p) * columns["cim"]
-    table = pd.DataFrame({key: columns[key] for key in known}, pd.Index(names, name="component"))
-    table.attrs["formulas"] = {key: FORMULAS[key] for key in known}
+    table = pd.DataFrame(
+        {key: columns[key] for key in wanted_columns}, pd.Index(names, name="component")
+    )
+    table.attrs["formulas"] = {key: FORMULAS[key] for key in wanted_columns}
     if bounded:
-        table.attrs["formulas"]["fussell_vesely"], table.attrs["upper_bounds"] = _BOUND, bounded
+        table.attrs["formulas"]["fussell_vesely"] = _BOUND_FORMULA
+        table.attrs["upper_bounds"] = bounded
     return table
 
 
-def _unions(system: Diagram, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """With the components for which they are only bounds."""
+def _choose_measures(measures: Sequence[str] | None, has_cost: bool) -> list[str]:
+    available = [measure for measure in FORMULAS if has_cost or measure not in _NEED_A_COST]
+    if measures is None:
+        return available
+    wanted = [measures] if isinstance(measures, str) else measures
+    chosen = [checks.choose("measure", measure, FORMULAS) for measure in wanted]
+    for measure in chosen:
+        if measure not in available:
+            raise InputError(f"the measure {measure} needs a cost")
+    return chosen
+
+
+def _cut_set_probabilities(
+    system: Diagram, p: np.ndarray, q: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """The numerators of Fussell-Vesely, and the components for which they are only upper bounds."""
     try:
         unions, exact = cut_set_unions(decomposition_of(system), p, q)
     except TooLarge:
         warnings.warn(_TOO_LARGE, RuntimeWarning, stacklevel=3)
         return np.full(len(p), np.nan), []
-    if bounded := [system.components[place] for place in np.flatnonzero(~exact)]:
-        warnings.warn(_BOUNDED.format(len(bounded)), RuntimeWarning, stacklevel=3)
+    if bounded := [system.components[index] for index in np.flatnonzero(~exact)]:
+        warnings.warn(_ONLY_BOUNDS.format(len(bounded)), RuntimeWarning, stacklevel=3)
     return unions, bounded

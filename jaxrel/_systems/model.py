@@ -1,7 +1,6 @@
 """A system as a file or the catalogue states it."""
 
 import dataclasses
-from typing import Any
 
 from jaxrel import problems
 from jaxrel.kernels.checks import InputError
@@ -39,7 +38,7 @@ class SystemModel:
     time: float | None = None
 
 
-def as_system(model: Any) -> SystemModel:
+def as_system(model: object) -> SystemModel:
     found = problems.get(model) if isinstance(model, str) else model
     if isinstance(found, Redundancy):
         return SystemModel(found.name, found.diagram, problem=found)

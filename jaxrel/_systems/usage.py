@@ -1,12 +1,13 @@
-"""What the structure of a usage establishes. Nothing here rests on trying values."""
+"""What can be proved about a usage function from its jaxpr, without trying any values."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_internals.dependence import reads
@@ -15,10 +16,11 @@ from jaxrel.problems.systems.redundancy import Resources
 from jaxrel.problems.traced_function import cached
 
 
-class Reading(NamedTuple):
+class Dependence(NamedTuple):
     """``masks`` has a bit for each part that an amount reads, by resource and part.
 
-    If it ``needs_finite`` amounts, some dependence is ruled out only by a factor of 0.
+    ``needs_finite`` says that some dependence is ruled out only by a factor of 0, so that the masks
+    hold only where the amounts are finite.
     """
 
     masks: np.ndarray
@@ -31,44 +33,57 @@ class Reading(NamedTuple):
         return bool(((self.masks | own) == own).all())
 
 
+class _Leaf(NamedTuple):
+    """An array in a hashable form."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    content: bytes
+
+
 def _bits(count: int) -> np.ndarray:
+    """Each part's own bit, as Python integers, since there may be more than 64."""
     return np.array([1 << part for part in range(count)], object)
 
 
-def read(resources: Resources, count: int) -> Reading:
+def trace_dependence(resources: Resources, count: int) -> Dependence:
+    """Which of the ``count`` parts each amount depends on."""
     leaves, structure = jax.tree.flatten(resources)
     numbers = tuple(
-        (np.shape(leaf), np.result_type(leaf), np.asarray(leaf).tobytes()) for leaf in leaves
+        _Leaf(np.shape(leaf), np.result_type(leaf), np.asarray(leaf).tobytes()) for leaf in leaves
     )
-    return _read(structure, numbers, count)
+    return _trace_dependence(structure, numbers, count)
 
 
 @functools.lru_cache(maxsize=32)
-def _read(structure: Any, numbers: tuple[Any, ...], count: int) -> Reading:
+def _trace_dependence(structure: PyTreeDef, numbers: tuple[_Leaf, ...], count: int) -> Dependence:
     leaves = [np.frombuffer(content, dtype).reshape(shape) for shape, dtype, content in numbers]
-    resources, own = jax.tree.unflatten(structure, leaves), _bits(count)
+    resources = jax.tree.unflatten(structure, leaves)
+    own = _bits(count)
 
-    def work() -> Reading:
+    def trace() -> Dependence:
         jaxpr = jax.make_jaxpr(lambda r, n: resources.amounts(r, n))(*np.zeros((2, count)))
-        sure = Reading(np.array(reads(jaxpr, [own, own], zeros=False)), False)
-        if sure.separable:
-            return sure
+        structural = Dependence(np.array(reads(jaxpr, [own, own], zeros=False)), False)
+        if structural.separable:
+            return structural
         masks = np.array(reads(jaxpr, [own, own]))
-        return Reading(masks, not np.array_equal(masks, sure.masks))
+        return Dependence(masks, not np.array_equal(masks, structural.masks))
 
-    return cached(work, resources, count)
+    return cached(trace, resources, count)
 
 
-def _marks(resources: Resources, first: Array, last: Array, copies: Array) -> Array:
-    def marked(n: Array) -> Array:
+def _monotone_by_row(resources: Resources, first: Array, last: Array, copies: Array) -> Array:
+    def is_monotone_at(n: Array) -> Array:
         return is_monotone(lambda r: jnp.stack(resources.amounts(r, n)), first, last)
 
-    return jax.vmap(marked)(copies)
+    return jax.vmap(is_monotone_at)(copies)
 
 
-def monotone(resources: Resources, low: np.ndarray, high: np.ndarray, copies: np.ndarray) -> bool:
+def usage_is_monotone(
+    resources: Resources, low: np.ndarray, high: np.ndarray, copies: np.ndarray
+) -> bool:
     """Whether a separable usage is smooth and monotone in each r, for each row of ``copies``."""
     # At 0 and 1 themselves a formula may have a pole. The tables hold those values.
     ends = np.clip([low, high], 1e-100, np.nextafter(1, 0))
-    marks = jax.device_get(programs.call(_marks, resources, *ends, copies.astype(float)))
+    marks = jax.device_get(programs.call(_monotone_by_row, resources, *ends, copies.astype(float)))
     return bool(marks[..., low < high].all())

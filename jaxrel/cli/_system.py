@@ -1,7 +1,8 @@
 """``jaxrel system``."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
@@ -23,6 +24,10 @@ from jaxrel.cli._output import (
     write_csv,
 )
 from jaxrel.kernels import checks
+from jaxrel.problems.systems.values import PerComponent
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _POINTS_DRAWN = 15
 _HEADINGS = {
@@ -64,29 +69,32 @@ def system(
     best = sweep = None
     if stated.problem is not None:
         target = stated.target if target is None and budget is None else target
-        options: dict[str, Any] = {"resource": resource or stated.resource, "seed": seed}
-        best = jaxrel.allocate(stated.problem, budget=budget, target=target, **options)
+        resource = resource or stated.resource
+        best = jaxrel.allocate(
+            stated.problem, budget=budget, target=target, resource=resource, seed=seed
+        )
         middle = best.budget if target is None else best.use[best.resource]
         if (points or plots) and np.isfinite(middle):
             least = 0 if isinstance(stated.problem, jaxrel.Improvement) else 0.5
             budgets = middle * np.linspace(least, 2 - least, points or _POINTS_DRAWN)
-            sweep = jaxrel.allocate(stated.problem, budget=budgets, **options)
-    fields = _analysis(stated, best) | _in_time(stated)
-    if sets:
-        order = {name: place for place, name in enumerate(stated.diagram.components)}
-        for kind in ("cut_sets", "path_sets"):
-            fields[kind] = [
-                sorted(s, key=order.__getitem__) for s in getattr(stated.diagram, kind)()
-            ]
-    table = fields["importance"]
+            sweep = jaxrel.allocate(stated.problem, budget=budgets, resource=resource, seed=seed)
+    fields, table = _analyse(stated, best)
+    fields |= _lifetime_fields(stated)
+    minimal_sets = _minimal_sets(stated.diagram) if sets else {}
     if as_json:
         ranking = {} if table is None else {"importance": table.to_dict(), **table.attrs}
-        print_json(fields | ranking | {"allocation": best, "curve": sweep} | readings(record))
+        print_json(
+            fields
+            | minimal_sets
+            | ranking
+            | {"allocation": best, "curve": sweep}
+            | readings(record)
+        )
     else:
-        _report(stated, fields, best, sweep if points else None)
+        _report(stated, fields, table, minimal_sets, best, sweep if points else None)
         print_readings(record)
     if csv is not None:
-        write_csv(csv, _columns(stated, table, best))
+        write_csv(csv, _csv_columns(stated, table, best))
     if plots is not None:
         measures = (
             [] if table is None else [m for m in ("birnbaum", "criticality", "cim") if m in table]
@@ -99,10 +107,22 @@ def system(
         raise typer.Exit(1)
 
 
-def _columns(stated: SystemModel, table: Any, best: jaxrel.Allocation | None) -> dict[str, Any]:
+def _minimal_sets(diagram: jaxrel.Diagram) -> dict[str, list[list[str]]]:
+    """The cut sets and the path sets, each with its members in the diagram's order."""
+    order = {name: index for index, name in enumerate(diagram.components)}
+    kinds = {"cut_sets": diagram.cut_sets(), "path_sets": diagram.path_sets()}
+    return {
+        kind: [sorted(members, key=order.__getitem__) for members in sets]
+        for kind, sets in kinds.items()
+    }
+
+
+def _csv_columns(
+    stated: SystemModel, table: "pd.DataFrame | None", best: jaxrel.Allocation | None
+) -> dict[str, Sequence[object]]:
     """A row for each component: its present state, its importance and its allocation."""
     names = tuple(dict.fromkeys([*stated.diagram.components, *(best.copies if best else ())]))
-    by_name: dict[str, Any] = {
+    by_name: dict[str, Mapping[str, object] | None] = {
         "reliability": stated.reliability,
         "unreliability": stated.unreliability,
     }
@@ -116,38 +136,50 @@ def _columns(stated: SystemModel, table: Any, best: jaxrel.Allocation | None) ->
     return {"name": names, **columns}
 
 
-def _in_time(stated: SystemModel) -> dict[str, Any]:
+def _lifetime_fields(stated: SystemModel) -> dict[str, object]:
     if (lifetimes := stated.lifetimes) is None:
         return {}
     keys = ("mttf",) if lifetimes.unrepaired else ("mttf", "availability", "unavailability")
     return {"time": stated.time} | {key: getattr(lifetimes, key) for key in keys}
 
 
-def _analysis(stated: SystemModel, best: jaxrel.Allocation | None) -> dict[str, Any]:
-    """The system as it stands, or as allocated if it has no present state."""
+def _analyse(
+    stated: SystemModel, best: jaxrel.Allocation | None
+) -> tuple[dict[str, object], "pd.DataFrame | None"]:
+    """The figures and the importance table of the system as it stands, or else as allocated."""
     diagram = stated.diagram
-    fails: Any = stated.unreliability
+    fails: PerComponent | None = stated.unreliability
     if fails is None and best is not None and best.feasible:
         fails = np.asarray(best.stage_unreliability)
-    fields = {"model": stated.name, "components": diagram.components, "importance": None}
-    if fails is None:
-        return fields | {"reliability": np.nan, "unreliability": np.nan}
-    works = stated.reliability or 1 - np.asarray(fails)
-    costs = {key: getattr(stated.problem, key, None) for key in ("cost", "r_max")}
-    given = {"reliability": works} if costs["cost"] else {"unreliability": fails}
-    return fields | {
-        "reliability": diagram.reliability(works),
-        "unreliability": diagram.unreliability(fails),
-        "importance": jaxrel.importance(diagram, **given, **costs),
+    # The JSON has the key "importance" even if there is no table to put there.
+    fields: dict[str, object] = {
+        "model": stated.name,
+        "components": diagram.components,
+        "importance": None,
     }
+    if fails is None:
+        return fields | {"reliability": np.nan, "unreliability": np.nan}, None
+    works = stated.reliability or 1 - np.asarray(fails)
+    fields["reliability"] = diagram.reliability(works)
+    fields["unreliability"] = diagram.unreliability(fails)
+    if isinstance(problem := stated.problem, jaxrel.Improvement):
+        return fields, jaxrel.importance(diagram, works, cost=problem.cost, r_max=problem.r_max)
+    return fields, jaxrel.importance(diagram, unreliability=fails)
 
 
-def _report(stated: SystemModel, fields: dict[str, Any], best: Any, sweep: Any) -> None:
-    count, table = len(stated.diagram.components), fields["importance"]
-    print_text(f"{stated.name}: {count} component{'s' * (count > 1)}")
+def _report(
+    stated: SystemModel,
+    fields: dict[str, object],
+    table: "pd.DataFrame | None",
+    minimal_sets: dict[str, list[list[str]]],
+    best: jaxrel.Allocation | None,
+    sweep: jaxrel.Allocation | None,
+) -> None:
+    count = len(stated.diagram.components)
+    print_text(f"{stated.name}: {count} component{'s' if count > 1 else ''}")
     if source := getattr(stated.problem, "source", ""):
         print_text(f"Source: {source}")
-    shown = ["time", "reliability", "unreliability"] * (stated.unreliability is not None)
+    shown = [] if stated.unreliability is None else ["time", "reliability", "unreliability"]
     shown = [key for key in (*shown, "mttf", "availability", "unavailability") if key in fields]
     if shown:
         print_table([(_HEADINGS.get(key, key), fields[key]) for key in shown])
@@ -162,16 +194,16 @@ def _report(stated: SystemModel, fields: dict[str, Any], best: Any, sweep: Any) 
         print_table(
             (_HEADINGS.get(k, k), formula) for k, formula in table.attrs["formulas"].items()
         )
-    for kind in filter(fields.__contains__, ("cut_sets", "path_sets")):
-        print_table(
-            [(", ".join(names),) for names in fields[kind]], f"minimal {kind.replace('_', ' ')}"
-        )
+    for kind, sets in minimal_sets.items():
+        print_table([(", ".join(names),) for names in sets], f"minimal {kind.replace('_', ' ')}")
     if best is not None:
         _report_allocation(best)
     if sweep is not None:
         columns = (sweep.budget, sweep.reliability, sweep.unreliability, sweep.optimality)
         headings = (f"budget of {sweep.resource}", "reliability", "unreliability", "optimality")
-        print_table(zip(*(column.tolist() for column in columns), strict=True), *headings)
+        print_table(
+            zip(*(np.asarray(column).tolist() for column in columns), strict=True), *headings
+        )
 
 
 def _report_repairs(stated: SystemModel) -> None:

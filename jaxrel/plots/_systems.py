@@ -1,18 +1,25 @@
 """Pictures of systems."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrel._systems.allocate import Allocation
+from jaxrel._systems.allocation import Allocation
 from jaxrel._systems.importance import FORMULAS
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.plots._canvas import COLOURS, canvas, finish, ranked_bars, text
 from jaxrel.problems.systems.lifetimes import Lifetimes
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def importance(table: Any, measure: str = "birnbaum", ax: Any = None) -> Any:
+
+def importance(
+    table: "pd.DataFrame", measure: str = "birnbaum", ax: "Axes | None" = None
+) -> "Figure":
     """Rank the components by one column of the table that `jaxrel.importance` gives."""
     measure = checks.choose("measure", measure, table.columns)
     ax = ranked_bars(ax, list(table.index), table[measure].to_numpy())
@@ -20,40 +27,48 @@ def importance(table: Any, measure: str = "birnbaum", ax: Any = None) -> Any:
     return finish(ax, f"Importance of the components: {measure.replace('_', ' ')}")
 
 
-def budget_curve(curve: Allocation, ax: Any = None) -> Any:
+def budget_curve(curve: Allocation, ax: "Axes | None" = None) -> "Figure":
     """Draw what `jaxrel.allocate` gives for an array of budgets, or of targets."""
     if np.ndim(curve.reliability) != 1:
         raise InputError("budget_curve needs the allocation for a flat array of budgets or targets")
-    spent = curve.budget if curve.target is None else curve.use[curve.resource]
-    order, ax = np.argsort(spent), canvas(ax)
-    fails = curve.unreliability[curve.feasible]
+    spent = np.asarray(curve.budget if curve.target is None else curve.use[curve.resource])
+    feasible = np.asarray(curve.feasible)
+    order = np.argsort(spent)
+    ax = canvas(ax)
+    fails = np.asarray(curve.unreliability)[feasible]
     # Reliabilities that differ in the number of nines look alike on a plain axis.
     nines = len(fails) > 0 and 0 < 30 * fails.min() < fails.max()
-    shown = curve.unreliability if nines else curve.reliability
+    shown = np.asarray(curve.unreliability if nines else curve.reliability)
     ax.plot(spent[order], shown[order], color="#BBBBBB", zorder=1)
     for kind, marker, colour in zip(
         ("proven", "exhaustive", "best found"), "so^", COLOURS, strict=False
     ):
-        if (chosen := curve.optimality == kind).any():
+        if (chosen := np.asarray(curve.optimality) == kind).any():
             ax.scatter(spent[chosen], shown[chosen], 22, colour, marker=marker, label=kind)
     ax.set(xlabel=text(f"budget of {curve.resource}"), yscale="log" if nines else "linear")
     ax.set_ylabel("unreliability" if nines else "reliability")
     if len(fails):
         ax.legend(frameon=False)
-    missing = np.count_nonzero(~curve.feasible)
-    note = f"{missing} of the {len(order)} points have no design within the limits." * bool(missing)
+    missing = np.count_nonzero(~feasible)
+    note = (
+        f"{missing} of the {len(order)} points have no design within the limits." if missing else ""
+    )
     return finish(ax, "The best design for each budget", note)
 
 
-def reliability_curve(system: Lifetimes, time: float | None = None, ax: Any = None) -> Any:
+def reliability_curve(
+    system: Lifetimes, time: float | None = None, ax: "Axes | None" = None
+) -> "Figure":
     """Draw the reliability over time, and mark the mission ``time`` and the mean time to failure."""
     if not isinstance(system, Lifetimes):
         raise InputError(f"reliability_curve needs a jaxrel.Lifetimes, not {system!r}")
     mission = 0 if time is None else checks.real_number("time", time, 0)
     mean = system.mttf if np.isfinite(system.mttf) else 0
-    if not (end := max(2.5 * mean, 1.25 * mission)):
+    end = max(2.5 * mean, 1.25 * mission)
+    if not end:
         raise InputError("this system has no mean time to failure to set the scale: give a time")
-    ax, times = canvas(ax), np.linspace(0, end, 256)
+    ax = canvas(ax)
+    times = np.linspace(0, end, 256)
     ax.plot(times, system.reliability(times), color=COLOURS[0])
     marks = {"mission": (mission, "o"), "mean time to failure": (mean, "s")}
     for (label, (when, marker)), colour in zip(marks.items(), COLOURS[1:], strict=False):

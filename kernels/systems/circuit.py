@@ -8,14 +8,18 @@ A part is a component, or an earlier node that shares no component with the two 
 are both sums of products, so each keeps its relative precision however small it is.
 """
 
+from jaxrel.kernels.types import AnyArray
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxrel.kernels.types import ArrayModule
 
 # Values are numbered: these two, then the components, then the nodes.
 FAILS, WORKS, FIRST_COMPONENT = 0, 1, 2
@@ -23,7 +27,7 @@ FAILS, WORKS, FIRST_COMPONENT = 0, 1, 2
 _UNROLLED = 64
 _TABLE_BYTES = 2**26
 
-Pair = tuple[Any, Any]
+Pair: TypeAlias = tuple[Array, Array]  # R and Q
 
 
 @jax.custom_jvp
@@ -32,12 +36,12 @@ def _decide(part: Pair, high: Pair, low: Pair) -> Pair:
 
 
 @_decide.defjvp
-def _decide_slope(primals: tuple[Pair, ...], tangents: tuple[Pair, ...]) -> tuple[Pair, Pair]:
+def _decide_jvp(primals: tuple[Pair, ...], tangents: tuple[Pair, ...]) -> tuple[Pair, Pair]:
     (part, high, low), (d_part, d_high, d_low) = primals, tangents
     # The two differences are equal. The one between smaller numbers loses fewer digits.
     gain = jnp.where(high[0] < low[1], high[0] - low[0], low[1] - high[1])
-    slope = gain * d_part[0] + part[0] * d_high[0] + part[1] * d_low[0]
-    return _decide(*primals), (slope, -slope)
+    tangent = gain * d_part[0] + part[0] * d_high[0] + part[1] * d_low[0]
+    return _decide(*primals), (tangent, -tangent)
 
 
 @jax.tree_util.register_static
@@ -50,7 +54,7 @@ class Circuit:
     root: int
 
     @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[int, bytes, int]:
         return self.components, self.nodes.tobytes(), self.root
 
     def __hash__(self) -> int:
@@ -66,21 +70,22 @@ class Circuit:
 
     @functools.cached_property
     def _layers(self) -> tuple[np.ndarray, int]:
-        """The nodes in equally wide layers that read only earlier ones, and the root's place."""
+        """The nodes in equally wide layers that read only earlier ones, and the root's new number."""
         first = FIRST_COMPONENT + self.components
         depths = [0] * first
         for part, high, low in self.nodes.tolist():
             depths.append(1 + max(depths[part], depths[high], depths[low]))
         depth = np.array(depths[first:]) - 1
-        counts, order = np.bincount(depth), np.argsort(depth, kind="stable")
+        counts = np.bincount(depth)
+        order = np.argsort(depth, kind="stable")
         width = -(-len(depth) // len(counts))
         padded = -(-counts // width) * width
         padding_before = np.cumsum(padded - counts) - (padded - counts)
-        places = np.arange(len(depths))
-        places[first + order] += padding_before[depth[order]] + np.arange(len(order)) - order
+        slots = np.arange(len(depths))
+        slots[first + order] += padding_before[depth[order]] + np.arange(len(order)) - order
         layers = np.zeros((padded.sum(), 3), np.int32)
-        layers[places[first:] - first] = places[self.nodes]
-        return layers.reshape(-1, width, 3).swapaxes(1, 2), int(places[self.root])
+        layers[slots[first:] - first] = slots[self.nodes]
+        return layers.reshape(-1, width, 3).swapaxes(1, 2), int(slots[self.root])
 
     def __call__(self, works: Array, fails: Array) -> tuple[Array, Array]:
         """R and Q, from those of the components, each pair of which adds up to 1."""
@@ -98,13 +103,14 @@ class Circuit:
 
     def _layered(self, works: Array, fails: Array) -> Pair:
         layers, root = self._layers
-        first, width = FIRST_COMPONENT + self.components, layers.shape[-1]
+        first = FIRST_COMPONENT + self.components
+        width = layers.shape[-1]
 
         def column(ends: list[int], components: Array) -> Array:
             known = jnp.concatenate([jnp.array(ends, works.dtype), components])
             return jnp.pad(known, (0, len(layers) * width))
 
-        def fill(table: Pair, layer: Any) -> tuple[Pair, None]:
+        def fill(table: Pair, layer: tuple[AnyArray, AnyArray]) -> tuple[Pair, None]:
             start, reads = layer
             read = [
                 tuple(side.at[rows].get(mode="promise_in_bounds") for side in table)
@@ -117,7 +123,7 @@ class Circuit:
         table, _ = lax.scan(fill, table, (first + width * np.arange(len(layers)), layers))
         return table[0][root], table[1][root]
 
-    def margin(self, xp: Any, margins: Any) -> Any:
+    def margin(self, xp: ArrayModule, margins: Any) -> Any:
         """The system's margin against failure, from those of its components along the first axis.
 
         It is the least in series and the greatest in parallel, so it is positive if the system works.
@@ -128,10 +134,10 @@ class Circuit:
             values.append(working if low == FAILS else xp.maximum(working, values[low]))
         return values[self.root]
 
-    def map(self, function: Any, rows: Any) -> Any:
+    def map(self, function: Callable[[Array], Array], rows: Array) -> Array:
         """Apply a function that calls this circuit to many rows, within bounded memory."""
         fitting = max(_TABLE_BYTES // (32 * (len(self.nodes) + self.components)), 1)
-        if len(jax.tree.leaves(rows)[0]) <= fitting:
+        if len(rows) <= fitting:
             return jax.vmap(function, 0, 0)(rows)
         return lax.map(function, rows, batch_size=fitting)
 
@@ -141,20 +147,24 @@ class Circuit:
 
     def relevant(self) -> np.ndarray:
         """Mark the components that the root depends on."""
-        first, nodes = FIRST_COMPONENT + self.components, self.nodes.tolist()
+        first = FIRST_COMPONENT + self.components
+        nodes = self.nodes.tolist()
         read = [False] * (first + len(nodes))
         read[self.root] = True
         for value in reversed(range(first, len(read))):
-            for other in nodes[value - first] if read[value] else ():
-                read[other] = True
+            if read[value]:
+                for other in nodes[value - first]:
+                    read[other] = True
         return np.array(read[FIRST_COMPONENT:first])
 
     def cheapest_path(self, prices: np.ndarray) -> np.ndarray:
         """Mark the cheapest set of components whose working is enough, or none if all are infinite."""
-        first, costs = FIRST_COMPONENT + self.components, [np.inf, 0.0, *prices.tolist()]
+        first = FIRST_COMPONENT + self.components
+        costs = [np.inf, 0.0, *prices.tolist()]
         for part, high, low in self.nodes.tolist():
             costs.append(min(costs[part] + costs[high], costs[low]))
-        chosen, stack = np.zeros(first, bool), [self.root] * (costs[self.root] < np.inf)
+        chosen = np.zeros(first, bool)
+        stack = [self.root] if costs[self.root] < np.inf else []
         while stack:
             if (value := stack.pop()) < first:
                 chosen[value] = True

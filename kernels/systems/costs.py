@@ -1,6 +1,7 @@
 """What it costs to have a component of reliability p, and which p a sum of money buys.
 
-Every function is elementwise, in p and in its parameters.
+Every function is elementwise, in p and in its parameters. Stored studies recognise a problem by the
+names of the costs and their inverses, so those must stay.
 """
 
 import math
@@ -10,30 +11,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import vecmath
+from jaxrel.kernels.types import AnyArray
 
 
-def _raised(base: Array, exponent: Array) -> Array:
+def _pow(base: Array, exponent: Array) -> Array:
     return jnp.exp(exponent * vecmath.log(base))
 
 
 def power(p: Array, K: Array, a: Array) -> Array:
-    return K * _raised(p, a)
+    return K * _pow(p, a)
 
 
 def power_inverse(cost: Array, K: Array, a: Array) -> Array:
-    return _raised(cost / K, 1 / a)
+    return _pow(cost / K, 1 / a)
 
 
 def trigonometric(p: Array, K: Array, m: Array) -> Array:
-    return K * _raised(vecmath.sinpi_near_zero(p / 2) / vecmath.sinpi_near_zero((1 - p) / 2), m)
+    return K * _pow(vecmath.sinpi_near_zero(p / 2) / vecmath.sinpi_near_zero((1 - p) / 2), m)
 
 
 def trigonometric_inverse(cost: Array, K: Array, m: Array) -> Array:
-    return 2 / math.pi * jnp.arctan(_raised(cost / K, 1 / m))
+    return 2 / math.pi * jnp.arctan(_pow(cost / K, 1 / m))
 
 
 def steepening_trigonometric(p: Array, K: Array, x: Array) -> Array:
-    return trigonometric(p, K, 1 + _raised(p, x))
+    return trigonometric(p, K, 1 + _pow(p, x))
 
 
 def exponential(p: Array, c_b: Array, f: Array, r_min: Array, r_max: Array) -> Array:
@@ -44,7 +46,9 @@ def exponential_inverse(cost: Array, c_b: Array, f: Array, r_min: Array, r_max: 
     return r_max - (r_max - r_min) / (1 + vecmath.log(cost / c_b) / (1 - f))
 
 
-def bisected(function: Callable[[Array], Array], cost: Array, low: Array, high: Array) -> Array:
+def invert_by_bisection(
+    function: Callable[[AnyArray], Array], cost: Array, low: AnyArray, high: AnyArray
+) -> Array:
     """The largest p between ``low`` and ``high`` at which a rising function is within ``cost``."""
 
     def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

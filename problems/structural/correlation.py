@@ -1,5 +1,6 @@
 """Read a limit state's correlations, and refuse those that no joint distribution has."""
 
+from typing import Any
 import warnings
 from collections.abc import Mapping, Sequence
 

@@ -5,11 +5,12 @@ A parameter is one number for all components, a dict by name, or a sequence in t
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxrel.kernels.checks import InputError
@@ -17,13 +18,28 @@ from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
-from jaxrel.problems.systems.values import one_each, probabilities, require
+from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, require
 from jaxrel.problems.traced_function import frozen
 
-_POSITIVE = (lambda value: value > 0, "above 0")
-_PROBABILITY = (lambda value: (value >= 0) & (value <= 1), "between 0 and 1")
-_ALLOWED: dict[str, tuple[Any, str]] = {
-    "f": (lambda value: (value >= 0) & (value < 1), "at least 0 and below 1"),
+
+class _Range(NamedTuple):
+    """The values that a parameter may take, as a test and in words."""
+
+    holds: Callable[[np.ndarray], np.ndarray]
+    words: str
+
+
+class _Formulas(NamedTuple):
+    """``price(p, *parameters)``, and its inverse in p if that has a closed form."""
+
+    price: Callable[..., Array]
+    inverse: Callable[..., Array] | None
+
+
+_POSITIVE = _Range(lambda value: value > 0, "above 0")
+_PROBABILITY = _Range(lambda value: (value >= 0) & (value <= 1), "between 0 and 1")
+_ALLOWED = {
+    "f": _Range(lambda value: (value >= 0) & (value < 1), "at least 0 and below 1"),
     "r_min": _PROBABILITY,
     "r_max": _PROBABILITY,
 }
@@ -31,9 +47,9 @@ _ALLOWED: dict[str, tuple[Any, str]] = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Cost:
-    _functions: ClassVar[tuple[Any, Any]]
+    """A subclass's fields are its parameters, in the order in which its formulas take them."""
 
-    def _numbers(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+    def _parameter_arrays(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         given = {key: value for key, value in vars(self).items() if value is not None}
         numbers = {key: one_each(key, value, names) for key, value in given.items()}
         for key, row in numbers.items():
@@ -41,72 +57,75 @@ class _Cost:
             require(holds(row), key, row, names, allowed)
         return numbers
 
-    def _form(self) -> tuple[Any, Any]:
-        """The cost and its inverse."""
-        return self._functions
+    def _formulas(self) -> _Formulas:
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PowerCost(_Cost):
     """c = K·p^a. It stays finite, so a component can be made perfect."""
 
-    K: Any
-    a: Any
+    K: PerComponent
+    a: PerComponent
 
-    _functions = costs.power, costs.power_inverse
+    def _formulas(self) -> _Formulas:
+        return _Formulas(costs.power, costs.power_inverse)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TrigonometricCost(_Cost):
     """c = K·tan(πp/2)^m. Give either the constant m, or x for m = 1 + p^x."""
 
-    K: Any
-    m: Any = None
-    x: Any = None
+    K: PerComponent
+    m: PerComponent | None = None
+    x: PerComponent | None = None
 
     def __post_init__(self) -> None:
         if (self.m is None) == (self.x is None):
             raise InputError("TrigonometricCost takes either m, or x for m = 1 + p^x")
 
-    def _form(self) -> tuple[Any, Any]:
+    def _formulas(self) -> _Formulas:
         if self.m is None:
-            return costs.steepening_trigonometric, None
-        return costs.trigonometric, costs.trigonometric_inverse
+            return _Formulas(costs.steepening_trigonometric, None)
+        return _Formulas(costs.trigonometric, costs.trigonometric_inverse)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExponentialCost(_Cost):
     """c = c_b·exp((1 - f)·(p - r_min)/(r_max - p)), where f is the ease of improvement."""
 
-    c_b: Any
-    f: Any
-    r_min: Any
-    r_max: Any = 1.0
+    c_b: PerComponent
+    f: PerComponent
+    r_min: PerComponent
+    r_max: PerComponent = 1.0
 
-    _functions = costs.exponential, costs.exponential_inverse
+    def _formulas(self) -> _Formulas:
+        return _Formulas(costs.exponential, costs.exponential_inverse)
 
 
-FORMS = {"power": PowerCost, "trigonometric": TrigonometricCost, "exponential": ExponentialCost}
+# One of the three forms, or a ``jax.numpy`` function from the array p to the array of costs.
+CostModel: TypeAlias = PowerCost | TrigonometricCost | ExponentialCost | Callable[[Array], Array]
+FORMS: dict[str, type[PowerCost | TrigonometricCost | ExponentialCost]] = {"power": PowerCost, "trigonometric": TrigonometricCost, "exponential": ExponentialCost}
 
 
 @programs.jit
-def _prices(price: Partial, rows: jax.Array) -> jax.Array:
+def _evaluate_rows(price: Partial, rows: Array) -> Array:
     return jax.vmap(lambda p: jnp.asarray(price(p), float))(rows)
 
 
-def _own_price(
-    cost: Callable[..., Any], r: np.ndarray, r_max: np.ndarray, names: Sequence[str]
-) -> Any:
-    """Hold a user's cost to what the searches rely on: elementwise, and never falling."""
+def _trace_user_cost(
+    cost: object, r: np.ndarray, r_max: np.ndarray, names: Sequence[str]
+) -> Partial:
+    """Trace a user's cost, and check that it is elementwise and never falls, as searches assume."""
     if not callable(cost):
         raise InputError(f"cost must be a jaxrel.PowerCost or its kin, or a function, not {cost!r}")
     grid = r + (r_max - r) * np.linspace(0, 1, 257)[:-1, None]
-    # Each component takes the same values in an order of its own.
+    # An elementwise cost gives the same values when each column is shuffled on its own.
     order = np.random.default_rng(0).permuted(np.indices(grid.shape)[0], axis=0)
     try:
         price = frozen("cost", cost, r)
         both = np.vstack([grid, np.take_along_axis(grid, order, 0)])
-        table = np.asarray(_prices(price, both))
+        table = np.asarray(_evaluate_rows(price, both))
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise InputError(
@@ -125,26 +144,36 @@ def _own_price(
         "falls as its reliability rises": table[1:] < table[:-1] - 1e-12 * np.abs(table[0]),
     }
     for fault, where in faults.items():
-        for _, column in np.argwhere(where):
+        if where.any():
+            _, column = np.argwhere(where)[0]
             raise InputError(f"the cost of {names[column]} {fault}")
     return price
 
 
-def priced(diagram: Diagram, r: np.ndarray, cost: Any, r_max: Any) -> Upgrade:
+def make_upgrade(
+    diagram: Diagram, r: np.ndarray, cost: CostModel, r_max: PerComponent | None
+) -> Upgrade:
     """The system with its costs, and no budget yet."""
     names = diagram.components
-    numbers = cost._numbers(names) if isinstance(cost, _Cost) else {}
-    pole = numbers.get("r_max", np.ones(len(names)))
-    r_max = probabilities(
-        "r_max", pole if r_max is None else one_each("r_max", r_max, names), names
-    )
-    require(r_max <= pole, "r_max", r_max, names, "at most the r_max of its cost")
-    require(r <= r_max, "reliability", r, names, "at most its r_max")
+    numbers = cost._parameter_arrays(names) if isinstance(cost, _Cost) else {}
+    pole = numbers.get("r_max", np.ones(len(names)))  # where an exponential cost is infinite
+    highest = pole if r_max is None else one_each("r_max", r_max, names)
+    probabilities("r_max", highest, names)
+    require(highest <= pole, "r_max", highest, names, "at most the r_max of its cost")
+    require(r <= highest, "reliability", r, names, "at most its r_max")
     if "r_min" in numbers:
         require(numbers["r_min"] < pole, "r_min", numbers["r_min"], names, "below its r_max")
-    if numbers:
-        price, inverse = Partial(cost._form()[0]), cost._form()[1]
+    if isinstance(cost, _Cost) and numbers:
+        formula, inverse = cost._formulas()
+        price = Partial(formula)
     else:
-        price, inverse = _own_price(cost, r, r_max, names), None
-    parts: tuple[Any, ...] = (r, r_max, np.zeros(()), tuple(numbers.values()), price, inverse)
-    return Upgrade(decomposition_of(diagram).circuit, *parts)
+        price, inverse = _trace_user_cost(cost, r, highest, names), None
+    return Upgrade(
+        circuit=decomposition_of(diagram).circuit,
+        r=r,
+        r_max=highest,
+        budget=np.zeros(()),
+        parameters=tuple(numbers.values()),
+        price=price,
+        inverse=inverse,
+    )

@@ -2,80 +2,92 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.systems.decisions import NO, YES, Decisions, Work, deep_recursion
-from jaxrel.problems.systems.decomposition import function_of, within_limit
-from jaxrel.problems.systems.gates import modules_among
+from jaxrel.problems.systems.decisions import BDD, FALSE, TRUE, StepCounter, deep_recursion
+from jaxrel.problems.systems.decomposition import GateFunction, build_bdd, solve_within_limit
+from jaxrel.problems.systems.gates import Element, find_modules, gate_at
 
 MOST_SETS = 100_000
+# A set as a linked list of (member, rest), so that sets with a common start share it.
+_LinkedSet: TypeAlias = "tuple[int, _LinkedSet] | None"
 
 
-class Families(Decisions):
+class ZDD(BDD):
     """Families of sets. A node's high branch holds the sets with its variable, less that variable.
 
-    `NO` is the family of no set, and `YES` that of the empty set alone.
+    `FALSE` is the family of no set, and `TRUE` that of the empty set alone.
     """
 
     def node(self, variable: int, high: int, low: int) -> int:
-        return low if high == NO else self.stored((variable, high, low))
+        return low if high == FALSE else self.intern_node((variable, high, low))
 
-    def minimal(self, decisions: Decisions, root: int, cuts: bool) -> int:
+    def minimal(self, bdd: BDD, root: int, cuts: bool) -> int:
         """The minimal path sets of a monotone function, or its minimal cut sets."""
 
         @functools.cache
         def without(kept: int, dropped: int) -> int:
-            if NO in (kept, dropped) or kept == dropped:
-                return NO if kept == dropped else kept
+            """The sets of the family ``kept`` that are not in the family ``dropped``."""
+            if kept == dropped:
+                return FALSE
+            if FALSE in (kept, dropped):
+                return kept
             self.work.spend()
-            (a, a1, a0), (b, b1, b0) = self.nodes[kept], self.nodes[dropped]
+            a, a1, a0 = self.nodes[kept]
+            b, b1, b0 = self.nodes[dropped]
             if a > b:
                 return without(kept, b0)
             if a < b:
                 return self.node(a, a1, without(a0, dropped))
             return self.node(a, without(a1, b1), without(a0, b0))
 
-        families = {NO: YES, YES: NO} if cuts else {NO: NO, YES: YES}
-        for number in decisions.below(root):
-            variable, high, low = decisions.nodes[number]
-            needed, spared = (families[branch] for branch in ((low, high) if cuts else (high, low)))
-            families[number] = self.node(variable, without(needed, spared), spared)
+        families = {FALSE: TRUE, TRUE: FALSE} if cuts else {FALSE: FALSE, TRUE: TRUE}
+        for number in bdd.reachable(root):
+            variable, high, low = bdd.nodes[number]
+            # A cut set holds failed components, so for cuts the two branches change roles.
+            holding, lacking = (low, high) if cuts else (high, low)
+            minimal = without(families[holding], families[lacking])
+            families[number] = self.node(variable, minimal, families[lacking])
         return families[root]
 
 
 def minimal_sets(
-    gates: Sequence[Any], cuts: bool, order: int | None, limit: int
+    gates: Sequence[Element], cuts: bool, order: int | None, limit: int
 ) -> list[frozenset[str]]:
+    """The minimal cut sets, or else path sets, of at most ``order`` components, smallest first."""
     largest = len(gates) if order is None else checks.whole_number("order", order)
 
-    def solve(gates: Sequence[Any], work: Work) -> tuple[Any, ...]:
-        def is_name(place: int) -> bool:
-            return isinstance(gates[place], str)
+    def solve(
+        gates: Sequence[Element], work: StepCounter
+    ) -> tuple[Sequence[Element], GateFunction]:
+        def is_name(index: int) -> bool:
+            return isinstance(gates[index], str)
 
-        return gates, *function_of(gates, gates[-1], modules_among(gates), work, is_name)
+        return gates, build_bdd(gates, gate_at(gates, -1), find_modules(gates), work, is_name)
 
-    gates, decisions, root, places = within_limit(gates, limit, solve)
-    families = Families(Work(limit))
+    gates, (bdd, root, indices) = solve_within_limit(gates, limit, solve)
+    zdd = ZDD(StepCounter(limit))
     with deep_recursion(len(gates)):
-        root = families.minimal(decisions, root, cuts)
-    least = {NO: len(gates) + largest + 1, YES: 0}
-    for number in families.below(root):
-        _, high, low = families.nodes[number]
-        least[number] = min(1 + least[high], least[low])
+        root = zdd.minimal(bdd, root, cuts)
+    # The size of the smallest set of each family, by which the walk below skips whole branches.
+    smallest = {FALSE: len(gates) + largest + 1, TRUE: 0}
+    for number in zdd.reachable(root):
+        _, high, low = zdd.nodes[number]
+        smallest[number] = min(1 + smallest[high], smallest[low])
 
-    def members() -> Iterator[list[int]]:
-        stack: list[tuple[int, int, Any]] = [(root, 0, None)]
+    def members() -> Iterator[_LinkedSet]:
+        stack: list[tuple[int, int, _LinkedSet]] = [(root, 0, None)]
         while stack:
             number, size, chain = stack.pop()
-            if size + least[number] > largest:
+            if size + smallest[number] > largest:
                 continue
-            if number == YES:
+            if number == TRUE:
                 yield chain
             else:
-                variable, high, low = families.nodes[number]
-                stack += [(low, size, chain), (high, size + 1, (places[variable], chain))]
+                variable, high, low = zdd.nodes[number]
+                stack += [(low, size, chain), (high, size + 1, (indices[variable], chain))]
 
     found = []
     for chain in members():
@@ -83,13 +95,13 @@ def minimal_sets(
         if len(found) > MOST_SETS:
             raise InputError(
                 f"there are over {MOST_SETS:,} minimal {'cut' if cuts else 'path'} sets: "
-                f"ask for the small ones, with an order of {least[root]} or a little more"
+                f"ask for the small ones, with an order of {smallest[root]} or a little more"
             )
-    ordered = sorted((sorted(_unchained(chain)) for chain in found), key=lambda s: (len(s), s))
-    return [frozenset(gates[place] for place in places) for places in ordered]
+    ordered = sorted((sorted(_iterate_links(chain)) for chain in found), key=lambda s: (len(s), s))
+    return [frozenset(str(gates[index]) for index in indices) for indices in ordered]
 
 
-def _unchained(chain: Any) -> Iterator[int]:
+def _iterate_links(chain: _LinkedSet) -> Iterator[int]:
     while chain is not None:
-        place, chain = chain
-        yield place
+        index, chain = chain
+        yield index

@@ -4,8 +4,8 @@ import collections
 import dataclasses
 import functools
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,16 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.systems.circuit import Circuit
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.systems import cut_sets, decomposition, wiring
-from jaxrel.problems.systems.decisions import USUAL_LIMIT
-from jaxrel.problems.systems.gates import Gate, parts_of
-from jaxrel.problems.systems.values import by_component, probabilities
+from jaxrel.problems.systems.decisions import DEFAULT_WORK_LIMIT
+from jaxrel.problems.systems.gates import Element, Gate, parts_of
+from jaxrel.problems.systems.values import PerComponent, by_component, probabilities
 
 MOST_COMPONENTS = 20_000
+_Part: TypeAlias = "str | Diagram"
+_EdgePart = TypeVar("_EdgePart", bound=_Part)
+_PlainNumbers: TypeAlias = float | Sequence[float] | Mapping[str, float]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,32 +45,34 @@ class Diagram:
         (('pump', 'a', 'b'), 0.864)
     """
 
-    _rule: Any  # how many parts must work, or a `Wiring`
-    _parts: tuple[Any, ...]
+    _rule: int | wiring.Wiring  # a number says how many parts must work
+    _parts: tuple[_Part, ...]
     _work_limit: int | None = None
 
     @functools.cached_property
-    def _gates(self) -> tuple[Any, ...]:
+    def _gates(self) -> tuple[Element, ...]:
         """Each distinct name and gate after its parts, found without recursion."""
-        places: dict[Any, int] = {}
-        done: dict[int, int] = {}
-        stack: list[Any] = [(self, iter(self._parts), [])]
+        indices: dict[Element, int] = {}
+        done: dict[int, int] = {}  # the index of each finished diagram, by its id
+        # Each open diagram, with the parts that it has yet to visit and the indices of the others.
+        stack: list[tuple[Diagram, Iterator[_Part], list[int]]] = [(self, iter(self._parts), [])]
         while stack:
             diagram, parts, reads = stack[-1]
             part = next(parts, None)
             if isinstance(part, str):
-                reads.append(places.setdefault(part, len(places)))
+                reads.append(indices.setdefault(part, len(indices)))
             elif part is None:
                 stack.pop()
-                done[id(diagram)] = places.setdefault(
-                    Gate(diagram._rule, tuple(reads)), len(places)
-                )
-                (stack[-1][2] if stack else []).append(done[id(diagram)])
+                gate = Gate(diagram._rule, tuple(reads))
+                done[id(diagram)] = indices.setdefault(gate, len(indices))
+                if stack:
+                    _, _, parent_reads = stack[-1]
+                    parent_reads.append(done[id(diagram)])
             elif id(part) in done:
                 reads.append(done[id(part)])
             else:
                 stack.append((part, iter(part._parts), []))
-        return tuple(places)
+        return tuple(indices)
 
     @functools.cached_property
     def components(self) -> tuple[str, ...]:
@@ -81,14 +87,14 @@ class Diagram:
     @functools.cached_property
     def _decomposed(self) -> decomposition.Decomposition:
         decomposed = decomposition.decompose(self._gates, len(self.components), self.work_limit)
-        for oddity in _oddities(self, decomposed.circuit):
-            warnings.warn(oddity, UserWarning, stacklevel=2)
+        for message in _warnings_about(self, decomposed.circuit):
+            warnings.warn(message, UserWarning, stacklevel=2)
         return decomposed
 
     @property
     def work_limit(self) -> int:
         """The most steps that building its decision diagram may take."""
-        return self._work_limit or USUAL_LIMIT
+        return self._work_limit or DEFAULT_WORK_LIMIT
 
     def with_work_limit(self, steps: int) -> "Diagram":
         """The same diagram with another limit, which any diagram that holds it inherits.
@@ -97,7 +103,11 @@ class Diagram:
         """
         return Diagram(self._rule, self._parts, checks.whole_number("the work limit", steps))
 
-    def reliability(self, reliabilities: Any) -> Any:
+    @overload
+    def reliability(self, reliabilities: _PlainNumbers) -> float: ...
+    @overload
+    def reliability(self, reliabilities: PerComponent) -> float | AnyArray: ...
+    def reliability(self, reliabilities: PerComponent) -> float | AnyArray:
         """The probability that the system works, from those of its components.
 
         Give a dict by name, a sequence in the order of `components`, or one number for all. The
@@ -105,7 +115,11 @@ class Diagram:
         """
         return self._evaluate("reliability", reliabilities)
 
-    def unreliability(self, unreliabilities: Any) -> Any:
+    @overload
+    def unreliability(self, unreliabilities: _PlainNumbers) -> float: ...
+    @overload
+    def unreliability(self, unreliabilities: PerComponent) -> float | AnyArray: ...
+    def unreliability(self, unreliabilities: PerComponent) -> float | AnyArray:
         """The probability that the system fails, from the components' *failure* probabilities.
 
         Nothing is subtracted from 1, so it keeps its relative precision however small it is.
@@ -113,7 +127,7 @@ class Diagram:
         return self._evaluate("unreliability", unreliabilities)
 
     @entry_point
-    def _evaluate(self, what: str, values: Any) -> Any:
+    def _evaluate(self, what: str, values: PerComponent) -> float | AnyArray:
         table = probabilities(what, by_component(what, values, self.components), self.components)
         answer = _EVALUATORS[what](self._decomposed.circuit, table)
         if isinstance(answer, jax.core.Tracer):
@@ -137,18 +151,19 @@ class Diagram:
     def __hash__(self) -> int:
         return hash(self._gates)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Diagram"], tuple[object, ...]]:
+        # A flat list, as pickling the nested parts of a deep diagram would overflow the stack.
         return _from_gates, (self._gates, self._work_limit)
 
     def __repr__(self) -> str:
         texts: list[str] = []
         for gate in self._gates:
-            text = repr(gate) if isinstance(gate, str) else _written(gate, texts)
+            text = repr(gate) if isinstance(gate, str) else _format_gate(gate, texts)
             texts.append(text if len(text) <= 2000 else text[:1995] + " ...)")
         return texts[-1]
 
 
-def _written(gate: Gate, texts: list[str]) -> str:
+def _format_gate(gate: Gate, texts: list[str]) -> str:
     parts = ", ".join(texts[part] for part in gate.parts)
     if isinstance(gate.rule, wiring.Wiring):
         return f"<network of {parts}>"
@@ -157,50 +172,53 @@ def _written(gate: Gate, texts: list[str]) -> str:
     return f"k_out_of_n({gate.rule}, {parts})"
 
 
-def _from_gates(gates: Iterable[Any], work_limit: int | None = None) -> Diagram:
-    built: list[Any] = []
+def _from_gates(gates: Iterable["Element | Diagram"], work_limit: int | None = None) -> Diagram:
+    built: list[_Part] = []
     for gate in gates:
-        named = not isinstance(gate, Gate)
-        built.append(gate if named else Diagram(gate.rule, tuple(built[p] for p in gate.parts)))
-    return dataclasses.replace(built[-1], _work_limit=work_limit)
+        if isinstance(gate, Gate):
+            built.append(Diagram(gate.rule, tuple(built[part] for part in gate.parts)))
+        else:
+            built.append(gate)
+    return dataclasses.replace(as_diagram(built[-1]), _work_limit=work_limit)
 
 
-def substituted(diagram: Diagram, parts: Mapping[str, Diagram]) -> Diagram:
+def substitute(diagram: Diagram, parts: Mapping[str, Diagram]) -> Diagram:
     """The diagram with some of its components replaced."""
     gates = (parts.get(gate, gate) if isinstance(gate, str) else gate for gate in diagram._gates)
     return _from_gates(gates, diagram._work_limit)
 
 
-def _oddities(diagram: Diagram, circuit: Circuit) -> list[str]:
-    """Parts that cannot matter, which are usually slips."""
-    gates, oddities = diagram._gates, []
+def _warnings_about(diagram: Diagram, circuit: Circuit) -> list[str]:
+    """Name the parts that cannot matter to the system, as they are usually mistakes."""
+    gates = diagram._gates
+    messages = []
     repeated = dict.fromkeys(
-        gates[part] if isinstance(gates[part], str) else "a block"
+        name if isinstance(name := gates[part], str) else "a block"
         for gate in gates
         if isinstance(gate, Gate) and not isinstance(gate.rule, wiring.Wiring)
         for part, count in collections.Counter(parts_of(gate)).items()
         if count > 1
     )
     if repeated:
-        oddities.append(
-            f"{_listed(repeated)} stands twice in one block. It is one shared part, so its second "
+        messages.append(
+            f"{_abbreviate(repeated)} stands twice in one block. It is one shared part, so its second "
             "place cannot matter as a spare. Give each copy a name of its own"
         )
-    if idle := [diagram.components[place] for place in np.flatnonzero(~circuit.relevant())]:
-        wired = any(isinstance(getattr(gate, "rule", 0), wiring.Wiring) for gate in gates)
-        oddities.append(
-            f"{_listed(idle)} cannot matter to whether the system works"
-            + ". An edge may lead nowhere: check the spelling of the nodes" * wired
-        )
-    return oddities
+    if idle := [diagram.components[index] for index in np.flatnonzero(~circuit.relevant())]:
+        message = f"{_abbreviate(idle)} cannot matter to whether the system works"
+        if any(isinstance(gate, Gate) and isinstance(gate.rule, wiring.Wiring) for gate in gates):
+            message += ". An edge may lead nowhere: check the spelling of the nodes"
+        messages.append(message)
+    return messages
 
 
-def _listed(names: Iterable[str]) -> str:
+def _abbreviate(names: Iterable[str]) -> str:
     names = list(names)
-    return ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
 
 
-def _joined(rule: Any, parts: tuple[Any, ...]) -> Diagram:
+def _combine(rule: int | wiring.Wiring, parts: tuple[_Part, ...]) -> Diagram:
+    """A diagram of these parts, which inherits the highest work limit among them."""
     limits = (part._work_limit for part in parts if isinstance(part, Diagram))
     return Diagram(rule, parts, max(filter(None, limits), default=None))
 
@@ -225,7 +243,7 @@ def decomposition_of(diagram: Diagram) -> decomposition.Decomposition:
     return diagram._decomposed
 
 
-def as_diagram(diagram: Any) -> Diagram:
+def as_diagram(diagram: object) -> Diagram:
     if not isinstance(diagram, Diagram):
         raise InputError(
             f"the diagram must come from series, parallel, k_out_of_n or network, not {diagram!r}"
@@ -233,38 +251,40 @@ def as_diagram(diagram: Any) -> Diagram:
     return diagram
 
 
-def _checked(where: str, parts: tuple[Any, ...]) -> tuple[Any, ...]:
+def _check_parts(where: str, parts: Sequence[object]) -> tuple[_Part, ...]:
+    """The parts, which may also have been given as one list."""
     if len(parts) == 1 and isinstance(parts[0], list | tuple):
-        parts = tuple(parts[0])
+        parts = parts[0]
     if not parts:
         raise InputError(f"{where} needs at least one part")
     for part in parts:
         if not isinstance(part, Diagram) and not (isinstance(part, str) and part):
             raise InputError(f"a part of {where} must be a name or a diagram, not {part!r}")
-    return tuple(str(part) if isinstance(part, str) else part for part in parts)
+    return tuple(part if isinstance(part, Diagram) else str(part) for part in parts)
 
 
-def series(*parts: "str | Diagram") -> Diagram:
+def series(*parts: str | Diagram | Sequence[str | Diagram]) -> Diagram:
     """A system that needs all of its parts, each a component's name or a `Diagram`."""
-    parts = _checked("series", parts)
-    return _joined(len(parts), parts)
+    checked = _check_parts("series", parts)
+    return _combine(len(checked), checked)
 
 
-def parallel(*parts: "str | Diagram") -> Diagram:
+def parallel(*parts: str | Diagram | Sequence[str | Diagram]) -> Diagram:
     """A system that needs any one of its parts."""
-    return _joined(1, _checked("parallel", parts))
+    return _combine(1, _check_parts("parallel", parts))
 
 
-def k_out_of_n(k: int, *parts: "str | Diagram") -> Diagram:
+def k_out_of_n(k: int, *parts: str | Diagram | Sequence[str | Diagram]) -> Diagram:
     """A system that needs at least k of its parts to work."""
-    k, parts = checks.whole_number("k of k_out_of_n", k), _checked("k_out_of_n", parts)
-    if k > len(parts):
-        raise InputError(f"k_out_of_n needs {k} parts to work, but has only {len(parts)}")
-    return _joined(k, parts)
+    k = checks.whole_number("k of k_out_of_n", k)
+    checked = _check_parts("k_out_of_n", parts)
+    if k > len(checked):
+        raise InputError(f"k_out_of_n needs {k} parts to work, but has only {len(checked)}")
+    return _combine(k, checked)
 
 
 def network(
-    edges: Mapping[Any, Any] | Iterable[Any],
+    edges: Mapping[_EdgePart, Sequence[Hashable]] | Sequence[Sequence[Hashable]],
     source: Hashable,
     sink: Hashable,
     directed: bool = False,
@@ -280,14 +300,18 @@ def network(
     """
     if not isinstance(edges, Mapping | list | tuple):
         raise InputError(f"edges must be a dict such as {{'e1': ('s', 't')}}, not {edges!r}")
-    rows: list[Any] = []
-    for edge in edges.items() if isinstance(edges, Mapping) else edges:
-        if isinstance(edges, Mapping) and isinstance(edge[1], list | tuple):
-            edge = (edge[0], *edge[1])
+    rows: list[Sequence[Hashable]] = []
+    if isinstance(edges, Mapping):
+        for part, nodes in edges.items():
+            rows.append((part, *nodes) if isinstance(nodes, list | tuple) else (part, nodes))
+    else:
+        rows += edges
+    for edge in rows:
         whole = isinstance(edge, list | tuple) and len(edge) == 3
         if not whole or not all(isinstance(node, Hashable) for node in edge[1:]):
             raise InputError(f"an edge needs a part and its two nodes, not {edge!r}")
-        rows.append(edge)
-    parts = _checked("network", ([row[0] for row in rows],))
-    ends = [(row[1], row[2]) for row in rows]
-    return _joined(wiring.wire(ends, source, sink, checks.flag("directed", directed)), parts)
+    parts = _check_parts("network", [[part for part, _, _ in rows]])
+    ends = [(start, end) for _, start, end in rows]
+    return _combine(
+        wiring.number_nodes(ends, source, sink, checks.flag("directed", directed)), parts
+    )

@@ -1,7 +1,7 @@
 """Improving the components of a system within a budget."""
 
+from jax import Array
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,9 +14,9 @@ from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.task import Hooks
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.problem import Problem, attach
-from jaxrel.problems.systems.costs import priced
+from jaxrel.problems.systems.costs import CostModel, make_upgrade
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
-from jaxrel.problems.systems.values import one_each, probabilities, require
+from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, require
 from jaxrel.problems.traced_function import as_data
 
 _cost = programs.jit(Upgrade.cost)
@@ -46,7 +46,7 @@ class Improvement(Problem):
 
     diagram: Diagram
     reliability: dict[str, float]
-    cost: Any
+    cost: CostModel
     budget: float
     r_max: dict[str, float]
     present_cost: float
@@ -55,28 +55,32 @@ class Improvement(Problem):
     def __init__(
         self,
         diagram: Diagram,
-        reliability: Any,
-        cost: Any,
-        budget: float | None = None,
+        reliability: PerComponent,
+        cost: CostModel,
+        budget: float | Array | None = None,
         *,
-        fraction: float | None = None,
-        r_max: Any = None,
+        fraction: float | Array | None = None,
+        r_max: PerComponent | None = None,
         name: str = "",
         best_known: float | None = None,
         source: str = "",
     ) -> None:
-        names, conditions = as_diagram(diagram).components, checks.Conditions()
+        names = as_diagram(diagram).components
+        conditions = checks.Conditions()
         r = probabilities("reliability", one_each("reliability", reliability, names), names)
         with jax.ensure_compile_time_eval():  # only the budget may be traced
-            upgrade: Any = priced(diagram, r, cost, r_max)
+            upgrade = make_upgrade(diagram, r, cost, r_max)
             present = np.asarray(_cost(upgrade, r))
         require(np.isfinite(present), "reliability", r, names, "one whose cost is finite")
         if (budget is None) == (fraction is None):
             raise InputError("Improvement takes either a budget, or a fraction of the present cost")
+        amount: float | Array
         if budget is None:
-            budget = conditions.real_number("fraction", fraction, 0) * float(present.sum())
-        budget = conditions.real_number("budget", budget, 0)
-        upgrade = dataclasses.replace(upgrade, budget=as_data(budget, np.float64))
+            amount = conditions.real_number("fraction", fraction, 0) * float(present.sum())
+        else:
+            amount = budget
+        amount = conditions.real_number("budget", amount, 0)
+        upgrade = dataclasses.replace(upgrade, budget=as_data(amount, np.float64))
         super().__init__(
             Partial(Upgrade.reliability, upgrade),
             np.zeros(len(r)),
@@ -89,11 +93,11 @@ class Improvement(Problem):
             best_known=best_known,
             source=source,
         )
-        vars(self).update(
+        vars(self).update(  # a Problem is frozen, so its attributes cannot be assigned
             diagram=diagram,
             reliability=dict(zip(names, r.tolist(), strict=True)),
             cost=cost,
-            budget=budget,
+            budget=amount,
             r_max=dict(zip(names, upgrade.r_max.tolist(), strict=True)),
             present_cost=float(present.sum()),
         )

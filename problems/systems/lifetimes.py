@@ -1,27 +1,29 @@
 """Components that fail in time, are repaired, or fail together.
 
-All is worked in hazards, H = -ln R. They add up over parts in series, and keep small chances exact.
+Everything is computed from cumulative hazards, H = -ln R. They add up over parts in series,
+and keep small probabilities exact.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.types import AnyArray, Floats
 from jaxrel.problems.systems import repairs
-from jaxrel.problems.systems.diagram import Diagram, as_diagram, series, substituted
-from jaxrel.problems.systems.values import entries
+from jaxrel.problems.systems.diagram import Diagram, as_diagram, series, substitute
+from jaxrel.problems.systems.values import entries, has_keys
 
 _HOURS_OF_A_FIT = 1e9
-_SURE = 1e300  # a hazard that stands for infinity, and can still be subtracted
+_INFINITE_HAZARD = 1e300  # finite, so that one can be subtracted from another
 _MOST_TIMES = 2**17
-# The logarithms of times that span every life. What outlasts the last never fails.
+# The logarithms of times that span every life. A system that outlasts them all never fails.
 LOG_TIMES = np.linspace(-650, 575, 256)
 
 
@@ -54,8 +56,8 @@ class Life:
     def __post_init__(self) -> None:
         given = {key: value for key, value in vars(self).items() if value is not None}
         for key, value in given.items():
-            most, positive = 1 if key == "unreliability" else math.inf, ("mtbf", "shape", "scale")
-            checks.real_number(key, value, 0, most, strict=key in positive)
+            most = 1 if key == "unreliability" else math.inf
+            checks.real_number(key, value, 0, most, strict=key in ("mtbf", "shape", "scale"))
         checks.whole_number("quantity", self.quantity)
         checks.real_number("duty", self.duty)
         ways = [key for key in given if key not in ("mttr", "quantity", "duty")]
@@ -72,7 +74,7 @@ class Life:
         return f"Life({', '.join(f'{f.name}={getattr(self, f.name):g}' for f in fields)})"
 
     @property
-    def _pace(self) -> float:
+    def _inverse_scale(self) -> float:
         """1 over its scale."""
         span = self.mtbf or self.scale
         return 1 / span if span else self.failure_rate or (self.fit or 0) / _HOURS_OF_A_FIT
@@ -80,14 +82,15 @@ class Life:
     def _hazard(self, time: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", over="ignore"):
             fixed = -np.log1p(-(self.unreliability or 0))
-            return fixed + (self._pace * self.duty * time) ** (self.shape or 1)
+            return fixed + (self._inverse_scale * self.duty * time) ** (self.shape or 1)
 
     @property
     def _mean_rate(self) -> float:
         """1 over its mean life."""
-        return self._pace * math.exp(-math.lgamma(1 + 1 / (self.shape or 1)))
+        return self._inverse_scale * math.exp(-math.lgamma(1 + 1 / (self.shape or 1)))
 
     def _downtime_hazard(self) -> float:
+        """-ln of its long-run availability."""
         if self.mttr is None:
             return float(self._hazard(np.zeros(())))
         return math.log1p(self.mttr * self._mean_rate)
@@ -138,68 +141,86 @@ class Lifetimes:
         common_causes: Mapping[str, tuple[float, Sequence[str]]] | None = None,
     ) -> None:
         names = as_diagram(diagram).components
-        own = entries("lives", lives, names) if hasattr(lives, "keys") else [lives] * len(names)
-        self.lives: dict[str, Life] = dict(zip(names, own, strict=True))
-        for name, life in self.lives.items():
+        given = entries("lives", lives, names) if has_keys(lives) else [lives] * len(names)
+        self.lives: dict[str, Life] = {}
+        for name, life in zip(names, given, strict=True):
             if not isinstance(life, Life):
                 raise InputError(
                     f"{name} needs a life such as jaxrel.Life(mtbf=5000), not {life!r}"
                 )
-        self._causes = _checked_causes(common_causes or {}, names)
-        joined: dict[str, Any] = {}
+            self.lives[name] = life
+        self._causes = _check_causes(common_causes or {}, names)
+        with_cause: dict[str, Diagram] = {}
         for cause, (_, members) in self._causes.items():
             for name in members:
-                if joined.setdefault(name, both := series(name, cause)) is not both:
+                if name in with_cause:
                     raise InputError(f"{name} is named twice among the common causes")
+                with_cause[name] = series(name, cause)
         self._stated = diagram
-        self.diagram = substituted(diagram, joined) if joined else diagram
+        self.diagram = substitute(diagram, with_cause) if with_cause else diagram
 
     def __repr__(self) -> str:
         return f"<Lifetimes of {self.diagram!r}>"
 
-    def _with_causes(self, hazards: Mapping[str, Any]) -> dict[str, Any]:
+    def _with_causes(self, hazards: Mapping[str, Floats]) -> dict[str, Floats]:
         """From the hazard of one part of each component, those of the `diagram`'s components."""
-        own = {name: np.minimum(hazard, _SURE) for name, hazard in hazards.items()}
+        own = {name: np.minimum(hazard, _INFINITE_HAZARD) for name, hazard in hazards.items()}
         for cause, (beta, members) in self._causes.items():
             own[cause] = beta * np.min([own[name] for name in members], axis=0)
             own |= {name: own[name] - own[cause] for name in members}
         return own | {name: life.quantity * own[name] for name, life in self.lives.items()}
 
-    def hazards(self, time: ArrayLike) -> dict[str, Any]:
+    @overload
+    def hazards(self, time: float) -> Mapping[str, float]: ...
+    @overload
+    def hazards(self, time: ArrayLike) -> Mapping[str, Floats]: ...
+    def hazards(self, time: ArrayLike) -> Mapping[str, Floats]:
         """-ln R of each component of `diagram` at this time, which may be an array."""
         times = checks.real_array("time", time)
         if not ((times >= 0) & (times < np.inf)).all():
             raise InputError(f"time must be finite and at least 0, not {time!r}")
         return self._with_causes({name: life._hazard(times) for name, life in self.lives.items()})
 
-    def reliability(self, time: ArrayLike) -> Any:
+    @overload
+    def reliability(self, time: float) -> float: ...
+    @overload
+    def reliability(self, time: ArrayLike) -> float | AnyArray: ...
+    def reliability(self, time: ArrayLike) -> float | AnyArray:
         """The chance that the system lasts so long. An array of times gives the curve."""
         return self.diagram.reliability({k: np.exp(-h) for k, h in self.hazards(time).items()})
 
-    def unreliability(self, time: ArrayLike) -> Any:
-        """1 less that, to full relative precision."""
+    @overload
+    def unreliability(self, time: float) -> float: ...
+    @overload
+    def unreliability(self, time: ArrayLike) -> float | AnyArray: ...
+    def unreliability(self, time: ArrayLike) -> float | AnyArray:
+        """The chance that the system has failed by this time, to full relative precision."""
         return self.diagram.unreliability({k: -np.expm1(-h) for k, h in self.hazards(time).items()})
 
     @functools.cached_property
     def mttf(self) -> float:
         """The mean time to failure, ∫R(t)dt. It is infinite if the system may never fail."""
         times = np.exp(LOG_TIMES)
-        areas = times * self.reliability(times)  # each is a lower bound
+        areas = times * np.asarray(
+            self.reliability(times)
+        )  # t·R(t) is a lower bound on the integral
         if areas[-1] or not areas.any():
             return math.inf if areas[-1] else 0.0
-        low, points = max(math.log(areas.max()) - 32, -700), 256
+        low = max(math.log(areas.max()) - 32, -700)
         high = LOG_TIMES[np.flatnonzero(areas / areas.max() > 1e-18)[-1] + 1]
 
-        def mean(places: np.ndarray) -> float:
-            times = np.exp(low + (high - low) * places)
+        def mean(shares: np.ndarray) -> float:
+            times = np.exp(low + (high - low) * shares)
             pieces = (t @ self.reliability(t) for t in times.reshape(-1, 256))
             return (high - low) * sum(pieces) / len(times)
 
         # Over ln t the integrand dies away at both ends, so each halving of the step doubles the digits.
+        points = 256
         total = mean(np.arange(points) / points)
         while points < _MOST_TIMES:
             between = mean((np.arange(points) + 0.5) / points)
-            total, points = (total + between) / 2, 2 * points
+            total = (total + between) / 2
+            points *= 2
             # A curve with a corner settles slowly.
             if abs(between - total) <= (1e-9 if points < _MOST_TIMES else 1e-6) * total:
                 return float(total)
@@ -211,7 +232,7 @@ class Lifetimes:
     @property
     def unrepaired(self) -> list[str]:
         """The components that fail in time and have no ``mttr``."""
-        ageing = (k for k, x in self.lives.items() if x._pace or isinstance(x, Curve))
+        ageing = (k for k, x in self.lives.items() if x._inverse_scale or isinstance(x, Curve))
         return [name for name in ageing if self.lives[name].mttr is None]
 
     @functools.cached_property
@@ -220,24 +241,31 @@ class Lifetimes:
             raise InputError(
                 f"the availability needs an mttr for {', '.join(self.unrepaired[:12])}"
             )
-        hazards = self._with_causes({k: life._downtime_hazard() for k, life in self.lives.items()})
-        causes, fixed = [], dict[str, Diagram]()
+        downtimes = {name: life._downtime_hazard() for name, life in self.lives.items()}
+        hazards = self._with_causes(downtimes)
+        causes = []
+        fixed: dict[str, Diagram] = {}
         for cause, (beta, names) in self._causes.items():
             lives = {k: self.lives[k] for k in names if self.lives[k].unreliability is None}
             # With a member that has a fixed chance of failure, the cause has one too. Those that
             # are repaired share their failures besides, which is on the safe side.
             if len(lives) < len(names):
                 fixed |= {name: series(name, cause) for name in names}
-            if len(lives) < 2 or not (rate := beta * min(x._mean_rate for x in lives.values())):
+            if len(lives) < 2:
+                continue
+            rate = beta * min(life._mean_rate for life in lives.values())
+            if not rate:
                 continue
             members = {
-                name: repairs.Member(life._mean_rate - rate, life.mttr or 0.0, life.quantity)
+                name: repairs.RepairableMember(
+                    life._mean_rate - rate, life.mttr or 0.0, life.quantity
+                )
                 for name, life in lives.items()
             }
             hazards |= {k: x.quantity * math.log1p(x.rate * x.mttr) for k, x in members.items()}
-            causes.append(repairs.Cause(cause, rate, members))
-        diagram = substituted(self._stated, fixed) if fixed else self._stated
-        return repairs.long_run(diagram, hazards, causes)
+            causes.append(repairs.CommonCause(cause, rate, members))
+        diagram = substitute(self._stated, fixed) if fixed else self._stated
+        return repairs.steady_state(diagram, hazards, causes)
 
     @property
     def availability(self) -> float:
@@ -250,11 +278,11 @@ class Lifetimes:
 
     @property
     def unavailability(self) -> float:
-        """1 less that, to full relative precision."""
+        """1 - `availability`, to full relative precision."""
         return self._long_run[1]
 
 
-def _checked_causes(causes: Any, names: Sequence[str]) -> dict[str, tuple[float, list[str]]]:
+def _check_causes(causes: object, names: Sequence[str]) -> dict[str, tuple[float, list[str]]]:
     checked = {}
     if not isinstance(causes, Mapping):
         raise InputError(

@@ -2,26 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from jaxrel.kernels import checks, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.jax_internals.dependence import reads
 from jaxrel.kernels.systems.circuit import Circuit
-from jaxrel.kernels.systems.rounding import leeway
+from jaxrel.kernels.systems.rounding import limit_tolerance
 from jaxrel.kernels.systems.stages import Stages
+from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
-from jaxrel.problems.systems.stages import stated_stages
-from jaxrel.problems.systems.values import one_each, probabilities, ranges
+from jaxrel.problems.systems.stages import read_stages
+from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, ranges
 from jaxrel.problems.traced_function import cached, with_data
+
+# ``usage(r, n)`` gives, for each resource by name, what the copies of each part use.
+Usage: TypeAlias = Callable[[Array, Array], Mapping[str, ArrayLike]]
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +34,7 @@ from jaxrel.problems.traced_function import cached, with_data
 class Resources:
     """A user's ``usage``, read in the order of ``names``."""
 
-    usage: Callable[..., Any]
+    usage: Usage
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     multiplied: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
@@ -38,26 +43,35 @@ class Resources:
         return [jnp.asarray(used[name], r.dtype) for name in self.names]
 
     def __call__(self, r: Array, n: Array) -> Array:
+        """The total use of each resource."""
         rows = zip(self.amounts(r, n), self.multiplied, strict=True)
         totals = jnp.stack(
             vecmath.once([row.prod() if times else row.sum() for row, times in rows])
         )
-        # At its pole a formula such as -1/ln(r) changes sign, which must not look like a bargain.
+        # A formula such as -1/ln(r) is -inf at r = 1, which must count as unaffordable, not as free.
         return jnp.where(totals == -jnp.inf, jnp.inf, totals)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Functions:
+    """The objective and the constraints of a `Redundancy`.
+
+    Stored studies recognise the problem by the names of this class, its fields and its methods, and
+    of `Resources` and `_PerCopy`. They must stay.
+    """
+
     circuit: Circuit
     stages: Stages
     resources: Resources
-    fixed: Array
+    fixed: AnyArray  # the r of each part, where it has no range
     limits: Array
-    free: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    free: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # the parts with a range
+    # Whether each resource has no gradient in r.
     stepwise: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
     def _split(self, x: Array) -> tuple[Array, Array]:
+        """The r and the n of every part, from a point of the problem."""
         chosen, n = jnp.split(
             jnp.asarray(x, jnp.result_type(jnp.asarray(x), self.fixed)), [len(self.free)]
         )
@@ -72,7 +86,9 @@ class _Functions:
         r, n = self._split(x)
         excess = self.resources(r, n) - self.limits
         if any(self.stepwise):
-            rounding = np.array(self.stepwise) & (excess > 0) & (excess <= leeway(self.limits))
+            rounding = (
+                np.array(self.stepwise) & (excess > 0) & (excess <= limit_tolerance(self.limits))
+            )
             excess = vecmath.where(rounding, 0, excess)
         return jnp.append(excess, self.stages.excess(n)) if self.stages.has_alternatives else excess
 
@@ -113,18 +129,19 @@ class Redundancy(Problem):
     diagram: Diagram
     reliability: dict[str, tuple[float, float]]
     copies: dict[str, tuple[int, int]]
-    usage: Callable[..., Any]
+    usage: Usage
     limits: dict[str, float]
     parts: tuple[str, ...]
+    _functions: _Functions
 
     @entry_point
     def __init__(
         self,
         diagram: Diagram,
-        reliability: Any,
-        copies: Any,
-        usage: Callable[..., Any] | Mapping[str, Any],
-        limits: Mapping[str, float],
+        reliability: PerComponent,
+        copies: PerComponent,
+        usage: Usage | Mapping[str, PerComponent],
+        limits: Mapping[str, float | Array],
         *,
         multiplied: Collection[str] = (),
         name: str = "",
@@ -137,28 +154,36 @@ class Redundancy(Problem):
         mixed: bool = True,
     ) -> None:
         components = as_diagram(diagram).components
-        rules = alternatives or {}, needed or {}, standby, switch, mixed
-        stages, names, n = stated_stages(components, copies, *rules)
+        stages, names, n = read_stages(
+            components, copies, alternatives or {}, needed or {}, standby, switch, mixed
+        )
         r = probabilities("reliability", ranges("reliability", reliability, names), names)
         if isinstance(usage, Mapping):
             rates = [one_each(f"the usage of {key}", own, names) for key, own in usage.items()]
             usage = Partial(_PerCopy(tuple(usage)), np.array(rates))
-        limits = _checked_limits(limits)
-        for key in set(multiplied) - set(limits):
-            raise InputError(f"multiplied names {key!r}, and the resources are {', '.join(limits)}")
+        limits = _check_limits(limits)
+        unknown = [key for key in multiplied if key not in limits]
+        if unknown:
+            raise InputError(
+                f"multiplied names {unknown[0]!r}, and the resources are {', '.join(limits)}"
+            )
         free = np.flatnonzero(r[:, 0] < r[:, 1])
-        stepwise = _examined(usage, tuple(limits), tuple((r[:, 0] < r[:, 1]).tolist()))
+        stepwise = _check_usage(usage, tuple(limits), tuple((r[:, 0] < r[:, 1]).tolist()))
         resources = Resources(
             with_data(usage), tuple(limits), tuple(k in multiplied for k in limits)
         )
-        numbers: tuple[Any, ...] = (
-            r[:, 0],
-            checks.arrays_for(limits).array(list(limits.values())),
-            tuple(free.tolist()),
-            stepwise,
+        functions = _Functions(
+            circuit=decomposition_of(diagram).circuit,
+            stages=stages,
+            resources=resources,
+            fixed=r[:, 0],
+            limits=checks.arrays_for(limits).array(list(limits.values())),
+            free=tuple(free.tolist()),
+            stepwise=stepwise,
         )
-        functions = _Functions(decomposition_of(diagram).circuit, stages, resources, *numbers)
-        ruled = (key for key, size in zip(components, stages.sizes, strict=True) if size > 1)
+        with_alternatives = (
+            key for key, size in zip(components, stages.sizes, strict=True) if size > 1
+        )
         super().__init__(
             Partial(_Functions.reliability, functions),
             np.append(r[free, 0], n[:, 0]),
@@ -168,11 +193,11 @@ class Redundancy(Problem):
             maximize=True,
             name=name,
             variable_names=[*(f"r[{names[i]}]" for i in free), *(f"n[{name}]" for name in names)],
-            constraint_names=[*limits, *(f"copies[{key}]" for key in ruled)],
+            constraint_names=[*limits, *(f"copies[{key}]" for key in with_alternatives)],
             best_known=best_known,
             source=source,
         )
-        vars(self).update(
+        vars(self).update(  # a Problem is frozen, so its attributes cannot be assigned
             diagram=diagram,
             reliability=dict(zip(names, map(tuple, r.tolist()), strict=True)),
             copies=dict(zip(names, map(tuple, n.astype(int).tolist()), strict=True)),
@@ -184,22 +209,24 @@ class Redundancy(Problem):
 
 
 def functions_of(problem: Redundancy) -> _Functions:
-    return vars(problem)["_functions"]
+    return problem._functions
 
 
 @dataclasses.dataclass(frozen=True)
 class _PerCopy:
+    """The usage that a dict states: a fixed amount of each resource for each copy."""
+
     resources: tuple[str, ...]
 
     def __call__(self, rates: Array, r: Array, n: Array) -> dict[str, Array]:
         return {key: rates[row] * n for row, key in enumerate(self.resources)}
 
 
-def _checked_limits(limits: Any) -> dict[str, float]:
+def _check_limits(limits: object) -> dict[str, float | Array]:
     if not isinstance(limits, Mapping) or not limits:
         raise InputError(f"limits must be a dict such as {{'cost': 175}}, not {limits!r}")
 
-    def checked(key: str, limit: Any) -> Any:
+    def checked(key: str, limit: object) -> float | Array:
         if not checks.is_traced(limit) and np.all(limit == np.inf):
             return np.inf
         return checks.Conditions().real_number(f"the limit of {key}", limit)
@@ -207,15 +234,17 @@ def _checked_limits(limits: Any) -> dict[str, float]:
     return {key: checked(key, limit) for key, limit in limits.items()}
 
 
-def _stepwise(usage: Any, names: tuple[str, ...], free: tuple[bool, ...]) -> tuple[bool, ...]:
-    def slopes(r: Array, n: Array, change: Array) -> list[Array]:
+def _has_no_gradient(
+    usage: Usage, names: tuple[str, ...], free: tuple[bool, ...]
+) -> tuple[bool, ...]:
+    def tangents(r: Array, n: Array, change: Array) -> list[Array]:
         amounts = Resources(usage, names, ()).amounts
         return jax.jvp(lambda r: amounts(r, n), (r,), (change,))[1]
 
     if not any(free):
         return (True,) * len(names)
     try:
-        jaxpr = jax.make_jaxpr(slopes)(*np.zeros((3, len(free))))
+        jaxpr = jax.make_jaxpr(tangents)(*np.zeros((3, len(free))))
     except (TypeError, ValueError, NotImplementedError):  # it has no derivative
         return (False,) * len(names)
     return tuple(
@@ -223,10 +252,11 @@ def _stepwise(usage: Any, names: tuple[str, ...], free: tuple[bool, ...]) -> tup
     )
 
 
-def _examined(usage: Any, limits: tuple[str, ...], free: tuple[bool, ...]) -> tuple[bool, ...]:
-    """Check a usage, and mark the resources that have no slope in r.
+def _check_usage(usage: Usage, limits: tuple[str, ...], free: tuple[bool, ...]) -> tuple[bool, ...]:
+    """Check a usage, and mark the resources that have no gradient in r.
 
-    Only those get leeway for rounding. A search would tune the others right into it.
+    Only those may pass their limit by a rounding error. With the others, a search would tune r to
+    exploit that allowance.
     """
     count = len(free)
     if not callable(usage):
@@ -250,7 +280,7 @@ def _examined(usage: Any, limits: tuple[str, ...], free: tuple[bool, ...]) -> tu
 
     def examine() -> tuple[bool, ...]:
         jax.eval_shape(checked, np.zeros(count), np.zeros(count))
-        return _stepwise(usage, limits, free)
+        return _has_no_gradient(usage, limits, free)
 
     try:
         return cached(examine, usage, limits, free)

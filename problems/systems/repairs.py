@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.problems.systems.diagram import Diagram, series, substituted
+from jaxrel.problems.systems.diagram import Diagram, series, substitute
 
-_MOST_MEMBERS = 6  # of a cause that is stated as an event for each set of its members
-_TIMES = 512
+_MOST_MEMBERS = 6  # a cause with more cannot have an event for each subset of its members
+_TIMES = 512  # the nodes of the integral over the time since the cause struck
 
 
-class Member(NamedTuple):
-    """``rate`` is that of one part's failures, but for the common ones."""
+class RepairableMember(NamedTuple):
+    """A member of a common cause. ``rate`` is that of one part's independent failures."""
 
     rate: float
     mttr: float
@@ -29,12 +29,12 @@ class Member(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Cause:
+class CommonCause:
     """A cause that strikes at a ``rate`` above 0."""
 
     name: str
     rate: float
-    members: Mapping[str, Member]
+    members: Mapping[str, RepairableMember]
 
     def _ages(self) -> tuple[np.ndarray, np.ndarray]:
         """Times since it struck, and their weights. Over ln t the trapezoidal rule is very accurate."""
@@ -44,7 +44,7 @@ class Cause:
         weights = np.exp(logs - np.exp(logs))
         return np.exp(logs) / self.rate, weights / weights.sum()
 
-    def after_effects(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    def residual_hazards(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The hazard that it still adds to each member at each age, and the weights of the ages."""
         ages, weights = self._ages()
         with np.errstate(divide="ignore", over="ignore"):
@@ -52,16 +52,17 @@ class Cause:
                 name: np.exp(-own.rate * ages - ages / own.mttr)
                 for name, own in self.members.items()
             }
-            return {
-                k: -own.quantity * np.log1p(-left[k]) for k, own in self.members.items()
-            }, weights
+            hazards = {
+                name: -own.quantity * np.log1p(-left[name]) for name, own in self.members.items()
+            }
+        return hazards, weights
 
     def as_events(self) -> dict[tuple[str, ...], float]:
         """The hazards of independent events that have the same effect, by the members that each fails."""
-        effects, weights = self.after_effects()
+        effects, weights = self.residual_hazards()
 
         def hazard(names: Iterable[str]) -> float:
-            """Of the cause keeping any of these down."""
+            """The hazard that the cause is keeping any of these members down."""
             total = sum((effects[name] for name in names), np.zeros(_TIMES))
             return -math.log1p(-min(weights @ -np.expm1(-total), 1 - 1e-16))
 
@@ -78,36 +79,40 @@ class Cause:
         # leaves the event of the set itself. Its hazard can be negative if the cause strikes faster
         # than it is repaired, and 0 is then on the safe side.
         whole = hazard(names)
-        within = {own: whole - hazard(k for k in names if k not in own) for own in _sets(names)}
+        within = {own: whole - hazard(k for k in names if k not in own) for own in _subsets(names)}
         return {
-            own: max(sum((-1) ** (len(own) - len(part)) * within[part] for part in _sets(own)), 0)
+            own: max(
+                sum((-1) ** (len(own) - len(part)) * within[part] for part in _subsets(own)), 0
+            )
             for own in within
         }
 
 
-def _sets(names: Sequence[str]) -> list[tuple[str, ...]]:
+def _subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
     sizes = range(1, len(names) + 1)
     return [own for size in sizes for own in itertools.combinations(names, size)]
 
 
-def long_run(
-    diagram: Diagram, hazards: Mapping[str, float], causes: Sequence[Cause]
+def steady_state(
+    diagram: Diagram, hazards: Mapping[str, float | np.ndarray], causes: Sequence[CommonCause]
 ) -> tuple[float, float]:
     """The availability and the unavailability. ``hazards`` are of being down for any other reason."""
-    every: dict[str, float | np.ndarray] = dict(hazards)
-    weights, events = np.ones(()), dict[str, list[str]]()
+    all_hazards: dict[str, float | np.ndarray] = dict(hazards)
+    weights = np.ones(())
+    events: dict[str, list[str]] = {}
     # Integrating over several ages at once would cost too much, so the smaller causes become events.
     ordered = sorted(causes, key=lambda cause: len(cause.members))
     if ordered:
-        effects, weights = ordered.pop().after_effects()
-        every |= {name: every[name] + effect for name, effect in effects.items()}
+        effects, weights = ordered.pop().residual_hazards()
+        all_hazards |= {name: all_hazards[name] + effect for name, effect in effects.items()}
     for cause in ordered:
         for members, hazard in cause.as_events().items():
-            every[event := f"{cause.name} in {members}"] = hazard
+            event = f"{cause.name} in {members}"
+            all_hazards[event] = hazard
             for name in members:
                 events.setdefault(name, []).append(event)
     if events:
-        diagram = substituted(diagram, {name: series(name, *own) for name, own in events.items()})
-    works = diagram.reliability({name: np.exp(-h) for name, h in every.items()})
-    fails = diagram.unreliability({name: -np.expm1(-h) for name, h in every.items()})
+        diagram = substitute(diagram, {name: series(name, *own) for name, own in events.items()})
+    works = diagram.reliability({name: np.exp(-h) for name, h in all_hazards.items()})
+    fails = diagram.unreliability({name: -np.expm1(-h) for name, h in all_hazards.items()})
     return min(float(np.dot(weights, works)), 1.0), min(float(np.dot(weights, fails)), 1.0)

@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxrel
 from jaxrel import InputError, k_out_of_n, network, parallel, series
-from jaxrel.problems.systems import decomposition, unions
+from jaxrel.problems.systems import decomposition, fussell_vesely
 from jaxrel.problems.systems.decisions import TooLarge
 
 
@@ -111,7 +111,7 @@ def test_fussell_vesely_that_is_only_a_bound_says_so(monkeypatch):
         raise TooLarge
 
     exact = jaxrel.importance(bridge(), unreliability=0.2)
-    monkeypatch.setattr(unions, "_exact", refuse)
+    monkeypatch.setattr(fussell_vesely, "_exact", refuse)
     with pytest.warns(RuntimeWarning, match="an upper bound for 5"):
         table = jaxrel.importance(bridge(), unreliability=0.2)
     assert "upper bound" in table.attrs["formulas"]["fussell_vesely"]

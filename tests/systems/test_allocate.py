@@ -169,3 +169,21 @@ def test_command_line(command, tmp_path):
     assert result["curve"]["budget"] == [87.5, 175, 262.5]
     status, text, _ = command("system", "rrap/mixed-15", "--target", 0.99, "--plots", tmp_path)
     assert status == 1 and "It would take a weight of" in text
+
+
+def test_an_allocation_has_the_common_names_and_a_table():
+    problem = Redundancy(series("a", "b"), 0.9, (1, 3), {"cost": 1}, {"cost": 4})
+    curve = allocate(problem, budget=[1, 4])
+    assert curve.status.tolist() == ["infeasible", "proven"]
+    assert curve.ok.tolist() == [False, True]
+    table = curve.to_frame()
+    assert table["status"].tolist() == ["infeasible", "proven"]
+    assert table.loc[1, ["budget", "use[cost]", "n[a]", "r[b]"]].tolist() == [4, 4, 2, 0.9]
+
+    best = allocate(problem)
+    assert (best.status, best.ok, len(best.to_frame())) == ("proven", True, 1)
+    too_dear = allocate(problem, target=0.995)
+    assert too_dear.feasible and not too_dear.ok
+    assert too_dear.to_frame()["target"].tolist() == [0.995]
+    cannot_work = allocate(Redundancy(series("a", "b"), 0.9, (0, 3), {"cost": 1}, {"cost": 1}))
+    assert cannot_work.feasible and not cannot_work.ok
