@@ -46,8 +46,8 @@ _ALLOWED = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Cost:
-    """A subclass's fields are its parameters, in the order in which its formulas take them."""
+class ParametricCost:
+    """The base of the three forms. Their fields are in the order in which their formulas take them."""
 
     def _parameter_arrays(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         given = {key: value for key, value in vars(self).items() if value is not None}
@@ -62,7 +62,7 @@ class _Cost:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class PowerCost(_Cost):
+class PowerCost(ParametricCost):
     """c = K·p^a. It stays finite, so a component can be made perfect."""
 
     K: PerComponent
@@ -73,7 +73,7 @@ class PowerCost(_Cost):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class TrigonometricCost(_Cost):
+class TrigonometricCost(ParametricCost):
     """c = K·tan(πp/2)^m. Give either the constant m, or x for m = 1 + p^x."""
 
     K: PerComponent
@@ -91,7 +91,7 @@ class TrigonometricCost(_Cost):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ExponentialCost(_Cost):
+class ExponentialCost(ParametricCost):
     """c = c_b·exp((1 - f)·(p - r_min)/(r_max - p)), where f is the ease of improvement."""
 
     c_b: PerComponent
@@ -104,8 +104,12 @@ class ExponentialCost(_Cost):
 
 
 # One of the three forms, or a ``jax.numpy`` function from the array p to the array of costs.
-CostModel: TypeAlias = PowerCost | TrigonometricCost | ExponentialCost | Callable[[Array], Array]
-FORMS: dict[str, type[PowerCost | TrigonometricCost | ExponentialCost]] = {"power": PowerCost, "trigonometric": TrigonometricCost, "exponential": ExponentialCost}
+CostModel: TypeAlias = ParametricCost | Callable[[Array], Array]
+FORMS: dict[str, type[ParametricCost]] = {
+    "power": PowerCost,
+    "trigonometric": TrigonometricCost,
+    "exponential": ExponentialCost,
+}
 
 
 @programs.jit
@@ -155,7 +159,7 @@ def make_upgrade(
 ) -> Upgrade:
     """The system with its costs, and no budget yet."""
     names = diagram.components
-    numbers = cost._parameter_arrays(names) if isinstance(cost, _Cost) else {}
+    numbers = cost._parameter_arrays(names) if isinstance(cost, ParametricCost) else {}
     pole = numbers.get("r_max", np.ones(len(names)))  # where an exponential cost is infinite
     highest = pole if r_max is None else one_each("r_max", r_max, names)
     probabilities("r_max", highest, names)
@@ -163,7 +167,7 @@ def make_upgrade(
     require(r <= highest, "reliability", r, names, "at most its r_max")
     if "r_min" in numbers:
         require(numbers["r_min"] < pole, "r_min", numbers["r_min"], names, "below its r_max")
-    if isinstance(cost, _Cost) and numbers:
+    if isinstance(cost, ParametricCost) and numbers:
         formula, inverse = cost._formulas()
         price = Partial(formula)
     else:
