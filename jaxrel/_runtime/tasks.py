@@ -44,7 +44,8 @@ def _launches(waiting: dict[int, Request]) -> Iterator[dict[int, Request]]:
         for task in tasks:
             if launch and size + waiting[task].size > _NUMBERS_A_LAUNCH:
                 yield launch
-                launch, size = {}, 0
+                launch = {}
+                size = 0
             launch[task], size = waiting[task], size + waiting[task].size
         yield launch
 
@@ -83,7 +84,8 @@ def together(tasks: Iterable[Task[_Result]], most: int) -> list[_Result]:
     An answer is a view of its whole launch's, so a task must let go of a large one before it asks
     again.
     """
-    queue, results = iter(tasks), []
+    queue = iter(tasks)
+    results = []
     while wave := list(itertools.islice(queue, most)):
         results += _run_wave(wave)
     return results

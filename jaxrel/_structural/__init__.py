@@ -4,7 +4,8 @@ A `LimitState` goes one way through `form`:
 
     form.py          checks the arguments, and traces g into a `Model`
     form_solver.py   solves that model, on the host or inside the caller's trace
-    search.py        puts the kernels together into a search for design points
+    search.py        puts stages together into a search for design points
+    search_stages.py holds those stages, each a kernel applied to one entry
     runner.py        compiles each stage of the search, and runs it for all the entries
     form_result.py   shows the arrays that come back under the user's names
 

@@ -58,7 +58,8 @@ def _log_density(mixture: Mixture, u: np.ndarray) -> np.ndarray:
 
 def _spread_out(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
     """Each next point is the candidate furthest from all before it."""
-    gaps, chosen = np.min([((candidates - u) ** 2).sum(axis=1) for u in taken], axis=0), []
+    gaps = np.min([((candidates - u) ** 2).sum(axis=1) for u in taken], axis=0)
+    chosen = []
     for _ in range(min(count, len(candidates))):
         chosen.append(candidates[gaps.argmax()])
         gaps = np.minimum(gaps, ((candidates - chosen[-1]) ** 2).sum(axis=1))
@@ -143,7 +144,8 @@ class _Learner:
         u = np.vstack(
             [origin, _spread_out(radii * self._directions(len(radii)), origin, count - 1)]
         )
-        self._u, self._values = u, self._levelled_g(u)
+        self._u = u
+        self._values = self._levelled_g(u)
         defined = bool(np.isfinite(self._values).sum(axis=0).min() >= 3)
         if defined:
             usual = np.nanmedian(np.abs(self._values), axis=0)
@@ -155,10 +157,13 @@ class _Learner:
     def _fit(self) -> None:
         tunes = len(self._u) >= 1.1 * self._tuned_at or self._scaled_errors[-1] > 5
         self._tuned_at = len(self._u) if tunes else self._tuned_at
-        earlier, self._processes = self._processes, []
+        earlier = self._processes
+        self._processes = []
         for mode, values in enumerate(self._values.T):
-            defined, size = ~np.isnan(values), np.abs(values[np.isfinite(values)]).max() or 1
-            u, values = self._u[defined], values[defined].clip(-size, size)
+            defined = ~np.isnan(values)
+            size = np.abs(values[np.isfinite(values)]).max() or 1
+            u = self._u[defined]
+            values = values[defined].clip(-size, size)
             hyperparameters = earlier[mode].hyperparameters if earlier else None
             if tunes or hyperparameters is None:
                 hyperparameters = kriging.fit_hyperparameters(u, values, hyperparameters)
@@ -170,7 +175,8 @@ class _Learner:
         errors = np.abs(values.T - means) / spreads
         errors = errors[self._predicted_margin(u)[1], np.arange(len(u))]
         self._scaled_errors += np.nan_to_num(errors, posinf=1e3).tolist()
-        self._u, self._values = np.vstack([self._u, u]), np.vstack([self._values, values])
+        self._u = np.vstack([self._u, u])
+        self._values = np.vstack([self._values, values])
         self._fit()
 
     def _predicted_margin(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -216,7 +222,8 @@ class _Learner:
         """Call g where its value would say most about all the samples that may be misjudged."""
         rows = self._resample(pool.log_weights + special.log_ndtr(-np.abs(pool.margin)))
         rows = rows[~self._is_undefined(pool.u[rows])] if (pool.margin < 1e3).any() else rows
-        u, governing = pool.u[rows], pool.governing[rows]
+        u = pool.u[rows]
+        governing = pool.governing[rows]
         chosen: list[int] = []
         tables = {mode: self._processes[mode].covariance(u) for mode in set(governing.tolist())}
         before = {mode: np.abs(np.diag(table)) for mode, table in tables.items()}
@@ -321,7 +328,11 @@ class _Learner:
 
     def estimate(self, cov: float) -> Estimate:
         """Sample the surrogate until that adds little to the error ``cov``."""
-        sums, squares, undefined, rough, count = np.zeros(3), 0.0, 0.0, 0.0, 0
+        sums = np.zeros(3)
+        squares = 0.0
+        undefined = 0.0
+        rough = 0.0
+        count = 0
         for turn in range(_MOST_POOLS):
             pool = self.pool()
             draws = pool.draws(self.band)
@@ -341,12 +352,15 @@ class _Learner:
         factor = math.exp(_BAND * scatter)
         # What the fit took for noise may be g's own roughness, which adds failures or removes them.
         shift = rough / count - pf
-        low, high = max(low + min(shift, 0), 0), high + max(shift, 0)
+        low = max(low + min(shift, 0), 0)
+        high = high + max(shift, 0)
         error = math.hypot(scatter * pf, (high - low) / (2 * _BAND))
         high = high * factor if pf else max(high, 3.7 / (0.3 * self._guards.shares[0]) / count)
         fits = self.overconfidence < _OVERCONFIDENT and abs(shift) <= max(0.1, cov) * (pf or 1)
         fits &= self._refuted < 2 and not self.hidden
-        pf, high, error = pf + self.hidden, high + 10 * self.hidden, error + self.hidden
+        pf = pf + self.hidden
+        high = high + 10 * self.hidden
+        error = error + self.hidden
         return Estimate("active", 1, pf, error, low / factor, high, undefined / count, fits=fits)
 
 

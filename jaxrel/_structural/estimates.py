@@ -35,7 +35,8 @@ class Estimate(NamedTuple):
     @property
     def interval(self) -> tuple[float, float]:
         """The 95% interval of pf. Its upper end counts NaN as failure."""
-        low, high = (self.low, self.high + self.undefined)
+        low = self.low
+        high = self.high + self.undefined
         low, high = (low, high) if self.side > 0 else (1 - high, 1 - low)
         return max(low, 0.0), min(high, 1.0)
 
@@ -75,7 +76,8 @@ class RunningMoments:
         self._lognormal = lognormal
         self.method, self.side, self.floor = method, side, floor
         self.count, self._undefined = 0, 0.0
-        self._unit, self._sums = 0.0, np.zeros(4)
+        self._unit = 0.0
+        self._sums = np.zeros(4)
 
     def add(self, draws: np.ndarray, undefined: float) -> None:
         if not self._unit and draws.any():
@@ -92,14 +94,16 @@ class RunningMoments:
 
     def estimate(self, ceiling: float = 1.0) -> Estimate:
         """``ceiling`` bounds the probability if no draw was positive."""
-        count, undefined = self.count, self._undefined / max(self.count, 1)
+        count = self.count
+        undefined = self._undefined / max(self.count, 1)
         if not self._unit:
             ceiling = min(ceiling, 1.0)
             return Estimate(
                 self.method, self.side, 0.0, ceiling / 2, 0.0, ceiling, undefined, False
             )
         m1, m2, m3, m4 = (self._sums / count).tolist()
-        variance, value = max(m2 - m1 * m1, 0.0), self._unit * (1 + m1)
+        variance = max(m2 - m1 * m1, 0.0)
+        value = self._unit * (1 + m1)
         if count < 2:
             return Estimate(self.method, self.side, value, math.inf, 0.0, 1.0, undefined, False)
         fourth = m4 - 4 * m1 * m3 + 6 * m1 * m1 * m2 - 3 * m1**4

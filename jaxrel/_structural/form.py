@@ -13,7 +13,7 @@ from jaxrel._structural.form_solver import solve_form
 from jaxrel._structural.modes import combine_modes
 from jaxrel._structural.modes_result import ModesResult
 from jaxrel._structural.resuming import resumable
-from jaxrel._structural.search import SearchMethod
+from jaxrel._structural.search_stages import SearchMethod
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point

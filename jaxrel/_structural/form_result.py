@@ -300,7 +300,8 @@ class FormResult:
     def __repr__(self) -> str:
         if is_traced(self._arrays):
             return f"<FORM by {self.method}, traced>"
-        title, caveat = f"FORM by {self.method}", self._with_caveat("pf is doubtful.")
+        title = f"FORM by {self.method}"
+        caveat = self._with_caveat("pf is doubtful.")
         return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
 
 

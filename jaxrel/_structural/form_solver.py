@@ -17,12 +17,8 @@ from jaxrel._runtime.runner import TraceRunner, take
 from jaxrel._structural.arguments import within_transform
 from jaxrel._structural.form_result import FormArrays, FormLabels, FormResult
 from jaxrel._structural.runner import Runner, SurfaceRunner, precompile
-from jaxrel._structural.search import (
-    IntervalCase,
-    SearchMethod,
-    search_in_trace,
-    search_on_host,
-)
+from jaxrel._structural.search import IntervalCase, search_in_trace, search_on_host
+from jaxrel._structural.search_stages import SearchMethod
 from jaxrel.kernels.checks import is_traced
 from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.structural import sensitivity, tails

@@ -44,7 +44,8 @@ class Kriging:
 
     def __init__(self, hyperparameters: Hyperparameters, u: np.ndarray, values: np.ndarray) -> None:
         self.hyperparameters, self._u = hyperparameters, u
-        self._centre, self._unit = values.mean(), np.ptp(values) or abs(values[0]) or 1.0
+        self._centre = values.mean()
+        self._unit = np.ptp(values) or abs(values[0]) or 1.0
         self._noise = np.exp(hyperparameters.logs[1]) + 1e-14 * len(u) * (
             1 + np.exp(hyperparameters.logs[0])
         )
@@ -82,14 +83,13 @@ class Kriging:
 
     def negative_log_likelihood(self) -> tuple[float, np.ndarray]:
         """Minus the log likelihood, with a weak prior on the lengths, and its gradient."""
-        u, logs = self._u, self.hyperparameters.logs
+        u = self._u
+        logs = self.hyperparameters.logs
         count, n = u.shape
         inverse = linalg.cho_solve((self._cholesky, True), np.eye(count))
         by_covariance = (inverse - np.outer(self._weights, self._weights) / self._variance) / 2
-        by_distance, scaled = (
-            by_covariance * _kernel(self.hyperparameters, u, u)[1],
-            u * np.exp(-logs[2:]),
-        )
+        by_distance = by_covariance * _kernel(self.hyperparameters, u, u)[1]
+        scaled = u * np.exp(-logs[2:])
         by_length = 2 * (
             by_distance.sum(axis=1) @ scaled**2 - (scaled * (by_distance @ scaled)).sum(axis=0)
         )

@@ -79,7 +79,8 @@ def system_design_points(
             points.append(corner[0])
     slots = no_points(_MOST_POINTS, alphas.shape[1], 0, np)
     for slot, u in enumerate(sorted(points, key=np.linalg.norm)[:_MOST_POINTS]):
-        slots.u[slot], slots.distance[slot] = u, np.linalg.norm(u)
+        slots.u[slot] = u
+        slots.distance[slot] = np.linalg.norm(u)
     calls = sum((found.calls for found in modes[1:]), modes[0].calls)
     scales = np.abs(values) / distances.clip(1e-3, 40)
     system = modes[0]._replace(points=slots, g_at_origin=g_at_origin, calls=calls)

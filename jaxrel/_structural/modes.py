@@ -41,9 +41,12 @@ def _linearise(result: FormResult | SormResult, index: tuple[int, ...]) -> Linea
     )
     matters = (logs > logs[0] + np.log(_NEGLIGIBLE)) | (np.arange(len(logs)) == 0)
     if matters.sum() == 1 or np.isnan(beta):
-        alphas, betas = alphas[:1], np.array([beta])
+        alphas = alphas[:1]
+        betas = np.array([beta])
     else:
-        alphas, betas, logs = alphas[matters], betas[matters], logs[matters]
+        alphas = alphas[matters]
+        betas = betas[matters]
+        logs = logs[matters]
         if result is not first:
             logs += log_normal_tail(abs(beta)) - np.logaddexp.reduce(logs)
             betas = -np.sign(betas) * np.array([normal_quantile(p) for p in np.exp(logs)])
@@ -95,7 +98,8 @@ def _system_probability(
     low, high = _series_bounds(modes, modes[0].alphas.shape[1])
     if pf > 0.9:  # the index needs the digits of the small probability of survival
         survival, error = planes.probability(system_planes(diagram, names, modes, -1))
-        pf, beta = 1 - survival, normal_quantile(survival)
+        pf = 1 - survival
+        beta = normal_quantile(survival)
     else:
         if decomposition_of(diagram).circuit.is_series:
             pf = min(max(pf, low), high)

@@ -47,14 +47,18 @@ class _Corner:
 
     def __init__(self, alphas: np.ndarray, betas: np.ndarray, multipliers: np.ndarray) -> None:
         order = np.lexsort((-betas, -multipliers))
-        alphas, self.betas, multipliers = alphas[order], betas[order], multipliers[order]
-        basis, last_axes = np.zeros((0, alphas.shape[1])), []
+        alphas = alphas[order]
+        self.betas = betas[order]
+        multipliers = multipliers[order]
+        basis = np.zeros((0, alphas.shape[1]))
+        last_axes = []
         for alpha in alphas:
             rest = alpha - basis.T @ (basis @ alpha)
             if np.linalg.norm(rest) > _DEPENDENT:
                 basis = np.vstack([basis, rest / np.linalg.norm(rest)])
             last_axes.append(np.flatnonzero(np.abs(basis @ alpha) > _DEPENDENT)[-1])
-        self.last_axes, self.rows = np.array(last_axes), alphas @ basis.T
+        self.last_axes = np.array(last_axes)
+        self.rows = alphas @ basis.T
         self.basis = np.vstack([basis, np.linalg.svd(basis)[2][len(basis) :]])
         # Each draw leans toward the later modes, as the nearest point does (after Botev 2017).
         later = self.last_axes[:, None] > np.arange(len(basis))
@@ -62,12 +66,15 @@ class _Corner:
 
     def sample(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A point and its weight, for each row of uniform ``shares``."""
-        y, logs = special.ndtri(shares), np.zeros(len(shares))
+        y = special.ndtri(shares)
+        logs = np.zeros(len(shares))
         for axis, tilt in enumerate(self.tilts):
-            rows, betas = self.rows[self.last_axes == axis], self.betas[self.last_axes == axis]
+            rows = self.rows[self.last_axes == axis]
+            betas = self.betas[self.last_axes == axis]
             ends = (betas - y[:, :axis] @ rows[:, :axis].T) / rows[:, axis] - tilt
             up = rows[:, axis] > 0
-            low, high = ends[:, up].max(axis=1), ends[:, ~up].min(axis=1, initial=np.inf)
+            low = ends[:, up].max(axis=1)
+            high = ends[:, ~up].min(axis=1, initial=np.inf)
             # Work in the tail that keeps its digits.
             way = np.where(low + high > 0, -1, 1)
             outer, inner = special.ndtr(np.sort([way * low, way * np.maximum(low, high)], axis=0))
@@ -100,7 +107,8 @@ def probability(planes: Planes) -> tuple[float, float]:
         sharing = (holding.astype(np.float32) @ members.T == 0).sum(axis=1)
         return (weights / sharing).reshape(_REPLICATES, -1).mean(axis=1)
 
-    size, parts = _FIRST_SAMPLES, np.zeros((len(corners), _REPLICATES))
+    size = _FIRST_SAMPLES
+    parts = np.zeros((len(corners), _REPLICATES))
     imprecise = np.arange(len(corners))
     while True:
         engines = (qmc.Sobol(alphas.shape[1], seed=size + k) for k in range(_REPLICATES))
@@ -128,5 +136,6 @@ def ditlevsen(correlation: np.ndarray, betas: np.ndarray) -> tuple[float, float]
     density = np.exp(-((a - b * np.sin(turn)) ** 2 / np.cos(turn) ** 2 + b**2) / 2) / (2 * np.pi)
     pairs = own[:, None] * own + density @ weights * angles / 2
     earlier = np.tril(pairs.clip(0, own[:, None]), -1)
-    low, high = np.maximum(own - earlier.sum(axis=1), 0).sum(), (own - earlier.max(axis=1)).sum()
+    low = np.maximum(own - earlier.sum(axis=1), 0).sum()
+    high = (own - earlier.max(axis=1)).sum()
     return float(min(low, high)), float(min(high, 1))

@@ -58,7 +58,8 @@ def blend(*parts: tuple[float, Mixture]) -> Mixture:
 
 def wide(guessed: Mixture) -> Mixture:
     """A centred density whose samples reach about as far as the guesses."""
-    dim, distances = guessed.means.shape[1], np.linalg.norm(guessed.means, axis=1)
+    dim = guessed.means.shape[1]
+    distances = np.linalg.norm(guessed.means, axis=1)
     spread = np.sqrt(1 + np.median(distances) ** 2 / dim)
     return Mixture(np.ones(1), np.zeros((1, dim)), np.full((1, dim), spread))
 

@@ -29,7 +29,8 @@ class Interrupted(Generic[_Result]):
 
     def resume(self, model: LimitState | None = None) -> _Result:
         """Finish it without repeating a call that was answered. ``model`` may have a mended black box."""
-        arguments, options = self._arguments, dict(self._options)
+        arguments = self._arguments
+        options = dict(self._options)
         if model is not None:
             arguments = (model, *arguments[1:])
             options.pop("model", None)

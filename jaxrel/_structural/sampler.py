@@ -64,7 +64,8 @@ class Sampler:
     def _blocks(self, count: int, size: int, blocks: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Cut ``count`` samples into rows of this many fresh ``blocks``."""
         starts = np.arange(0, count, size * blocks)
-        first, self.blocks = self.blocks, self.blocks + blocks * len(starts)
+        first = self.blocks
+        self.blocks = self.blocks + blocks * len(starts)
         return first + starts // size, np.minimum(count - starts, size * blocks)
 
     def _request(
@@ -89,7 +90,8 @@ class Sampler:
         is_hopeless: Callable[[Estimate, int], bool] = lambda estimate, drawn: False,
     ) -> Task[Estimate]:
         """Ask for ``first`` draws, then for as many as the error so far suggests."""
-        drawn, wanted = 0, first
+        drawn = 0
+        wanted = first
         limit = self.calls + min(limit, self.left)
         while True:
             wanted = max(min(wanted, int((limit - self.calls) // cost())), 0)
@@ -109,7 +111,8 @@ class Sampler:
         doubles = self.programs.single is None
         if doubles or not estimate.value or not count:
             return estimate._replace(precise=doubles or not estimate.value)
-        blocks, values = self.blocks, []
+        blocks = self.blocks
+        values = []
         for exact in (False, True):
             self.blocks = blocks
             values.append((yield from rerun(count, exact)))
@@ -167,7 +170,8 @@ class Sampler:
         exact: bool,
     ) -> Task[None]:
         """Draw from ``mixture``, and hand each batch to ``use``."""
-        block, inputs = self.programs.block_size, (float(side), mixture)
+        block = self.programs.block_size
+        inputs = (float(side), mixture)
         most = max(_NUMBERS_A_BATCH // (block * self.model.space.dim), 1) * block
         for first in range(0, count, most):
             size = min(most, count - first)
@@ -194,7 +198,8 @@ class Sampler:
         expensive = self.model.expensive
         limit = min(limit, self._usable_calls())
         fitted = proposal.blend((0.9, guessed), (0.1, proposal.wide(guessed)))
-        dim, before = self.model.space.dim, self.calls
+        dim = self.model.space.dim
+        before = self.calls
         size = min(200 + 20 * dim if expensive else 4096 + 64 * dim, limit // 12)
 
         def refit(drawn: WeightedSamples) -> None:
@@ -276,7 +281,8 @@ class Sampler:
         def more(count: int) -> Task[Estimate]:
             most = max(_NUMBERS_A_BATCH // (size * self.model.space.dim), 1)
             for first in range(0, count, most):
-                batch, each = min(most, count - first), self.left // (count - first)
+                batch = min(most, count - first)
+                each = self.left // (count - first)
                 record((yield from self._subset_runs(side, size, batch, each)))
             estimate = moments.estimate(ceiling)
             return estimate._replace(steady=estimate.steady and moments.count >= 10)
@@ -302,7 +308,8 @@ class Sampler:
         )
 
         def batch(count: int) -> Task[None]:
-            inputs, rows = (float(side), line_directions), self._blocks(count, size)
+            inputs = (float(side), line_directions)
+            rows = self._blocks(count, size)
             draws, lost, calls = yield self._request(
                 self.programs.line_blocks, size, inputs, rows, size
             )
@@ -415,7 +422,8 @@ def estimate_by(
         return (yield from _sample_automatically(sampler, search))
     found = yield from search()
     if np.isfinite(found.points.distance[0]):
-        guessed, side = _guesses(found), _side(found)
+        guessed = _guesses(found)
+        side = _side(found)
         if not _shows_the_rare_side(found):
             failing = yield from sampler.pilot(min(100, sampler.left // 10))
             if (failing if side > 0 else 1 - failing) > 0.8:

@@ -11,7 +11,8 @@ from jax import Array
 from jaxrel._runtime.runner import take
 from jaxrel._structural import proposal
 from jaxrel._structural.runner import SurfaceRunner, precompile
-from jaxrel._structural.search import SearchMethod, search_at_positions, search_on_host
+from jaxrel._structural.search import search_at_positions, search_on_host
+from jaxrel._structural.search_stages import SearchMethod
 from jaxrel.kernels import random
 from jaxrel.kernels.compiler.machine import on_cpu
 from jaxrel.kernels.structural import lines, sampling, subset
@@ -179,7 +180,8 @@ class SamplingPrograms:
 
         def work(runner: SurfaceRunner) -> None:
             programs = dataclasses.replace(self, runner=runner)
-            one, side = np.ones(1, int), 1.0
+            one = np.ones(1, int)
+            side = 1.0
             guess = proposal.around_points(np.ones((1, self.model.space.dim)), np.ones(1))
             programs.design_points(0, take(params, None))
             programs.count_failures(False, rows_of(params, (), one, one))

@@ -1,11 +1,9 @@
-"""Put the kernels' stages together into a search for design points, a row per entry.
+"""Put the stages together into a search for design points, a row per entry.
 
 `search` is the way in. For "auto", `multistart.explore` casts rays from the origin and searches
 locally from wherever they cross the surface, so each separate failure region gives a design point.
 A crossing from which gradients found none stays as a candidate, and is followed without them. With
 interval variables, all this is repeated at the positions that `intervals.tell` asks for.
-
-A function whose last argument is ``active`` is a stage: a runner compiles it and applies it to rows.
 """
 
 import dataclasses
@@ -13,30 +11,25 @@ import functools
 from typing import NamedTuple, TypedDict
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel._runtime.runner import TraceRunner, take
+from jaxrel._structural import search_stages as stages
 from jaxrel._structural.runner import Runner, SurfaceRunner
-from jaxrel.kernels import random
+from jaxrel._structural.search_stages import SearchMethod
 from jaxrel.kernels.compiler.machine import on_cpu
 from jaxrel.kernels.jax_internals.waits import without_waits
 from jaxrel.kernels.structural import (
-    derivative_free,
-    hlrf,
     intervals,
-    metaheuristic,
     multistart,
-    noise,
 )
 from jaxrel.kernels.structural.search_result import (
     FormStatus,
     SearchResult,
     SurfacePoints,
-    no_points,
 )
-from jaxrel.kernels.structural.surface import Model, ModelParams, NoiseEstimate, Surface
+from jaxrel.kernels.structural.surface import Model, ModelParams
 from jaxrel.kernels.types import AnyArray, ArrayModule, Key
 from jaxrel.problems.black_box import far_out
 
@@ -56,21 +49,8 @@ _SEARCHING = _StageCost(requests=100, gradients=True)
 _FOLLOWING = _StageCost(requests=5000, gradients=True)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SearchMethod:
-    """``name`` is "auto", "local" for a ``rule`` of the HL-RF family, or "optimiser"."""
-
-    key: Key
-    iterations: np.int64 | None = None
-    rule: np.int64 | None = None
-    optimiser: metaheuristic.PenaltyMethod | None = None
-    name: str = dataclasses.field(default="auto", metadata={"static": True})
-    path: int = dataclasses.field(default=0, metadata={"static": True})
-
-
 class IntervalCase(NamedTuple):
-    """The search of each entry, with its interval variables at ``position``: the worst case or the best."""
+    """The worst case or the best: each entry's search, with its intervals at ``position``."""
 
     found: SearchResult
     position: AnyArray
@@ -81,44 +61,15 @@ class IntervalCase(NamedTuple):
         return self._replace(found=self.found._replace(points=points))
 
 
-_Shared = tuple[Model, SearchMethod]
-
-
-def _explore(shared: _Shared, params: ModelParams, active: Array) -> multistart.Exploration:
-    model, method = shared
-    fresh = multistart.initial_exploration(jnp, model, method.path)
-    return multistart.explore(Surface(model, params), method.key, fresh, 0, active)
-
-
-def _explore_pass(
-    shared: _Shared, row: tuple[ModelParams, multistart.Exploration, Array], active: Array
-) -> multistart.Exploration:
-    model, method = shared
-    params, state, again = row
-    return multistart.explore(Surface(model, params), method.key, state, again, active)
-
-
-def _estimate_noise(
-    shared: tuple[Model, Array], params: ModelParams, active: Array
-) -> tuple[NoiseEstimate, Array]:
-    model, key = shared
-    return noise.measure(Surface(model, params), random.fold_in(key, 2**40), active)
-
-
-def _probe_flat_axes(
-    model: Model, row: tuple[ModelParams, SearchResult], active: Array
-) -> tuple[Array, Array, Array]:
-    params, found = row
-    return noise.probe_flat_axes(Surface(model, params), found, active)
-
-
 def _estimate_noise_of_rows(
     runner: Runner, model: Model, key: Key, params: ModelParams, wanted: Array | None = None
 ) -> tuple[ModelParams, Array | int]:
     """Estimate the noise of a g that has no derivatives. Return the rows with it, and the calls."""
     if model.derivative != "differences" or params.noise_estimate is not None:
         return params, 0
-    noise_estimate, calls = runner.each(_estimate_noise, (model, key), params, wanted, **_PROBING)
+    noise_estimate, calls = runner.each(
+        stages.estimate_noise, (model, key), params, wanted, **_PROBING
+    )
     return params._replace(noise_estimate=noise_estimate), calls
 
 
@@ -139,7 +90,7 @@ def _hidden_candidate(
     if model.derivative != "differences":
         return point._replace(distance=xp.full_like(point.distance, xp.inf)), found
     u, distance, calls = runner.each(
-        _probe_flat_axes, model, (params, found._replace(points=point)), wanted, **_PROBING
+        stages.probe_flat_axes, model, (params, found._replace(points=point)), wanted, **_PROBING
     )
     distance = xp.where(wanted, distance, xp.inf)[:, None]
     return point._replace(u=u[:, None], distance=distance), _add_calls(found, calls)
@@ -166,26 +117,26 @@ def _check_flat_axes(
 
 
 def _explore_rows(
-    runner: Runner, shared: _Shared, params: ModelParams, wanted: Array
+    runner: Runner, shared: stages.SharedInputs, params: ModelParams, wanted: Array
 ) -> multistart.Exploration:
     model, method = shared
     xp = runner.xp
     size = _row_bytes(model, method)
-    if model.expensive:  # a black box is called far out only in a second pass, and may fail there
+    if model.expensive:  # a black box is called far out only in a second pass
         first = xp.zeros(len(wanted), int)
         state = take(take(multistart.initial_exploration(xp, model, method.path), None), first)
         state = runner.each(
-            _explore_pass, shared, (params, state, first), wanted, size=size, **_SEARCHING
+            stages.explore_pass, shared, (params, state, first), wanted, size=size, **_SEARCHING
         )
         nearest = state.found.points.distance[:, 0]
         further = wanted & (multistart.ray_length(xp, nearest, model.space.dim) > nearest + 2)
         with far_out():
             rows = params, state, first + 1
             state = runner.each(
-                _explore_pass, shared, rows, further, state, size=size, **_SEARCHING
+                stages.explore_pass, shared, rows, further, state, size=size, **_SEARCHING
             )
     else:
-        state = runner.each(_explore, shared, params, wanted, size=size, **_SEARCHING)
+        state = runner.each(stages.explore, shared, params, wanted, size=size, **_SEARCHING)
     if model.derivative != "differences":
         return state
     candidate, found = _hidden_candidate(runner, model, params, state.found, wanted)
@@ -198,42 +149,6 @@ def _explore_rows(
     return multistart.Exploration(found, candidates._replace(u=u, distance=distance))
 
 
-def _follow(
-    shared: _Shared, row: tuple[ModelParams, multistart.Exploration], active: Array
-) -> multistart.Exploration:
-    model, method = shared
-    params, state = row
-    return derivative_free.follow_candidate(Surface(model, params), method.key, state, active)
-
-
-def _iterate(shared: _Shared, params: ModelParams, active: Array) -> SearchResult:
-    model, method = shared
-    assert method.rule is not None and method.iterations is not None
-    return hlrf.solve(method.rule, Surface(model, params), method.iterations, method.path, active)
-
-
-def _value_at_origin(model: Model, params: ModelParams, active: Array) -> Array:
-    return Surface(model, params).value(jnp.zeros(model.space.dim), active)
-
-
-def _optimise(
-    shared: _Shared, row: tuple[ModelParams, Array, Array], active: Array
-) -> metaheuristic.RunEnd:
-    model, method = shared
-    params, g_at_origin, run = row
-    assert method.optimiser is not None
-    surface = Surface(model, params)
-    key = random.fold_in(method.key, run)
-    return metaheuristic.optimise(method.optimiser, surface, g_at_origin, key, method.path, active)
-
-
-def _finish(
-    polish: bool, model: Model, row: tuple[ModelParams, Array, metaheuristic.RunEnd], active: Array
-) -> SearchResult:
-    params, g_at_origin, run_end = row
-    return metaheuristic.finish(polish, Surface(model, params), g_at_origin, run_end, active)
-
-
 def _optimise_rows(
     runner: Runner, model: Model, method: SearchMethod, params: ModelParams, runs: Array
 ) -> SearchResult:
@@ -244,10 +159,16 @@ def _optimise_rows(
     width = 4 if vectorise else 16
     params, calls = _estimate_noise_of_rows(runner, model, method.key, params)
     g_at_origin = runner.each(
-        _value_at_origin, model, params, size=size, width=width, vectorise=vectorise, **_PROBING
+        stages.value_at_origin,
+        model,
+        params,
+        size=size,
+        width=width,
+        vectorise=vectorise,
+        **_PROBING,
     )
     run_end = runner.each(
-        _optimise,
+        stages.optimise,
         (model, method),
         (params, g_at_origin, runs),
         width=4,
@@ -256,7 +177,7 @@ def _optimise_rows(
         requests=method.optimiser.steps / 4,
     )
     found = runner.each(
-        _finish,
+        stages.finish,
         model,
         (params, g_at_origin, run_end),
         options=(method.optimiser.polish,),
@@ -287,7 +208,7 @@ def search_at_positions(
         wide = len(wanted) > 1 and not model.expensive
         width = max(4096 // max(model.space.dim, 8), 1) if wide else 1
         found = runner.each(
-            _iterate,
+            stages.iterate,
             shared,
             params,
             wanted,
@@ -306,27 +227,14 @@ def search_at_positions(
     def follow(carry: tuple[multistart.Exploration, int]) -> tuple[multistart.Exploration, int]:
         state, followed = carry
         rows = (params, state)
-        state = runner.each(_follow, shared, rows, unsettled(carry), state, size=size, **_FOLLOWING)
+        state = runner.each(
+            stages.follow, shared, rows, unsettled(carry), state, size=size, **_FOLLOWING
+        )
         return state, followed + 1
 
     explored = _explore_rows(runner, shared, params, wanted)
     (found, candidates), _ = runner.repeat(unsettled, follow, (explored, 0))
     return _doubt_if_nearer(runner.xp, _add_calls(found, calls), candidates)
-
-
-def _begin(shared: _Shared, row: Array, active: Array) -> intervals.BoxSearch:
-    model, method = shared
-    zero = jnp.zeros(())
-    slots = multistart.round_size(model).slots if method.name == "auto" else 1
-    points = no_points(slots, model.space.dim, method.path)
-    like = SearchResult(points, zero, jnp.int32(0), zero.astype(int), zero, zero > 0)
-    return intervals.begin(model, like, active)
-
-
-def _tell(
-    precise: bool, model: Model, row: tuple[intervals.BoxSearch, SearchResult], active: Array
-) -> intervals.BoxSearch:
-    return intervals.tell(model, *row, precise)
 
 
 def _extreme_cases(
@@ -335,7 +243,7 @@ def _extreme_cases(
     """Search the box of the interval variables for the least index and the greatest."""
     # These stages never call g, so limit states with the same kinds of variable share them.
     without_g = dataclasses.replace(model, g=None, derivative="")  # type: ignore[arg-type]
-    box_search = runner.each(_begin, (without_g, method), params.position)
+    box_search = runner.each(stages.begin, (without_g, method), params.position)
     entries, positions = box_search.wanted.shape
     # The noise is estimated once, at the centre of the box.
     centre, calls = _estimate_noise_of_rows(
@@ -351,7 +259,13 @@ def _extreme_cases(
         running = box_search.wanted.any(axis=1)
         options = (method.name == "auto",)
         return runner.each(
-            _tell, without_g, (box_search, found), running, box_search, options=options, width=1
+            stages.tell,
+            without_g,
+            (box_search, found),
+            running,
+            box_search,
+            options=options,
+            width=1,
         )
 
     box_search = runner.repeat(

@@ -98,13 +98,15 @@ def _formulas(beta: np.ndarray, curvatures: np.ndarray) -> dict[str, np.ndarray]
     """The probability beyond a paraboloid at the distance β."""
     from scipy import special
 
-    tail, density = special.ndtr(-beta), np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
+    tail = special.ndtr(-beta)
+    density = np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
 
     def product(weight: np.ndarray) -> np.ndarray:
         factors = 1 + weight[..., None] * curvatures
         return np.prod(np.where(factors.real > _LEAST_FACTOR, factors, np.nan) ** -0.5, axis=-1)
 
-    first, slack = product(beta), beta * tail - density
+    first = product(beta)
+    slack = beta * tail - density
     tvedt = tail * first + slack * (first - product(beta + 1))
     tvedt += (beta + 1) * slack * (first - product(beta + 1j).real)
     values = (tail * product(density / tail), tail * first, tvedt)

@@ -86,5 +86,6 @@ class SormResult:
         return as_frame(columns | design_point_columns(self.form))
 
     def __repr__(self) -> str:
-        title, caveat = f"SORM by {self.method}", caveat_of(self.form)
+        title = f"SORM by {self.method}"
+        caveat = caveat_of(self.form)
         return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})

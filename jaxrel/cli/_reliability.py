@@ -188,7 +188,8 @@ def _row(
 ) -> tuple[object, ...]:
     interval, digits = "", 7
     if isinstance(result, ProbabilityResult):
-        interval, digits = "{:.4g} to {:.4g}".format(*result.interval), 4
+        interval = "{:.4g} to {:.4g}".format(*result.interval)
+        digits = 4
     calls = f"{result.calls:,}" if with_calls else ""
     name = f"{title} ({result.method})"
     return name, cell(result.beta, digits), cell(result.pf, 4), interval, calls, result.status

@@ -66,7 +66,9 @@ def fit(
     """
     basis = _tangents(outward)
     if derivatives is not None:
-        hessian, fall, calls = basis @ derivatives[0] @ basis.T, derivatives[1], 1
+        hessian = basis @ derivatives[0] @ basis.T
+        fall = derivatives[1]
+        calls = 1
     else:
         step = second_difference_step(jnp, surface.model.step, noise_error)
         hessian, fall, calls = _hessian_by_differences(surface, u, outward, basis, step, active)
@@ -75,7 +77,8 @@ def fit(
     curvatures, axes = jnp.linalg.eigh(hessian / fall)
     beta = u @ outward
     spread = 1.5 / jnp.sqrt(jnp.maximum(1 + beta * curvatures, 1))
-    across, rise = spread[:, None] * (axes.T @ basis), curvatures * spread**2 / 2
+    across = spread[:, None] * (axes.T @ basis)
+    rise = curvatures * spread**2 / 2
     points = u + jnp.vstack([across, -across]) + jnp.tile(rise, 2)[:, None] * outward
     counts = active & jnp.isfinite(points).all(axis=1)
     # The probability behind a surface falls by the factor exp(-β·shift).

@@ -37,13 +37,15 @@ def _rank_points(
     surface: Surface, g_at_origin: Array, points: Array, active: Array
 ) -> tuple[Members, Members, Array]:
     """The points as CMA-ES should rank them, and the crossings that they led to, and the calls."""
-    expensive, size = surface.model.expensive, length(points)
+    expensive = surface.model.expensive
+    size = length(points)
     stretches = jnp.asarray(np.ones(1) if expensive else _STRETCHES)
     hits = rays.cast(
         surface, g_at_origin, points.T, stretches, 0 if expensive else _HALVINGS, active
     )
     met = jnp.isfinite(hits.outer)
-    stretch, violation = jnp.where(met, hits.outer, 1), jnp.where(met, 0, 1 + hits.closest)
+    stretch = jnp.where(met, hits.outer, 1)
+    violation = jnp.where(met, 0, 1 + hits.closest)
     radius = jnp.where(met, stretch * size, -size)
     # The length of a point has no say in its ray. Tying it to the crossing keeps it from drifting.
     ranked = Members(points, radius + ((stretch - 1) * size) ** 2 / (1 + size), violation)
@@ -53,7 +55,8 @@ def _rank_points(
 def _search(
     surface: Surface, g_at_origin: Array, key: Array, start: Array, active: Array
 ) -> _CmaSearchState:
-    n, expensive = surface.dim, surface.model.expensive
+    n = surface.dim
+    expensive = surface.model.expensive
     size = 6 + int(3 * np.log(n)) if expensive else 16 + 4 * min(n, 28)
     tolerance = 1e-6 if expensive else 1e-10
 
@@ -91,7 +94,8 @@ def follow_candidate(
     found, candidates = state
     start = candidates.u[0]
     search = _search(surface, found.g_at_origin, random.fold_in(key, found.calls), start, active)
-    best, met = search.best, active & (search.best.violation == 0)
+    best = search.best
+    met = active & (search.best.violation == 0)
 
     # Where the surface turns out to be smooth, gradients sharpen the point.
     point, calls = project(surface, found.g_at_origin, best.x, met, found.points.path.shape[1])

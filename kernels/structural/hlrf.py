@@ -76,7 +76,8 @@ def tolerances(
     if surface.exact:
         return GAP_TOLERANCE, ANGLE_TOLERANCE
     # Forward differences tilt the normal by about their step.
-    noise_error, step = surface.noise_error(gradient_norm), surface.noise_estimate.step
+    noise_error = surface.noise_error(gradient_norm)
+    step = surface.noise_estimate.step
     angle = jnp.maximum(ANGLE_TOLERANCE, 30 * jnp.where(noise_error > 0, step**2 / 100, step))
     gap = jnp.where(
         noise_error > 0, GAP_TOLERANCE + 4 * noise_error, angle * GAP_TOLERANCE / ANGLE_TOLERANCE
@@ -103,7 +104,9 @@ def _line_search(
     surface: Surface, state: _HlrfState, target: Array, active: Array
 ) -> tuple[Array, Array]:
     """Halve the step to ``target`` until the merit falls enough. Return the point and the calls."""
-    u, move, gap = state.u, target - state.u, jnp.abs(state.gap)
+    u = state.u
+    move = target - state.u
+    gap = jnp.abs(state.gap)
     weight = 2 * jnp.maximum(length(u), length(target))
     merit = (u * u).sum() / 2 + weight * gap
     descent = (u * move).sum() - weight * gap
@@ -131,10 +134,8 @@ def _target(rule: Array | np.int64, state: _HlrfState) -> Array:
         return a * (((state.normal * state.u).sum() - state.gap) / (state.normal * a).sum())
 
     def by_finite_step() -> Array:
-        printed, unit = (
-            state.direction * state.gradient_norm,
-            state.direction / length(state.direction),
-        )
+        printed = state.direction * state.gradient_norm
+        unit = state.direction / length(state.direction)
         conjugate = jnp.where(_rule_is(rule, "conjugate-printed"), printed, unit)
         return along(
             state.u + state.step_length * jnp.where(_rule_is(rule, "fsl"), -state.normal, conjugate)
@@ -147,7 +148,8 @@ def _next_memory(
     rule: Array | np.int64, old: _HlrfState, new: _HlrfState, first: Array | bool
 ) -> tuple[Array, Array, Array]:
     """What the finite step methods carry on: the direction d, λ and the length of the last step."""
-    ratio, last_step = new.gradient_norm / old.gradient_norm, length(new.u - old.u)
+    ratio = new.gradient_norm / old.gradient_norm
+    last_step = length(new.u - old.u)
     weight = jnp.where(_rule_is(rule, "conjugate-printed"), -ratio, jnp.minimum(ratio, 0.5 / ratio))
     return (
         -new.normal + jnp.where(first, 0, weight) * old.direction,

@@ -73,7 +73,8 @@ def _value_and_gradient(positions: Array, values: Array) -> sqp.Point:
 def begin(model: Model, like: SearchResult, active: Array) -> BoxSearch:
     """``like`` gives the shapes of one answer."""
     positions, wanted = (jnp.asarray(part) for part in scan(model))
-    m, zero = model.space.intervals, jnp.zeros((), int)
+    m = model.space.intervals
+    zero = jnp.zeros((), int)
     chain = sqp.idle(positions[0], 0, m)
     chains = jax.tree.map(lambda field: jnp.stack([field] * _chain_count(model)), chain)
     none = jax.tree.map(lambda field: jnp.stack([field] * 2), like)
@@ -98,7 +99,9 @@ def _climb(chain: sqp.Chain, point: sqp.Point, fresh: Array, step: float) -> sqp
 
 def tell(model: Model, box_search: BoxSearch, answers: SearchResult, precise: bool) -> BoxSearch:
     """Take in the answers at ``box_search.positions``, and choose the next positions."""
-    m, count, step = model.space.intervals, _chain_count(model), _step(model, precise)
+    m = model.space.intervals
+    count = _chain_count(model)
+    step = _step(model, precise)
     signs = np.resize([1.0, -1.0], count)[:, None]
     known = box_search.wanted & ~jnp.isnan(answers.beta)
     costs = jnp.where(known, jnp.clip(signs * answers.beta, -1e3, 1e3), jnp.inf)

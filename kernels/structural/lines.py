@@ -58,10 +58,8 @@ def sample(
     counts = jnp.arange(size) < count
     edges = jnp.cumsum(line_directions.shares)
     which = (random.uniform(which_key, size) * edges[-1] > edges[:-1, None]).sum(axis=0)
-    along, base = (
-        line_directions.directions.T[:, which],
-        random.normal_rows(noise_key, surface.dim, size),
-    )
+    along = line_directions.directions.T[:, which]
+    base = random.normal_rows(noise_key, surface.dim, size)
     base -= along * (along * base).sum(axis=0)
     # Below ``floor``, a line is nearer to another design point's direction, whose lines cover it.
     rivals = (line_directions.shares[:, None] > 0) & (jnp.arange(len(edges))[:, None] != which)

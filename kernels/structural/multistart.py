@@ -65,7 +65,10 @@ def round_size(model: Model) -> RoundSize:
 
 
 class Exploration(NamedTuple):
-    """The state of the search. ``candidates`` are points near the surface where gradients found no design point."""
+    """The state of the search.
+
+    ``candidates`` are points near the surface from which gradients found no design point.
+    """
 
     found: SearchResult
     candidates: SurfacePoints
@@ -79,10 +82,11 @@ class Exploration(NamedTuple):
 
 def _directions(key: Array, n: int, count: int) -> Array:
     """Both ways along each axis, then opposite pairs at random. They are the columns."""
-    half, drawn = count // 2, random.normal(key, (n, count // 2))
+    half = count // 2
+    drawn = random.normal(key, (n, count // 2))
     if n == 2:
-        round_number = (jnp.arange(half) + random.uniform(key)) * (0.5 * (5**0.5 - 1) * np.pi)
-        drawn = jnp.stack([jnp.cos(round_number), jnp.sin(round_number)])
+        angles = (jnp.arange(half) + random.uniform(key)) * (0.5 * (5**0.5 - 1) * np.pi)
+        drawn = jnp.stack([jnp.cos(angles), jnp.sin(angles)])
     axes = min(n, _MOST_AXES)
     drawn = jnp.where(np.arange(half) < axes, np.eye(n, half) + _JITTER * drawn / n**0.5, drawn)
     drawn /= length(drawn.T)
@@ -113,11 +117,13 @@ def _starts(
     Each bundle of rays gives its nearest crossing. If the search is ``blind``, having found nothing
     yet, rays that never crossed give starts too.
     """
-    radius, rows = hits.outer, directions.T
+    radius = hits.outer
+    rows = directions.T
     crossing = jnp.isfinite(radius)
     if surface.model.expensive:
         crossing &= ~_is_behind_a_tangent_plane(known, rows * radius[:, None], 0.95)
-    ranks, count = ranks_of(jnp.where(crossing, radius, jnp.inf)), round_size(surface.model).starts
+    ranks = ranks_of(jnp.where(crossing, radius, jnp.inf))
+    count = round_size(surface.model).starts
     neighbours = jnp.matmul(rows, directions) > (0.9 if surface.model.expensive else 0.985)
     leading = crossing & ~(neighbours & (ranks < ranks[:, None])).any(axis=1)
     # A quarter of the starts are spread without regard to crossings, which may all be one mode's.
@@ -149,7 +155,9 @@ def _round(
 
     Here ``found.points`` stacks the design points on the candidates, as both are merged alike.
     """
-    n, plan, expensive = surface.dim, round_size(surface.model), surface.model.expensive
+    n = surface.dim
+    plan = round_size(surface.model)
+    expensive = surface.model.expensive
     nearest = _nearest_distance(found)
     known = jnp.isfinite(nearest)
     far = jnp.minimum(2.0 ** (round_number + 1), FURTHEST) if expensive else FURTHEST
@@ -157,42 +165,48 @@ def _round(
     directions = _directions(random.fold_in(key, round_number), n, plan.rays)
     degrees: Array | int = n
     if expensive:  # the second pass casts its rays across the direction that is known
-        outward, further = found.points.outward[0, 0], known & (round_number == _MOST_ROUNDS)
+        outward = found.points.outward[0, 0]
+        further = known & (round_number == _MOST_ROUNDS)
         across = directions - outward[:, None] * (outward[:, None] * directions).sum(axis=0)
         directions = jnp.where(further, across / length(across.T), directions)
         limit = jnp.where(further, ray_length(jnp, nearest, n), limit)
         degrees = n - further
     steps = np.arange(1, plan.radii + 1) / plan.radii
     radii = limit * (steps**0.5 if expensive else jnp.where(known, steps**0.5, steps**2))
-    scatters, cloud = active & (round_number > 0) & (not expensive), jnp.zeros((n, 0))
+    scatters = active & (round_number > 0) & (not expensive)
+    cloud = jnp.zeros((n, 0))
     if not expensive:
         cloud, cloud_radii = if_any(
             scatters,
             lambda: _points_in_ball(random.fold_in(key, _MOST_ROUNDS + round_number), n, limit),
             lambda: (jnp.zeros((n, _SCATTERED)), jnp.zeros(_SCATTERED)),
         )
-    asked = active & (round_number == 0), active & ((round_number > 0) | (not expensive)), scatters
+    at_origin = active & (round_number == 0)
+    casts = active & ((round_number > 0) | (not expensive))
     g_at_origin, hits, values = rays.survey(
-        surface, found.g_at_origin, directions, radii, plan.halvings, cloud, asked
+        surface,
+        found.g_at_origin,
+        directions,
+        radii,
+        plan.halvings,
+        cloud,
+        (at_origin, casts, scatters),
     )
     active &= ~jnp.isnan(g_at_origin)
 
     # Search locally from the crossings, and from the origin or the nearest scattered failure.
     blind = ~known & ((round_number == 1) if expensive else (round_number < 2))
     points, radius, wanted = _starts(surface, found.points.take(0), directions, hits, blind)
-    centre, cloud_distance = (
-        _JITTER * directions[:, -1] * (g_at_origin != 0),
-        jnp.full((), jnp.inf, float),
-    )
+    centre = _JITTER * directions[:, -1] * (g_at_origin != 0)
+    cloud_distance = jnp.full((), jnp.inf, float)
     if not expensive:
         cloud_radii = jnp.where(scatters & is_across(values, g_at_origin), cloud_radii, jnp.inf)
         inside = cloud_radii.argmin()
-        centre, cloud_distance = (
-            jnp.where(round_number > 0, cloud[:, inside], centre),
-            cloud_radii[inside],
-        )
+        centre = jnp.where(round_number > 0, cloud[:, inside], centre)
+        cloud_distance = cloud_radii[inside]
     wanted = active & jnp.append((round_number == 0) | jnp.isfinite(cloud_distance), wanted)
-    starts, radius = jnp.vstack([centre, points]), jnp.append(cloud_distance, radius)
+    starts = jnp.vstack([centre, points])
+    radius = jnp.append(cloud_distance, radius)
     path = found.points.path.shape[2]
     ends, calls = jax.vmap(lambda u, on: project(surface, g_at_origin, u, on, path))(starts, wanted)
 
@@ -208,12 +222,13 @@ def _round(
         calls=found.calls + hits.calls.sum() + scatters * _SCATTERED + calls.sum(),
         undefined_at=jnp.minimum(found.undefined_at, hits.undefined_at.min()),
     )
-    now = _nearest_distance(
-        found
-    )  # another round follows if this is nearer, or nothing is known yet
+
+    # Another round follows if this one came nearer, or if nothing is known yet.
+    now = _nearest_distance(found)
     searching = jnp.isinf(now) & (round_number < (_MOST_ROUNDS if expensive else 1))
     nearer = now < _SHORT * nearest - 1e-6 - 6 * found.points.noise_error[0, 0]
 
+    # Check whether the rays speak against the first-order probability.
     drawn = slice(2 * min(n, _MOST_AXES), None)  # the rays along the axes are no random sample
     cosines = (found.points.outward[0, 0][:, None] * directions[:, drawn]).sum(axis=0)
     sample = jax.tree.map(lambda field: field[drawn], hits)
@@ -227,7 +242,8 @@ def _stack(points: SurfacePoints, candidates: SurfacePoints) -> SurfacePoints:
 
 
 def initial_exploration(xp: ArrayModule, model: Model, path: int) -> Exploration:
-    none, zero = no_points(round_size(model).slots, model.space.dim, path, xp), xp.zeros(())
+    none = no_points(round_size(model).slots, model.space.dim, path, xp)
+    zero = xp.zeros(())
     nothing_found = SearchResult(
         none,
         xp.full((), xp.nan, float),
@@ -242,8 +258,12 @@ def initial_exploration(xp: ArrayModule, model: Model, path: int) -> Exploration
 def explore(
     surface: Surface, key: Array, state: Exploration, again: Array | int, active: Array
 ) -> Exploration:
-    """Find every design point that gradients can reach. ``again`` is 1 for a black box's second pass."""
-    found, first = state.found, _MOST_ROUNDS * again
+    """Find every design point that gradients can reach.
+
+    ``again`` is 1 for a black box's second pass, and otherwise 0.
+    """
+    found = state.found
+    first = _MOST_ROUNDS * again
     found = found._replace(
         points=_stack(found.points, state.candidates), calls=found.calls + (active & (first == 0))
     )

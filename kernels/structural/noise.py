@@ -67,7 +67,9 @@ def measure(surface: Surface, key: Array, active: Array) -> tuple[NoiseEstimate,
     """Estimate the noise, and count the calls that it took."""
     line, other = (_random_line(own, surface.dim) for own in random.split(key))
     values = _values_along(surface, line, np.append(_SHORT * _POSITIONS, [-_LONG, _LONG]), active)
-    short, ends, centre = values[:-2], values[-2:], values[np.abs(_POSITIONS).argmin()]
+    short = values[:-2]
+    ends = values[-2:]
+    centre = values[np.abs(_POSITIONS).argmin()]
     gradient = jnp.maximum(
         jnp.abs(ends - centre).max() / _LONG * surface.dim**0.5, jnp.abs(centre) / 5
     )
@@ -99,7 +101,8 @@ def probe_flat_axes(
 
     Return a point that is across the surface and nearer, its distance or else ∞, and the calls.
     """
-    point, axes = found.points.take(0), jnp.eye(surface.dim)
+    point = found.points.take(0)
+    axes = jnp.eye(surface.dim)
     radius = 0.999 * point.distance - 4 * point.noise_error
     asked = active & point.smooth & (radius > 0) & jnp.tile(point.outward == 0, 2)
     probes = point.u + _WIDE * jnp.vstack([axes, -axes])

@@ -63,13 +63,15 @@ class _ProjectionState(NamedTuple):
 
 def _next_iterate(old: _Iterate, u: Array, value: Array, gradient: Array, share: Array) -> _Iterate:
     normal, gradient_norm = unit_and_length(gradient)
-    gap, s = value / gradient_norm, u - old.u
+    gap = value / gradient_norm
+    s = u - old.u
     # Comparing unit normals keeps the estimate sound where G is steep in one place and flat in the
     # next: only the surface's own curvature matters.
     y = s + old.multiplier * (normal - old.normal)
     inverse = bfgs_update(old.inverse, s, y, -share * (old.u + old.multiplier * old.normal))
     inverse = jnp.where(jnp.isfinite(inverse).all() & (length(s) < 1), inverse, jnp.eye(len(u)))
-    inverse_u, inverse_normal = (inverse * u).sum(axis=1), (inverse * normal).sum(axis=1)
+    inverse_u = (inverse * u).sum(axis=1)
+    inverse_normal = (inverse * normal).sum(axis=1)
     multiplier = jnp.maximum(
         (gap - (normal * inverse_u).sum()) / (normal * inverse_normal).sum(), 0
     )
@@ -80,15 +82,19 @@ def _next_iterate(old: _Iterate, u: Array, value: Array, gradient: Array, share:
 def _evaluate_trial(
     surface: Surface, g_at_origin: Array, state: _ProjectionState, last: Array | bool
 ) -> _ProjectionState:
-    here, share, side = state.here, state.share, jnp.where(g_at_origin > 0, 1, -1)
+    here = state.here
+    share = state.share
+    side = jnp.where(g_at_origin > 0, 1, -1)
     trial = here.u + share * here.move - share * (share * state.bend + state.inset) * here.normal
-    noise_error, checking = surface.noise_error(here.gradient_norm), state.check > 0
+    noise_error = surface.noise_error(here.gradient_norm)
+    checking = state.check > 0
     depths = jnp.append(
         jnp.maximum(_DEPTH, 2 * jnp.abs(here.gap)) + 6 * noise_error,
         depths_behind(length(here.u), noise_error),
     )
     behind = here.u - depths[state.check - 1] * here.normal
-    trial, searching = jnp.where(checking, behind, trial), state.running & ~checking
+    trial = jnp.where(checking, behind, trial)
+    searching = state.running & ~checking
     excess = jnp.maximum(here.gap, 0)
     weight = 2 * jnp.maximum(jnp.minimum(here.multiplier, 10 * length(here.u + here.move)), 1e-3)
     weight = jnp.maximum(weight, 1.1 * here.multiplier)
@@ -151,7 +157,9 @@ def project(
     The point is ``smooth`` if it is a verified local design point. Otherwise its distance is an
     estimate of where the surface lies behind it, or infinite.
     """
-    n, zero, count = surface.dim, jnp.zeros(()), jnp.zeros((), jnp.int32)
+    n = surface.dim
+    zero = jnp.zeros(())
+    count = jnp.zeros((), jnp.int32)
     here = _Iterate(start, zero + jnp.inf, 0 * start, zero, jnp.eye(n), 0 * start, zero, count - 1)
     iterates = jnp.full((path, n), jnp.nan, float)
     no = active & False

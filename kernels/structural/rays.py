@@ -100,7 +100,8 @@ def survey(
             hits,
             surface.columns(others, at_others) if others.size else jnp.zeros(0),
         )
-    steps, size = len(radii) + halvings, others.shape[1]
+    steps = len(radii) + halvings
+    size = others.shape[1]
 
     def probe(
         turn: Array, carry: tuple[Array, RayCrossings, Array]

@@ -49,7 +49,8 @@ class Mixture(NamedTuple):
 
 def log_ratios(mixture: Mixture, u: Array) -> Array:
     """ln(share·density / φ) of each component, a row each, at each column of u."""
-    precision, means = mixture.spreads**-2, mixture.means
+    precision = mixture.spreads**-2
+    means = mixture.means
     constant = jnp.log(mixture.shares) - (jnp.log(mixture.spreads) + means**2 * precision / 2).sum(
         1
     )
@@ -77,7 +78,8 @@ def importance(
     noise = random.normal_rows(noise_key, surface.dim, size, like.dtype)
     u = (mixture.means.T[:, which] + mixture.spreads.T[:, which] * noise).astype(like.dtype)
     counts = jnp.arange(size) < count
-    value, u = surface.columns(u, counts), u.astype(jnp.float64)
+    value = surface.columns(u, counts)
+    u = u.astype(jnp.float64)
     log_weight = -jax.nn.logsumexp(log_ratios(mixture, u), axis=0)
     return WeightedSamples(
         u.T, log_weight, counts & is_across(value, side), counts & jnp.isnan(value)

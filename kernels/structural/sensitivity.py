@@ -53,7 +53,8 @@ def _gradient_at_fixed_x(model: Model, numbers: Array, design_point: SolvedDesig
 
     params = space.bind(numbers)
     _, pull_back = jax.vjp(random_variables, numbers)
-    z, weights = correlate(params, design_point.u), by_variable(space, params, design_point.alpha)
+    z = correlate(params, design_point.u)
+    weights = by_variable(space, params, design_point.alpha)
     rates = jax.jvp(lambda z: space.marginals(params, z), (z,), (jnp.ones_like(z),))[1]
     return pull_back(-jnp.where(weights == 0, 0, weights / rates))[0]
 
@@ -66,7 +67,8 @@ def _corner_faces(surface: Surface, design_point: SolvedDesignPoint) -> tuple[Ar
     normals, gradient_norm = jax.vmap(unit_and_length)(gradients)
     side = jnp.where(design_point.beta < 0, -1, 1)
     valid = jnp.abs(values) / gradient_norm < 1e-2
-    rows, zeros = jnp.where(valid[:, None], side * normals, 0), jnp.zeros(len(points))
+    rows = jnp.where(valid[:, None], side * normals, 0)
+    zeros = jnp.zeros(len(points))
     rest, weights = quadratic.solve(jnp.eye(n), side * design_point.alpha, rows, zeros, zeros)
     weights = jnp.where(weights > 0, weights / gradient_norm, 0)
     return points, jnp.where((length(rest) < 1e-2) & valid.all(), weights, jnp.nan)
@@ -76,9 +78,12 @@ def beta_gradient(
     model: Model, numbers: Array, design_point: SolvedDesignPoint
 ) -> tuple[Array, list[Array]]:
     """The derivatives of β with respect to the numbers, and to the data inside g."""
-    surface, space = surface_at(model, numbers, design_point.position), model.space
-    n, fixed = space.count, surface.params.fixed
-    by_fixed, by_data = jnp.zeros_like(fixed), jax.tree.map(jnp.zeros_like, _float_data(model.g))
+    surface = surface_at(model, numbers, design_point.position)
+    space = model.space
+    n = space.count
+    fixed = surface.params.fixed
+    by_fixed = jnp.zeros_like(fixed)
+    by_data = jax.tree.map(jnp.zeros_like, _float_data(model.g))
     if surface.exact and (len(fixed) or by_data):
 
         def gradient_of_g(points: Array, weights: Array) -> tuple[Array, list[Array]]:
@@ -118,9 +123,12 @@ def beta_gradient(
 
 def _differences(surface: Surface, design_point: SolvedDesignPoint) -> Array:
     """dβ for each constant and interval of a black box, by a step in it and a step along α."""
-    params, counts, noisy = surface.params, design_point.smooth, design_point.noise_error > 0
+    params = surface.params
+    counts = design_point.smooth
+    noisy = design_point.noise_error > 0
     step = jnp.maximum(surface.model.step, 5 * jnp.sqrt(design_point.noise_error))
-    x, fixed = surface.model.space.point(params, design_point.u), params.fixed
+    x = surface.model.space.point(params, design_point.u)
+    fixed = params.fixed
     sizes = step * jnp.where(noisy, 0.1, 1) * jnp.where(fixed == 0, 1, jnp.abs(fixed))
     sizes *= jnp.concatenate(
         [jnp.ones_like(params.constants), jnp.where(params.position > 0.5, -1, 1)]
@@ -149,7 +157,8 @@ def _float_data(g: PointFunction) -> list[Array]:
 
 def _with_data(model: Model, numbers: list[Array]) -> Model:
     """With other values for the `_float_data` numbers of its g."""
-    supply, (parts, structure) = iter(numbers), _parts(model.g)
+    supply = iter(numbers)
+    parts, structure = _parts(model.g)
     parts = [next(supply) if _is_float_data(part) else part for part in parts]
     return dataclasses.replace(model, g=jax.tree.unflatten(structure, parts))
 
@@ -203,7 +212,8 @@ def _alpha_tangent(
         )[1]
         return -gradient / length(gradient)
 
-    at, data = (design_point.u, numbers), _float_data(model.g)
+    at = (design_point.u, numbers)
+    data = _float_data(model.g)
     forced = jax.jvp(downhill, (*at, data), (d_beta * design_point.alpha, *change))[1]
     matrix = jnp.eye(len(design_point.u)) - design_point.beta * jax.jacfwd(downhill)(*at, data)
     settled = (

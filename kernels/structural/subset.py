@@ -42,14 +42,16 @@ def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Arr
 
     Its estimate is ``probability`` times the share of the samples whose height is -∞.
     """
-    size, n = len(like), surface.dim
+    size = len(like)
+    n = surface.dim
     seeds = size // CHAIN
 
     def next_level(carry: tuple[Level, Array]) -> tuple[Level, Array]:
         level, threshold = carry
         # The first level takes its samples as they are. So the program holds one copy of G.
         fresh = level.calls == 0
-        below, level_key = level.height < threshold, random.fold_in(key, level.calls)
+        below = level.height < threshold
+        level_key = random.fold_in(key, level.calls)
         indices = jnp.arange(size, dtype=jnp.float32)
         survivors = lax.top_k(-jnp.where(below, indices, size + indices), seeds)[1]
         count = below.sum()
@@ -65,14 +67,16 @@ def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Arr
             trial = jnp.where(fresh, drawn, jnp.sqrt(1 - stride**2) * u + stride * noise)
             reached, undefined = _height(surface, side, trial, jnp.ones(seeds, bool))
             taken = fresh | (reached < threshold)
-            u, height = jnp.where(taken, trial, u), jnp.where(taken, reached, height)
+            u = jnp.where(taken, trial, u)
+            height = jnp.where(taken, reached, height)
             growth = jnp.exp(0.5 * (taken.mean(dtype=float) - _ACCEPTANCE))
             stride = jnp.where(fresh, stride, jnp.clip(stride * growth, 1e-4, 1))
             return (u, height, stride), (u, height, undefined)
 
         first: tuple[Array, ...] = (level.u[:, rows], level.height[rows], level.stride)
         (*_, stride), (u, height, undefined) = lax.scan(move, first, jnp.arange(CHAIN))
-        u, height = u.transpose(1, 0, 2).reshape(n, size), height.ravel()
+        u = u.transpose(1, 0, 2).reshape(n, size)
+        height = height.ravel()
         undefined = jnp.maximum(level.undefined, probability * undefined.mean())
         level = Level(u, height, probability, stride, undefined, level.calls + size)
         return level, jnp.sort(height)[seeds]
@@ -82,6 +86,7 @@ def simulate(surface: Surface, side: Array, key: Array, budget: Array, like: Arr
         room = (level.calls + size <= budget) & (level.probability > 1e-300)
         return (level.calls == 0) | (room & (level.height < threshold).any())
 
-    zero, u = jnp.zeros(()), random.normal_rows(key, n, size)
+    zero = jnp.zeros(())
+    u = random.normal_rows(key, n, size)
     level = Level(u, jnp.zeros(size), zero + 1, zero + 0.7, zero, zero.astype(int))
     return lax.while_loop(has_next_level, next_level, (level, zero + 1))[0]

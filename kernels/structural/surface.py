@@ -255,7 +255,9 @@ class Surface(NamedTuple):
         return self.model.g(x, jnp.zeros((), jnp.uint64), jnp.asarray(counts))
 
     def g(self, x: Array, counts: Array | bool = True) -> Array:
-        values, model, scales = self.all_modes(x, counts), self.model, self.params.scales
+        values = self.all_modes(x, counts)
+        model = self.model
+        scales = self.params.scales
         if model.circuit is None:
             return values if model.chosen is None else values[model.chosen]
         return model.circuit.margin(jnp, values if scales is None else values / scales)
@@ -286,7 +288,8 @@ class Surface(NamedTuple):
         if self.linked:
             reply = self._by_link(GRADIENTS, 1 + self.dim, u, counts)
             return reply[0], reply[1:]
-        space, params = self.model.space, self.params
+        space = self.model.space
+        params = self.params
         z = correlate(params, u)
         x, rates = vecmath.once(
             jax.jvp(lambda z: space.marginals(params, z), (z,), (jnp.ones_like(z),))

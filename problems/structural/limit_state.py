@@ -166,7 +166,8 @@ class LimitState:
     @default_config()
     def normal_correlation(self) -> AnyArray:
         """The correlation matrix in normal space that gives the stated one."""
-        factor, size = bound_of(self).factor, len(self.random_names)
+        factor = bound_of(self).factor
+        size = len(self.random_names)
         if factor is None:
             return np.eye(self.dim)
         return (factor @ factor.swapaxes(1, 2)).reshape(*self.shape, size, size)

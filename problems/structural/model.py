@@ -126,7 +126,8 @@ def _trace_model(state: LimitStateLike, modes: tuple[str, ...], dtype: DTypeLike
 
 def _call_at_the_medians(state: LimitStateLike) -> None:
     """Call a black box once, so that it shows whether it returns a dict."""
-    params, space = jax.tree.map(lambda leaf: leaf[0], bound_of(state)), space_of(state)
+    params = jax.tree.map(lambda leaf: leaf[0], bound_of(state))
+    space = space_of(state)
     given = arguments(layout_of(state), space.point(params, jnp.zeros(space.dim)))
     cache_of(state).unreported_calls += 1
     state.g(**{name: np.array(x) if x.ndim else float(x) for name, x in given.items()})

@@ -111,7 +111,8 @@ def layout_of(state: LimitStateLike) -> Layout:
 
 def _spans(state: LimitStateLike) -> dict[str, range]:
     """The indices of each random variable or vector among all the random variables."""
-    spans, first = {}, 0
+    spans = {}
+    first = 0
     for name, size in random_layout(state):
         spans[name] = range(first, first + (size or 1))
         first = spans[name].stop
@@ -137,7 +138,8 @@ def _at_the_nodes(state: LimitStateLike) -> np.ndarray | None:
             "large or singular Pearson correlations are carried into normal space once, so the "
             "parameters cannot be traced. State them there instead, with correlation_kind='normal'"
         )
-    nodes, columns = nataf.quadrature()[0].reshape(-1, *[1] * len(state.shape)), []
+    nodes = nataf.quadrature()[0].reshape(-1, *[1] * len(state.shape))
+    columns = []
     for base, (_, size) in zip(bases, stated, strict=True):
         x = base.from_normal(nodes[..., None]) if size else base.from_normal(nodes)[..., None]
         columns.append(np.broadcast_to(x, (len(nodes), *state.shape, size or 1)))
@@ -147,7 +149,8 @@ def _at_the_nodes(state: LimitStateLike) -> np.ndarray | None:
 
 
 def _principal_factor(state: LimitStateLike, matrix: np.ndarray) -> _Joint:
-    size, values = len(state.random_names), _at_the_nodes(state)
+    size = len(state.random_names)
+    values = _at_the_nodes(state)
     shape = matrix.shape[:-2] if values is None else state.shape
     matrices = np.broadcast_to(matrix, (*shape, size, size)).reshape(-1, size, size)
     try:
