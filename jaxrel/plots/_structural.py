@@ -71,7 +71,7 @@ def form_convergence(
         ax.set_xscale("symlog", linthresh=10)
         ax.set_xlim(left=0)
     else:
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("x", integer=True)
     ax.set(xlabel="iteration", ylabel="distance from the origin, |u|")
     ax.legend(fontsize=8)
     return finish(ax, "Convergence of FORM", caveat_of(results[0]) if results else "")
@@ -130,8 +130,15 @@ def limit_state(
     turn = np.linspace(0, 2 * np.pi, 200)
     for index, result in enumerate(results):
         if result.path is not None:
-            line = {"lw": 1, "marker": ".", "markersize": 4, "alpha": 0.8, **style(index)}
-            ax.plot(*result.path.T, label=labels[index], **line)
+            ax.plot(
+                *result.path.T,
+                label=labels[index],
+                lw=1,
+                marker=".",
+                markersize=4,
+                alpha=0.8,
+                **style(index),
+            )
     points = [point.u for result in marked for point in result.design_points]
     if points:
         ax.plot(

@@ -19,7 +19,13 @@ from jaxrel.kernels.types import AnyArray, ArrayModule, Tree
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural.composed import Vector
 from jaxrel.problems.structural.distributions import Normal
-from jaxrel.problems.structural.variable import Distribution, Form, Variable, require, statement_of
+from jaxrel.problems.structural.variable import (
+    Distribution,
+    Parameterisation,
+    Variable,
+    require,
+    statement_of,
+)
 from jaxrel.problems.systems.diagram import Diagram
 
 # Each name with the size of its vector, or None for one number.
@@ -119,8 +125,10 @@ def _spans(state: LimitStateLike) -> dict[str, range]:
     return spans
 
 
-def _families(state: LimitStateLike) -> dict[tuple[Callable[..., Array], Form], list[str]]:
-    families: dict[tuple[Callable[..., Array], Form], list[str]] = {}
+def _families(
+    state: LimitStateLike,
+) -> dict[tuple[Callable[..., Array], Parameterisation], list[str]]:
+    families: dict[tuple[Callable[..., Array], Parameterisation], list[str]] = {}
     for name, _ in random_layout(state):
         stated = statement_of(state.variables[name])
         families.setdefault((stated.transform, stated.form), []).append(name)
