@@ -1,8 +1,9 @@
 """What a study's file is read into. It is declared apart from its reader, which is slow to import."""
 
-from typing import Required, TypedDict
+from typing import TYPE_CHECKING, Required, TypedDict
 
-from jaxrel.problems.problem import Problem
+if TYPE_CHECKING:
+    from jaxrel.problems.problem import Problem
 
 
 class StudyArguments(TypedDict, total=False):
@@ -11,7 +12,7 @@ class StudyArguments(TypedDict, total=False):
     An entry of ``problems`` or ``algorithms`` that is a dict holds a name and its options.
     """
 
-    problems: Required[list[str | Problem | dict[str, object]]]
+    problems: Required["list[str | Problem | dict[str, object]]"]
     algorithms: Required[list[str | dict[str, object]]]
     dim: int | list[int]
     runs: int

@@ -31,7 +31,7 @@ _LEAST_EXACT = 1e-10
 
 
 class AllocationInputs(NamedTuple):
-    """What the rest of the file states."""
+    """What an allocation needs from the rest of the file. ``reference`` is its key "source"."""
 
     source: Source
     components: dict[str, Component]
@@ -44,8 +44,8 @@ class AllocationInputs(NamedTuple):
     def has(self, key: str) -> bool:
         return any(key in component.numbers for component in self.components.values())
 
-    def function(self, arguments: tuple[str, ...], stated: Mapping[str, Function]) -> "_Amounts":
-        """The formulas ``stated`` by key, over the arguments and the components' numbers."""
+    def amounts(self, arguments: tuple[str, ...], stated: Mapping[str, Function]) -> "_Amounts":
+        """The ``stated`` formulas as one function of the arguments, for all components at once."""
         read = _names_read(self.source, arguments, self.formulas, stated.values())
         columns = {key: self.column(key) for key in read if self.has(key)}
         functions.check_names(**{"the names given": arguments, "formulas": self.formulas})
@@ -111,6 +111,8 @@ class _AllocationKeys(schema.Keys):
 
 
 class RedundancyKeys(_AllocationKeys):
+    """The table [redundancy]."""
+
     copies: Range | None = None
     reliability: Range | None = None
     usage: Annotated[dict[str, Function], Field(min_length=1)]
@@ -149,13 +151,10 @@ class RedundancyKeys(_AllocationKeys):
         self, inputs: AllocationInputs, alternatives: Mapping[str, list[str]]
     ) -> dict[str, list[float]]:
         """The least and the most copies of each component, and of each alternative."""
-        whole = {name: own for name, own in inputs.components.items() if not own.stage}
-        usual = (
-            None
-            if alternatives and all("copies" in c.numbers for c in whole.values())
-            else self.copies
-        )
-        copies = _ranges(inputs._replace(components=whole), "copies", ("n_min", "n_max"), usual)
+        plain = {name: part for name, part in inputs.components.items() if not part.stage}
+        # With alternatives, `copies` is their total, and so has a use even if no other part needs it.
+        usual = None if alternatives and _all_have(plain, "copies") else self.copies
+        copies = _ranges(plain, "copies", ("n_min", "n_max"), usual)
         with at("redundancy.totals"):
             totals = {
                 checks.choose("component with alternatives", k, alternatives): v
@@ -166,13 +165,9 @@ class RedundancyKeys(_AllocationKeys):
             if total is None:
                 raise InputError(f"give redundancy.copies, or redundancy.totals.{stage}")
             copies[stage] = list(np.broadcast_to(total, 2))
-            options = inputs._replace(components={part: inputs.components[part] for part in parts})
-            own = (
-                None
-                if all("copies" in c.numbers for c in options.components.values())
-                else (0, copies[stage][1])
-            )
-            copies |= _ranges(options, "copies", ("n_min", "n_max"), own)
+            options = {part: inputs.components[part] for part in parts}
+            up_to_total = None if _all_have(options, "copies") else (0, copies[stage][1])
+            copies |= _ranges(options, "copies", ("n_min", "n_max"), up_to_total)
         return copies
 
     def numbers_read(self, source: Source, formulas: Mapping[str, Function]) -> list[str]:
@@ -181,12 +176,12 @@ class RedundancyKeys(_AllocationKeys):
 
     def add_problem(self, model: SystemModel, inputs: AllocationInputs) -> SystemModel:
         rules = {f"redundancy.usage.{key}": rule for key, rule in self.usage.items()}
-        usage = _Usage(tuple(self.usage), inputs.function(("r", "n"), rules))
-        r = _ranges(inputs, "reliability", ("r_min", "r_max"), self.reliability)
+        usage = _Usage(tuple(self.usage), inputs.amounts(("r", "n"), rules))
+        r = _ranges(inputs.components, "reliability", ("r_min", "r_max"), self.reliability)
         alternatives: dict[str, list[str]] = {}
-        for name, own in inputs.components.items():
-            if own.stage:
-                alternatives.setdefault(own.stage, []).append(name)
+        for name, part in inputs.components.items():
+            if part.stage:
+                alternatives.setdefault(part.stage, []).append(name)
         n = self._copies(inputs, alternatives)
         with at("redundancy"):
             limits = dict.fromkeys(self.usage, math.inf)
@@ -209,10 +204,10 @@ class RedundancyKeys(_AllocationKeys):
                 mixed=self.mixed,
             )
             stages = functions_of(problem).stages
-            for own, stage in zip(inputs.components.values(), stages.owners, strict=True):
-                if stages.standby[stage] and own.life.get("shape", 1) != 1:
+            for part, stage in zip(inputs.components.values(), stages.owners, strict=True):
+                if stages.standby[stage] and part.life.get("shape", 1) != 1:
                     raise InputError(
-                        f"{own.place}: standby needs a constant failure rate, not a shape"
+                        f"{part.place}: standby needs a constant failure rate, not a shape"
                     )
             resource = self.resource and self._resource(self.resource)
             model = dataclasses.replace(model, problem=problem, resource=resource)
@@ -222,14 +217,21 @@ class RedundancyKeys(_AllocationKeys):
         return key if key in self.usage else checks.choose("resource", key[:60], self.usage)
 
 
+def _all_have(components: Mapping[str, Component], key: str) -> bool:
+    return all(key in component.numbers for component in components.values())
+
+
 def _ranges(
-    inputs: AllocationInputs, key: str, ends: tuple[str, str], usual: float | Sequence[float] | None
+    components: Mapping[str, Component],
+    key: str,
+    ends: tuple[str, str],
+    usual: float | Sequence[float] | None,
 ) -> dict[str, list[float]]:
     """Each component's range: its fixed value ``key``, its own ``ends``, or else the ``usual``."""
-    if usual is not None and all(key in c.numbers for c in inputs.components.values()):
+    if usual is not None and _all_have(components, key):
         raise InputError(f"redundancy.{key} has no effect, as every component has its own {key}")
     ranges = {}
-    for name, component in inputs.components.items():
+    for name, component in components.items():
         own = component.numbers
         common = np.broadcast_to(math.nan if usual is None else usual, 2)
         if key in own and own.keys() & ends:
@@ -244,6 +246,8 @@ def _ranges(
 
 
 class ImprovementKeys(_AllocationKeys):
+    """The table [improvement]."""
+
     cost: Function
     budget: Number | None = None
     fraction: Number | None = None
@@ -264,9 +268,9 @@ class ImprovementKeys(_AllocationKeys):
     def add_problem(self, model: SystemModel, inputs: AllocationInputs) -> SystemModel:
         r_max = [component.numbers.get("r_max", 1.0) for component in inputs.components.values()]
         if self._form is None:
-            cost: Any = inputs.function(("r",), {"improvement.cost": self.cost}).cost
+            cost = inputs.amounts(("r",), {"improvement.cost": self.cost}).cost
         else:
-            numbers = {
+            numbers: dict[str, Any] = {
                 field.name: r_max if field.name == "r_max" else inputs.column(field.name)
                 for field in dataclasses.fields(self._form)
                 if inputs.has(field.name) or field.default is dataclasses.MISSING

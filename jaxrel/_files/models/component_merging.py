@@ -93,13 +93,14 @@ def _merge_constants(
 ) -> tuple[dict[str, float], dict[str, float]]:
     """A part's numbers, and those of its life. Its own way to fail replaces the constants'."""
     rates = [key for key in RATES if key not in request.keys]
-    overridden = {*PROBABILITIES, *rates} if own.keys() & {*PROBABILITIES, *rates} else set()
-    overridden -= {"shape", "scale"} if own.keys() & {"shape", "scale"} else set()
+    ways_to_fail = {*PROBABILITIES, *rates}
+    overridden = ways_to_fail if own.keys() & ways_to_fail else set()
+    if own.keys() & {"shape", "scale"}:  # a Weibull life may take the other one from the constants
+        overridden -= {"shape", "scale"}
     numbers = {key: value for key, value in shared.items() if key not in overridden} | own
-    probabilities = numbers.keys() & {
-        *PROBABILITIES,
-        *(RELIABILITY_RANGE if request.has_stages else ()),
-    }
+    probabilities = numbers.keys() & PROBABILITIES
+    if request.has_stages:
+        probabilities |= numbers.keys() & RELIABILITY_RANGE
     both = [key for key in (*rates, "mttr") if key in own and key not in request.keys]
     if probabilities and both:
         raise InputError(

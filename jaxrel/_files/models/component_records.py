@@ -1,10 +1,14 @@
-"""The records and key names that the readers of a system's components share."""
+"""The records and key names that the readers of a system's components share.
+
+In a redundancy problem, several alternative parts may fill one component of the diagram. That
+component is then their *stage*.
+"""
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxrel._files.tables.header import MappedColumn
+from jaxrel._files.tables.lexicon import MappedColumn
 from jaxrel.kernels.checks import InputError
 
 PROBABILITIES = ("reliability", "unreliability")

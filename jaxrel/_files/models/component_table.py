@@ -60,13 +60,16 @@ def _table_request(
 
 
 def _overridden_columns(table: InputTable, row: Row, request: ComponentRequest) -> list[str]:
-    """The filled columns of a row that yield to a way to fail whose column the model maps."""
+    """The filled columns of a row that are ignored in favour of those that the model maps.
+
+    A row may say in several ways how its part fails, such as by a reliability and by a rate.
+    """
     filled = [key for key in table.columns if table.is_filled(row, key)]
     named = {key for key in filled if key in request.mapped}
     # A number that a formula reads has a use of its own.
     rates = [key for key in filled if key in RATES and key not in request.keys]
     if named.intersection(PROBABILITIES):
-        rivals = [*PROBABILITIES, *rates, *{"mttr"} - set(request.keys)]
+        rivals = [*PROBABILITIES, *rates, *({"mttr"} - set(request.keys))]
         rivals += [
             key
             for key in RELIABILITY_RANGE
@@ -84,31 +87,32 @@ def _overridden_columns(table: InputTable, row: Row, request: ComponentRequest) 
     return [key for key in filled if key in rivals and key not in named]
 
 
+def _has_probability(table: InputTable, row: Row, request: ComponentRequest) -> bool:
+    overridden = _overridden_columns(table, row, request)
+    keys = (*PROBABILITIES, "r_min")
+    return any(table.is_filled(row, key) for key in keys if key not in overridden)
+
+
 def _drop_unneeded_columns(
     table: InputTable, rows: list[Row], request: ComponentRequest, has_shared_probability: bool
 ) -> InputTable:
     """The table less the columns that may be there for another purpose, and that no part needs."""
     overridden = {key for row in rows for key in _overridden_columns(table, row, request)}
     table = table.without(filter(table.is_guess, overridden))
-    states = [key for key in PROBABILITIES if key in table.columns]
+    probabilities = [key for key in PROBABILITIES if key in table.columns]
     table = table.without(
-        k for k in states if not table.is_certain(k) and any(map(table.is_certain, states))
+        k
+        for k in probabilities
+        if not table.is_certain(k) and any(map(table.is_certain, probabilities))
     )
     is_beta = "shape" in table.columns and fold_name(table.heading("shape")) in ("β", "beta")
     if is_beta and "scale" not in table.columns and "shape" not in request.mapped:
         table = table.without(["shape"])  # alone it is more likely the share of a common cause
-    stated = all(
-        any(
-            table.is_filled(row, key)
-            for key in {*PROBABILITIES, "r_min"}.difference(
-                _overridden_columns(table, row, request)
-            )
-        )
-        for row in rows
-    )
-    if not (has_shared_probability or request.has_range or stated):
+    all_have_one = all(_has_probability(table, row, request) for row in rows)
+    if not (has_shared_probability or request.has_range or all_have_one):
         return table
-    is_life_named = request.mapped.keys() & {*RATES, "mttr"} - set(request.keys)
+    # Every part has a probability, so the columns of a life are read only if they are clearly meant.
+    is_life_named = request.mapped.keys() & ({*RATES, "mttr"} - set(request.keys))
     kept = ["quantity", *(RATES if is_life_named else ())]
     return table.without(
         key
@@ -200,11 +204,11 @@ def report_table(
         }
         constants |= row.keys() - own.keys()
         rows[name] = {"stage": component.stage, **row} if component.stage else {**row}
-    stood_in = sorted(constants - {"unreliability"})
+    from_constants = sorted(constants - {"unreliability"})
     meant = {meaning.keys[0] for meaning in table.header.meanings if meaning}
-    if stood_in:
-        likeliest = next((key for key in stood_in if key != "time"), "")
-        table.note_unread(f", while [constants] gives {join_names(stood_in)}", likeliest)
+    if from_constants:
+        likeliest = next((key for key in from_constants if key != "time"), "")
+        table.note_unread(f", while [constants] gives {join_names(from_constants)}", likeliest)
     elif meant.intersection(RATES) - table.columns.keys() and table.columns.keys() & PROBABILITIES:
         table.note_unread(", as every part has a reliability")
     else:

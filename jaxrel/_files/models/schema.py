@@ -9,7 +9,7 @@ from pydantic import Discriminator, Field, Tag
 
 from jaxrel._files.messages import at, quote
 from jaxrel._files.models.constants import Constants
-from jaxrel._files.tables.header import MappedColumn
+from jaxrel._files.tables.lexicon import MappedColumn
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 

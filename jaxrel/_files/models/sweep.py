@@ -246,8 +246,9 @@ def _swept_variable(
     if cov is not None:
         mean = given.get("mean", variable.parameters.get("mean"))
         if mean is None:
-            assert isinstance(variable, Distribution | Vector)
-            mean = variable.mean
+            distribution = variable.distribution if isinstance(variable, Vector) else variable
+            assert isinstance(distribution, Distribution)
+            mean = distribution.mean
         given["std"] = std_from_cov(*np.broadcast_arrays(cov, mean))
     if isinstance(variable, Vector):  # a row sets all its entries
         given = {parameter: column[..., None] for parameter, column in given.items()}

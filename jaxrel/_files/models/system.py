@@ -54,13 +54,16 @@ class SystemKeys(DiagramKeys):
 
 def _components(source: Source, keys: SystemKeys, diagram: Diagram) -> dict[str, Component]:
     redundancy = keys.redundancy
-    goal = redundancy or keys.improvement
-    if goal is None and keys.formulas:
+    allocation_keys = redundancy or keys.improvement
+    if allocation_keys is None and keys.formulas:
         raise InputError("formulas have no use without [redundancy] or [improvement]")
-    if goal is None and not (keys.components or keys.constants):
+    if allocation_keys is None and not (keys.components or keys.constants):
         raise InputError("the key components is missing")
     read = dict.fromkeys(
-        [*PROBABILITIES, *(goal.numbers_read(source, keys.formulas) if goal else [])]
+        [
+            *PROBABILITIES,
+            *(allocation_keys.numbers_read(source, keys.formulas) if allocation_keys else []),
+        ]
     )
     columns = ["name", *read, *LIFE_KEYS, "unit"]
     if redundancy:
@@ -122,8 +125,8 @@ def build(source: Source, keys: SystemKeys, work_limit: int | None = None) -> Sy
     if keys.redundancy and keys.improvement:
         raise InputError("give redundancy or improvement, not both")
     diagram = build_diagram(keys)
-    goal = keys.redundancy or keys.improvement
-    if goal and keys.common_causes:
+    allocation_keys = keys.redundancy or keys.improvement
+    if allocation_keys and keys.common_causes:
         raise InputError("common_causes cannot be combined with an allocation")
     if work_limit is None:
         work_limit = keys.work_limit
@@ -131,7 +134,7 @@ def build(source: Source, keys: SystemKeys, work_limit: int | None = None) -> Sy
         diagram = diagram.with_work_limit(work_limit)
     components = _components(source, keys, diagram)
     name = keys.name or source.path.stem
-    several = [key for key, own in components.items() if own.life.get("quantity", 1) > 1]
+    several = [key for key, part in components.items() if part.life.get("quantity", 1) > 1]
     if several and isinstance(keys.components, str):
         note(
             f"by their quantity, {join_names(several)} each stand for several parts, which are all needed"
@@ -141,10 +144,10 @@ def build(source: Source, keys: SystemKeys, work_limit: int | None = None) -> Sy
         if keys.redundancy
         else _system_without_allocation(name, diagram, components, keys)
     )
-    if goal is None:
+    if allocation_keys is None:
         return model
     if any(component.life for component in components.values()):
         components = _with_mission_reliabilities(components, keys.constants.get("time"))
-    return goal.add_problem(
+    return allocation_keys.add_problem(
         model, allocation.AllocationInputs(source, components, keys.formulas, keys.source)
     )

@@ -15,7 +15,7 @@ from jaxrel._files.models.variable_keys import (
 )
 from jaxrel._files.tables import dimensional_analysis, units
 from jaxrel._files.tables.cells import Row, is_blank
-from jaxrel._files.tables.header import MappedColumn, split_brackets
+from jaxrel._files.tables.lexicon import MappedColumn, split_brackets
 from jaxrel._files.tables.locate import read_table
 from jaxrel._files.tables.table import InputTable, TableRequest
 from jaxrel._files.tables.units import ColumnKind

@@ -10,14 +10,8 @@ from jaxrel._files.messages import at, join_names, note, quote
 from jaxrel._files.tables import cells, units
 from jaxrel._files.tables.cells import Row
 from jaxrel._files.tables.grids import Grid, read_grids
-from jaxrel._files.tables.header import (
-    MOST_COLUMNS,
-    Header,
-    Lexicon,
-    Rank,
-    find_header,
-    split_brackets,
-)
+from jaxrel._files.tables.header import MOST_COLUMNS, Header, find_header
+from jaxrel._files.tables.lexicon import Lexicon, Rank, split_brackets
 from jaxrel._files.tables.table import InputTable, TableRequest, note_skipped_rows
 from jaxrel._files.tables.vocabulary import fold_name
 from jaxrel.kernels.checks import InputError
@@ -102,20 +96,18 @@ def _best_candidate(path: Path, request: TableRequest) -> _Candidate:
                 )
         except InputError as error:
             faults.append(error)
-    if faults and not any(own.header.score for own in candidates):
+    if faults and not any(candidate.header.score for candidate in candidates):
         raise faults[0]
     if not candidates:
         raise InputError("the table is empty")
     if not candidates[0].grid.sheet or len(candidates) == 1:
-        return max(
-            candidates, key=lambda own: (own.header.score, sum(map(bool, own.header.titles)))
-        )
+        return max(candidates, key=lambda candidate: candidate.header.sort_key)
     return _best_sheet(path, candidates, request)
 
 
 def _best_sheet(path: Path, candidates: list[_Candidate], request: TableRequest) -> _Candidate:
-    fits = {own.grid.sheet: own.fit(request) for own in candidates}
-    best = max(candidates, key=lambda own: fits[own.grid.sheet])
+    fits = {candidate.grid.sheet: candidate.fit(request) for candidate in candidates}
+    best = max(candidates, key=lambda candidate: fits[candidate.grid.sheet])
     complete = [sheet for sheet, fit in fits.items() if fit.is_complete]
     if request.topic:
         # A further column, such as a cost, is no reason to prefer one version of the same parts.
@@ -149,8 +141,8 @@ def read_table(path: Path, request: TableRequest) -> InputTable:
         if _holds_a_name(header, headed, rows, request):
             place = columns["name"]
         else:
-            place = max(names, key=lambda own: (names[own], own == headed, -own))
-        columns = {key: own for key, own in columns.items() if own != place} | {"name": place}
+            place = max(names, key=lambda other: (names[other], other == headed, -other))
+        columns = {key: other for key, other in columns.items() if other != place} | {"name": place}
     table = InputTable(path, request, header, columns, rows, found.grid.separator, found.grid.sheet)
     with at(f"row {last}"):
         _check_columns(table)
@@ -170,8 +162,8 @@ def _holds_a_name(
     meaning = None if place is None else header.meanings[place]
     if place is None or meaning is None or meaning.rank > Rank.EXACT:
         return False
-    own = (cells.as_text(cell) for row in rows for cell in row.cells[place : place + 1])
-    return any(request.name_in(text) in request.expected for text in own)
+    texts = (cells.as_text(cell) for row in rows for cell in row.cells[place : place + 1])
+    return any(request.name_in(text) in request.expected for text in texts)
 
 
 def _check_columns(table: InputTable) -> None:

@@ -13,13 +13,14 @@ from typing import TypedDict
 from jaxrel._files.messages import at, join_names, note, quote
 from jaxrel._files.tables import cells, dimensional_analysis, units
 from jaxrel._files.tables.cells import Row
-from jaxrel._files.tables.header import Header, MappedColumn, Rank
+from jaxrel._files.tables.header import Header
+from jaxrel._files.tables.lexicon import MappedColumn, Rank
 from jaxrel._files.tables.units import ColumnKind, Factor
 from jaxrel._files.tables.vocabulary import is_total
 from jaxrel._files.tables.workbooks.sheets import IN_THOUSANDS
 from jaxrel.kernels.checks import InputError
 
-TEXTS = ("name", "distribution", "stage", "unit")
+TEXTS = ("name", "distribution", "stage", "unit")  # the keys whose columns hold no numbers
 _TIMED = (ColumnKind.DURATION, ColumnKind.RATE, ColumnKind.FIT)
 _MAY_BE_TIMES = (ColumnKind.DURATION, ColumnKind.ANY, ColumnKind.MEASURE)
 _ROWS_NAMED = 6
@@ -42,11 +43,11 @@ class TableRequest:
         known: The keys of its columns.
         optional: Keys whose headings are common words, and may be there for another purpose.
         required: The keys that must have a column.
-        topic: The part of the vocabulary that applies. With one, a model may map its own headings.
+        topic: The part of the vocabulary that applies. With one, a model may map its meaning headings.
         expected: The names that the model uses. They tell the column of names, the sheet and the code page.
         mapped: The heading that the model gives for a key under [columns].
         kinds: What each column holds, which decides the units that it may have.
-        time_unit: The unit of the model's own times.
+        time_unit: The unit of the model's meaning times.
         name_in: Takes the name out of a cell that may hold more.
         formula: Works out a cell of text that begins with =.
         rivals: Keys that stand in for one another. If the model maps one, the others are not missed.
@@ -97,9 +98,8 @@ class InputTable:
     @functools.cached_property
     def numeric(self) -> dict[str, int]:
         """The place of each known column that holds numbers."""
-        texts = TEXTS if self.request.topic else ()
-        own = set(self.request.kinds)
-        return {key: place for key, place in self.columns.items() if key not in texts or key in own}
+        texts = set(TEXTS) - self.request.kinds.keys() if self.request.topic else set()
+        return {key: place for key, place in self.columns.items() if key not in texts}
 
     def heading(self, column: str) -> str:
         return self.headings[self.columns[column]]
@@ -146,13 +146,13 @@ class InputTable:
         }
 
     def holds_numbers(self, place: int) -> bool:
-        own = (self.cell(row, place) for row in self.rows)
-        return any(cells.is_number(cell) or cell == cells.UNCALCULATED for cell in own)
+        contents = (self.cell(row, place) for row in self.rows)
+        return any(cells.is_number(cell) or cell == cells.UNCALCULATED for cell in contents)
 
     def _only_looks_known(self, column: str) -> bool:
         """Whether a heading only looks known: a "Location" of texts, or a "Dimension" of numbers."""
-        own = [self.cell(row, self.columns[column]) for row in self.rows]
-        filled = [cell for cell in own if not cells.is_blank(cell)]
+        contents = [self.cell(row, self.columns[column]) for row in self.rows]
+        filled = [cell for cell in contents if not cells.is_blank(cell)]
         if self.is_certain(column) or not filled:
             return False
         if column in self.numeric:
@@ -368,7 +368,7 @@ class InputTable:
         """Whether the cell may be meant as a number. Under "Qty", so may a word."""
         cell = self.cell(row, place)
         meanings = self.header.meanings[place : place + 1]
-        is_quantity = any(own and own.keys == ("quantity",) for own in meanings)
+        is_quantity = any(meaning and meaning.keys == ("quantity",) for meaning in meanings)
         return cells.may_be_number(cell) or (is_quantity and not cells.is_blank(cell))
 
     def summary(self, rows: dict[str, dict[str, str | float]]) -> TableSummary:
