@@ -19,8 +19,6 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems import answers, box_context, journal
 from jaxrel.problems.box_arguments import PointUnpacker
-from jaxrel.problems.box_context import far_out as far_out
-from jaxrel.problems.box_context import rationed as rationed
 from jaxrel.problems.journal import Call
 from jaxrel.problems.returned import real_values
 

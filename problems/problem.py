@@ -20,8 +20,9 @@ from jaxrel.kernels.search.task import Hooks, Task
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems import variables
 from jaxrel.problems.black_box import learn_shape
+from jaxrel.problems.function_data import as_data
 from jaxrel.problems.simulation import warn_of_unread
-from jaxrel.problems.traced_function import TracedFunction, as_data, digests
+from jaxrel.problems.traced_function import TracedFunction, digests
 from jaxrel.problems.tracing import ProblemFunction, trace
 
 Functions = Callable[..., object] | Sequence[Callable[..., object]]

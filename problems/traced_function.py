@@ -7,41 +7,25 @@ change it. Two traced functions are equal, and share compiled code, if they comp
 import contextlib
 import dataclasses
 import functools
-import io
 import itertools
 import math
-import pickle
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial, PyTreeDef
-from jax.typing import DTypeLike
+from jax.tree_util import PyTreeDef
 
 from jaxrel.kernels import checks, jax_config
-from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.compiler import disk_cache
 from jaxrel.kernels.evaluation import Constant
 from jaxrel.kernels.jax_internals import executables, fingerprints, jaxprs
 from jaxrel.kernels.jax_internals.callbacks import returned_callbacks
-from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.black_box import BlackBox, boxes_behind, collect_boxes
 
 # The values that a traced function takes as its first argument: the caller's tracers that it read,
 # and its large arrays.
 Captured = list[Array | Constant]
-_Value = TypeVar("_Value")
-_STORED_FIELDS = (
-    "fingerprint",
-    "contents",
-    "size",
-    "work",
-    "primitives",
-    "has_own_rules",
-    "reads_float32",
-)
 # A larger constant is passed to programs. Compiled in, each would keep several copies of it.
 _LARGEST_COMPILED_IN = 2**20  # bytes
 
@@ -178,104 +162,6 @@ def _as_captured(value: Array) -> Array | Constant:
         return Constant(jax.device_put(value))
 
 
-def trace_or_load(
-    function: Callable[..., object],
-    *examples: object,
-    context: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext,
-    for_solver: bool = False,
-) -> tuple[TracedFunction, Captured]:
-    """`trace_function` within ``context()``, unless the disk cache has the outcome. See `cached`."""
-    shapes = jax.tree.map(shape_of, examples)
-
-    def work() -> tuple[TracedFunction, Captured]:
-        with context():
-            return trace_function(function, *shapes, for_solver=for_solver)
-
-    return cached(work, function, *jax.tree.flatten(shapes), for_solver)
-
-
-def cached(work: Callable[[], _Value], *inputs: object) -> _Value:
-    """The result of ``work()``, which traces something and depends only on ``inputs``.
-
-    If the inputs hold none of a user's code, the result may come from the disk cache. Its tracers are
-    then bare shapes, and each `TracedFunction` in it repeats the work when it is first called.
-    """
-    entry = disk_cache.entry("traced", work.__code__, inputs)
-    if entry is None:
-        return work()
-    fresh = functools.cache(lambda: _TracePickler(work()))
-    if (content := entry.read()) is None:
-        if (content := fresh().content) is None:
-            return fresh().value
-        entry.write(lambda: content)
-    return _TraceUnpickler(content, lambda index: fresh().traced_functions[index]).load()
-
-
-class _TracePickler(pickle.Pickler, Generic[_Value]):
-    """Pickles ``value`` into ``content``, which is None if that fails.
-
-    A trace cannot be pickled, so each `TracedFunction` is stored as its index and its plain fields.
-    """
-
-    def __init__(self, value: _Value) -> None:
-        file = io.BytesIO()
-        super().__init__(file)
-        self.value = value
-        self.content: bytes | None = None
-        self.traced_functions: list[TracedFunction] = []
-        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-            self.dump(value)
-            self.content = file.getvalue()
-
-    def persistent_id(self, thing: object) -> object:
-        if isinstance(thing, jax.core.Tracer):
-            return shape_of(thing)
-        if not isinstance(thing, TracedFunction):
-            return None
-        self.traced_functions.append(thing)
-        return len(self.traced_functions) - 1, {
-            name: getattr(thing, name) for name in _STORED_FIELDS
-        }
-
-
-class _TraceUnpickler(pickle.Unpickler):
-    """``traced(index)`` traces again, and gives the function that was stored under that index."""
-
-    def __init__(self, content: bytes, traced: Callable[[int], TracedFunction]) -> None:
-        super().__init__(io.BytesIO(content))
-        self._traced = traced
-
-    def persistent_load(self, packed: Any) -> jax.ShapeDtypeStruct | TracedFunction:
-        if isinstance(packed, jax.ShapeDtypeStruct):
-            return packed
-        index, fields = packed
-
-        def traced() -> TracedFunction:
-            traced_function = self._traced(index)
-            if traced_function.fingerprint != fields["fingerprint"]:
-                raise InputError(
-                    "an array that the problem's functions read was overwritten after the problem "
-                    "was first solved. State the problem again"
-                )
-            return traced_function
-
-        def call(*arguments: object) -> object:
-            return traced().call(*arguments)
-
-        differentiates = functools.partial(_differentiates, traced, fields["fingerprint"])
-        return TracedFunction(
-            call=call,
-            differentiates=functools.cache(differentiates),
-            boxes=(),
-            returned_boxes=(),
-            **fields,
-        )
-
-
-def _differentiates(traced: Callable[[], TracedFunction], fingerprint: Hashable, mode: str) -> bool:
-    return cached(lambda: traced().differentiates(mode), fingerprint, mode)
-
-
 def digests(traced_function: TracedFunction) -> list[str]:
     """The part of a fingerprint that two traces of an unchanged function always share."""
     parts = jax.tree.leaves((traced_function.fingerprint, traced_function.contents))
@@ -300,57 +186,3 @@ def _replay_function(
 def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=getattr(leaf, "weak_type", False))
-
-
-def with_data(function: Callable[..., object]) -> Partial:
-    """The function as a pytree. If it is a `Partial` over numbers alone, those are its leaves."""
-    numeric = (int, float, np.number, np.ndarray, Array)
-    leaves = jax.tree.leaves(function)
-    if isinstance(function, Partial) and all(isinstance(leaf, numeric) for leaf in leaves):
-        return function
-    return Partial(function)
-
-
-def as_data(leaf: object, dtype: DTypeLike) -> AnyArray:
-    """A number as an argument of compiled code: a float takes the working precision."""
-    if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return leaf
-    array = leaf if isinstance(leaf, jax.core.Tracer) else np.array(leaf)
-    return array.astype(dtype) if array.dtype.kind == "f" else array
-
-
-@dataclasses.dataclass(frozen=True)
-class _Frozen:
-    """Calls a trace in place of its function. Stored studies hold this name and `_unfrozen`."""
-
-    traced_function: TracedFunction
-    structure: PyTreeDef = dataclasses.field(compare=False)
-
-    def __call__(self, captured: Captured, data: list[AnyArray], *arguments: Array) -> object:
-        if all(argument.dtype == np.float64 for argument in arguments):
-            return self.traced_function.call(captured, data, *arguments)
-        return jax.tree.unflatten(self.structure, data)(*arguments)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Partial, (_unfrozen, self.structure)
-
-
-def _unfrozen(
-    structure: PyTreeDef, captured: Captured, data: list[AnyArray], *arguments: Array
-) -> object:
-    return jax.tree.unflatten(structure, data)(*arguments)
-
-
-def frozen(role: str, function: Callable[..., object], *examples: np.ndarray) -> Partial:
-    """Trace ``function`` now, so that later changes to what it reads have no effect.
-
-    The result is called like the function. The trace is in float64, so other types call the original.
-    """
-    leaves, structure = jax.tree.flatten(with_data(function))
-    data = [as_data(leaf, np.float64) for leaf in leaves]
-    traced_function, captured = trace_or_load(
-        functools.partial(_unfrozen, structure, []), data, *examples
-    )
-    if traced_function.reads_float32 or any(map(checks.is_low_precision, leaves)):
-        checks.warn_of_low_precision(f"{role} reads")
-    return Partial(_Frozen(traced_function, structure), captured, data)

@@ -15,18 +15,12 @@ from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.choices import Choices, chosen
 from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.function_data import as_data, with_data
 from jaxrel.problems.randomness import traced_without_draws
 from jaxrel.problems.returned import real_values
+from jaxrel.problems.trace_cache import trace_or_load
 from jaxrel.problems.trace_errors import explain_errors
-from jaxrel.problems.traced_function import (
-    Captured,
-    TracedFunction,
-    as_data,
-    digests,
-    trace_function,
-    trace_or_load,
-    with_data,
-)
+from jaxrel.problems.traced_function import Captured, TracedFunction, digests, trace_function
 
 # Up to this many variables, derivatives are taken in forward mode. That costs a pass for each variable,
 # but unlike reverse mode it is not spoilt by a NaN in the unused branch of a `where`.

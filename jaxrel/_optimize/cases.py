@@ -25,7 +25,8 @@ from jaxrel.kernels.search.loop import PerRun
 from jaxrel.kernels.search.task import Task
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.traced_function import TracedFunction, cached, trace_function
+from jaxrel.problems.trace_cache import cached
+from jaxrel.problems.traced_function import TracedFunction, trace_function
 
 ALGORITHM = "algorithm."  # begins the name of a column that sets a parameter of the algorithm
 # The plans of the cases are derived in blocks, of at most this many numbers and this many cases.

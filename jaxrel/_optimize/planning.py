@@ -27,6 +27,7 @@ from jaxrel.kernels.search.task import Task
 from jaxrel.kernels.types import AnyArray, Seed
 from jaxrel.problems import journal
 from jaxrel.problems.black_box import BlackBox
+from jaxrel.problems.function_data import as_data
 from jaxrel.problems.problem import (
     Problem,
     as_task,
@@ -35,7 +36,6 @@ from jaxrel.problems.problem import (
     traced_functions_of,
 )
 from jaxrel.problems.structural.limit_state import LimitState
-from jaxrel.problems.traced_function import as_data
 
 AlgorithmLike = Algorithm | type[Algorithm] | str
 Boxes = dict[BlackBox, int]  # each black box, and how many of the problem's functions call it

@@ -20,7 +20,7 @@ from jaxrel._structural.sampling_programs import SamplingPrograms
 from jaxrel.kernels.structural.multistart import ray_length
 from jaxrel.kernels.structural.sampling import Mixture
 from jaxrel.kernels.structural.surface import ModelParams
-from jaxrel.problems.black_box import far_out
+from jaxrel.problems.box_context import far_out
 
 _BAND = 1.96
 _POOL, _CANDIDATES, _MOST_POOLS = 4096, 256, 256

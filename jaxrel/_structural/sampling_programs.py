@@ -19,7 +19,8 @@ from jaxrel.kernels.structural import lines, sampling, subset
 from jaxrel.kernels.structural.search_result import SearchResult
 from jaxrel.kernels.structural.surface import Model, ModelParams, Surface
 from jaxrel.kernels.types import AnyArray, Key
-from jaxrel.problems.black_box import BlackBox, rationed
+from jaxrel.problems.black_box import BlackBox
+from jaxrel.problems.box_context import rationed
 from jaxrel.problems.structural.model import traced_function_of
 from jaxrel.problems.systems.diagram import Diagram
 

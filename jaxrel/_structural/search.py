@@ -31,7 +31,7 @@ from jaxrel.kernels.structural.search_result import (
 )
 from jaxrel.kernels.structural.surface import Model, ModelParams
 from jaxrel.kernels.types import AnyArray, ArrayModule, Key
-from jaxrel.problems.black_box import far_out
+from jaxrel.problems.box_context import far_out
 
 _MOST_CANDIDATES = 8
 _POINTS_IN_A_BATCH = 8

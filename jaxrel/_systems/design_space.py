@@ -27,7 +27,7 @@ from jaxrel.problems.systems.diagram import decomposition_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy, Resources, functions_of
 from jaxrel.problems.systems.stages import read_stages
-from jaxrel.problems.traced_function import frozen
+from jaxrel.problems.function_data import frozen
 
 _TABLE_ENTRIES = 2**21
 INFINITE_HAZARD = 1e3  # stands for -ln R where R is 0

@@ -13,7 +13,7 @@ from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_internals.dependence import reads
 from jaxrel.kernels.jax_internals.monotony import is_monotone
 from jaxrel.problems.systems.redundancy import Resources
-from jaxrel.problems.traced_function import cached
+from jaxrel.problems.trace_cache import cached
 
 
 class Dependence(NamedTuple):

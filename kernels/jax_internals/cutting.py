@@ -53,7 +53,7 @@ class _Part(NamedTuple):
     outputs: list[Var]
 
 
-class Cut:
+class CutFunction:
     """A function that is cut at its n evaluation sites into n + 1 parts.
 
     Part k computes the points of site k, and the last part the function's result. Each operation
@@ -165,4 +165,4 @@ class Cut:
         return jax.tree.unflatten(self._structure, leaves)
 
 
-cut_of = functools.lru_cache(maxsize=64)(Cut)
+cut_of = functools.lru_cache(maxsize=64)(CutFunction)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrel.kernels import evaluation
 from jaxrel.kernels.evaluation import Request
-from jaxrel.kernels.jax_internals.cutting import Cut, Signature, cut_of
+from jaxrel.kernels.jax_internals.cutting import CutFunction, Signature, cut_of
 from jaxrel.kernels.jax_internals.primitives import evaluation_site
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
@@ -80,7 +80,7 @@ class Placeholder(Evaluator):
         return evaluation.request(answer, asked, nested=False)
 
 
-def cut_step(plan: Plan, state: loop.LoopState) -> Cut:
+def cut_step(plan: Plan, state: loop.LoopState) -> CutFunction:
     """`loop.step` in phases, for a plan with either kind of evaluator."""
     if isinstance(linked := plan.task.objective, Linked):
         marked = plan.task._replace(objective=Placeholder(linked.residuals, linked.noisy, True))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.kernels.evaluation import Request
-from jaxrel.kernels.jax_internals.cutting import Cut, Signature, Values, cut_of
+from jaxrel.kernels.jax_internals.cutting import CutFunction, Signature, Values, cut_of
 from jaxrel.kernels.jax_internals.jaxprs import Variable
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
@@ -41,11 +41,11 @@ class Padding:
         # A point is a better filler than zeros, for a function that loops until it converges.
         return jnp.pad(parts, extra, "edge").reshape(-1, *array.shape[1:])
 
-    def ask(self, cut: Cut, index: int, values: Values) -> Request:
+    def ask(self, cut: CutFunction, index: int, values: Values) -> Request:
         points, *keys = map(self._pad, cut.ask(index, values))
         return Request(points, None, keys[0] if keys else None)
 
-    def tell(self, cut: Cut, index: int, values: Values, reply: Array) -> None:
+    def tell(self, cut: CutFunction, index: int, values: Values, reply: Array) -> None:
         size, length = cut.sites[index].reply.shape
         shares = reply.reshape(size, self.shares, -1)[..., : length // self.shares]
         cut.tell(index, values, shares.reshape(size, -1))

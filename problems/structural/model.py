@@ -17,6 +17,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural.surface import Model
 from jaxrel.kernels.types import Tree
 from jaxrel.problems.black_box import NamedAnswer
+from jaxrel.problems.function_data import with_data
 from jaxrel.problems.returned import real_values
 from jaxrel.problems.structural.numbering import (
     Layout,
@@ -28,7 +29,7 @@ from jaxrel.problems.structural.numbering import (
     space_of,
 )
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of, series
-from jaxrel.problems.traced_function import TracedFunction, with_data
+from jaxrel.problems.traced_function import TracedFunction
 from jaxrel.problems.tracing import FORWARD_LIMIT, ProblemFunction, trace
 
 

@@ -19,7 +19,7 @@ from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, require
-from jaxrel.problems.traced_function import frozen
+from jaxrel.problems.function_data import frozen
 
 
 class _Range(NamedTuple):

@@ -17,7 +17,7 @@ from jaxrel.problems.problem import Problem, attach
 from jaxrel.problems.systems.costs import CostModel, make_upgrade
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, require
-from jaxrel.problems.traced_function import as_data
+from jaxrel.problems.function_data import as_data
 
 _cost = programs.jit(Upgrade.cost)
 

@@ -23,7 +23,8 @@ from jaxrel.problems.problem import Problem
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.stages import read_stages
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, ranges
-from jaxrel.problems.traced_function import cached, with_data
+from jaxrel.problems.function_data import with_data
+from jaxrel.problems.trace_cache import cached
 
 # ``usage(r, n)`` gives, for each resource by name, what the copies of each part use.
 Usage: TypeAlias = Callable[[Array, Array], Mapping[str, ArrayLike]]
