@@ -1,108 +1,140 @@
-"""What results share: values by the user's own names, and the text of statuses."""
+"""What results share: values by the user's own names, and their text for a terminal or a notebook."""
 
 import html
-from collections.abc import Container, Iterable, Mapping
-from typing import Any
+from collections.abc import Container, Hashable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
+
+from jaxrel.kernels.types import AnyArray, Floats, Texts
+
+_Column = TypeVar("_Column")
+_MOST_HTML_ROWS = 60
 
 
-def plain(value: Any) -> Any:
-    """A single number as Python's own, and anything traced or larger as it is."""
+def unwrap_scalar(value: ArrayLike) -> Any:
+    """A single value as Python's own number or text. An array or a tracer stays as it is."""
     if isinstance(value, jax.core.Tracer):
         return value
-    value = np.asarray(value)
-    return value if value.ndim else value.item()
+    array = np.asarray(value)
+    return array if array.ndim else array.item()
 
 
 class Named(dict[Any, Any]):
-    """A dict that also serves as an array, with the names along the last axis.
+    """Values by name. It is a dict that also serves as an array, with the names along the last axis.
 
-    Each of its ``vectors`` has a last axis of its own, which takes up as many places.
+    Attributes:
+        vectors: The names whose values are vectors. Each takes as many places as it has entries.
     """
 
-    vectors: frozenset[Any] = frozenset()
+    vectors: frozenset[Hashable] = frozenset()
 
     @classmethod
-    def of(cls, names: Iterable[str], table: Any) -> "Named":
-        return cls((name, plain(table[..., index])) for index, name in enumerate(names))
+    def of(cls, names: Iterable[str], table: AnyArray) -> "Named":
+        """Give each place on the last axis of ``table`` a name."""
+        return cls.from_layout(((name, None) for name in names), table)
 
     @classmethod
-    def in_parts(cls, layout: Iterable[tuple[Any, int | None]], table: Any) -> "Named":
-        """``layout`` gives each name the size of its vector, or None."""
-        parts, first = cls(), 0
+    def from_layout(cls, layout: Iterable[tuple[Hashable, int | None]], table: AnyArray) -> "Named":
+        """Cut the last axis of ``table``. ``layout`` gives each name the size of its vector, or None."""
+        named, first = cls(), 0
         for name, size in layout:
-            parts[name] = plain(table[..., first : first + size] if size else table[..., first])
-            parts.vectors, first = parts.vectors | ({name} if size else set()), first + (size or 1)
-        return parts
+            if size:
+                named[name] = unwrap_scalar(table[..., first : first + size])
+                named.vectors |= {name}
+            else:
+                named[name] = unwrap_scalar(table[..., first])
+            first += size or 1
+        return named
 
-    def in_order(self, names: Iterable[Any]) -> "Named":
-        return _named((tuple(names := list(names)), self.vectors), [self[name] for name in names])
+    def in_order(self, names: Iterable[Hashable]) -> "Named":
+        """The same values, in the order of ``names``."""
+        names = tuple(names)
+        return _unflatten((names, self.vectors), [self[name] for name in names])
 
-    def entries(self) -> dict[Any, Any]:
-        """With a name such as "S[0]" for each entry of a vector."""
-        flat: dict[Any, Any] = {}
+    def entries(self) -> dict[str, Floats]:
+        """A plain dict, with a name such as "S[0]" for each entry of a vector."""
+        flat: dict[str, Floats] = {}
         for name, value in self.items():
             if name in self.vectors:
-                flat |= {f"{name}[{k}]": plain(value[..., k]) for k in range(value.shape[-1])}
+                for k in range(value.shape[-1]):
+                    flat[f"{name}[{k}]"] = unwrap_scalar(value[..., k])
             else:
                 flat[name] = value
         return flat
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.stack(list(self.entries().values()), axis=-1).astype(dtype or float)
 
-    def __missing__(self, key: Any) -> Any:
+    def __missing__(self, key: Hashable) -> Floats:
+        """Let a whole number pick a value by its place, as in an array."""
         if isinstance(key, int) and -len(self) <= key < len(self):
             return list(self.values())[key]
         raise KeyError(key)
 
 
-def _named(about: tuple[Any, frozenset[Any]], values: Iterable[Any]) -> Named:
-    named = Named(zip(about[0], values, strict=True))
-    named.vectors = about[1]
+_NamesAndVectors = tuple[tuple[Hashable, ...], frozenset[Hashable]]
+
+
+def _flatten(named: Named) -> tuple[list[Floats], _NamesAndVectors]:
+    return list(named.values()), (tuple(named), named.vectors)
+
+
+def _unflatten(structure: _NamesAndVectors, values: Iterable[Floats]) -> Named:
+    names, vectors = structure
+    named = Named(zip(names, values, strict=True))
+    named.vectors = vectors
     return named
 
 
-jax.tree_util.register_pytree_node(
-    Named, lambda named: (list(named.values()), (tuple(named), named.vectors)), _named
-)
+jax.tree_util.register_pytree_node(Named, _flatten, _unflatten)
 
 
-def summarised(
-    title: str, status: Any, caveat: str, figures: dict[str, Any], digits: int = 6
+def result_repr(
+    title: str,
+    status: Texts,
+    caveat: str,
+    metrics: Mapping[str, Floats | jax.Array],
+    digits: int = 6,
 ) -> str:
-    """The text of a result's ``repr``."""
+    """The ``repr`` of a result: its metrics and status, or for many cases a count of each status."""
     if np.ndim(status):
-        counts = zip(*np.unique(status, return_counts=True), strict=True)
-        text = f"shape {np.shape(status)}, " + ", ".join(f"{count} {s}" for s, count in counts)
+        labels, counts = np.unique(status, return_counts=True)
+        parts = [f"shape {np.shape(status)}"]
+        parts += [f"{count} {label}" for label, count in zip(labels, counts, strict=True)]
     else:
-        text = ", ".join(
-            [*(f"{name} {value:.{digits}g}" for name, value in figures.items()), status]
-        )
-    return f"<{title}: {text}{'. ' + caveat if caveat else ''}>"
+        parts = [f"{name} {value:.{digits}g}" for name, value in metrics.items()]
+        parts.append(str(status))
+    text = ", ".join(parts)
+    return f"<{title}: {text}. {caveat}>" if caveat else f"<{title}: {text}>"
 
 
-def as_html(result: Any, message: str, **columns: Mapping[Any, Any]) -> str:
-    """For a notebook: a result's ``repr``, a table of its figures by name, and its message."""
-
-    def cell(value: Any) -> str:
-        with np.printoptions(threshold=6, precision=6):
-            return html.escape(f"{value:.12g}" if isinstance(value, float) else str(value))
-
+def result_html(result: object, message: str, **columns: Mapping[str, object]) -> str:
+    """For a notebook: a result's ``repr``, a table with a row for each name, and its message."""
     names = list(next(iter(columns.values()), ()))
-    rows = [
-        ("", *columns),
-        *((name, *(own.get(name, "") for own in columns.values())) for name in names[:60]),
-    ]
-    table = "".join(
-        f"<tr>{''.join(f'<td>{cell(value)}</td>' for value in row)}</tr>" for row in rows
-    )
-    more = f"<p>and {len(names) - 60} more</p>" * (len(names) > 60)
-    return f"<p><b>{cell(repr(result)[1:-1])}</b></p><table>{table}</table>{more}<p>{cell(message)}</p>"
+    rows = [_html_row("", *columns)]
+    for name in names[:_MOST_HTML_ROWS]:
+        rows.append(_html_row(name, *(column.get(name, "") for column in columns.values())))
+    left_out = len(names) - _MOST_HTML_ROWS
+    more = f"<p>and {left_out} more</p>" if left_out > 0 else ""
+    title = _html_text(repr(result)[1:-1])
+    return f"<p><b>{title}</b></p><table>{''.join(rows)}</table>{more}<p>{_html_text(message)}</p>"
 
 
-def apart(columns: Mapping[str, Any], taken: Container[str], prefix: str) -> dict[str, Any]:
+def _html_row(*cells: object) -> str:
+    return "<tr>" + "".join(f"<td>{_html_text(cell)}</td>" for cell in cells) + "</tr>"
+
+
+def _html_text(value: object) -> str:
+    with np.printoptions(threshold=6, precision=6):
+        return html.escape(f"{value:.12g}" if isinstance(value, float) else str(value))
+
+
+def prefix_clashes(
+    columns: Mapping[str, _Column], taken: Container[str], prefix: str
+) -> dict[str, _Column]:
     """A user's columns, with a prefix on each name that a column of results has too."""
-    return {prefix * (name in taken) + name: column for name, column in columns.items()}
+    return {(prefix + name if name in taken else name): column for name, column in columns.items()}

@@ -255,7 +255,9 @@ def _limits(
     return limits
 
 
-def _penalty(penalty: float | None, dtype: np.dtype, conditions: checks.Conditions) -> Array | None:
+def _penalty(
+    penalty: float | None, dtype: np.dtype, conditions: checks.Conditions
+) -> AnyArray | None:
     if penalty is None:
         return None
     largest = float(np.finfo(dtype).max)

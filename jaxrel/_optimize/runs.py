@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxrel._results import apart, as_html, plain
+from jaxrel._results import prefix_clashes, result_html, unwrap_scalar
 from jaxrel.kernels import checks
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.solution import DOUBTFUL_POLISHES, GOOD_ENDINGS, message_of
@@ -95,7 +95,7 @@ class Run:
     @property
     def ok(self) -> bool:
         """Whether nothing that is known speaks against the result. See `Runs.ok`."""
-        return plain(are_reliable(self))
+        return unwrap_scalar(are_reliable(self))
 
     @property
     def calls(self) -> int:
@@ -286,7 +286,7 @@ class Runs:
         return pd.DataFrame(run_columns(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self, self.message, summary=self.summary())
+        return result_html(self, self.message, summary=self.summary())
 
     def __repr__(self) -> str:
         best = self.best
@@ -315,7 +315,7 @@ def flat_columns(
         columns["standard_error"] = np.ravel(runs.standard_error)
     design = dict(zip(variables, runs.x.reshape(-1, len(variables)).T, strict=True))
     about = problem_columns(runs.value.size, len(variables), maximize, best_known)
-    return columns | apart(design, {"run", *columns, *about}, "x.") | about
+    return columns | prefix_clashes(design, {"run", *columns, *about}, "x.") | about
 
 
 def run_columns(runs: Runs) -> dict[str, np.ndarray]:
@@ -326,7 +326,7 @@ def run_columns(runs: Runs) -> dict[str, np.ndarray]:
 
 
 def run_at(columns: Mapping[str, np.ndarray], index: int) -> Run:
-    return Run(index, **{name: plain(columns[name][index]) for name in PER_RUN_FIELDS})
+    return Run(index, **{name: unwrap_scalar(columns[name][index]) for name in PER_RUN_FIELDS})
 
 
 def result_fields(columns: Mapping[str, np.ndarray]) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from jaxrel._optimize.runs import (
     flat_columns,
     result_fields,
 )
-from jaxrel._results import apart, summarised
+from jaxrel._results import prefix_clashes, result_repr
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.contract import Algorithm
@@ -118,12 +118,14 @@ class Sweep:
         case, run = np.indices(self.value.shape).reshape(2, -1)
         known = best_known_values(self)
         found = {"run": run} | flat_columns(self, self.variable_names, self.maximize, known[case])
-        found = apart(found, {"case"}, "x.")
+        found = prefix_clashes(found, {"case"}, "x.")
         given = {name: column[case] for name, column in self.cases.items() if column.ndim == 1}
-        return pd.DataFrame({"case": case} | apart(given, {"case", *found}, "input.") | found)
+        return pd.DataFrame(
+            {"case": case} | prefix_clashes(given, {"case", *found}, "input.") | found
+        )
 
     def __repr__(self) -> str:
-        return summarised("sweep", self.status, "", {})
+        return result_repr("sweep", self.status, "", {})
 
 
 def best_known_values(swept: Sweep) -> np.ndarray:

@@ -56,8 +56,11 @@ def _search(name: str, label: str, runs: int, seed: int) -> dict[str, ArrayLike]
         path=label == "BSO",
         **budget,
     )
+    assert isinstance(result, jaxrel.FormResult)
     found = {"index": result.beta, "calls": result.calls, **result.design_point}
-    return found | ({"path": np.linalg.norm(result.path, axis=-1)} if label == "BSO" else {})
+    if result.path is not None:
+        found["path"] = np.linalg.norm(result.path, axis=-1)
+    return found
 
 
 def _plot_convergence(name: str, path: np.ndarray) -> "Figure":
@@ -148,7 +151,7 @@ def reproduce(reproduction: Reproduction) -> Sections:
             {
                 "case": name,
                 "printed point": ", ".join(f"{k} = {v}" for k, v in point.items()),
-                "g there": float(limit_state(name).g(**point)),
+                "g there": np.asarray(limit_state(name).g(**point)).item(),
             }
         )
     errors = [

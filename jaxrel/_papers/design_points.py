@@ -79,6 +79,7 @@ def _combined_limit_state(names: tuple[str, ...]) -> jaxrel.LimitState:
 def _form(names: tuple[str, ...], method: str, options: dict[str, Any], seed: int) -> Arrays:
     """``reached`` is the signed distance of the point that was returned, on the surface or not."""
     result = jaxrel.form(_combined_limit_state(names), method, seed=seed, **options)
+    assert isinstance(result, jaxrel.FormResult)
     found = {key: getattr(result, key) for key in ("beta", "calls", "iterations")}
     if "runs" in options:  # the optimiser's own calls, without the check of where it ended
         population = options.get("population") or 0
@@ -86,7 +87,7 @@ def _form(names: tuple[str, ...], method: str, options: dict[str, Any], seed: in
             population + as_algorithm(method).cost(population) * result.iterations
         )
     reached = np.linalg.norm(search_of(result).found.points.u[:, 0], axis=-1)
-    return found | {"reached": reached.reshape(result.beta.shape)}
+    return found | {"reached": reached.reshape(np.shape(result.beta))}
 
 
 def run_form(

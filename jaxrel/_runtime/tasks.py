@@ -1,6 +1,6 @@
 """Advance many tasks together, so that one launch serves them all.
 
-A task is a generator. It yields a `Request` for some rows of work, and is sent their answers.
+A task is a generator. It yields a `WorkRequest` for some rows of work, and is sent their answers.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from jaxrel._runtime.runner import take
 _NUMBERS_A_LAUNCH = 2**24
 
 
-class Request(NamedTuple):
+class WorkRequest(NamedTuple):
     """Rows of work for ``work(*options, rows)``, which answers each row on its own.
 
     ``size`` is roughly how many numbers the rows and their answers hold in all.
@@ -29,17 +29,17 @@ class Request(NamedTuple):
 
 _Result = TypeVar("_Result")
 # What a task is sent depends on the request that it has just yielded.
-Task = Generator[Request, Any, _Result]
+Task = Generator[WorkRequest, Any, _Result]
 
 
-def _launches(waiting: dict[int, Request]) -> Iterator[dict[int, Request]]:
+def _launches(waiting: dict[int, WorkRequest]) -> Iterator[dict[int, WorkRequest]]:
     """Group the requests that one call can serve, as far as memory allows."""
     kinds: dict[Hashable, list[int]] = {}
     for task, request in waiting.items():
         shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(request.rows))
         kinds.setdefault((request.work, request.options, shapes), []).append(task)
     for tasks in kinds.values():
-        launch: dict[int, Request] = {}
+        launch: dict[int, WorkRequest] = {}
         size = 0
         for task in tasks:
             if launch and size + waiting[task].size > _NUMBERS_A_LAUNCH:
@@ -50,7 +50,7 @@ def _launches(waiting: dict[int, Request]) -> Iterator[dict[int, Request]]:
         yield launch
 
 
-def _serve(requests: list[Request]) -> list[object]:
+def _serve(requests: list[WorkRequest]) -> list[object]:
     """Serve alike requests by one call, and cut its answer into theirs."""
     rows = [request.rows for request in requests]
     work, options = requests[0].work, requests[0].options
@@ -61,7 +61,7 @@ def _serve(requests: list[Request]) -> list[object]:
 
 def _run_wave(tasks: list[Task[_Result]]) -> list[_Result]:
     results: dict[int, _Result] = {}
-    waiting: dict[int, Request] = {}
+    waiting: dict[int, WorkRequest] = {}
 
     def resume(numbers: Iterable[int], answers: list[object]) -> None:
         for number, answer in zip(numbers, answers, strict=True):

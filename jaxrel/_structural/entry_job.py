@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxrel._runtime.runner import take
-from jaxrel._runtime.tasks import Request, Task
+from jaxrel._runtime.tasks import Task, WorkRequest
 from jaxrel._structural.estimates import Estimate
 from jaxrel._structural.linearised_modes import system_design_points
 from jaxrel._structural.sampler import Sampler, estimate_by, numbers_in
@@ -48,7 +48,7 @@ class EntryJob:
         """Have a search made for this entry. A black box is held to the ``allowance``, but a traced g cannot be."""
         rows = take(self.params._replace(position=position), None)
         ration = allowance if self.programs.boxes else math.inf
-        return take((yield Request(work, (ration,), rows, numbers_in(rows))), 0)
+        return take((yield WorkRequest(work, (ration,), rows, numbers_in(rows))), 0)
 
     def _spend(self, calls: AnyArray, allowance: int) -> int:
         spent = min(int(calls), allowance) if self.programs.boxes else int(calls)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._results import Named, as_html, plain, summarised
+from jaxrel._results import Named, result_html, result_repr, unwrap_scalar
 from jaxrel._structural.frames import as_frame, with_prefix
 from jaxrel._structural.search import IntervalCase
 from jaxrel.kernels.checks import InputError, is_traced
@@ -97,7 +97,7 @@ class FormLabels(NamedTuple):
         )
 
     def named_point(self, x: AnyArray) -> Named:
-        return Named.in_parts(self.point, x).in_order(self.variables)
+        return Named.from_layout(self.point, x).in_order(self.variables)
 
 
 class DesignPoint(NamedTuple):
@@ -125,17 +125,19 @@ class FormResult:
     @property
     def beta(self) -> _Floats:
         """The distance to the nearest design point, negative if the origin fails."""
-        return plain(self._arrays.beta[..., 0])
+        return unwrap_scalar(self._arrays.beta[..., 0])
 
     @property
     def pf(self) -> _Floats:
         """Φ(-β), the first-order failure probability."""
-        return plain(self._arrays.pf)
+        return unwrap_scalar(self._arrays.pf)
 
     @property
     def beta_range(self) -> tuple[_Floats, _Floats]:
         """The least and the greatest index over the intervals. ±∞ is beyond ±37."""
-        return plain(self._arrays.beta_or_inf), plain((self.best_case or self)._arrays.beta_or_inf)
+        return unwrap_scalar(self._arrays.beta_or_inf), unwrap_scalar(
+            (self.best_case or self)._arrays.beta_or_inf
+        )
 
     @property
     def design_point(self) -> Named:
@@ -145,14 +147,16 @@ class FormResult:
     @property
     def u(self) -> AnyArray:
         """The design point in standard normal space."""
-        return plain(self._arrays.u[..., 0, :])
+        return unwrap_scalar(self._arrays.u[..., 0, :])
 
     @property
     def design_points(self) -> list[DesignPoint]:
         """Every distinct design point found, nearest first. A batch keeps up to 8 an entry."""
         beta, u, x = self._arrays.beta, self._arrays.u, self._arrays.x
         return [
-            DesignPoint(plain(beta[..., k]), u[..., k, :], self._labels.named_point(x[..., k, :]))
+            DesignPoint(
+                unwrap_scalar(beta[..., k]), u[..., k, :], self._labels.named_point(x[..., k, :])
+            )
             for k in range(beta.shape[-1])
             if is_traced(beta) or np.isfinite(beta[..., k]).any()
         ]
@@ -164,7 +168,7 @@ class FormResult:
         With singular or very many correlations, u has no entry for each variable, and this is γ.
         """
         arrays = self._arrays
-        return Named.in_parts(
+        return Named.from_layout(
             self._labels.random, arrays.gamma if self._labels.principal else arrays.alpha
         )
 
@@ -174,7 +178,7 @@ class FormResult:
 
         Otherwise it is γ², with γ the unit vector along L⁻ᵀ·α, which their order does not affect.
         """
-        return Named.in_parts(self._labels.random, self._arrays.gamma**2)
+        return Named.from_layout(self._labels.random, self._arrays.gamma**2)
 
     @functools.cached_property
     def _beta_gradient(self) -> AnyArray:
@@ -196,7 +200,9 @@ class FormResult:
             ((name, parameter, k), size)
             for k, (name, parameter, size) in enumerate(self._labels.numbers)
         ]
-        for (name, parameter, _), gradient in Named.in_parts(layout, self._beta_gradient).items():
+        for (name, parameter, _), gradient in Named.from_layout(
+            layout, self._beta_gradient
+        ).items():
             if parameter is not None:
                 table.setdefault(name, {})[parameter] = gradient
         return table
@@ -204,7 +210,7 @@ class FormResult:
     @property
     def converged(self) -> _Bools:
         """Whether the index is that of a verified design point. Usable inside ``jit``."""
-        return plain(self._arrays.outcome <= FormStatus.NON_SMOOTH)
+        return unwrap_scalar(self._arrays.outcome <= FormStatus.NON_SMOOTH)
 
     @property
     def pf_doubtful(self) -> _Bools:
@@ -213,7 +219,7 @@ class FormResult:
         That is so unless the status is "converged", and also then if the surface is far from flat.
         False is no proof that pf is right.
         """
-        return plain((self._arrays.outcome != FormStatus.CONVERGED) | self._arrays.curved)
+        return unwrap_scalar((self._arrays.outcome != FormStatus.CONVERGED) | self._arrays.curved)
 
     @property
     def ok(self) -> _Bools:
@@ -221,7 +227,7 @@ class FormResult:
 
         It is usable inside ``jit``. With intervals, ``best_case`` has a flag of its own.
         """
-        return plain((self._arrays.outcome == FormStatus.CONVERGED) & ~self._arrays.curved)
+        return unwrap_scalar((self._arrays.outcome == FormStatus.CONVERGED) & ~self._arrays.curved)
 
     @property
     def status(self) -> Texts:
@@ -232,7 +238,7 @@ class FormResult:
         """
         if is_traced(self._arrays.outcome):
             raise InputError("status is text, which cannot be traced: use converged inside jit")
-        return plain(labels(FormStatus, self._arrays.outcome))
+        return unwrap_scalar(labels(FormStatus, self._arrays.outcome))
 
     @property
     def message(self) -> str:
@@ -258,17 +264,17 @@ class FormResult:
     @property
     def calls(self) -> _Ints:
         """How often g was evaluated. A value with its automatic gradient counts once."""
-        return plain(self._arrays.calls)
+        return unwrap_scalar(self._arrays.calls)
 
     @property
     def iterations(self) -> _Ints:
         """The iterations of the search that led to the design point."""
-        return plain(self._arrays.iterations)
+        return unwrap_scalar(self._arrays.iterations)
 
     @property
     def residual(self) -> _Floats:
         """How far the last point is short of the surface, in standard deviations."""
-        return plain(self._arrays.residual)
+        return unwrap_scalar(self._arrays.residual)
 
     @property
     def path(self) -> AnyArray | None:
@@ -295,14 +301,14 @@ class FormResult:
             "alpha": self.alpha,
             "importance": self.importance,
         }
-        return as_html(self, self.message, **columns)
+        return result_html(self, self.message, **columns)
 
     def __repr__(self) -> str:
         if is_traced(self._arrays):
             return f"<FORM by {self.method}, traced>"
         title = f"FORM by {self.method}"
         caveat = self._with_caveat("pf is doubtful.")
-        return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
+        return result_repr(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
 
 
 def design_point_columns(result: FormResult) -> dict[str, object]:

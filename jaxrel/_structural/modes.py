@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._results import plain
+from jaxrel._results import unwrap_scalar
 from jaxrel._structural.form_result import FormResult, direction_of, is_flat, tangent_planes
 from jaxrel._structural.linearised_modes import LinearisedMode, system_planes
 from jaxrel._structural.modes_result import ModeResult, ModesResult, ModesStatus, first_order
@@ -131,7 +131,9 @@ def combine_modes(
         ModesStatus.DOUBTFUL: np.any([_is_doubtful(result) for result in results], axis=0),
         ModesStatus.IMPRECISE: error > 2e-3,
     }
-    status = plain(labels(ModesStatus, first_that_holds(troubles, ModesStatus.CONVERGED, np)))
+    status = unwrap_scalar(
+        labels(ModesStatus, first_that_holds(troubles, ModesStatus.CONVERGED, np))
+    )
     in_series = decomposition_of(diagram).circuit.is_series
     notes = (
         "" if in_series else _OVERLAPPING,
@@ -139,15 +141,15 @@ def combine_modes(
         state.caveat,
     )
     return ModesResult(
-        pf=plain(pf),
-        beta=plain(beta),
+        pf=unwrap_scalar(pf),
+        beta=unwrap_scalar(beta),
         modes=dict(modes),
         correlation=(alphas @ alphas.swapaxes(-1, -2)).clip(-1, 1),
-        bounds=(plain(low), plain(high)) if in_series else None,
+        bounds=(unwrap_scalar(low), unwrap_scalar(high)) if in_series else None,
         converged=status == "converged",
         status=status,
         message=explained(ModesStatus, status, " ".join(filter(None, notes))),
-        calls=plain(other_calls + sum(result.calls for result in results)),
+        calls=unwrap_scalar(other_calls + sum(result.calls for result in results)),
         method=results[0].method,
         _caveat=state.caveat,
     )

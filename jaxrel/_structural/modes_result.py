@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
-from jaxrel._results import Named, as_html, summarised
+from jaxrel._results import Named, result_html, result_repr
 from jaxrel._structural.form_result import FormResult
 from jaxrel._structural.frames import as_frame, with_prefix
 from jaxrel._structural.sorm_result import SormResult
@@ -83,7 +83,7 @@ class ModesResult(Generic[ModeResult]):
 
     def _repr_html_(self) -> str:
         keys = ("beta", "pf", "status")
-        return as_html(
+        return result_html(
             self,
             self.message,
             **{k: {n: getattr(m, k) for n, m in self.modes.items()} for k in keys},
@@ -91,7 +91,7 @@ class ModesResult(Generic[ModeResult]):
 
     def __repr__(self) -> str:
         title = f"{len(self.modes)} modes by {self.method}"
-        return summarised(title, self.status, self._caveat, {"beta": self.beta, "pf": self.pf})
+        return result_repr(title, self.status, self._caveat, {"beta": self.beta, "pf": self.pf})
 
 
 def first_order(result: FormResult | SormResult) -> FormResult:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.planning import precision
-from jaxrel._results import Named, plain
+from jaxrel._results import Named, unwrap_scalar
 from jaxrel._runtime.runner import take
 from jaxrel._runtime.tasks import together
 from jaxrel._structural.arguments import as_limit_state, seed_key, within_transform
@@ -160,7 +160,7 @@ def _result(
     """``case`` is 0 for the worst case, and 1 for the best."""
 
     def in_shape(values: ArrayLike) -> Any:
-        return plain(np.reshape(values, state.shape))
+        return unwrap_scalar(np.reshape(values, state.shape))
 
     estimates = [row.estimates[case] for row in rows]
     status = in_shape(labels(SamplingStatus, [_status(estimate, cov) for estimate in estimates]))

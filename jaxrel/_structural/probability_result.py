@@ -3,7 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING
 
-from jaxrel._results import summarised
+from jaxrel._results import result_repr
 from jaxrel._structural.frames import as_frame, with_prefix
 from jaxrel.kernels.status import Status
 from jaxrel.kernels.types import Bools, Floats, Ints, Texts
@@ -90,4 +90,4 @@ class ProbabilityResult:
         return as_frame(columns | with_prefix("at", self.at))
 
     def __repr__(self) -> str:
-        return summarised("sampled", self.status, self._caveat, {"pf": self.pf, "cov": self.cov})
+        return result_repr("sampled", self.status, self._caveat, {"pf": self.pf, "cov": self.cov})

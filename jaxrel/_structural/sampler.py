@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrel._runtime.tasks import Request, Task
+from jaxrel._runtime.tasks import Task, WorkRequest
 from jaxrel._structural import proposal
 from jaxrel._structural.estimates import Estimate, RunningMoments, binomial
 from jaxrel._structural.sampling_programs import SamplingPrograms, SubsetRuns, rows_of, subset_size
@@ -75,11 +75,11 @@ class Sampler:
         inputs: tuple[object, ...],
         blocks: tuple[np.ndarray, np.ndarray],
         points: int,
-    ) -> Request:
+    ) -> WorkRequest:
         """Ask for ``work`` on these blocks. The answer to each holds about so many ``points``."""
         rows = rows_of(self.params, inputs, *blocks)
         answers = len(rows.block) * points * (self.model.space.dim + 2)
-        return Request(work, (option,), rows, numbers_in(rows) + answers)
+        return WorkRequest(work, (option,), rows, numbers_in(rows) + answers)
 
     def _until_done(
         self,

@@ -5,7 +5,7 @@ from typing import Any, overload
 import numpy as np
 from jax import Array
 
-from jaxrel._results import plain
+from jaxrel._results import unwrap_scalar
 from jaxrel._runtime.runner import take
 from jaxrel._structural.arguments import as_limit_state, within_transform
 from jaxrel._structural.form import form
@@ -197,7 +197,7 @@ def _second_order(state: LimitState, first: FormResult, method: str) -> SormResu
     }
 
     def in_shape(values: AnyArray) -> Any:
-        return plain(values.reshape(state.shape + values.shape[1:]))
+        return unwrap_scalar(values.reshape(state.shape + values.shape[1:]))
 
     status = labels(SormStatus, first_that_holds(statuses, SormStatus.CONVERGED, np))
     pf = {name: in_shape(np.where(side > 0, value, 1 - value)) for name, value in beyond.items()}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrel._results import summarised
+from jaxrel._results import result_repr
 from jaxrel._structural.form_result import FormResult, caveat_of, design_point_columns
 from jaxrel._structural.frames import as_frame
 from jaxrel.kernels.status import Status
@@ -88,4 +88,4 @@ class SormResult:
     def __repr__(self) -> str:
         title = f"SORM by {self.method}"
         caveat = caveat_of(self.form)
-        return summarised(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})
+        return result_repr(title, self.status, caveat, {"beta": self.beta, "pf": self.pf})

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrel import problems
-from jaxrel._results import Named, plain
-from jaxrel._systems.allocation import Allocation, Optimality
+from jaxrel._results import Named, unwrap_scalar
+from jaxrel._systems.allocation import Allocation, AllocationStatus
 from jaxrel._systems.design_space import AllocationCase, Designs, DesignSpace, concatenate
 from jaxrel._systems.search import MOST_FREE, DesignSearch, run_searches
 from jaxrel.kernels import checks, random
@@ -112,7 +112,9 @@ def allocate(
     designs = designs._replace(totals=np.where(rounded, limits, designs.totals))
     if target is not None:
         designs = designs._replace(works=np.maximum(designs.works, values))
-    optimality = plain(labels(Optimality, list(map(_optimality, searches))).reshape(values.shape))
+    optimality = unwrap_scalar(
+        labels(AllocationStatus, list(map(_optimality, searches))).reshape(values.shape)
+    )
     reasons = list(dict.fromkeys(own.reason for own in diagnoses if own.reason))[:3]
     if (designs.totals > limits).any():
         reasons.append(
@@ -120,20 +122,22 @@ def allocate(
         )
     reasons += _caveats(space, searches)
     return Allocation(
-        reliability=plain(designs.works),
-        unreliability=plain(designs.fails),
+        reliability=unwrap_scalar(designs.works),
+        unreliability=unwrap_scalar(designs.fails),
         copies=Named.of(space.parts, designs.n),
         component_reliability=Named.of(space.parts, designs.r),
         use=Named.of(names, designs.totals),
         slack=Named.of(names, limits - designs.totals),
         x=_as_point(problem, space, designs),
-        feasible=plain(np.isfinite(designs.works)),
+        feasible=unwrap_scalar(np.isfinite(designs.works)),
         optimality=optimality,
-        message=explained(Optimality, optimality, " ".join(reasons)),
-        blocking=plain(np.reshape([", ".join(own.limits) for own in diagnoses], values.shape)),
+        message=explained(AllocationStatus, optimality, " ".join(reasons)),
+        blocking=unwrap_scalar(
+            np.reshape([", ".join(own.limits) for own in diagnoses], values.shape)
+        ),
         resource=resource,
-        budget=plain(limits[..., row - 1]),
-        target=None if target is None else plain(values),
+        budget=unwrap_scalar(limits[..., row - 1]),
+        target=None if target is None else unwrap_scalar(values),
         stage_unreliability=Named.of(space.diagram.components, stage_fails),
     )
 
@@ -224,7 +228,9 @@ def _spend_in_slices(upgrade: Upgrade, search: DesignSearch) -> None:
     space, case = search.space, search.case
 
     def meets(budget: float) -> bool:
-        r = np.asarray(_spend_greedily(dataclasses.replace(upgrade, budget=np.asarray(budget, np.float64))))
+        r = np.asarray(
+            _spend_greedily(dataclasses.replace(upgrade, budget=np.asarray(budget, np.float64)))
+        )
         design = space.evaluate(r, space.fewest[None])
         search.update_best(design)
         return design.works[0] >= case.target
@@ -239,13 +245,13 @@ def _spend_in_slices(upgrade: Upgrade, search: DesignSearch) -> None:
         low, high = (low, middle) if meets(math.exp(middle)) else (middle, high)
 
 
-def _optimality(search: DesignSearch) -> Optimality:
+def _optimality(search: DesignSearch) -> AllocationStatus:
     if search.best is None:
         hopeless = search.exhaustive or _unreachable_limits(search)
-        return Optimality.INFEASIBLE if hopeless else Optimality.NONE_FOUND
+        return AllocationStatus.INFEASIBLE if hopeless else AllocationStatus.NONE_FOUND
     if search.at_bound or (search.exhaustive and not len(search.space.free)):
-        return Optimality.PROVEN
-    return Optimality.EXHAUSTIVE if search.exhaustive else Optimality.BEST_FOUND
+        return AllocationStatus.PROVEN
+    return AllocationStatus.EXHAUSTIVE if search.exhaustive else AllocationStatus.BEST_FOUND
 
 
 def _format_distinctly(*amounts: float) -> list[str]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrel._results import as_html, plain, summarised
+from jaxrel._results import result_html, result_repr, unwrap_scalar
 from jaxrel.kernels.status import Status
 from jaxrel.kernels.types import Bools, Floats, Ints, Texts
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Optimality(Status):
+class AllocationStatus(Status):
     """How far an `Allocation` is established as the best. Results hold its ``label``."""
 
     PROVEN = "No better design exists."
@@ -84,7 +84,7 @@ class Allocation:
         that the design is the best: `status` says how far that is established.
         """
         within_limits = (np.array(list(self.slack.values())) >= 0).all(axis=0)
-        return plain(within_limits & self.feasible & (self.reliability > 0))
+        return unwrap_scalar(within_limits & self.feasible & (self.reliability > 0))
 
     def to_frame(self) -> "pd.DataFrame":
         """A table with a row for each budget or target, in the order of ``ravel``.
@@ -111,11 +111,11 @@ class Allocation:
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
 
     def _repr_html_(self) -> str:
-        return as_html(
+        return result_html(
             self, self.message, copies=self.copies, reliability=self.component_reliability
         )
 
     def __repr__(self) -> str:
         blocked = self.message if not np.ndim(self.feasible) and not self.feasible else ""
         figures = {"reliability": self.reliability, self.resource: self.use[self.resource]}
-        return summarised("allocation", self.optimality, blocked, figures, digits=12)
+        return result_repr("allocation", self.optimality, blocked, figures, digits=12)

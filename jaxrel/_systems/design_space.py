@@ -22,12 +22,12 @@ from jaxrel.kernels.systems import refine
 from jaxrel.kernels.systems.rounding import limit_tolerance, lowest_accepted
 from jaxrel.kernels.systems.stages import Stages
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.function_data import frozen
 from jaxrel.problems.problem import hooks_of
 from jaxrel.problems.systems.diagram import decomposition_of
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy, Resources, functions_of
 from jaxrel.problems.systems.stages import read_stages
-from jaxrel.problems.function_data import frozen
 
 _TABLE_ENTRIES = 2**21
 INFINITE_HAZARD = 1e3  # stands for -ln R where R is 0
@@ -105,9 +105,10 @@ def _map_designs(
     n: np.ndarray,
     width: int,
 ) -> tuple[np.ndarray, ...]:
-    return HostRunner().each(
+    answers = HostRunner().each(
         stage, shared, (r, n.astype(float)), width=width, vectorise=True, size=2**14
     )
+    return tuple(map(np.asarray, answers))
 
 
 class DesignSpace:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxrel._runtime.runner import HostRunner, take
-from jaxrel._runtime.tasks import Request, Task, together
+from jaxrel._runtime.tasks import Task, WorkRequest, together
 from jaxrel._systems import bounds, integer_program, starts
 from jaxrel._systems.blocks import Blocks, list_blocks
 from jaxrel._systems.design_space import AllocationCase, Designs, DesignSpace
@@ -213,7 +213,7 @@ class DesignSearch:
             shared = (limits, case.objective, self.value if incumbent is None else incumbent)
             rows = (np.broadcast_to(value, (len(n), *np.shape(value))) for value in shared)
             subproblems = refine.Subproblem(n.astype(float), start, *rows)
-            values, positions = yield Request(_refine_batch, (space,), subproblems, n.size)
+            values, positions = yield WorkRequest(_refine_batch, (space,), subproblems, n.size)
             # SQP stays strictly inside the limits, so try both ends of r where it found nothing.
             kept, lost = np.argsort(values)[:1024], n[np.isinf(values)]
             n = np.vstack([n[kept], lost, lost])
@@ -251,9 +251,10 @@ def _refine_batch(
 ) -> tuple[np.ndarray, np.ndarray]:
     width = 16 if len(space.free) <= 24 else 2
     size = 100 * (space.size + 8) ** 2
-    return HostRunner().each(
+    answers = HostRunner().each(
         refine.refine, space.model, subproblems, width=width, vectorise=True, size=size
     )
+    return np.asarray(answers[0]), np.asarray(answers[1])
 
 
 def run_searches(space: DesignSpace, searches: list[DesignSearch]) -> None:

@@ -1,13 +1,13 @@
 """The report of ``--sweep``, for ``jaxrel reliability`` and ``jaxrel run``."""
 
 import collections
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrel._results import apart
+from jaxrel._results import prefix_clashes
 from jaxrel.cli._output import cell, print_json, print_table, print_text, write_csv
 from jaxrel.kernels.checks import InputError
 
@@ -42,7 +42,7 @@ def report_sweep(
     """
     results = {name: _fill_unsolved(column, sweep.sound) for name, column in solved.items()}
     faults = [sweep.faults.get(index, "") for index in range(len(sweep.lines))]
-    inputs = {**sweep.labels, **sweep.numbers}
+    inputs: dict[str, Iterable[object]] = {**sweep.labels, **sweep.numbers}
     if as_json:
         nested: dict[str, Any] = {}
         for name, column in results.items():
@@ -53,7 +53,7 @@ def report_sweep(
         _print_report(sweep, about, results)
     if csv is not None:
         last = {"error": faults} | (only_in_csv or {})
-        given = apart(inputs, {"row", *results, *last}, "input.")
+        given = prefix_clashes(inputs, {"row", *results, *last}, "input.")
         write_csv(csv, {"row": sweep.lines, **given, **results, **last})
 
 

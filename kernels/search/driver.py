@@ -24,7 +24,7 @@ from jaxrel.kernels.search.search import SHORTLIST, Ledger, Notes, Search, ledge
 from jaxrel.kernels.search.solution import PolishStatus, RunStatus
 from jaxrel.kernels.search.stages import EVERY_STAGE, SEARCH, Polisher, Quota, StageSchedule
 from jaxrel.kernels.search.task import Task
-from jaxrel.kernels.types import Tree
+from jaxrel.kernels.types import AnyArray, Tree
 
 UNLIMITED = 2**62
 # An algorithm that evaluates nothing for this many steps would never spend its budget.
@@ -40,9 +40,9 @@ class Limits(NamedTuple):
 
     iterations: Array
     evaluations: Array
-    target: Array
+    target: AnyArray
     stall: Array
-    stall_tolerance: Array
+    stall_tolerance: AnyArray
 
 
 @jax.tree_util.register_dataclass

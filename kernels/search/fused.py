@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxrel.kernels import evaluation
 from jaxrel.kernels.evaluation import LARGEST_TILE, Queue, Request
+from jaxrel.kernels.jax_internals.jaxprs import aval_of
 from jaxrel.kernels.jax_internals.primitives import row_major
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
@@ -75,7 +76,7 @@ class _PhasedSearch:
         carried = [variable for variable in cut.carried if variable not in self._given]
         self._held, self._stage = self._state + carried, plan.stage
         self._until, self._floor = state.clock + selection.steps, selection.floor
-        blanks = [jnp.zeros(variable.aval.shape, variable.aval.dtype) for variable in carried]
+        blanks = [jnp.zeros(aval.shape, aval.dtype) for aval in map(aval_of, carried)]
         self.first: _Held = jax.tree.leaves(state) + blanks
 
     def state(self, held: _Held) -> loop.LoopState:

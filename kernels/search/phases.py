@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrel.kernels.evaluation import Request
 from jaxrel.kernels.jax_internals.cutting import CutFunction, Signature, Values, cut_of
-from jaxrel.kernels.jax_internals.jaxprs import Variable
+from jaxrel.kernels.jax_internals.jaxprs import Variable, aval_of
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.evaluators import cut_step
@@ -99,10 +99,10 @@ class _Packing:
         self.small: dict[np.dtype, list[Variable]] = {}
         # In this order, those that a phase leaves alone lie together and are copied as one.
         for variable in dict.fromkeys([*self.cut.arguments, *self.cut.carried]):
-            kind = variable.aval.dtype
+            kind = aval_of(variable).dtype
             if (
                 variable in kept
-                and variable.aval.size <= _LARGEST_PACKED
+                and aval_of(variable).size <= _LARGEST_PACKED
                 and isinstance(kind, np.dtype)
             ):
                 self.small.setdefault(kind, []).append(variable)
@@ -111,7 +111,7 @@ class _Packing:
 
     def pack(self, values: Values) -> tuple[list[Array], list[Array]]:
         def value(variable: Variable) -> Array:
-            aval = variable.aval
+            aval = aval_of(variable)
             return values[variable] if variable in values else jnp.zeros(aval.shape, aval.dtype)
 
         packs = [jnp.concatenate([value(v).ravel() for v in kind]) for kind in self.small.values()]
@@ -120,10 +120,10 @@ class _Packing:
     def unpack(self, carry: Carry) -> Values:
         values = dict(zip(self.large, carry.arrays, strict=True))
         for pack, variables in zip(carry.packs, self.small.values(), strict=True):
-            ends = itertools.accumulate(variable.aval.size for variable in variables)
+            ends = itertools.accumulate(aval_of(variable).size for variable in variables)
             for variable, end in zip(variables, ends, strict=True):
-                piece = lax.slice(pack, [end - variable.aval.size], [end])
-                values[variable] = lax.reshape(piece, variable.aval.shape)
+                piece = lax.slice(pack, [end - aval_of(variable).size], [end])
+                values[variable] = lax.reshape(piece, aval_of(variable).shape)
         return values
 
 

@@ -125,7 +125,7 @@ class Goal:
     """What turns a cost and residuals back into a value and slacks."""
 
     sign: int
-    target: Array
+    target: AnyArray
     inequalities: int = dataclasses.field(metadata={"static": True})
     equalities: int = dataclasses.field(metadata={"static": True})
     noisy: bool = dataclasses.field(metadata={"static": True})

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.evaluation import Request
 from jaxrel.kernels.search.members import Members
+from jaxrel.kernels.types import AnyArray
 
 # Called as function(x, key, counts). It may skip its work where ``counts`` is false.
 PointFunction = Callable[[Array, Array, Array], Array]
@@ -61,7 +62,7 @@ class Task(NamedTuple):
     lower: Array
     upper: Array
     integer: Array | None  # a mask
-    penalty: Array | None
+    penalty: AnyArray | None
     hooks: Hooks
     # Whether the traced numbers of the problem and of the run are acceptable, if there are any.
     valid: Array | None

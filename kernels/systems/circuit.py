@@ -8,7 +8,6 @@ A part is a component, or an earlier node that shares no component with the two 
 are both sums of products, so each keeps its relative precision however small it is.
 """
 
-from jaxrel.kernels.types import AnyArray
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -19,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.kernels.types import ArrayModule
+from jaxrel.kernels.types import AnyArray, ArrayModule
 
 # Values are numbered: these two, then the components, then the nodes.
 FAILS, WORKS, FIRST_COMPONENT = 0, 1, 2

@@ -3,9 +3,9 @@
 A point d holds each component's gain in reliability, so that p = r + d.
 """
 
-from typing import TypeAlias
 import dataclasses
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -145,7 +145,5 @@ class Upgrade:
             return after, left - paid, iteration + 1
 
         first: _Spending = (start, left, 0)
-        p, _, _ = lax.while_loop(
-            lambda c: any_in_batch(is_spending(c)), spend_portion, first
-        )
+        p, _, _ = lax.while_loop(lambda c: any_in_batch(is_spending(c)), spend_portion, first)
         return jnp.where(p == start, d, p - self.r), (p != start).any()

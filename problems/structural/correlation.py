@@ -1,8 +1,8 @@
 """Read a limit state's correlations, and refuse those that no joint distribution has."""
 
-from typing import Any
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp

@@ -235,7 +235,9 @@ def _as_variable(name: str, value: object) -> Variable | AnyArray:
         )
     constant = numbers(f"variable {name}", value)
     label = name.replace("{", "{{").replace("}", "}}")
-    require(abs(constant) < np.inf, f"{label} must be finite, not {{}}", constant)
+    require(
+        (constant < np.inf) & (constant > -np.inf), f"{label} must be finite, not {{}}", constant
+    )
     return constant
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from numpy.typing import DTypeLike
+from jax.typing import DTypeLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError

@@ -17,9 +17,9 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.function_data import frozen
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, require
-from jaxrel.problems.function_data import frozen
 
 
 class _Range(NamedTuple):

@@ -1,10 +1,10 @@
 """Improving the components of a system within a budget."""
 
-from jax import Array
 import dataclasses
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxrel.kernels import checks
@@ -13,11 +13,11 @@ from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search.task import Hooks
 from jaxrel.kernels.systems.upgrade import Upgrade
+from jaxrel.problems.function_data import as_data
 from jaxrel.problems.problem import Problem, attach
 from jaxrel.problems.systems.costs import CostModel, make_upgrade
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, require
-from jaxrel.problems.function_data import as_data
 
 _cost = programs.jit(Upgrade.cost)
 

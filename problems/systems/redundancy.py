@@ -19,11 +19,11 @@ from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.rounding import limit_tolerance
 from jaxrel.kernels.systems.stages import Stages
 from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.function_data import with_data
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
 from jaxrel.problems.systems.stages import read_stages
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, ranges
-from jaxrel.problems.function_data import with_data
 from jaxrel.problems.trace_cache import cached
 
 # ``usage(r, n)`` gives, for each resource by name, what the copies of each part use.

@@ -46,7 +46,7 @@ def test_launches_and_waves_are_bounded():
         live.add(number)
         rows = np.array([number])
         for _ in range(number % 3):
-            rows = yield tasks.Request(double, (), rows, tasks._NUMBERS_A_LAUNCH // 4)
+            rows = yield tasks.WorkRequest(double, (), rows, tasks._NUMBERS_A_LAUNCH // 4)
         live.remove(number)
         return rows[0]
 

@@ -21,7 +21,7 @@ from jaxrel._systems.model import SystemModel
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.formula_evaluation import Value
-from jaxrel.problems.systems.costs import FORMS, ExponentialCost, PowerCost, TrigonometricCost
+from jaxrel.problems.systems.costs import FORMS, ParametricCost
 from jaxrel.problems.systems.diagram import Diagram
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.redundancy import Redundancy, functions_of
@@ -253,7 +253,7 @@ class ImprovementKeys(_AllocationKeys):
     fraction: Number | None = None
 
     @property
-    def _form(self) -> type[PowerCost | TrigonometricCost | ExponentialCost] | None:
+    def _form(self) -> type[ParametricCost] | None:
         """The standard cost function that ``cost`` names, if it is not a formula."""
         return FORMS.get(fold_name(self.cost)) if isinstance(self.cost, str) else None
 
@@ -278,6 +278,7 @@ class ImprovementKeys(_AllocationKeys):
         with at("improvement"):
             if (self.budget is None) == (self.fraction is None):
                 raise InputError("give either budget, or fraction for a share of the present cost")
+            assert model.reliability is not None
             problem = Improvement(
                 model.diagram,
                 model.reliability,
