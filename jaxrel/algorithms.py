@@ -83,7 +83,7 @@ __all__ = [
     "parameter",
 ]
 
-# In the order of `names`, with related methods on one line.
+# In the order of `names`, with related methods on one line. CONTRIBUTING.md says how to add one.
 _BUILT_IN = (
     *(Auto, DE, LSHADE, JSO, LSRTDE, CMAES),
     *(SLCOA, SLCOAPrinted, COA, COAPrinted, WOA, OOA, RIME, MVO, Tunicate, TreeSeed),

@@ -7,7 +7,7 @@ To add a family:
    parameters.
 2. Here, subclass `Distribution`, whose docstring explains the two attributes to set. `Gumbel` is
    the plainest example, `Weibull` has a default, and `Student` has a rule of its own.
-3. Enter it in `KINDS`, which gives it a name in model files, and export it in jaxrel/__init__.py.
+3. Enter it in `KINDS`, which gives it a name in model files, and export it in jaxrel/__init__.pyi.
 4. If SciPy has the family, map SciPy's parameters to it in ``_EQUIVALENTS`` in frozen.py, and add a
    case to ``FROZEN`` in tests/problems/test_distributions.py, which checks both tails.
 5. List it in docs/structural.md and docs/files.md. Other spellings of its name that a table may use
