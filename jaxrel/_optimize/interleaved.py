@@ -56,7 +56,7 @@ class Member(NamedTuple):
             state = loop.start_with_history(plan, seed, numbers, numbers > 0)
             return phases.request_lengths(shared_plans.stage_plan(plan, SEARCH), state)
 
-        if self.setup.calls_python or not self.setup.plan.revision:
+        if self.setup.calls_python or not self.setup.plan.step_digest:
             return not self.setup.calls_python
         return bool(jax.eval_shape(requests, self.plan, np.uint64(0), np.arange(2)))
 

@@ -58,7 +58,7 @@ def _fingerprint(plan: Plan, objective: Linked | Partial, has_boxes: bool) -> Ha
     return traced_function.fingerprint
 
 
-def checked_revision(plan: Plan, has_boxes: bool) -> tuple[Hashable, bool]:
+def checked_step_digest(plan: Plan, has_boxes: bool) -> tuple[Hashable, bool]:
     """What the algorithm computes now, and whether it can be linked to a problem.
 
     Its class stays the same when a helper changes.

@@ -8,7 +8,8 @@ The programs run in this order:
 4. A loop does each stage of the polish.
 5. `loop.remeasure` checks a float32 search in float64.
 
-A loop reaches the problem in one of three ways:
+A pipeline's loop reaches the problem in one of three ways. (A study's small cells on an accelerator
+use `interleaved` instead.)
 
 - *Linked*, the usual way on a CPU. The loop holds none of the problem's code, so it serves every
   problem of the same shape. It sends each batch of points, a *request*, to the problem's program.
@@ -358,7 +359,7 @@ class Pipeline:
         for key in self._likely_loops():
             plan, state = self._stage_plan(example, key.stage), self._state_shapes(key)
             # A user's step cannot be cut into phases if it evaluates inside a loop or a branch.
-            if plan.revision and not cut_step(plan, state).sites:
+            if plan.step_digest and not cut_step(plan, state).sites:
                 continue
             derivative, tile = self._derivative_and_tile(key.stage)
             shared = FusionKey(

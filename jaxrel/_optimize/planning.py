@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxrel import algorithms, problems
 from jaxrel._optimize.first_population import first_points, given_points, initialisation
 from jaxrel._optimize.options import RunOptions
-from jaxrel._optimize.own_algorithm import checked_revision
+from jaxrel._optimize.own_algorithm import checked_step_digest
 from jaxrel._optimize.polishing import polishing_for
 from jaxrel.kernels import checks
 from jaxrel.kernels.algorithms.auto import Auto
@@ -188,8 +188,8 @@ def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup
     if type(algorithm).__module__.startswith("jaxrel."):
         plan, can_link = _without_rounding_option(plan), True
     else:
-        revision, can_link = checked_revision(plan, bool(boxes))
-        plan = dataclasses.replace(plan, revision=revision)
+        step_digest, can_link = checked_step_digest(plan, bool(boxes))
+        plan = dataclasses.replace(plan, step_digest=step_digest)
     if dtype == np.float64 and any(function.reads_float32 for function in functions):
         checks.warn_of_low_precision(f"a function of {problem.name or 'the problem'} reads")
     goal = Goal(

@@ -15,7 +15,7 @@ from jaxrel.kernels.search.task import Evaluator, Hooks, Task
 
 def without_algorithm(plan: Plan) -> Plan:
     """The plan for the programs that all algorithms share: the first population and the polish."""
-    return dataclasses.replace(plan, algorithm=Algorithm(), revision=None)
+    return dataclasses.replace(plan, algorithm=Algorithm(), step_digest=None)
 
 
 def with_evaluator(plan: Plan, evaluator: Evaluator) -> Plan:
@@ -31,7 +31,7 @@ def stage_plan(plan: Plan, stage: int) -> Plan:
     if stage != SEARCH:
         plan = without_algorithm(plan)
     checks_domain = type(plan.algorithm).check_domain is not Algorithm.check_domain
-    hooks = Hooks(plan.task.hooks.domain if plan.revision or checks_domain else None)
+    hooks = Hooks(plan.task.hooks.domain if plan.step_digest or checks_domain else None)
     return dataclasses.replace(plan, task=plan.task._replace(hooks=hooks), stage=stage)
 
 

@@ -39,7 +39,7 @@ def _shrinks(setup: Setup) -> bool:
     A user's subclass may keep more in its state, and beside a black box's calls nothing is gained.
     """
     return isinstance(setup.algorithm, ShrinkingAlgorithm) and not (
-        setup.plan.revision or setup.boxes
+        setup.plan.step_digest or setup.boxes
     )
 
 

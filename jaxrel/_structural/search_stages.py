@@ -30,7 +30,10 @@ from jaxrel.kernels.types import Key
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SearchMethod:
-    """``name`` is "auto", "local" for a ``rule`` of the HL-RF family, or "optimiser"."""
+    """``name`` is "auto", "local" for a ``rule`` of the HL-RF family, or "optimiser".
+
+    ``path`` is how many iterates of each local search are recorded.
+    """
 
     key: Key
     iterations: np.int64 | None = None

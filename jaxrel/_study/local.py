@@ -26,6 +26,8 @@ from jaxrel.kernels.compiler import machine
 _MOST_PROBLEMS_FUSED = 32
 # A CPU's batch is laid out for this many runs, so that its width does not depend on the pieces.
 _MANY_RUNS = 2**20
+# What a piece is taken to need while it runs, in deciding how many workers fit in memory.
+_USUAL_BYTES = 2**20
 
 
 def compute_pending(schedule: StudySchedule, show_progress: Callable[[], None]) -> None:
@@ -42,7 +44,7 @@ def compute_pending(schedule: StudySchedule, show_progress: Callable[[], None]) 
     worker_devices = tuple(devices)
     if devices[0].platform == "cpu":
         # The layout names the CPU once for each core that gets a worker.
-        worker_devices = lay_out(len(pending), 1, 2**20, devices=devices, cpu_width=1).workers
+        worker_devices = lay_out(len(pending), 1, _USUAL_BYTES, devices=devices, cpu_width=1).workers
     pieces_by_cell = collections.Counter(piece.cell.id for piece in pending)
     batches = Prefetcher(_CellCompiler(pending, devices).start_compiling, pieces_by_cell)
 

@@ -56,7 +56,7 @@ class Plan:
         stores_rounded: `Algorithm.round_integers` as data, so that both values share a program.
         polishers: The stages after the search.
         logs_points: Whether the history holds points, to check a float32 search in float64.
-        revision: For a user's own algorithm, a digest of what its step computes. Its class stays
+        step_digest: For a user's own algorithm, a digest of what its step computes. Its class stays
             the same when a helper is edited, and must then not find the old compiled code.
         stage: The one stage that this plan does, while runs in the others wait, or `EVERY_STAGE`.
         estimates: Whether the objective is noisy and the last stage estimates its mean, so that a
@@ -74,7 +74,7 @@ class Plan:
     history_slots: int = dataclasses.field(metadata={"static": True})
     logs_diversity: bool = dataclasses.field(metadata={"static": True})
     logs_points: bool = dataclasses.field(metadata={"static": True})
-    revision: Hashable = dataclasses.field(default=None, metadata={"static": True})
+    step_digest: Hashable = dataclasses.field(default=None, metadata={"static": True})
     stage: int = dataclasses.field(default=EVERY_STAGE, metadata={"static": True})
     estimates: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -289,7 +289,7 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
 def _tracing(plan: Plan, method: Algorithm | Polisher) -> Iterator[None]:
     """Trace an algorithm's own code as it is now, and explain the commonest mistake in it."""
     try:
-        with jax_config.fresh_trace() if plan.revision else contextlib.nullcontext():
+        with jax_config.fresh_trace() if plan.step_digest else contextlib.nullcontext():
             yield
     except (TypeError, ValueError) as error:
         if "PRNG key" not in str(error):

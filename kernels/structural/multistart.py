@@ -1,10 +1,10 @@
 """The global search for design points: rays, then local searches from many starts, in rounds.
 
-The first round looks everywhere. Each later one tries fresh rays and scattered points just short
-of the nearest point so far. If none is across, that point stands; otherwise the search goes on.
+The first round looks everywhere. Each later one tries fresh rays and scattered points inside
+the sphere through the nearest point so far. If none lies beyond G = 0, that point stands.
 A black box goes the other way, so as not to be called far out: one start near the origin, then
 rays a little beyond what that found. That can miss a mode which G hides behind another, so a
-second pass casts rays much further, across the direction that is known.
+second pass casts rays much further, perpendicular to the direction of the known design point.
 """
 
 from typing import Any, NamedTuple
@@ -45,7 +45,10 @@ _SHORT = 1 - 2e-6
 
 
 class RoundSize(NamedTuple):
-    """How much one round does: its rays, the radii and bisections of each, and its local searches."""
+    """How much one round does: its rays, their radii and bisections, and its local searches.
+
+    ``slots`` is how many design points it can keep.
+    """
 
     rays: int
     radii: int
@@ -114,7 +117,8 @@ def _starts(
 ) -> tuple[Array, Array, Array]:
     """The starts of a round's local searches, their radii, and which of them are wanted.
 
-    Each bundle of rays gives its nearest crossing. If the search is ``blind``, having found nothing
+    Of rays in nearly one direction, the nearest crossing gives a start. If the search is ``blind``,
+    having found nothing
     yet, rays that never crossed give starts too.
     """
     radius = hits.outer
@@ -164,7 +168,7 @@ def _round(
     limit = jnp.where(known, nearest + _MARGIN * (expensive & (round_number == 1)), far) * _SHORT
     directions = _directions(random.fold_in(key, round_number), n, plan.rays)
     degrees: Array | int = n
-    if expensive:  # the second pass casts its rays across the direction that is known
+    if expensive:  # the second pass casts its rays perpendicular to the known direction
         outward = found.points.outward[0, 0]
         further = known & (round_number == _MOST_ROUNDS)
         across = directions - outward[:, None] * (outward[:, None] * directions).sum(axis=0)
@@ -263,6 +267,7 @@ def explore(
     ``again`` is 1 for a black box's second pass, and otherwise 0.
     """
     found = state.found
+    # The second pass numbers its rounds from _MOST_ROUNDS, by which `_round` recognises it.
     first = _MOST_ROUNDS * again
     found = found._replace(
         points=_stack(found.points, state.candidates), calls=found.calls + (active & (first == 0))

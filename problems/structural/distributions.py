@@ -10,8 +10,8 @@ To add a family:
 3. Enter it in `KINDS`, which gives it a name in model files, and export it in jaxrel/__init__.pyi.
 4. If SciPy has the family, map SciPy's parameters to it in ``_EQUIVALENTS`` in frozen.py, and add a
    case to ``FROZEN`` in tests/problems/test_distributions.py, which checks both tails.
-5. List it in docs/structural.md and docs/files.md. Other spellings of its name that a table may use
-   go in jaxrel/_files/tables/vocabulary.json.
+5. List it in docs/api.md, and in the table of variables in docs/structural.md. Other spellings of its
+   name that a table may use go in jaxrel/_files/tables/vocabulary.json.
 """
 
 import math

@@ -129,7 +129,7 @@ def test_init_cannot_evaluate():
 @pytest.mark.parametrize("name", quick.sample(jaxrel.algorithms.names(), "tlbo"))
 def test_a_subclass_of_a_built_in_algorithm_keeps_count(name):
     own = type("Own", (type(jaxrel.algorithms.get(name)),), {"__module__": __name__})
-    assert prepare("vehicle/power" if name == "ciaoa" else BOXED, own()).plan.revision
+    assert prepare("vehicle/power" if name == "ciaoa" else BOXED, own()).plan.step_digest
 
 
 @pytest.mark.parametrize(
