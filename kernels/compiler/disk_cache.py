@@ -200,6 +200,7 @@ class Entry:
         self._describe = describe
         self._path = cache.folder / f"{key}{_SUFFIX}"
         self._parts_of_work = dict(describe.described_objects)
+        self.warning_on_failure = cache.warning_on_failure
 
     def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(self.key.encode() + content).digest()

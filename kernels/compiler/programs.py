@@ -145,16 +145,18 @@ def _compile(
     entry: disk_cache.Entry | None,
 ) -> Executable:
     """Compile in the background, and then write the program to ``entry``."""
-    compiled = background.submit(compile_with, lowered, options)
 
-    def save(entry: disk_cache.Entry) -> None:
-        if compiled.exception() is None:
+    def compile_and_save() -> jax.stages.Compiled:
+        compiled = compile_with(lowered, options)
+        if entry is not None:
             shapes, structure = jax.tree.flatten(output)
-            entry.write(lambda: (executables.serialise(compiled.result()), structure, shapes))
+            # This must come before its first run, after which a program that sorts cannot be serialised.
+            with entry.warning_on_failure():
+                stored = executables.serialise(compiled), structure, shapes
+                background.submit(entry.write, lambda: stored)
+        return compiled
 
-    if entry is not None:
-        background.submit(save, entry)
-    return Executable(compiled, output, device, {})
+    return Executable(background.submit(compile_and_save), output, device, {})
 
 
 def _load(entry: disk_cache.Entry, device: jax.Device) -> Executable | None:

@@ -118,8 +118,7 @@ def _starts(
     """The starts of a round's local searches, their radii, and which of them are wanted.
 
     Of rays in nearly one direction, the nearest crossing gives a start. If the search is ``blind``,
-    having found nothing
-    yet, rays that never crossed give starts too.
+    having found nothing yet, rays that never crossed give starts too.
     """
     radius = hits.outer
     rows = directions.T
