@@ -1,5 +1,6 @@
 """Time and memory of large studies, stored and reported. Each is a new process, on a new folder."""
 
+import argparse
 import json
 import resource
 import subprocess
@@ -40,17 +41,25 @@ def measure(runs):
         )
 
 
-def many_pieces():
-    """Resume a folder of 50,000 pieces that lacks one."""
+OPENING = """
+import json, sys, time
+import jaxrel, pandas, scipy.stats
+load = jaxrel.load_study
+began = time.perf_counter()
+study = load(sys.argv[1])
+best = study.ranks().to_numpy().sum()
+print(json.dumps([time.perf_counter() - began, len(study.table), best]))
+"""
+
+
+def many_pieces(release):
+    """Open and rank a folder of 50,000 pieces, and then resume it with one more run."""
     import jaxrel
     from jaxrel._study import local
     from jaxrel._study.folder import Folder
     from jaxrel._study.pieces import encode_piece
 
-    plan, compute = (
-        {"problems": "classic/f1", "algorithms": "de", "evaluations": 600, "history": 2},
-        local.compute,
-    )
+    plan = {"problems": "classic/f1", "algorithms": "de", "evaluations": 600, "history": 2}
     with tempfile.TemporaryDirectory() as folder:
         jaxrel.run_study(**plan, runs=1, out=folder)
         (cell,) = Folder(folder).read_manifest()["cells"]
@@ -58,17 +67,26 @@ def many_pieces():
         for run in range(1, 50_000):
             content = encode_piece(cell, piece._replace(numbers=range(run, run + 1)))
             piece.path.with_name(f"{run:06}-{run + 1:06}.npz").write_bytes(content)
-        began, starts = time.perf_counter(), []
+        began, starts, compute = time.perf_counter(), [], local.compute
         local.compute = lambda *job: starts.append(time.perf_counter()) or compute(*job)
         jaxrel.run_study(**plan, runs=50_001, out=folder)
         first, whole = starts[0] - began, time.perf_counter() - began
-        print(f"50,000 pieces: computing after {first:.1f} s, and all read after {whole:.0f} s")
+        print(f"50,000 pieces: computing after {first:.1f} s, and all read after {whole:.1f} s")
+        pythons = {"jaxrel": sys.executable} | ({"the release": release} if release else {})
+        contestants = {
+            name: timing.in_process(python, "-P", "-c", OPENING, folder)
+            for name, python in pythons.items()
+        }
+        times = timing.race("Opening and ranking them", "piece", contestants, repeats=1)
+        if release:
+            timing.verdict("times as fast", times["the release"] / times["jaxrel"], 5)
 
 
-def main():
+def many_runs():
     figures = []
     for runs in (100_000, 1_000_000):
-        figures.append(json.loads(subprocess.check_output([sys.executable, __file__, str(runs)])))
+        command = [sys.executable, __file__, "--measure", str(runs)]
+        figures.append(json.loads(subprocess.check_output(command)))
         stored, whole, peak, files, size = figures[-1]
         print(
             f"{runs:,} runs: stored in {stored:.0f} s, reported by {whole:.0f} s, {peak:.2f} GB;",
@@ -79,8 +97,21 @@ def main():
     timing.verdict("GB for a million runs", many[2], 2, at_least=False)
     timing.verdict("times the memory", many[2] / few[2], 1.5, at_least=False)
     timing.verdict("times the time", many[1] / few[1], 11, at_least=False)
-    many_pieces()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", help="a Python that has the release to compare with")
+    parser.add_argument("--pieces", action="store_true", help="only the study of many pieces")
+    parser.add_argument("--measure", type=int, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        print(json.dumps(measure(options.measure)))
+        return
+    if not options.pieces:
+        many_runs()
+    many_pieces(options.release)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(int(sys.argv[1])))) if sys.argv[1:] else main()
+    main()

@@ -3,6 +3,7 @@
 import collections
 import copy
 import json
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
@@ -285,7 +286,7 @@ def _run_counts(cells: _PiecesByCell) -> list[int]:
 
 
 def _table_of_runs(cells: _PiecesByCell) -> "pd.DataFrame":
-    """It takes the columns out of the pieces one by one, so that none is by_cell twice."""
+    """It takes the columns out of the pieces one by one, so that none is held twice."""
     import pandas as pd
 
     parts = [part for own in cells.values() for part in own]
@@ -295,22 +296,14 @@ def _table_of_runs(cells: _PiecesByCell) -> "pd.DataFrame":
     columns["run"] = np.concatenate(
         [np.zeros(0, int), *(np.array(p.numbers[rows]) for p, rows in parts)]
     )
-    # All rows share one string object for each status, which saves much memory.
-    texts: dict[str, str] = {}
-
-    def interned(statuses: np.ndarray) -> np.ndarray:
-        distinct, places = np.unique(statuses, return_inverse=True)
-        return np.array([texts.setdefault(s, s) for s in distinct.astype(str).tolist()], object)[
-            places
-        ]
-
     for key, dtype in COLUMNS.items():
-        own = (piece.arrays.pop(key)[rows] for piece, rows in parts)
-        columns[key] = np.concatenate(
-            [np.zeros(0, object), *map(interned, own)]
-            if dtype is str
-            else [np.zeros(0, dtype), *own]
-        )
+        own = [piece.arrays.pop(key)[rows] for piece, rows in parts]
+        if dtype is str:
+            # All rows share one string object for each status, which saves much memory.
+            texts = (sys.intern(text) for part in own for text in part.astype(str).tolist())
+            columns[key] = np.fromiter(texts, object, sum(counts))
+        else:
+            columns[key] = np.concatenate([np.zeros(0, dtype), *own])
     return pd.DataFrame(columns, copy=False)
 
 

@@ -44,7 +44,9 @@ def compute_pending(schedule: StudySchedule, show_progress: Callable[[], None]) 
     worker_devices = tuple(devices)
     if devices[0].platform == "cpu":
         # The layout names the CPU once for each core that gets a worker.
-        worker_devices = lay_out(len(pending), 1, _USUAL_BYTES, devices=devices, cpu_width=1).workers
+        worker_devices = lay_out(
+            len(pending), 1, _USUAL_BYTES, devices=devices, cpu_width=1
+        ).workers
     pieces_by_cell = collections.Counter(piece.cell.id for piece in pending)
     batches = Prefetcher(_CellCompiler(pending, devices).start_compiling, pieces_by_cell)
 

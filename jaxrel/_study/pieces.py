@@ -1,16 +1,14 @@
-"""A piece, and the bytes of its file: a NumPy archive, whose comment holds a checksum of the rest."""
+"""A piece, and the bytes of its file."""
 
 import contextlib
-import io
 import json
-import zipfile
-import zlib
 from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel._study.archives import Archive, pack_arrays
 from jaxrel._study.records import PieceMetadata
 
 # The arrays that become a study's table. The points and the histories are far larger.
@@ -24,7 +22,6 @@ COLUMNS = {
     "failures": int,
     "status": str,
 }
-_CHECKSUM_BYTES = 8
 
 
 class Piece(NamedTuple):
@@ -51,22 +48,10 @@ def missing_runs(finished: Iterable[range], runs: int, piece_size: int) -> Itera
         first = max(first, numbers.stop)
 
 
-def _checksum(content: bytes) -> bytes:
-    return b"%08x" % zlib.crc32(memoryview(content)[:-_CHECKSUM_BYTES])
-
-
 def encode_piece(cell: str, piece: Piece) -> bytes:
     place = {"cell": cell, "first": piece.numbers.start, "stop": piece.numbers.stop}
     about = np.array(json.dumps({**piece.metadata, **place, "arrays": sorted(piece.arrays)}))
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.comment = bytes(_CHECKSUM_BYTES)
-        for name, array in {"about": about, **piece.arrays}.items():
-            member = io.BytesIO()
-            np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-            archive.writestr(f"{name}.npy", member.getvalue())
-    content = file.getvalue()
-    return content[:-_CHECKSUM_BYTES] + _checksum(content)
+    return pack_arrays({"about": about, **piece.arrays})
 
 
 def decode_piece(
@@ -74,21 +59,14 @@ def decode_piece(
 ) -> Piece | None:
     """The piece with the ``wanted`` arrays, or with all. None if any part of the file is damaged."""
     # Damage shows as a fault of any layer: the archive, a header or the JSON.
-    with contextlib.suppress(Exception), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if archive.comment != _checksum(content) and archive.testzip() is not None:
-            return None
-
-        def read(name: str) -> np.ndarray:
-            return np.lib.format.read_array(
-                io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False
-            )
-
-        about = json.loads(str(read("about")))
+    with contextlib.suppress(Exception):
+        archive = Archive(content)
+        about = json.loads(archive.array("about").item())
         place = [about.pop(key) for key in ("cell", "first", "stop")]
         names = about.pop("arrays")
-        arrays = {name: read(name) for name in names if wanted is None or name in wanted}
-        whole = len(archive.namelist()) == 1 + len(names) and all(
-            len(a) == len(numbers) for a in arrays.values()
+        arrays = {name: archive.array(name) for name in names if wanted is None or name in wanted}
+        whole = archive.size == 1 + len(names) and all(
+            len(array) == len(numbers) for array in arrays.values()
         )
         if whole and place == [cell, numbers.start, numbers.stop]:
             return Piece(numbers, arrays, about)
