@@ -69,7 +69,8 @@ class Archive:
 
 def _compressed_members(content: bytes) -> dict[str, bytes]:
     """Those of a small and intact archive from `pack_arrays`, by their file names."""
-    members, position = {}, 0
+    members: dict[str, bytes] = {}
+    position = 0
     while True:
         signature, size, name_length, extra_length = _MEMBER_HEADER.unpack_from(content, position)
         if signature != _MEMBER_SIGNATURE:

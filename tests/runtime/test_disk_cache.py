@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 import zlib
 from pathlib import Path
 
@@ -17,7 +18,7 @@ import jaxrel
 from jaxrel.kernels import background, vecmath
 from jaxrel.kernels.compiler import disk_cache, memory_cache, options, programs
 from jaxrel.kernels.compiler.description import Describer, Indescribable
-from jaxrel.kernels.compiler.disk_cache import DiskCache
+from jaxrel.kernels.compiler.disk_cache import DiskCache, Entry
 from jaxrel.problems import formula
 
 
@@ -178,6 +179,19 @@ def test_damaged_entries_are_written_again_in_silence(restart, compilations, tmp
         compilations.clear()
         assert lowest(1.0).value == first and len(compilations) == expected
         restart(JAXREL_CACHE_DIR=tmp_path)
+
+
+def test_a_program_that_sorts_is_stored_though_it_has_run(
+    restart, compilations, tmp_path, monkeypatch
+):
+    values, has_run, write = np.random.default_rng(0).random(500), threading.Event(), Entry.write
+    monkeypatch.setattr(Entry, "write", lambda *given: has_run.wait(30) and write(*given))
+    for expected in (1, 0):
+        restart(JAXREL_CACHE_DIR=tmp_path)
+        compilations.clear()
+        assert np.array_equal(programs.call(jnp.argsort, values), np.argsort(values))
+        has_run.set()
+        assert len(compilations) == expected
 
 
 def test_the_oldest_entries_go_and_other_programs_files_stay(restart, tmp_path):
