@@ -40,7 +40,7 @@ class Request(NamedTuple):
 class Queue(NamedTuple):
     """The rows ``order[:length]`` of a request are to be answered, in that order.
 
-    The answer for row k is then in column ``places[k]``. Spare entries of the order are valid rows.
+    The answer for row k is then in column ``places[k]``.
     """
 
     request: Request
@@ -141,7 +141,10 @@ def in_tiles(
     def answer(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first, reply = carry
         rows = lax.dynamic_slice_in_dim(order, first, tile, allow_negative_indices=False)
-        counts = take(asked.counts, rows) & (jnp.arange(tile, dtype=jnp.int32) < length - first)
+        is_queued = jnp.arange(tile, dtype=jnp.int32) < length - first
+        # A point is a better filler than stale data, for a function that loops until it converges.
+        rows = vecmath.once(jnp.where(is_queued, rows, rows[0]))
+        counts = take(asked.counts, rows) & is_queued
         keys = jnp.zeros(tile, jnp.uint64) if asked.keys is None else take(asked.keys, rows)
         columns = _on_a_tile(function, data, take(asked.points, rows), counts, keys)
         return first + tile, lax.dynamic_update_slice_in_dim(

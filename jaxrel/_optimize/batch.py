@@ -55,6 +55,13 @@ class DeviceAndTimes(TypedDict):
     run_seconds: float
 
 
+def _useful_width(setup: Setup) -> int:
+    """A plan with a polish is often run only once, and then pays for the idle runs of its group."""
+    if not setup.plan.polishers:
+        return 8
+    return 4 if len(setup.plan.given) < 64 else 1
+
+
 class Batch:
     """A setup laid out for ``count`` runs. It compiles nothing for a CPU until it is started.
 
@@ -104,7 +111,7 @@ class Batch:
             usual_rows(setup) * work_per_point,
             bytes_per_run,
             serial=bool(setup.boxes),
-            few_points=rows < 64,
+            useful_width=_useful_width(setup),
             devices=devices,
         )
 

@@ -24,6 +24,8 @@ _Result = TypeVar("_Result")
 # operation, few enough to stay in the cache.
 _GROUP_WORK = 1_200_000
 _WIDEST_CPU_GROUP = 16
+# A group may do this many times as much work, to reach the ``useful_width`` of `lay_out`.
+_LARGEST_STRETCH = 4
 # The rest of an accelerator's memory is left for fragmentation, and for the caller's arrays.
 _USABLE_SHARE = 0.8
 # XLA's fusion can make a row need this many times less memory than estimated. So groups start that
@@ -87,23 +89,22 @@ def lay_out(
     size: int,
     *,
     serial: bool = False,
-    few_points: bool = False,
+    useful_width: int = 1,
     devices: Sequence[jax.Device] | None = None,
     cpu_width: int | None = None,
 ) -> Layout:
     """Lay out ``count`` items that each compute ``work`` numbers a step and need ``size`` bytes.
 
     On a CPU the width does not depend on ``count``, because it changes the order of sums: so an
-    item's result is the same to the last bit in a batch of any size.
+    item's result is the same to the last bit in a batch of any size. ``useful_width`` is for a
+    step with so many short operations that a narrower group would spend its time launching them.
     """
     devices = list(devices or chosen_devices())
     if serial and devices[0].platform != "cpu":  # a solver with black boxes runs on the CPU
         devices = [host_device()]
     room = machine.device_memory(devices[0])
     if room is None:
-        items = _GROUP_WORK // work
-        if few_points:  # their arrays are short, so a long program is mostly launches
-            items = max(items, min(4 * _GROUP_WORK // work, 4))
+        items = max(_GROUP_WORK // work, min(_LARGEST_STRETCH * _GROUP_WORK // work, useful_width))
         width = cpu_width or min(power_of_two(items), _WIDEST_CPU_GROUP)
         fitting = max(int(min(host_memory() / (2 * width * size), cores())), 1)
         workers = [devices[worker % len(devices)] for worker in range(max(fitting, len(devices)))]

@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxrel.kernels import evaluation
 from jaxrel.kernels.evaluation import LARGEST_TILE, Queue, Request
-from jaxrel.kernels.jax_internals.jaxprs import aval_of
+from jaxrel.kernels.jax_internals.cutting import CutFunction
+from jaxrel.kernels.jax_internals.jaxprs import Variable, aval_of
 from jaxrel.kernels.jax_internals.primitives import row_major
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
@@ -25,6 +26,7 @@ from jaxrel.kernels.types import Tree
 
 NO_SEARCH = -1
 _BEFORE_THE_FIRST = -1
+_SHORTEST_QUEUE = 4 * LARGEST_TILE
 
 
 class Selection(NamedTuple):
@@ -34,6 +36,39 @@ class Selection(NamedTuple):
     problem: int | Array
     steps: int | Array
     floor: int | Array
+
+
+class Workspace(NamedTuple):
+    """The arrays that a fused program overwrites. The caller keeps them for its next call.
+
+    The program then never touches the memory of the searches that are not selected.
+    """
+
+    states: list[loop.LoopState]
+    carried: list[list[Array]]  # for each search, the values that its phases pass on
+    queue: Queue
+    reply: Array
+
+
+def _carried_variables(cut: CutFunction) -> list[Variable]:
+    return [variable for variable in cut.carried if variable not in cut.arguments]
+
+
+def blank_workspace(pairs: list[tuple[Plan, loop.LoopState]], request: Request) -> Workspace:
+    """A workspace of zeros for these searches. The ``request`` is an empty one of their kind."""
+    cuts = [cut_step(plan, state) for plan, state in pairs]
+    sizes, lengths = zip(*(site.reply.shape for cut in cuts for site in cut.sites), strict=True)
+    rows = max(_SHORTEST_QUEUE, *lengths)
+    rows += -rows % LARGEST_TILE
+    order = jnp.zeros(rows, jnp.int32)
+    request = jax.tree.map(lambda part: jnp.zeros((rows, *part.shape[1:]), part.dtype), request)
+    avals = [map(aval_of, _carried_variables(cut)) for cut in cuts]
+    return Workspace(
+        states=[jax.tree.map(jnp.zeros_like, state) for _, state in pairs],
+        carried=[[jnp.zeros(aval.shape, aval.dtype) for aval in own] for own in avals],
+        queue=Queue(request, order, order, jnp.int32(0)),
+        reply=jnp.zeros((sizes[0], rows), request.points.dtype),
+    )
 
 
 class _Exchange(NamedTuple):
@@ -73,14 +108,14 @@ class _PhasedSearch:
         self.cut = cut = cut_step(plan, state)
         self._given, self._structure = cut.given(plan, state), jax.tree.structure(state)
         self._state = cut.arguments[-len(jax.tree.leaves(state)) :]
-        carried = [variable for variable in cut.carried if variable not in self._given]
-        self._held, self._stage = self._state + carried, plan.stage
+        self._held, self._stage = self._state + _carried_variables(cut), plan.stage
         self._until, self._floor = state.clock + selection.steps, selection.floor
-        blanks = [jnp.zeros(aval.shape, aval.dtype) for aval in map(aval_of, carried)]
-        self.first: _Held = jax.tree.leaves(state) + blanks
 
     def state(self, held: _Held) -> loop.LoopState:
         return jax.tree.unflatten(self._structure, held[: len(self._state)])
+
+    def carried(self, held: _Held) -> list[Array]:
+        return held[len(self._state) :]
 
     def _phase(
         self, index: int, reply: Array, flag: Array, carry: tuple[_Held, Queue]
@@ -124,29 +159,21 @@ class _PhasedSearch:
 
 @dataclasses.dataclass(frozen=True)
 class Fused:
-    """Answers ``queue``, and then advances the chosen search unless that is `NO_SEARCH`.
+    """Advances the chosen search, or with `NO_SEARCH` answers the workspace's queue.
 
-    Returns the last reply, and for each search what `loop.advance` does.
+    Returns the workspace, and for each search the share of each run that is done.
     """
 
     measure: MeasurePoints
     tiles: tuple[int, ...]
 
     def __call__(
-        self,
-        pairs: list[tuple[Plan, loop.LoopState]],
-        tasks: list[Task],
-        queue: Queue,
-        selection: Selection,
-    ) -> tuple[Array, list[tuple[loop.LoopState, Array]]]:
-        searches = [_PhasedSearch(plan, state, selection) for plan, state in pairs]
-        shapes = [site.reply.shape for search in searches for site in search.cut.sites]
-        rows = max(len(queue.order), *(length for _, length in shapes))
-        extra = rows + -rows % LARGEST_TILE - len(queue.order)
-        buffers = jax.tree.map(
-            lambda part: jnp.pad(part, [(0, extra), (0, 0)][: part.ndim]) if part.ndim else part,
-            queue,
-        )
+        self, plans: list[Plan], tasks: list[Task], workspace: Workspace, selection: Selection
+    ) -> tuple[Workspace, list[Array]]:
+        searches = [
+            _PhasedSearch(plan, state, selection)
+            for plan, state in zip(plans, workspace.states, strict=True)
+        ]
         answers = [
             functools.partial(evaluation.in_tiles, self.measure, task, tile)
             for task, tile in zip(tasks, self.tiles, strict=True)
@@ -164,10 +191,21 @@ class Fused:
                 after.append(held)
             return exchange, after, reply
 
-        exchange = _Exchange(buffers, jnp.int32(_BEFORE_THE_FIRST), jnp.ones((), bool))
-        blank = jnp.zeros((shapes[0][0], len(buffers.order)), queue.request.points.dtype)
-        start = exchange, [search.first for search in searches], blank
-        _, holdings, reply = lax.while_loop(lambda carry: carry[0].going, one_round, start)
-        states = [search.state(held) for search, held in zip(searches, holdings, strict=True)]
-        found = [(s, loop.shares_done(plan, s)) for (plan, _), s in zip(pairs, states, strict=True)]
-        return reply[:, : len(queue.order)], found
+        waiting = jnp.where(selection.search == NO_SEARCH, workspace.queue.length, 0)
+        queue = workspace.queue._replace(length=waiting)
+        holdings = [
+            jax.tree.leaves(own) for own in zip(workspace.states, workspace.carried, strict=True)
+        ]
+        exchange, holdings, reply = lax.while_loop(
+            lambda carry: carry[0].going,
+            one_round,
+            (
+                _Exchange(queue, jnp.int32(_BEFORE_THE_FIRST), jnp.ones((), bool)),
+                holdings,
+                workspace.reply,
+            ),
+        )
+        states = list(map(_PhasedSearch.state, searches, holdings))
+        carried = list(map(_PhasedSearch.carried, searches, holdings))
+        shares = list(map(loop.shares_done, plans, states))
+        return Workspace(states, carried, exchange.queue, reply), shares

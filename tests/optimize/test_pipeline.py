@@ -159,7 +159,7 @@ def test_a_table_compiles_each_search_and_each_problem_once(traced):
     traced.clear()
     with fusing():
         jaxrel.run_study(problems, algorithms, **options)
-    assert traced == {"Fused": 1}
+    assert traced == {"blank_workspace": 1, "Fused": 1}
 
 
 def test_only_a_search_that_reads_a_problems_costs_is_compiled_for_each(traced):
