@@ -6,7 +6,6 @@ code whether the problem is linked to the solver or fused with it, so both give 
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,11 +18,10 @@ from jax.typing import DTypeLike
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.jax_internals.host_calls import call_host
 from jaxrel.kernels.jax_internals.primitives import row_major
-from jaxrel.kernels.search.members import take
+from jaxrel.kernels.search.members import count_up_to, take
 
 # A tile's arrays stay in a core's cache, and are long enough to hide the start of each kernel.
-LARGEST_TILE = 256
-_LARGEST_BLOCK = 96
+LARGEST_TILE = 160
 
 # function(data, x, counts, keys) takes a column of x for each point, and gives its reply.
 PointsFunction = Callable[[Any, Array, Array, Array], Array]
@@ -88,30 +86,13 @@ def queued(asked: Request, sparse: bool) -> Queue:
     if not sparse:  # the runs that only fill a group are usually its last
         return Queue(asked, rows, rows, jnp.where(asked.counts, rows + 1, 0).max())
     totals = vecmath.once(jnp.cumsum(asked.counts, dtype=jnp.int32))
-    return Queue(asked, _rows_in_order(totals), jnp.maximum(totals - 1, 0), totals[-1])
+    return Queue(asked, count_up_to(totals[:-1], rows), jnp.maximum(totals - 1, 0), totals[-1])
 
 
 def unqueued(reply: Array, queue: Queue, rows: int, sparse: bool) -> Array:
     """Put a queue's reply back in the order of the request's ``rows``, with NaN as in `by_link`."""
     own = take(reply.T, queue.places[:rows]).T if sparse else reply[:, :rows]
     return jnp.where(queue.request.counts[:rows], own, jnp.nan)
-
-
-def _rows_in_order(places: Array) -> Array:
-    """The rows that count, from their running count. The rest of the result is any valid row.
-
-    Comparing with the ends of blocks, and then within one block, is quicker than a binary search.
-    """
-    size = math.isqrt(len(places) - 1) + 1
-    wanted = jnp.arange(len(places), dtype=places.dtype)
-    if size > _LARGEST_BLOCK:
-        return jnp.searchsorted(places[:-1], wanted, "right")
-    size += -size % 8
-    blocks = jnp.pad(places, (0, -len(places) % size), "edge").reshape(-1, size)
-    blocks, ends = lax.optimization_barrier((blocks, blocks[:-1, -1]))
-    block = (ends[:, None] <= wanted).sum(axis=0, dtype=places.dtype)
-    within = (take(blocks, block) <= wanted[:, None]).sum(axis=1, dtype=places.dtype)
-    return jnp.minimum(size * block + within, len(places) - 1)
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)  # so that a tile is traced only once
@@ -146,7 +127,7 @@ def in_tiles(
         rows = vecmath.once(jnp.where(is_queued, rows, rows[0]))
         counts = take(asked.counts, rows) & is_queued
         keys = jnp.zeros(tile, jnp.uint64) if asked.keys is None else take(asked.keys, rows)
-        columns = _on_a_tile(function, data, take(asked.points, rows), counts, keys)
+        columns = _on_a_tile(function, data, vecmath.once(take(asked.points, rows)), counts, keys)
         return first + tile, lax.dynamic_update_slice_in_dim(
             reply, columns, first, 1, allow_negative_indices=False
         )

@@ -6,8 +6,6 @@ and a `Selection` says which pair to run. `kernels.search.fused` has the traced 
 collects the parts, compiles them and supplies the arguments.
 """
 
-import collections
-import functools
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,15 +15,19 @@ import numpy as np
 from jax import Array
 
 from jaxrel.kernels.compiler.programs import Program, compile_for
-from jaxrel.kernels.evaluation import Queue, Request
+from jaxrel.kernels.evaluation import LARGEST_TILE, Queue, Request
+from jaxrel.kernels.jax_internals import uninitialised
 from jaxrel.kernels.jax_internals.cutting import Signature
 from jaxrel.kernels.jax_internals.host_calls import HostCall
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.evaluators import MeasurePoints
-from jaxrel.kernels.search.fused import NO_SEARCH, Fused, Selection, Workspace, blank_workspace
+from jaxrel.kernels.search.fused import NO_SEARCH, Fused, Selection
 from jaxrel.kernels.search.loop import LoopState
 from jaxrel.kernels.search.task import Task
+
+# A request from another program, such as a first population, is answered in pieces of this length.
+_PIECE = 10 * LARGEST_TILE
 
 
 class FusionKey(NamedTuple):
@@ -38,11 +40,16 @@ class FusionKey(NamedTuple):
     dtype: np.dtype
 
 
-def _queue_of(request: Request, capacity: int) -> Queue:
-    """Pad a request to the one length that the program is compiled for."""
-    padded = jax.tree.map(lambda part: np.resize(part, (capacity, *part.shape[1:])), request)
-    order = np.arange(capacity, dtype=np.int32)
-    return Queue(padded, order, order.copy(), np.int32(len(request.points)))
+class _Arguments(NamedTuple):
+    """What `Fused` takes besides the selection: a place for every search and for every problem."""
+
+    searches: list[tuple[Plan, LoopState]]
+    problems: list[Task]
+    queue: Queue
+
+
+def _zeros_if_abstract(leaf: object) -> object:
+    return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
 class FusedProgram:
@@ -57,9 +64,7 @@ class FusedProgram:
         self._searches: dict[Signature, tuple[Plan, LoopState]] = {}
         self._problems: dict[tuple[int, Signature], Task] = {}  # by their tile and their code
         self._program: Program | None = None
-        self._placeholders: dict[jax.Device, tuple[list[Plan], list[Task]]] = {}
-        # Each call takes one of these and puts it back, so there come to be as many as workers.
-        self._idle_workspaces: dict[jax.Device, list[Workspace]] = collections.defaultdict(list)
+        self._placeholders: dict[jax.Device, _Arguments] = {}
 
     def add_search(self, plan: Plan, state: LoopState) -> int:
         """Add the loop of one stage, and return its index."""
@@ -93,69 +98,60 @@ class FusedProgram:
         self, device: jax.Device, selection: Selection, task: Task, plan: Plan, state: LoopState
     ) -> tuple[LoopState, Array]:
         """`loop.advance` for the selected search and problem."""
-        workspace, index = self._take_workspace(device), selection.search
-        spare = workspace.states[index]
-        # The program overwrites the state that it is given, and the caller may still need its own.
-        workspace.states[index] = jax.device_put(state, device, may_alias=False)
-        workspace, shares = self._call(device, selection, task, workspace, plan)
-        state, workspace.states[index] = workspace.states[index], spare
-        self._idle_workspaces[device].append(workspace)
-        return state, shares[index]
+        _, results = self._call(device, selection, task, search=(plan, state))
+        return results[selection.search]
 
     def respond(self, device: jax.Device, problem: int, task: Task, request: HostCall) -> None:
         """Answer the request of a linked program, by running the problem with no search."""
         selection = Selection(NO_SEARCH, problem, steps=0, floor=0)
-        workspace = self._take_workspace(device)
-        capacity = len(workspace.queue.order)
-        for first in range(0, len(request.inputs[0]), capacity):
-            rows = slice(first, first + capacity)
-            queue = _queue_of(Request(*(part[rows] for part in request.inputs)), capacity)
-            workspace, _ = self._call(device, selection, task, workspace._replace(queue=queue))
-            request.outputs[0][:, rows] = np.array(workspace.reply)[:, : queue.length]
-        self._idle_workspaces[device].append(workspace)
-
-    def _take_workspace(self, device: jax.Device) -> Workspace:
-        try:
-            return self._idle_workspaces[device].pop()
-        except IndexError:
-            zeros = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), self._workspace_shapes)
-            return jax.device_put(zeros, device, may_alias=False)
+        for first in range(0, len(request.inputs[0]), _PIECE):
+            rows = slice(first, first + _PIECE)
+            queue = self._queue(*(np.array(part[rows]) for part in request.inputs))
+            reply, _ = self._call(device, selection, task, queue=queue)
+            request.outputs[0][:, rows] = np.asarray(reply)[:, : queue.length]
 
     def _call(
         self,
         device: jax.Device,
         selection: Selection,
         task: Task,
-        workspace: Workspace,
-        plan: Plan | None = None,
-    ) -> tuple[Workspace, list[Array]]:
-        """Run the program, with placeholders for the plans and problems that are not selected."""
+        search: tuple[Plan, LoopState] | None = None,
+        queue: Queue | None = None,
+    ) -> tuple[Array, list[tuple[LoopState, Array]]]:
+        """Run the program, with placeholders for the searches and problems that are not selected."""
         if device not in self._placeholders:
-            self._placeholders[device] = jax.device_put(self._examples(), device)
-        plans, tasks = self._placeholders[device]
-        plans, tasks = list(plans), list(tasks)
-        if plan is not None:
-            plans[selection.search] = plan
-        tasks[selection.problem] = task
+            zeros = jax.tree.map(_zeros_if_abstract, self._example_arguments())
+            self._placeholders[device] = jax.device_put(zeros, device)
+        placeholders = self._placeholders[device]
+        searches, problems = list(placeholders.searches), list(placeholders.problems)
+        if search is not None:
+            searches[selection.search] = search
+        problems[selection.problem] = task
         assert self._program is not None
-        return self._program.on(device)(plans, tasks, workspace, jax.tree.map(np.int64, selection))
+        return self._program.on(device)(
+            searches, problems, queue or placeholders.queue, jax.tree.map(np.int64, selection)
+        )
 
     def _compile(self) -> Program:
+        uninitialised.register()
         tiles = tuple(tile for tile, _ in self._problems)
         fused = Fused(MeasurePoints(self._key.derivative), tiles)
-        arguments = *self._examples(), self._workspace_shapes, Selection(*np.zeros(4, np.int64))
-        return compile_for(self._devices, fused, *arguments, donate=[2])
+        selection = Selection(*np.zeros(4, np.int64))
+        return compile_for(self._devices, fused, *self._example_arguments(), selection)
 
-    def _examples(self) -> tuple[list[Plan], list[Task]]:
-        return [plan for plan, _ in self._searches.values()], list(self._problems.values())
+    def _example_arguments(self) -> _Arguments:
+        points = np.zeros((0, self._key.dim), self._key.dtype)
+        empty = self._queue(points, np.zeros(0, bool), np.zeros(0, np.uint64))
+        return _Arguments(list(self._searches.values()), list(self._problems.values()), empty)
 
-    @functools.cached_property
-    def _workspace_shapes(self) -> Workspace:
-        """They come from a program, as the disk cache then has them with no tracing."""
-        keys = np.zeros(0, np.uint64) if self._key.noisy else None
-        request = Request(np.zeros((0, self._key.dim), self._key.dtype), np.zeros(0, bool), keys)
-        pairs = list(self._searches.values())
-        return compile_for(self._devices[:1], blank_workspace, pairs, request, effort="once").output
+    def _queue(
+        self, points: np.ndarray, counts: np.ndarray, keys: np.ndarray | None = None
+    ) -> Queue:
+        """Pad a request to the one length that the program is compiled for."""
+        request = Request(points, counts, keys if self._key.noisy else None)
+        padded = jax.tree.map(lambda part: np.resize(part, (_PIECE, *part.shape[1:])), request)
+        order = np.arange(_PIECE, dtype=np.int32)
+        return Queue(padded, order, order, np.int32(len(points)))
 
     def _give_up(self, error: Exception) -> None:
         self._program = None

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.lockstep import if_any_on_cpu
 from jaxrel.kernels.search.members import Members, count_up_to, take
 from jaxrel.kernels.search.search import Search
 
@@ -108,10 +109,10 @@ def draw_rates(key: Array, state: SHADEState) -> tuple[Array, Array]:
     rows, dtype = len(state.members.x), state.scales.dtype
     slots = random.integers(slot_key, rows, len(state.scales))
     # A Cauchy draw is the tangent of a uniform angle; angles below this one give F <= 0.
-    least = take(vecmath.once(-jnp.arctan(10 * state.scales) / jnp.pi), slots)
+    least = vecmath.once(-jnp.arctan(10 * state.scales) / jnp.pi)
+    least, location, centre = vecmath.once(take((least, state.scales, state.crossovers), slots))
     angle = least + (0.5 - least) * random.uniform(scale_key, rows, dtype)
-    scale = take(state.scales, slots) + 0.1 * vecmath.sinpi(angle) / vecmath.cospi(angle)
-    centre = take(state.crossovers, slots)
+    scale = location + 0.1 * vecmath.sinpi(angle) / vecmath.cospi(angle)
     crossover = jnp.clip(centre + 0.1 * random.normal(crossover_key, rows, dtype), 0, 1)
     return jnp.minimum(scale, 1), jnp.where(centre == TERMINAL, 0, crossover)
 
@@ -123,7 +124,7 @@ def donors(key: Array, state: SHADEState, elite: Array | float) -> tuple[Array, 
     own = jnp.minimum(jnp.arange(len(x), dtype=jnp.int32), size - 1)
     leader = random.integers(elite_key, len(x), jnp.maximum(2, nearest(elite * size)))
     first = random.integers_except(first_key, size, own)
-    second = random.integers_except(second_key, size + state.archived, own, first)
+    second = vecmath.once(random.integers_except(second_key, size + state.archived, own, first))
     other = jnp.where(
         (second < size)[:, None],
         take(x, jnp.minimum(second, size - 1)),
@@ -154,9 +155,14 @@ def archive(key: Array, state: SHADEState, won: Array, archive_rate: float) -> S
 def wins(trial: Members, parents: Members, search: Search) -> Array:
     """Which trials beat their parents. A copy of its parent may seem to, as two programs round apart."""
     rounding = 64 * jnp.finfo(trial.cost.dtype).eps * jnp.abs(parents.cost)
-    new, old = (jnp.where(search.integer, jnp.round(x), x) for x in (trial.x, parents.x))
-    is_copy = (new == old).all(axis=1) & (jnp.abs(trial.cost - parents.cost) <= rounding)
-    return trial.beats(parents) & ~is_copy
+    won = trial.beats(parents)
+    suspect = won & (jnp.abs(trial.cost - parents.cost) <= rounding)
+
+    def without_copies() -> Array:
+        new, old = (jnp.where(search.integer, jnp.round(x), x) for x in (trial.x, parents.x))
+        return won & ~(suspect & (new == old).all(axis=1))
+
+    return if_any_on_cpu(suspect, without_copies, lambda: won)
 
 
 def lehmer_means(

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxrel.kernels import evaluation
 from jaxrel.kernels.evaluation import LARGEST_TILE, Queue, Request
-from jaxrel.kernels.jax_internals.cutting import CutFunction
-from jaxrel.kernels.jax_internals.jaxprs import Variable, aval_of
+from jaxrel.kernels.jax_internals.jaxprs import aval_of
 from jaxrel.kernels.jax_internals.primitives import row_major
+from jaxrel.kernels.jax_internals.uninitialised import uninitialised_like
 from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.evaluators import MeasurePoints, cut_step
@@ -26,7 +26,6 @@ from jaxrel.kernels.types import Tree
 
 NO_SEARCH = -1
 _BEFORE_THE_FIRST = -1
-_SHORTEST_QUEUE = 4 * LARGEST_TILE
 
 
 class Selection(NamedTuple):
@@ -36,39 +35,6 @@ class Selection(NamedTuple):
     problem: int | Array
     steps: int | Array
     floor: int | Array
-
-
-class Workspace(NamedTuple):
-    """The arrays that a fused program overwrites. The caller keeps them for its next call.
-
-    The program then never touches the memory of the searches that are not selected.
-    """
-
-    states: list[loop.LoopState]
-    carried: list[list[Array]]  # for each search, the values that its phases pass on
-    queue: Queue
-    reply: Array
-
-
-def _carried_variables(cut: CutFunction) -> list[Variable]:
-    return [variable for variable in cut.carried if variable not in cut.arguments]
-
-
-def blank_workspace(pairs: list[tuple[Plan, loop.LoopState]], request: Request) -> Workspace:
-    """A workspace of zeros for these searches. The ``request`` is an empty one of their kind."""
-    cuts = [cut_step(plan, state) for plan, state in pairs]
-    sizes, lengths = zip(*(site.reply.shape for cut in cuts for site in cut.sites), strict=True)
-    rows = max(_SHORTEST_QUEUE, *lengths)
-    rows += -rows % LARGEST_TILE
-    order = jnp.zeros(rows, jnp.int32)
-    request = jax.tree.map(lambda part: jnp.zeros((rows, *part.shape[1:]), part.dtype), request)
-    avals = [map(aval_of, _carried_variables(cut)) for cut in cuts]
-    return Workspace(
-        states=[jax.tree.map(jnp.zeros_like, state) for _, state in pairs],
-        carried=[[jnp.zeros(aval.shape, aval.dtype) for aval in own] for own in avals],
-        queue=Queue(request, order, order, jnp.int32(0)),
-        reply=jnp.zeros((sizes[0], rows), request.points.dtype),
-    )
 
 
 class _Exchange(NamedTuple):
@@ -108,14 +74,18 @@ class _PhasedSearch:
         self.cut = cut = cut_step(plan, state)
         self._given, self._structure = cut.given(plan, state), jax.tree.structure(state)
         self._state = cut.arguments[-len(jax.tree.leaves(state)) :]
-        self._held, self._stage = self._state + _carried_variables(cut), plan.stage
+        carried = [variable for variable in cut.carried if variable not in self._given]
+        self._held, self._stage = self._state + carried, plan.stage
         self._until, self._floor = state.clock + selection.steps, selection.floor
+        self.shapes: _Held = jax.tree.leaves(state) + list(map(aval_of, carried))
+        self._first = jax.tree.leaves(state)
+
+    def load(self, _: Array, held: _Held) -> _Held:
+        """Copy the first state in. The values that the phases pass on are not read before they are set."""
+        return self._first + held[len(self._first) :]
 
     def state(self, held: _Held) -> loop.LoopState:
         return jax.tree.unflatten(self._structure, held[: len(self._state)])
-
-    def carried(self, held: _Held) -> list[Array]:
-        return held[len(self._state) :]
 
     def _phase(
         self, index: int, reply: Array, flag: Array, carry: tuple[_Held, Queue]
@@ -159,20 +129,42 @@ class _PhasedSearch:
 
 @dataclasses.dataclass(frozen=True)
 class Fused:
-    """Advances the chosen search, or with `NO_SEARCH` answers the workspace's queue.
+    """Answers ``queue``, and then advances the chosen search unless that is `NO_SEARCH`.
 
-    Returns the workspace, and for each search the share of each run that is done.
+    Returns the last reply, and for each search what `loop.advance` does. Only the chosen search's
+    result has a meaning.
     """
 
     measure: MeasurePoints
     tiles: tuple[int, ...]
 
     def __call__(
-        self, plans: list[Plan], tasks: list[Task], workspace: Workspace, selection: Selection
-    ) -> tuple[Workspace, list[Array]]:
-        searches = [
-            _PhasedSearch(plan, state, selection)
-            for plan, state in zip(plans, workspace.states, strict=True)
+        self,
+        pairs: list[tuple[Plan, loop.LoopState]],
+        tasks: list[Task],
+        queue: Queue,
+        selection: Selection,
+    ) -> tuple[Array, list[tuple[loop.LoopState, Array]]]:
+        searches = [_PhasedSearch(plan, state, selection) for plan, state in pairs]
+        shapes = [site.reply.shape for search in searches for site in search.cut.sites]
+        # The last tile may reach beyond a request.
+        rows = max(len(queue.order), *(length for _, length in shapes)) + LARGEST_TILE
+        longer = jax.tree.map(
+            lambda part: jax.ShapeDtypeStruct(
+                (rows, *part.shape[1:]) if part.ndim else (), part.dtype
+            ),
+            queue,
+        )
+        reply_shape = jax.ShapeDtypeStruct((shapes[0][0], rows), queue.request.points.dtype)
+        # A call then never touches the memory of the searches that are not selected. Donated
+        # arguments would do as much, but XLA rounds differently in code that writes to them.
+        buffers, blanks, reply = uninitialised_like(
+            (longer, [s.shapes for s in searches], reply_shape)
+        )
+        selected = [jnp.asarray(selection.search == number) for number in range(len(searches))]
+        holdings = [
+            _if_in_place(flag, search.load, blank)
+            for flag, search, blank in zip(selected, searches, blanks, strict=True)
         ]
         answers = [
             functools.partial(evaluation.in_tiles, self.measure, task, tile)
@@ -183,29 +175,15 @@ class Fused:
             exchange, holdings, reply = carry
             reply = lax.switch(selection.problem, answers, exchange.queue, reply)
             exchange, after = exchange._replace(going=jnp.zeros((), bool)), []
-            for number, (search, held) in enumerate(zip(searches, holdings, strict=True)):
+            for flag, search, held in zip(selected, searches, holdings, strict=True):
                 resume = functools.partial(search.resume, reply)
-                held, exchange = _if_in_place(
-                    jnp.asarray(selection.search == number), resume, (held, exchange)
-                )
+                held, exchange = _if_in_place(flag, resume, (held, exchange))
                 after.append(held)
             return exchange, after, reply
 
-        waiting = jnp.where(selection.search == NO_SEARCH, workspace.queue.length, 0)
-        queue = workspace.queue._replace(length=waiting)
-        holdings = [
-            jax.tree.leaves(own) for own in zip(workspace.states, workspace.carried, strict=True)
-        ]
-        exchange, holdings, reply = lax.while_loop(
-            lambda carry: carry[0].going,
-            one_round,
-            (
-                _Exchange(queue, jnp.int32(_BEFORE_THE_FIRST), jnp.ones((), bool)),
-                holdings,
-                workspace.reply,
-            ),
-        )
-        states = list(map(_PhasedSearch.state, searches, holdings))
-        carried = list(map(_PhasedSearch.carried, searches, holdings))
-        shares = list(map(loop.shares_done, plans, states))
-        return Workspace(states, carried, exchange.queue, reply), shares
+        first = _write_queue(buffers, queue)
+        start = _Exchange(first, jnp.int32(_BEFORE_THE_FIRST), jnp.ones((), bool)), holdings, reply
+        _, holdings, reply = lax.while_loop(lambda carry: carry[0].going, one_round, start)
+        states = [search.state(held) for search, held in zip(searches, holdings, strict=True)]
+        found = [(s, loop.shares_done(plan, s)) for (plan, _), s in zip(pairs, states, strict=True)]
+        return reply[:, : len(queue.order)], found

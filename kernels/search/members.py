@@ -1,5 +1,6 @@
 """Evaluated points, and the one rule by which they are compared."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxrel.kernels.types import Tree
 PAIRWISE_LIMIT = 256
 # An order takes two such comparisons, so sorting pays sooner.
 _SORT_LIMIT = 128
+_LARGEST_BLOCK = 96
 
 
 def _as_ordered_integers(reals: Array) -> Array:
@@ -88,10 +90,22 @@ def invert(permutation: Array) -> Array:
 
 def count_up_to(rising: Array, values: Array) -> Array:
     """Return how many entries of ``rising`` are at most each of ``values``."""
-    if len(rising) > PAIRWISE_LIMIT:
+    if len(rising) > _LARGEST_BLOCK**2:
         return jnp.searchsorted(rising, values, "right", method="scan_unrolled")
     rising, values = vecmath.once((rising, values))
-    counts = (rising <= values[..., None]).sum(axis=-1, dtype=f"int{8 * rising.dtype.itemsize}")
+    if len(rising) <= _LARGEST_BLOCK:
+        return _count_by_comparing(rising, values)
+    # Comparing with the ends of blocks, and then within one block, is quicker than a binary search.
+    size = math.isqrt(len(rising) - 1) + 1
+    size += -size % 8
+    blocks = jnp.pad(rising, (0, -len(rising) % size), "edge").reshape(-1, size)
+    blocks, ends = lax.optimization_barrier((blocks, blocks[:-1, -1]))
+    block = _count_by_comparing(ends, values)
+    return jnp.minimum(size * block + _count_by_comparing(take(blocks, block), values), len(rising))
+
+
+def _count_by_comparing(entries: Array, values: Array) -> Array:
+    counts = (entries <= values[..., None]).sum(axis=-1, dtype=f"int{8 * entries.dtype.itemsize}")
     return vecmath.once(counts.astype(jnp.int32))
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.lockstep import if_any_on_cpu
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.task import Evaluator, Measured, Task
 
@@ -160,7 +161,11 @@ class Search:
         if where is None:
             counts = jnp.arange(len(inside)) < left
         else:
-            counts = where & (jnp.cumsum(where, dtype=jnp.int32) <= left)
+            counts = if_any_on_cpu(
+                where.sum() > left,
+                lambda: where & (jnp.cumsum(where, dtype=jnp.int32) <= left),
+                lambda: where,
+            )
         return counts, counts
 
     def _measure(
@@ -168,7 +173,7 @@ class Search:
     ) -> tuple[Measured, "Search"]:
         task, ledger = self._task, self._ledger
         answered, counts = self._admit(inside, where)
-        undefined = counts & jnp.isnan(inside).any(axis=1)
+        undefined = counts & jnp.isnan(jnp.abs(inside).sum(axis=1))
         answered, counts = answered & ~undefined, counts & ~undefined
         noise = random.fold_in(self._noise, ledger.evaluations)
         found = task.measure_rows(inside, noise, answered, derivative, where is not None)

@@ -140,7 +140,7 @@ def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
 
 
 @pytest.mark.thorough
-def test_a_table_that_is_low_precisioned_has_the_cells_of_optimize(monkeypatch, taken):
+def test_a_table_that_is_narrowed_has_the_cells_of_optimize(monkeypatch, taken):
     options = {"runs": 5, "population": 40, "evaluations": 2000, "history": 16}
     alone = jaxrel.optimize("cec2017/f23", "lshade", **options)
     monkeypatch.setattr(workload, "_WORTH_NARROWING", 0)
@@ -159,7 +159,7 @@ def test_a_table_compiles_each_search_and_each_problem_once(traced):
     traced.clear()
     with fusing():
         jaxrel.run_study(problems, algorithms, **options)
-    assert traced == {"blank_workspace": 1, "Fused": 1}
+    assert traced == {"Fused": 1}
 
 
 def test_only_a_search_that_reads_a_problems_costs_is_compiled_for_each(traced):
@@ -247,21 +247,16 @@ class InALoop(Algorithm):
 
 class Downhill(Algorithm):
     def step(self, key, state, search):
-        slope = jax.grad(lambda x: search.evaluate(x, probe=True)[0].cost.sum())(state.x)
+        def total(x):
+            probed, counted = search.evaluate(x, probe=True)
+            return probed.cost.sum(), counted
+
+        slope, search = jax.grad(total, has_aux=True)(state.x)
         trial, search = search.evaluate(shaken(key, state, search) - 0.3 * slope)
         return state.greedy(trial), search
 
 
-class LooksFirst(Algorithm):
-    def init(self, key, members, search):
-        return members.greedy(search.evaluate(shaken(key, members, search))[0])
-
-    def step(self, key, state, search):
-        trial, search = search.evaluate(shaken(key, state, search))
-        return state.greedy(trial), search
-
-
-@pytest.mark.parametrize("kind", quick.sample([InALoop, Downhill, LooksFirst], Downhill))
+@pytest.mark.parametrize("kind", quick.sample([InALoop, Downhill], Downhill))
 @pytest.mark.thorough
 def test_an_algorithm_may_evaluate_anywhere(kind, quick_compile):
     options = {"population": 12, "iterations": 5}

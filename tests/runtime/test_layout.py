@@ -55,7 +55,7 @@ def hungry(_, row, active):
 
 # jaxlib raises the second type once a program has been called before.
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
-def test_a_stage_is_low_precisioned_by_the_compilers_figures_and_when_memory_runs_out(card, error):
+def test_a_stage_is_narrowed_by_the_compilers_figures_and_when_memory_runs_out(card, error):
     card.error = error
     rows = np.linspace(0.1, 1, 50)
     true = np.sort(np.sin(rows[:, None] * np.arange(10_000)))[:, 5000]
