@@ -91,8 +91,8 @@ def main():
     arguments = parser.parse_args()
     print(f"jaxrel and the peers in JAX run on: {jax.devices()[0].device_kind}")
     with tempfile.TemporaryDirectory() as folder:
-        _, shifts, matrices = jaxrel.problems.get("cec2017/f5").objective.args
-        np.savetxt(Path(folder, "f5.txt"), np.vstack([shifts, matrices[0]]))
+        _, shifts, matrix = jaxrel.problems.get("cec2017/f5").objective.args
+        np.savetxt(Path(folder, "f5.txt"), np.vstack([shifts, matrix.dense]))
         for problem in arguments.problems:
             population, iterations = WORK[problem]
             for method, rivals in contests(problem, arguments.mealpy, folder).items():

@@ -15,7 +15,8 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import vecmath
 from jaxrel.problems.catalog import cec_data, functions
-from jaxrel.problems.catalog.functions import rotate, stored
+from jaxrel.problems.catalog.functions import stored
+from jaxrel.problems.catalog.rotation import Matrix, rotate, sparse_if_quicker
 from jaxrel.problems.problem import Problem
 
 _INPUT_SCALES = {
@@ -103,8 +104,8 @@ def _rotated(kind: str | int, z: Array, shift: Array) -> Array:
     return _basic(kind, z) if isinstance(kind, str) else _hybrid(kind, z, shift)
 
 
-def _single(kind: str | int, shifts: Array, matrices: Array, x: Array) -> Array:
-    shift, matrix = shifts[0], matrices[0]
+def _single(kind: str | int, shifts: Array, matrix: Matrix, x: Array) -> Array:
+    shift = shifts[0]
     if kind == "schaffer7":
         return functions.schaffer7(x - shift)
     if kind == "lunacek":
@@ -113,21 +114,18 @@ def _single(kind: str | int, shifts: Array, matrices: Array, x: Array) -> Array:
     return _rotated(kind, rotate(matrix, x - shift), shift)
 
 
-def _weights(distances: list[Array], widths: Sequence[float], dim: int) -> list[Array]:
+def _weights(distances: Array, widths: Sequence[float], dim: int) -> list[Array]:
     """The components' weights, up to a common factor, from the squared distances to them."""
-    logs = [d * (-0.5 / (dim * width**2)) for d, width in zip(distances, widths, strict=True)]
-    largest = functools.reduce(jnp.maximum, logs)
-    least = jnp.finfo(logs[0].dtype).tiny ** 0.5
-    weights = [
-        vecmath.exp(log - largest) / jnp.sqrt(jnp.maximum(distance, least))
-        for log, distance in zip(logs, distances, strict=True)
-    ]
+    logs = distances * functions.constant(-0.5 / (dim * np.square(widths)), distances)
+    largest = stored(functools.reduce(jnp.maximum, list(logs)))
+    lengths = stored(jnp.sqrt(jnp.maximum(distances, jnp.finfo(logs.dtype).tiny ** 0.5)))
+    weights = list(stored(vecmath.exp(logs - largest) / lengths))
     # Far outside the box every weight is 0 as a double, and the code then makes them equal.
     underflow = functools.reduce(jnp.maximum, weights) < vecmath.exp(functions.LEAST_LOG - largest)
     return [vecmath.where(underflow, 1, weight) for weight in weights]
 
 
-def _composition(number: int, shifts: Array, stack: Array, x: Array) -> Array:
+def _composition(number: int, shifts: Array, stack: Matrix, x: Array) -> Array:
     dim = len(x)
     parts = _COMPOSITIONS[number]
     z = rotate(stack, stored(lax.pad(x - shifts[0], np.ones((), x.dtype), [(0, 1, 0)])))
@@ -138,7 +136,7 @@ def _composition(number: int, shifts: Array, stack: Array, x: Array) -> Array:
         # At a component's own centre z is 0 only to rounding, which a root would magnify.
         values.append(vecmath.where(distances[c] == 0, 0, height * value) + 100 * c)
     widths = _UNUSUAL_WIDTHS.get(number, range(10, 10 * len(parts) + 1, 10))
-    weights = _weights(list(distances), widths, dim)
+    weights = _weights(distances, widths, dim)
     weighted = [weight * value for weight, value in zip(weights, values, strict=True)]
     return sum(weighted[1:], weighted[0]) / sum(weights)
 
@@ -156,11 +154,11 @@ def _stacked(shifts: np.ndarray, matrices: np.ndarray) -> np.ndarray:
 def _objective(kind: str | int) -> Callable[..., Array]:
     """One function object per formula, so that problems which share it share compiled code."""
 
-    def objective(bias: float, shifts: Array, matrices: Array, x: Array) -> Array:
+    def objective(bias: float, shifts: Array, matrix: Matrix, x: Array) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, 0.0))
         if isinstance(kind, int) and kind in _COMPOSITIONS:
-            return _composition(kind, shifts, matrices, x) + bias
-        return _single(kind, shifts, matrices, x) + bias
+            return _composition(kind, shifts, matrix, x) + bias
+        return _single(kind, shifts, matrix, x) + bias
 
     return objective
 
@@ -175,12 +173,11 @@ def _build(number: int, dim: int = 30) -> Problem:
         # Shuffling after the rotation is the same as shuffling the matrix's rows.
         order = read(f"shuffle_data_{number}_D{dim}.txt", shape=(count, dim, 1), flat=True)
         matrices = np.take_along_axis(matrices, order.astype(int) - 1, axis=1)
-    if number in _COMPOSITIONS:
-        matrices = _stacked(shifts, matrices)
+    matrix = _stacked(shifts, matrices) if number in _COMPOSITIONS else matrices[0]
     kind = _SIMPLE.split()[number - 1] if number <= 10 else number
     source = f"CEC2017 F{number} (Awad et al. 2016), as in the organisers' C code."
     return Problem(
-        Partial(_objective(kind), 100.0 * number, shifts, matrices),
+        Partial(_objective(kind), 100.0 * number, shifts, sparse_if_quicker(matrix)),
         lower=np.full(dim, -100),
         upper=100,
         name=f"cec2017/f{number}",

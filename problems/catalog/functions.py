@@ -50,10 +50,6 @@ def following(z: Array) -> Array:
     return lax.pad(z[1:], zero, [(0, 1, 0)]) + lax.pad(z[:1], zero, [(last, 0, 0)])
 
 
-def rotate(matrix: Array, z: Array) -> Array:
-    return jnp.matmul(matrix, z, precision="highest")
-
-
 def constant(values: np.ndarray, like: Array) -> Array:
     return jnp.asarray(values, like.dtype)
 
