@@ -20,7 +20,7 @@ from peers import in_jax, native, objectives  # noqa: E402
 import jaxrel  # noqa: E402
 
 RUNS = 100
-WORK = {"rrap/series": (100, 300), **{f"cec2017/f{n}": (30, 1000) for n in (5, 15, 30)}}
+WORK = {"rrap/series": (100, 300), **{f"cec2017/f{n}": (30, 1000) for n in (5, 13, 15, 30)}}
 MEALPY_TARGETS = {"rrap/series": 400, "cec2017/f5": 200}
 ON_A_CPU = jax.default_backend() == "cpu"
 
@@ -65,7 +65,7 @@ def contests(problem, mealpy, folder):
         peers[method]["evosax"] = jax_peer(problem, run, runs), target
     if problem in MEALPY_TARGETS:
         script = Path(__file__).parent / "peers" / "in_mealpy.py"
-        for method in ("de", "tlbo", "coa"):
+        for method in ("de", "tlbo", "coa") if mealpy else ():
             run = timing.in_process(mealpy, script, method, problem, *WORK[problem], table)
             peers[method]["mealpy"] = run, MEALPY_TARGETS[problem]
         for level, target in (("-O3", 1), ("-Ofast", 1)):
@@ -85,7 +85,7 @@ def contests(problem, mealpy, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mealpy", required=True, help="a Python that has mealpy")
+    parser.add_argument("--mealpy", help="a Python that has mealpy, which is otherwise left out")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("problems", nargs="*", default=list(WORK))
     arguments = parser.parse_args()

@@ -20,7 +20,8 @@ from jaxrel.kernels.jax_internals.host_calls import call_host
 from jaxrel.kernels.jax_internals.primitives import row_major
 from jaxrel.kernels.search.members import count_up_to, take
 
-# A tile's arrays stay in a core's cache, and are long enough to hide the start of each kernel.
+# A tile's arrays stay in a core's cache, and are long enough to hide the start of each kernel. A
+# group of 16 populations of a round size fills whole tiles.
 LARGEST_TILE = 160
 
 # function(data, x, counts, keys) takes a column of x for each point, and gives its reply.

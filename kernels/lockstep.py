@@ -9,6 +9,8 @@ from jax.custom_batching import custom_vmap
 
 from jaxrel.kernels.types import Tree
 
+_LONGEST_FIXED_LOOP = 128
+
 
 @custom_vmap
 def any_in_batch(flags: Array) -> Array:
@@ -29,6 +31,25 @@ def if_any(needed: Array, work: Callable[[], Tree], otherwise: Callable[[], Tree
 def if_any_on_cpu(needed: Array, work: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
     """`if_any` for light work. An accelerator always does it, as a branch would wait for the host."""
     return lax.platform_dependent(cpu=lambda: if_any(needed, work, otherwise), default=work)
+
+
+def while_any(
+    going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, most: int
+) -> Tree:
+    """Repeat ``body`` while some run is ``going``. It must leave the state of the others as it is.
+
+    No run may need more than ``most`` turns. If those are few, an accelerator always does them all,
+    as each test of ``going`` would wait for the host.
+    """
+
+    def unfinished(carry: tuple[Array, Tree]) -> Array:
+        turn, state = carry
+        needed = any_in_batch(going(state))
+        if most > _LONGEST_FIXED_LOOP:
+            return needed
+        return lax.platform_dependent(cpu=lambda: needed, default=lambda: turn < most)
+
+    return lax.while_loop(unfinished, lambda c: (c[0] + 1, body(c[1])), (jnp.int32(0), state))[1]
 
 
 def select(flag: Array, chosen: Tree, other: Tree) -> Tree:

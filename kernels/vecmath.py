@@ -33,14 +33,18 @@ _LN2 = 0.6931471803691238, 1.9082149292705877e-10
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
 
 
-def once(arrays: Tree, *, batch_last: bool = False) -> Tree:
+def once(arrays: Tree, *, batch_last: bool = False, on_accelerator: bool = False) -> Tree:
     """Have a CPU compute ``arrays`` once and store them. XLA would redo the work in each consumer.
 
-    On an accelerator this does nothing, as storing would cost a launch. With ``batch_last``, the
-    axes that ``vmap`` adds are stored innermost, so that the loops over them vectorise.
+    An accelerator stores them only with ``on_accelerator``, as that costs a launch. It pays for whole
+    points, which it would otherwise transpose to and fro. With ``batch_last``, the axes that ``vmap``
+    adds are stored innermost, so that the loops over them vectorise.
     """
     return jax.tree.map(
-        lambda x: store.bind(x, batch_axis=jnp.ndim(x) if batch_last else None), arrays
+        lambda x: store.bind(
+            x, batch_axis=jnp.ndim(x) if batch_last else None, everywhere=on_accelerator
+        ),
+        arrays,
     )
 
 

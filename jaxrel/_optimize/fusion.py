@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.kernels.compiler.programs import Program, compile_for
-from jaxrel.kernels.evaluation import LARGEST_TILE, Queue, Request
+from jaxrel.kernels.evaluation import Queue, Request
 from jaxrel.kernels.jax_internals import uninitialised
 from jaxrel.kernels.jax_internals.cutting import Signature
 from jaxrel.kernels.jax_internals.host_calls import HostCall
@@ -25,9 +25,6 @@ from jaxrel.kernels.search.evaluators import MeasurePoints
 from jaxrel.kernels.search.fused import NO_SEARCH, Fused, Selection
 from jaxrel.kernels.search.loop import LoopState
 from jaxrel.kernels.search.task import Task
-
-# A request from another program, such as a first population, is answered in pieces of this length.
-_PIECE = 10 * LARGEST_TILE
 
 
 class FusionKey(NamedTuple):
@@ -64,10 +61,14 @@ class FusedProgram:
         self._searches: dict[Signature, tuple[Plan, LoopState]] = {}
         self._problems: dict[tuple[int, Signature], Task] = {}  # by their tile and their code
         self._program: Program | None = None
+        self._capacity = (
+            0  # the most points that `respond` is asked for: a group's first populations
+        )
         self._placeholders: dict[jax.Device, _Arguments] = {}
 
     def add_search(self, plan: Plan, state: LoopState) -> int:
         """Add the loop of one stage, and return its index."""
+        self._capacity = max(self._capacity, len(state.run.key) * len(plan.given))
         signature = Signature.of(loop.step, plan, state)
         self._searches.setdefault(signature, (plan, state))
         return list(self._searches).index(signature)
@@ -104,11 +105,9 @@ class FusedProgram:
     def respond(self, device: jax.Device, problem: int, task: Task, request: HostCall) -> None:
         """Answer the request of a linked program, by running the problem with no search."""
         selection = Selection(NO_SEARCH, problem, steps=0, floor=0)
-        for first in range(0, len(request.inputs[0]), _PIECE):
-            rows = slice(first, first + _PIECE)
-            queue = self._queue(*(np.array(part[rows]) for part in request.inputs))
-            reply, _ = self._call(device, selection, task, queue=queue)
-            request.outputs[0][:, rows] = np.asarray(reply)[:, : queue.length]
+        queue = self._queue(*map(np.array, request.inputs))
+        reply, _ = self._call(device, selection, task, queue=queue)
+        request.outputs[0][...] = np.asarray(reply)[:, : queue.length]
 
     def _call(
         self,
@@ -149,8 +148,9 @@ class FusedProgram:
     ) -> Queue:
         """Pad a request to the one length that the program is compiled for."""
         request = Request(points, counts, keys if self._key.noisy else None)
-        padded = jax.tree.map(lambda part: np.resize(part, (_PIECE, *part.shape[1:])), request)
-        order = np.arange(_PIECE, dtype=np.int32)
+        rows = self._capacity
+        padded = jax.tree.map(lambda part: np.resize(part, (rows, *part.shape[1:])), request)
+        order = np.arange(rows, dtype=np.int32)
         return Queue(padded, order, order, np.int32(len(points)))
 
     def _give_up(self, error: Exception) -> None:

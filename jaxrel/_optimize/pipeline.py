@@ -78,6 +78,8 @@ _SMALL_POPULATIONS = 20_000
 # fused program costs as much as this many requests.
 _REQUESTS_A_SEARCH = 20_000
 _REQUESTS_A_PROBLEM = 4_000
+# A job is seldom run only once, and the disk cache keeps a fused program for the next time.
+_EXPECTED_REPEATS = 2
 
 
 class Inputs(NamedTuple):
@@ -389,7 +391,7 @@ def fuse_if_long(pipelines: Sequence[Pipeline], at_full_speed: bool = False) -> 
     fusable = [pipeline for pipeline in pipelines if pipeline.requests_saved_by_fusion()]
     costs = collections.ChainMap(*(pipeline.fusion_costs() for pipeline in fusable))
     saved = sum(pipeline.requests_saved_by_fusion() for pipeline in fusable)
-    if not at_full_speed and saved < sum(costs.values()):
+    if not at_full_speed and _EXPECTED_REPEATS * saved < sum(costs.values()):
         return
     programs: dict[FusionKey, FusedProgram] = {}
     for pipeline in fusable:

@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
-from jaxrel.kernels.lockstep import any_in_batch
+from jaxrel.kernels.lockstep import while_any
 from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members, ranks_of
 from jaxrel.kernels.search.search import Search
+
+# More turns matter only if β is small, and then they are less likely than one in 10¹⁵.
+_MOST_TURNS = 32
 
 
 class NNAState(NamedTuple):
@@ -31,6 +34,12 @@ def _some(lots: Array, share: Array) -> Array:
     return ranks_of(lots) < jnp.ceil(share * len(lots))
 
 
+def _turns_that_matter(beta: Array, size: int) -> Array:
+    """Each rescaling divides by about half the rows drawn, so earlier turns vanish in rounding."""
+    log_divisor = jnp.log(jnp.maximum(jnp.ceil(beta * size) / 2, 1.01))
+    return jnp.minimum(2 - jnp.log(jnp.finfo(beta.dtype).eps) // log_divisor, _MOST_TURNS)
+
+
 def _bias_weights(key: Array, weights: Array, times: Array, beta: Array) -> Array:
     """Overwrite some rows and rescale, ``times`` times. Each rescaling waits for the next pass."""
 
@@ -41,8 +50,9 @@ def _bias_weights(key: Array, weights: Array, times: Array, beta: Array) -> Arra
         scale = vecmath.once(jnp.where(due, 1 / weights.sum(axis=0), 1))
         return turn + 1, jnp.where(rows[:, None], draw.v(), scale * vecmath.once(weights))
 
-    start = jnp.zeros((), times.dtype), weights
-    return _normalised(lax.while_loop(lambda c: any_in_batch(c[0] < times), overwrite, start)[1])
+    first = jnp.maximum(times - _turns_that_matter(beta, len(weights)).astype(times.dtype), 0)
+    most = min(len(weights), _MOST_TURNS)
+    return _normalised(while_any(lambda c: c[0] < times, overwrite, (first, weights), most)[1])
 
 
 class NNA(Algorithm):
@@ -57,7 +67,8 @@ class NNA(Algorithm):
     4. β ← decay·β. If b improved, W* is the new best's column. Otherwise b and W* replace the
        worst row and its column.
 
-    A step costs N evaluations. Its own work grows as N³, so it is slow at the default N of 100.
+    A step costs N evaluations. It also rewrites W up to 32 times, so it is slow at the default N
+    of 100.
 
     Departures: step 1 has the orientation of the authors' code. One copy of that code resets β
     below 0.01; this does not.

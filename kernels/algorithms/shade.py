@@ -65,7 +65,7 @@ def nearest(value: Array) -> Array:
 def _at_first_size(state: ShrinkingPopulation, rows: Array) -> Array:
     """Pad with zeros, so that a sum is taken in the same order however narrow the state is."""
     extra = [(0, len(state.first) - len(rows)), *[(0, 0)] * (rows.ndim - 1)]
-    return lax.optimization_barrier(jnp.pad(rows, extra))
+    return vecmath.once(jnp.pad(rows, extra))
 
 
 def live_positions(state: ShrinkingPopulation) -> Array:
@@ -84,7 +84,7 @@ def linear_size(first: int, search: Search) -> Array:
 
 def first_rows(members: Members, size: Array) -> Members:
     """The rows beyond ``size`` then rank last."""
-    x, live = vecmath.once(members.x), jnp.arange(len(members.x)) < size
+    x, live = vecmath.once(members.x, on_accelerator=True), jnp.arange(len(members.x)) < size
     return Members(
         x, jnp.where(live, members.cost, jnp.inf), jnp.where(live, members.violation, jnp.inf)
     )
@@ -179,15 +179,17 @@ def lehmer_means(
     gain = jnp.where(trial.beats(parents), jnp.clip(gain, limits.tiny, limits.max**0.5), 0)
     gain, *padded = (_at_first_size(state, rows) for rows in (gain, *rates))
     weights = gain / gain.max()
-    return [(weights * values**2).sum() / (weights * values).sum() for values in padded]
+    sums = jnp.stack([weights * values**power for values in padded for power in (2, 1)]).sum(axis=1)
+    return list(sums[::2] / sums[1::2])
 
 
 def remember(state: SHADEState, won: Array, scale: Array, crossover: Array) -> SHADEState:
     """Write these rates to the next slot, if some trial won. A CR of NaN ends that slot's crossover."""
     written = won.any() & (jnp.arange(len(state.scales)) == state.slot)
+    following = state.slot + won.any()
     terminal = (state.crossovers == TERMINAL) | jnp.isnan(crossover)
     return state._replace(
         scales=jnp.where(written, scale, state.scales),
         crossovers=jnp.where(written, jnp.where(terminal, TERMINAL, crossover), state.crossovers),
-        slot=(state.slot + won.any()) % len(state.scales),
+        slot=jnp.where(following < len(state.scales), following, 0),
     )

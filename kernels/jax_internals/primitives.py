@@ -14,7 +14,7 @@ def row_major(x: Array) -> Array:
     return with_layout_constraint(x, Layout(tuple(range(x.ndim)))) if x.ndim > 1 else x
 
 
-def _lower_store(x: Array, *, batch_axis: int | None) -> Array:
+def _lower_store(x: Array, *, batch_axis: int | None, everywhere: bool) -> Array:
     if not (x.ndim and jnp.issubdtype(x.dtype, jnp.floating)):
         return lax.optimization_barrier(x)
     # The change of type keeps a consumer from working in place, which JAX 0.10 does not vectorise.
@@ -24,8 +24,12 @@ def _lower_store(x: Array, *, batch_axis: int | None) -> Array:
     return lax.bitcast_convert_type(lax.optimization_barrier(words), x.dtype)
 
 
+def _lower_store_on_accelerator(x: Array, *, batch_axis: int | None, everywhere: bool) -> Array:
+    return row_major(lax.optimization_barrier(row_major(x))) if everywhere else x
+
+
 def _batch_store(
-    arrays: tuple[Array], axes: tuple[int], *, batch_axis: int | None
+    arrays: tuple[Array], axes: tuple[int], *, batch_axis: int | None, everywhere: bool
 ) -> tuple[Array, int]:
     (x,), (axis,) = arrays, axes
     if batch_axis is not None:
@@ -33,7 +37,7 @@ def _batch_store(
         short = x.shape[axis] < _VECTOR_LENGTH
         place = 0 if short else batch_axis
         x, axis, batch_axis = jnp.moveaxis(x, axis, place), place, batch_axis + short
-    return store.bind(x, batch_axis=batch_axis), axis
+    return store.bind(x, batch_axis=batch_axis, everywhere=everywhere), axis
 
 
 # For `vecmath.once`. It is a primitive, as only its lowering knows which device the code is for.
@@ -42,7 +46,7 @@ store.def_impl(lambda x, **_: jnp.asarray(x))
 store.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(store, lambda cotangent, _, **how: [store.bind(cotangent, **how)])
 batching.primitive_batchers[store] = _batch_store
-mlir.register_lowering(store, lambda _, x, **how: [x])
+mlir.register_lowering(store, mlir.lower_fun(_lower_store_on_accelerator, multiple_results=False))
 mlir.register_lowering(store, mlir.lower_fun(_lower_store, multiple_results=False), platform="cpu")
 
 # Marks where a program evaluates, for `cutting`. It is never compiled.

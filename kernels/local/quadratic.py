@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel.kernels.lockstep import select, while_any
+
 
 class _Tableau(NamedTuple):
     table: Array
@@ -34,6 +36,8 @@ def solve(
     slack = (limits + (pulled * gradient).sum(axis=1)) * scale - pull * guess * jnp.sqrt(norms)
     slack = jnp.where(norms > 0, slack, 1)
 
+    most_pivots = 3 * size
+
     def worst(values: Array, binds: Array) -> Array:
         broken = jnp.where(binds, 0, values)
         return jnp.where(broken.min() < 0, broken.argmin(), -1)
@@ -52,11 +56,13 @@ def solve(
         return _Tableau(table, values, binds, entering, pivots + 1)
 
     def unfinished(tableau: _Tableau) -> Array:
-        return (tableau.entering >= 0) & (tableau.pivots < 3 * size)
+        return (tableau.entering >= 0) & (tableau.pivots < most_pivots)
 
     table, none = matrix + pull * jnp.eye(size, dtype=matrix.dtype), jnp.zeros(size, bool)
     start = _Tableau(table, slack, none, worst(slack, none), jnp.int32(0))
-    _, values, binds, *_ = lax.while_loop(unfinished, pivot, start)
+    _, values, binds, *_ = while_any(
+        unfinished, lambda now: select(unfinished(now), pivot(now), now), start, most_pivots
+    )
     multipliers = jnp.where(binds, jnp.maximum(values, 0) * scale, 0)
     force = gradient + (multipliers[:, None] * rows).sum(axis=0)
     return -(inverse * force).sum(axis=1), multipliers

@@ -127,6 +127,25 @@ class _PhasedSearch:
         return held, _Exchange(queue, jnp.where(between, 0, site + 1), again | ~between)
 
 
+def _blank_arrays(searches: list[_PhasedSearch], queue: Queue) -> tuple[list[_Held], Queue, Array]:
+    """Room for what each search holds, for the longest request, and for its reply.
+
+    It is not initialised, so a call never touches the memory of the searches that are not selected.
+    Donated arguments would do as much, but XLA rounds differently in code that writes to them.
+    """
+    replies = [site.reply.shape for search in searches for site in search.cut.sites]
+    # The last tile may reach beyond a request.
+    rows = max(len(queue.order), *(length for _, length in replies)) + LARGEST_TILE
+
+    def lengthened(part: Array) -> Array:
+        return jnp.empty((rows, *part.shape[1:]), part.dtype) if part.ndim else part
+
+    reply = jnp.empty((replies[0][0], rows), queue.request.points.dtype)
+    return uninitialised_like(
+        ([search.shapes for search in searches], jax.tree.map(lengthened, queue), reply)
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Fused:
     """Answers ``queue``, and then advances the chosen search unless that is `NO_SEARCH`.
@@ -146,21 +165,7 @@ class Fused:
         selection: Selection,
     ) -> tuple[Array, list[tuple[loop.LoopState, Array]]]:
         searches = [_PhasedSearch(plan, state, selection) for plan, state in pairs]
-        shapes = [site.reply.shape for search in searches for site in search.cut.sites]
-        # The last tile may reach beyond a request.
-        rows = max(len(queue.order), *(length for _, length in shapes)) + LARGEST_TILE
-        longer = jax.tree.map(
-            lambda part: jax.ShapeDtypeStruct(
-                (rows, *part.shape[1:]) if part.ndim else (), part.dtype
-            ),
-            queue,
-        )
-        reply_shape = jax.ShapeDtypeStruct((shapes[0][0], rows), queue.request.points.dtype)
-        # A call then never touches the memory of the searches that are not selected. Donated
-        # arguments would do as much, but XLA rounds differently in code that writes to them.
-        buffers, blanks, reply = uninitialised_like(
-            (longer, [s.shapes for s in searches], reply_shape)
-        )
+        blanks, buffers, reply = _blank_arrays(searches, queue)
         selected = [jnp.asarray(selection.search == number) for number in range(len(searches))]
         holdings = [
             _if_in_place(flag, search.load, blank)

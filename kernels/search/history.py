@@ -23,7 +23,25 @@ def slots_for(length: int) -> int:
 
 def is_kept(iteration: Array, slots: int) -> Array:
     """Whether ``iteration`` is a multiple of its stride."""
-    return iteration % (1 << (64 - lax.clz(iteration // slots))) == 0
+    # With no division, a GPU does this inside the kernels that need it.
+    doublings = jnp.maximum(64 - lax.clz(iteration) - slots.bit_length(), 0)
+    doublings += iteration >= slots << doublings
+    return iteration & ((1 << doublings) - 1) == 0
+
+
+def written(ring: Array, slot: Array, kept: Array, entries: Array) -> Array:
+    """Put the entry of each run that is ``kept`` in a slot, which may be the same for all."""
+
+    def run_by_run() -> Array:
+        slots = jnp.where(kept[..., 0], slot, len(ring))
+        runs = jnp.indices(slots.shape, sparse=True)
+        return ring.at[slots, *runs].set(entries, mode="drop", unique_indices=True)
+
+    def at_once() -> Array:
+        old = lax.dynamic_index_in_dim(ring, slot, keepdims=False)
+        return lax.dynamic_update_index_in_dim(ring, jnp.where(kept, entries, old), slot, 0)
+
+    return run_by_run() if slot.ndim else lax.platform_dependent(cpu=at_once, default=run_by_run)
 
 
 def diversity(positions: Array) -> Array:

@@ -105,13 +105,7 @@ def step(plan: Plan, state: LoopState) -> LoopState:
     kept = live & history.is_kept(now, plan.history_slots)[..., None]
     needed = live if plan.logs_diversity else kept | (live & ~run.is_in(plan.stage)[..., None])
     last = jnp.where(needed, _for_each_run(_history_entry, plan, run, state.last), state.last)
-    if plan.stage > SEARCH:
-        places = slot, jnp.arange(len(slot))
-        return LoopState(
-            run, clock, state.ring.at[places].set(jnp.where(kept, last, state.ring[places])), last
-        )
-    entry = jnp.where(kept, last, lax.dynamic_index_in_dim(state.ring, slot, keepdims=False))
-    return LoopState(run, clock, lax.dynamic_update_index_in_dim(state.ring, entry, slot, 0), last)
+    return LoopState(run, clock, history.written(state.ring, slot, kept, last), last)
 
 
 def has_more(stage: int, state: LoopState, floor: Array | int) -> Array:

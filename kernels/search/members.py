@@ -6,19 +6,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrel.kernels import checks, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any
-from jaxrel.kernels.types import Tree
+from jaxrel.kernels.types import AnyArray, Tree
 
 # Up to this size, comparing all pairs is quicker than sorting.
 PAIRWISE_LIMIT = 256
 # An order takes two such comparisons, so sorting pays sooner.
 _SORT_LIMIT = 128
 _LARGEST_BLOCK = 96
+
+_Least = tuple[Array, Array, AnyArray]
 
 
 def _as_ordered_integers(reals: Array) -> Array:
@@ -95,7 +98,12 @@ def count_up_to(rising: Array, values: Array) -> Array:
     rising, values = vecmath.once((rising, values))
     if len(rising) <= _LARGEST_BLOCK:
         return _count_by_comparing(rising, values)
-    # Comparing with the ends of blocks, and then within one block, is quicker than a binary search.
+    in_few_launches = _count_by_comparing if len(rising) <= PAIRWISE_LIMIT else _count_by_blocks
+    return lax.platform_dependent(rising, values, cpu=_count_by_blocks, default=in_few_launches)
+
+
+def _count_by_blocks(rising: Array, values: Array) -> Array:
+    """Comparing with the ends of blocks, and then within one, is quicker than a binary search."""
     size = math.isqrt(len(rising) - 1) + 1
     size += -size % 8
     blocks = jnp.pad(rising, (0, -len(rising) % size), "edge").reshape(-1, size)
@@ -107,6 +115,14 @@ def count_up_to(rising: Array, values: Array) -> Array:
 def _count_by_comparing(entries: Array, values: Array) -> Array:
     counts = (entries <= values[..., None]).sum(axis=-1, dtype=f"int{8 * entries.dtype.itemsize}")
     return vecmath.once(counts.astype(jnp.int32))
+
+
+def _earlier(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The tuple that sorts first."""
+    first = one[-1] < other[-1]
+    for ours, theirs in zip(one[-2::-1], other[-2::-1], strict=True):
+        first = (ours < theirs) | ((ours == theirs) & first)
+    return tuple(lax.select(first, *pair) for pair in zip(one, other, strict=True))
 
 
 class Members(NamedTuple):
@@ -162,7 +178,7 @@ class Members(NamedTuple):
 
     def best_row(self) -> Array:
         """Return the index of the best row, the first among equals."""
-        return jnp.argmin(jnp.where(self.violation == self.violation.min(), self.cost, jnp.inf))
+        return _least(self.violation, self.cost)[-1]
 
     def worst_row(self) -> Array:
         """Return the index of the worst row, the first among equals."""
@@ -189,6 +205,25 @@ class Members(NamedTuple):
         value = jnp.where(feasible, cost, worst + jnp.minimum(self.violation, cap))
         valid = jnp.isfinite(self.violation)
         return jnp.where(valid, value, jnp.where(valid, value, worst).max())
+
+
+@jax.custom_jvp
+def _least(violation: Array, cost: Array) -> _Least:
+    """The best violation and cost, and their row. One reduction finds all three, in one launch."""
+    rows, last = jnp.arange(len(cost)), [jnp.array(jnp.inf, key.dtype) for key in (violation, cost)]
+    return lax.reduce((violation, cost, rows), (*last, len(cost) - 1), _earlier, (0,))
+
+
+@_least.defjvp
+def _(keys: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[_Least, _Least]:
+    least = _least(*keys)
+    return least, (*take(tangents, least[-1]), np.zeros((), jax.dtypes.float0))
+
+
+def best_of(members: Members) -> tuple[Array, Members]:
+    """The index of the best row, and that row."""
+    violation, cost, row = _least(members.violation, members.cost)
+    return row, Members(take(members.x, row), cost, violation)
 
 
 def take(arrays: Tree, rows: Array) -> Tree:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any_on_cpu
-from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.members import Members, best_of, take
 from jaxrel.kernels.search.task import Evaluator, Measured, Task
 
 # How many promising points a stage may pass on to the later ones.
@@ -19,9 +19,9 @@ SHORTLIST = 8
 
 
 @jax.jit
-def count_evaluations(before: Array, counts: Array) -> Array:
+def count_evaluations(before: Array, count: Array) -> Array:
     """`jax_internals.counting` finds each evaluation in a traced step by this name, so it must stay."""
-    return before + counts.sum()
+    return before + count
 
 
 class Notes(NamedTuple):
@@ -139,14 +139,16 @@ class Search:
         members = members._replace(x=stored)
         if probe:
             return members, search
-        incumbent = self._ledger.incumbent.greedy(take(members, members.best_row()))
+        incumbent = self._ledger.incumbent.greedy(best_of(members)[1])
         return members, search._with_ledger(incumbent=incumbent)
 
     def _clip(self, points: Array) -> Array:
         inside = vecmath.clip(points.astype(self.lower.dtype), self.lower, self.upper)
         # A request stores its points anyway, so `once` would store them a second time.
         requested = isinstance(self._task.objective, Evaluator) and self._task.objective.on_cpu
-        return jax.lax.optimization_barrier(inside) if requested else vecmath.once(inside)
+        if requested:
+            return jax.lax.optimization_barrier(inside)
+        return vecmath.once(inside, on_accelerator=True)
 
     def _with_ledger(self, **entries: Any) -> "Search":
         return dataclasses.replace(self, _ledger=self._ledger._replace(**entries))
@@ -173,19 +175,22 @@ class Search:
     ) -> tuple[Measured, "Search"]:
         task, ledger = self._task, self._ledger
         answered, counts = self._admit(inside, where)
+        # A sum is quicker than a test of each coordinate.
         undefined = counts & jnp.isnan(jnp.abs(inside).sum(axis=1))
         answered, counts = answered & ~undefined, counts & ~undefined
         noise = random.fold_in(self._noise, ledger.evaluations)
         found = task.measure_rows(inside, noise, answered, derivative, where is not None)
+        failed = counts & jnp.isinf(found.members.violation)
+        # They are counted together, which is one launch on an accelerator.
+        counted, failures, broken = jnp.stack([counts, failed, undefined]).sum(axis=1)
         search = self._with_ledger(
-            evaluations=count_evaluations(ledger.evaluations, counts),
-            failures=ledger.failures + (counts & jnp.isinf(found.members.violation)).sum(),
-            broken=ledger.broken | undefined.any(),
+            evaluations=count_evaluations(ledger.evaluations, counted),
+            failures=ledger.failures + failures,
+            broken=ledger.broken | (broken > 0),
         )
         if probe:
             return found, search
-        row = found.members.best_row()
-        winner = take(found.members, row)
+        row, winner = best_of(found.members)
         improved = winner.beats(ledger.best_feasible)
         return found, search._with_ledger(
             best_feasible=ledger.best_feasible.replace(improved, winner),

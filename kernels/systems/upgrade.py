@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.kernels import vecmath
-from jaxrel.kernels.lockstep import any_in_batch, if_any
+from jaxrel.kernels.lockstep import if_any_on_cpu, while_any
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.types import AnyArray
@@ -112,13 +112,11 @@ class Upgrade:
         start = self.improved(d)
         left = self.budget - reserve - self.spending(start).sum()
         portion = left / slices
-        eps = jnp.finfo(d.dtype).eps
+        eps, most_portions = jnp.finfo(d.dtype).eps, len(d) + slices
 
         def is_spending(carry: _Spending) -> Array:
             p, left, iteration = carry
-            return (
-                active & (left > reserve) & (p < self.r_max).any() & (iteration < len(d) + slices)
-            )
+            return active & (left > reserve) & (p < self.r_max).any() & (iteration < most_portions)
 
         def spend_portion(carry: _Spending) -> _Spending:
             p, left, iteration = carry
@@ -132,7 +130,7 @@ class Upgrade:
             cim = vecmath.once(jnp.where(headroom_left > 0, cim, -jnp.inf))
             # A tie goes to the component that the money improves most, which is costly to find.
             tied = cim >= cim.max() - 16 * eps * jnp.abs(cim.max())
-            chosen = if_any(
+            chosen = if_any_on_cpu(
                 spending_now & (tied.sum() > 1) & (cim.max() > 0),
                 lambda: jnp.where(
                     tied, birnbaum * (self.affordable_reliability(p, money) - p), -1
@@ -145,5 +143,5 @@ class Upgrade:
             return after, left - paid, iteration + 1
 
         first: _Spending = (start, left, 0)
-        p, _, _ = lax.while_loop(lambda c: any_in_batch(is_spending(c)), spend_portion, first)
+        p, _, _ = while_any(is_spending, spend_portion, first, most_portions)
         return jnp.where(p == start, d, p - self.r), (p != start).any()

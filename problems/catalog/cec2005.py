@@ -18,9 +18,9 @@ from jax.tree_util import Partial
 
 from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.compiler import programs
+from jaxrel.kernels.rotation import rotate
 from jaxrel.problems.catalog import cec_data, functions
 from jaxrel.problems.catalog.functions import Function, stored
-from jaxrel.problems.catalog.rotation import rotate
 from jaxrel.problems.problem import Problem
 
 

@@ -14,9 +14,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrel.kernels import vecmath
+from jaxrel.kernels.rotation import Matrix, rotate, sparse_if_quicker
 from jaxrel.problems.catalog import cec_data, functions
 from jaxrel.problems.catalog.functions import stored
-from jaxrel.problems.catalog.rotation import Matrix, rotate, sparse_if_quicker
 from jaxrel.problems.problem import Problem
 
 _INPUT_SCALES = {

@@ -1,4 +1,4 @@
-"""Products with the matrices of the CEC suites. Most of CEC2017's are zero but for a few blocks."""
+"""Products with a matrix that may be mostly zeros, as the rotations of CEC2017 are."""
 
 from typing import NamedTuple
 
