@@ -44,6 +44,7 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/
 	$(BIN)/python bench/algorithms.py
 	$(BIN)/python bench/shrinking.py
 	$(BIN)/python bench/tables.py
+	$(BIN)/python bench/split.py
 	$(BIN)/python bench/startup.py
 	$(BIN)/python bench/first_call.py
 	$(BIN)/python bench/edit_loop.py

@@ -49,5 +49,7 @@ if __name__ == "__main__":
         )
     slow = [name for name, row in rows.items() if max(ratio for _, ratio, _ in row) > 3]
     print(f"  over 3 times DE on either problem: {', '.join(slow) or 'none'}")
+    if "nna" in rows:
+        timing.verdict("nna over DE on the series system", rows["nna"][0][1], 10, at_least=False)
     compiling = statistics.median(seconds for row in rows.values() for *_, seconds in row)
     timing.verdict("the median seconds of compiling", compiling, 1, at_least=False)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import timing
 
 from jaxrel.kernels import random, vecmath
-from jaxrel.kernels.search.members import ranks_of
+from jaxrel.kernels.search.members import count_up_to, ranks_of
 
 SIZE, TURNS = 16_384, 200
 
@@ -31,6 +31,11 @@ def ranked(rank, turn, x):
     return (jax.vmap(rank)((99 * x % 1).reshape(-1, 32)).astype(float) / 32).ravel()
 
 
+def searched(search, turn, x):
+    rising = jnp.arange(0, 1024, 2, dtype=jnp.int32) + turn.astype(jnp.int32)
+    return search(rising, (1024 * x).astype(jnp.int32)) / 512
+
+
 def pairs():
     for name in ("uniform", "normal"):
         yield name, *(functools.partial(drawn, module, name) for module in (random, jax.random))
@@ -42,6 +47,8 @@ def pairs():
     yield "log", lambda _, x: vecmath.log(1 + x), lambda _, x: jnp.log(1 + x)
     sorts = (ranks_of, lambda row: jnp.argsort(jnp.argsort(row)))
     yield "ranks among 32", *(functools.partial(ranked, rank) for rank in sorts)
+    searches = (count_up_to, functools.partial(jnp.searchsorted, side="right"))
+    yield "search among 512", *(functools.partial(searched, search) for search in searches)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,13 @@ WIDE = {
 }
 
 
+TABLE = {
+    "problems": "cec2017/*",
+    "algorithms": ["de", "pso", "hssatlbo", "lshade"],
+    **{"runs": 30, "evaluations": 30_000},
+}
+
+
 def measure(cores, plans):
     """The seconds of each plan in turn, and the peak memory in GB."""
     os.sched_setaffinity(0, sorted(timing.ALL_CORES)[:cores])
@@ -43,7 +50,17 @@ def elsewhere(cores, plans):
     )
 
 
+def table_on_one_and_two_cores():
+    """Both processes share a disk cache, as only their second, warm tables are compared."""
+    with tempfile.TemporaryDirectory() as os.environ["JAXREL_CACHE_DIR"]:
+        two, one = (elsewhere(cores, [TABLE, TABLE])[0][1] for cores in (2, 1))
+    os.environ["JAXREL_CACHE_DIR"] = ""
+    print(f"120 cells, warm: {two:.1f} s, and on one core {one:.1f} s")
+    timing.verdict("two cores against one", one / two, 1.85)
+
+
 def main():
+    table_on_one_and_two_cores()
     plans = [SMALL | {"runs": runs} for runs in (100, 100, 1000)]
     two, one = np.median([[elsewhere(cores, plans)[0] for cores in (2, 1)] for _ in range(5)], 0)
     few, many, alone = two[1], two[2], one[2]

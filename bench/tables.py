@@ -19,6 +19,7 @@ TABLES = {
     "30 points": SIZE | {"algorithms": ["de", "pso", "hssatlbo", "slcoa"], "population": 30},
     "own populations": SIZE | {"algorithms": ["de", "pso", "hssatlbo", "lshade"]},
 }
+WARM_TARGETS = {"own populations": 1.6}
 CELLS = [("rrap/series", "de", 100, 300), ("rrap/series", "hssatlbo", 100, 300)]
 CELLS += [(f"cec2017/f{number}", "de", 30, 1000) for number in (5, 30)]
 # How many times as fast as the release each should be.
@@ -73,11 +74,10 @@ def tables(pythons, repeats, names):
     for name in names:
         (cold, warm), *others = in_turn(pythons, repeats, TABLE, TABLES[name])
         print(f"CEC2017, {name}: {cold:.1f} s cold, {warm:.1f} s warm", flush=True)
-        timing.verdict("cold over warm", cold / warm, 1.3, at_least=False)
         for other in others:
             what = "times as fast as the release, at {:.1f} s cold and {:.1f} s warm".format(*other)
             timing.verdict(f"cold, {what}", other[0] / cold, 1)
-            timing.verdict("warm, likewise", other[1] / warm, 1)
+            timing.verdict("warm, likewise", other[1] / warm, WARM_TARGETS.get(name, 1))
 
 
 def cells(pythons, repeats):

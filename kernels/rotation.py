@@ -50,6 +50,7 @@ def _sparse_product(matrix: SparseMatrix, z: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _product(matrix: SparseMatrix, z: Array) -> Array:
     return lax.platform_dependent(
         matrix, z, cpu=_sparse_product, default=lambda matrix, z: rotate(matrix.dense, z)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,13 @@ from jax.typing import ArrayLike
 from jaxrel.kernels import checks, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any
-from jaxrel.kernels.types import AnyArray, Tree
+from jaxrel.kernels.types import Tree
 
 # Up to this size, comparing all pairs is quicker than sorting.
 PAIRWISE_LIMIT = 256
 # An order takes two such comparisons, so sorting pays sooner.
 _SORT_LIMIT = 128
 _LARGEST_BLOCK = 96
-
-_Least = tuple[Array, Array, AnyArray]
 
 
 def _as_ordered_integers(reals: Array) -> Array:
@@ -208,16 +206,19 @@ class Members(NamedTuple):
 
 
 @jax.custom_jvp
-def _least(violation: Array, cost: Array) -> _Least:
+def _least(violation: Array, cost: Array) -> tuple[Array, ...]:
     """The best violation and cost, and their row. One reduction finds all three, in one launch."""
     rows, last = jnp.arange(len(cost)), [jnp.array(jnp.inf, key.dtype) for key in (violation, cost)]
     return lax.reduce((violation, cost, rows), (*last, len(cost) - 1), _earlier, (0,))
 
 
 @_least.defjvp
-def _(keys: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[_Least, _Least]:
+def _(
+    keys: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     least = _least(*keys)
-    return least, (*take(tangents, least[-1]), np.zeros((), jax.dtypes.float0))
+    no_tangent = cast(Array, np.zeros((), jax.dtypes.float0))
+    return least, (*take(tangents, least[-1]), no_tangent)
 
 
 def best_of(members: Members) -> tuple[Array, Members]:

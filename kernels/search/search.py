@@ -175,8 +175,7 @@ class Search:
     ) -> tuple[Measured, "Search"]:
         task, ledger = self._task, self._ledger
         answered, counts = self._admit(inside, where)
-        # A sum is quicker than a test of each coordinate.
-        undefined = counts & jnp.isnan(jnp.abs(inside).sum(axis=1))
+        undefined = counts & jnp.isnan(inside).any(axis=1)
         answered, counts = answered & ~undefined, counts & ~undefined
         noise = random.fold_in(self._noise, ledger.evaluations)
         found = task.measure_rows(inside, noise, answered, derivative, where is not None)

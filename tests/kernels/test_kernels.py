@@ -94,3 +94,19 @@ def test_ranks_are_those_of_a_stable_sort(rows, dtype):
     order = np.lexsort((second, first))
     np.testing.assert_array_equal(jax.jit(members.order_of)(first, second), order)
     np.testing.assert_array_equal(jax.jit(members.ranks_of)(first, second), order.argsort())
+
+
+@pytest.mark.parametrize("slots", [1, 3, 7, 15, 17, 511])
+def test_a_history_keeps_the_multiples_of_its_stride(slots):
+    iterations = np.r_[0:5000, 2**40 - 5 : 2**40 + 5]
+    strides = [next(2**k for k in range(64) if t < 2**k * slots) for t in iterations.tolist()]
+    np.testing.assert_array_equal(history.is_kept(iterations, slots), iterations % strides == 0)
+
+
+@pytest.mark.parametrize("slot", [np.int64(2), np.array([2, 0, 1])])
+def test_only_kept_entries_are_written(slot):
+    ring, entries = np.zeros((3, 3, 2)), np.arange(1.0, 7).reshape(3, 2)
+    expected = ring.copy()
+    expected[np.broadcast_to(slot, 3)[::2], [0, 2]] = entries[::2]
+    kept = np.array([[True], [False], [True]])
+    np.testing.assert_array_equal(jax.jit(history.written)(ring, slot, kept, entries), expected)

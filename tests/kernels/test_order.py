@@ -26,3 +26,29 @@ def test_it_is_a_stable_sort_by_violation_then_cost(rows, dtype):
         np.testing.assert_array_equal(np.argsort(ranks), np.argsort(case[1], kind="stable"))
     together = jax.jit(jax.vmap(members.order_of))(cases[:, 0], cases[:, 1])
     np.testing.assert_array_equal(together, np.lexsort((cases[:, 1], cases[:, 0])))
+
+
+def test_the_best_row_is_the_first_of_that_sort():
+    violation, cost = np.moveaxis(np.array(populations(37, np.random.default_rng(0)), float), 1, 0)
+    rows, best = jax.vmap(members.best_of)(members.Members(cost[..., None], cost, violation))
+    np.testing.assert_array_equal(rows, np.lexsort((cost, violation))[:, 0])
+    np.testing.assert_array_equal(
+        best.cost, np.take_along_axis(cost, np.array(rows)[:, None], 1)[:, 0]
+    )
+    np.testing.assert_array_equal(best.x[:, 0], best.cost)
+
+
+def test_the_best_cost_has_its_rows_derivative():
+    def best(cost):
+        return members.best_of(members.Members(cost[:, None], cost, np.zeros(4)))[1].cost
+
+    np.testing.assert_array_equal(jax.grad(best)(np.array([3, 1, np.inf, 1])), [0, 1, 0, 0])
+
+
+@pytest.mark.parametrize("size", [1, 96, 97, 257, 4319, 9217])
+def test_counting_up_to_values_is_a_binary_search(size):
+    draw = np.random.default_rng(size)
+    rising = np.sort(draw.integers(0, size // 2 + 1, size)).astype(np.int32)
+    values = np.arange(-1, size // 2 + 3, dtype=np.int32)
+    found = jax.jit(members.count_up_to)(rising, values)
+    np.testing.assert_array_equal(found, np.searchsorted(rising, values, "right"))

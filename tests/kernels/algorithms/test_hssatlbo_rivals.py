@@ -87,6 +87,21 @@ def test_nna():
         assert_close(step.after.target_weights, target)
 
 
+@pytest.mark.parametrize(("beta", "times"), [(1.0, 100), (0.3, 41), (0.08, 30)])
+def test_the_turns_that_nna_skips_would_not_show(beta, times):
+    key, size = random.key(times), 100
+    first = np.random.default_rng(times).dirichlet(np.ones(size), size).T
+    w = first.copy()
+    for turn in range(times):
+        draw = Draws(random.fold_in(key, turn), w)
+        rows = np.argsort(np.ravel(draw.u()))[: math.ceil(beta * size)]
+        w[rows] = np.asarray(draw.v())[rows]
+        w /= w.sum(axis=0)
+    assert nna._turns_that_matter(np.float64(beta), size) < times
+    found = jax.jit(nna._bias_weights)(key, first, np.int64(times), np.float64(beta))
+    np.testing.assert_allclose(found, w, rtol=0, atol=1e-15)
+
+
 def test_hho():
     for step in steps(HHO(), N):
         b, m, second_tries = step.best, step.x.mean(axis=0), 0
