@@ -33,7 +33,7 @@ def ranked(rank, turn, x):
 
 def searched(search, turn, x):
     rising = jnp.arange(0, 1024, 2, dtype=jnp.int32) + turn.astype(jnp.int32)
-    return search(rising, (1024 * x).astype(jnp.int32)) / 512
+    return search(rising, (1024 * x).astype(jnp.int32)).astype(float) / 512
 
 
 def pairs():
