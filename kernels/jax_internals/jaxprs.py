@@ -232,7 +232,9 @@ def with_short_chains(jaxpr: Jaxpr) -> Jaxpr:
         if equation.primitive is store:
             length = 0
         elif length >= _LONGEST_CHAIN and [aval.dtype for aval in avals] == [float]:
-            (stored,) = jax.make_jaxpr(functools.partial(store.bind, batch_axis=None))(*avals).eqns
+            (stored,) = jax.make_jaxpr(
+                functools.partial(store.bind, batch_axis=None, everywhere=False)
+            )(*avals).eqns
             equations.append(equation.replace(outvars=stored.invars))
             equation = stored.replace(outvars=equation.outvars)
             length = 0

@@ -1,10 +1,13 @@
 """The operations that jaxrel adds to JAX, and its control over the layout of an array in memory."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
 _VECTOR_LENGTH = 4
@@ -24,8 +27,14 @@ def _lower_store(x: Array, *, batch_axis: int | None, everywhere: bool) -> Array
     return lax.bitcast_convert_type(lax.optimization_barrier(words), x.dtype)
 
 
-def _lower_store_on_accelerator(x: Array, *, batch_axis: int | None, everywhere: bool) -> Array:
-    return row_major(lax.optimization_barrier(row_major(x))) if everywhere else x
+def _lower_store_on_accelerator(
+    context: mlir.LoweringRuleContext, x: ir.Value, *, batch_axis: int | None, everywhere: bool
+) -> Sequence[ir.Value]:
+    # `jax.export` refuses a constraint on the layout.
+    if not everywhere or context.module_context.lowering_parameters.for_export:
+        return [x]
+    stored = mlir.lower_fun(lambda x: [row_major(lax.optimization_barrier(row_major(x)))])
+    return stored(context, x)
 
 
 def _batch_store(
@@ -46,7 +55,7 @@ store.def_impl(lambda x, **_: jnp.asarray(x))
 store.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(store, lambda cotangent, _, **how: [store.bind(cotangent, **how)])
 batching.primitive_batchers[store] = _batch_store
-mlir.register_lowering(store, mlir.lower_fun(_lower_store_on_accelerator, multiple_results=False))
+mlir.register_lowering(store, _lower_store_on_accelerator)
 mlir.register_lowering(store, mlir.lower_fun(_lower_store, multiple_results=False), platform="cpu")
 
 # Marks where a program evaluates, for `cutting`. It is never compiled.
