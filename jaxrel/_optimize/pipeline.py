@@ -383,7 +383,7 @@ class Pipeline:
 
 
 def fuse_if_long(pipelines: Sequence[Pipeline], at_full_speed: bool = False) -> None:
-    """Fuse these pipelines if their requests would cost more than compiling, or ``at_full_speed``.
+    """Fuse these pipelines if that is likely to repay its compiling, or ``at_full_speed``.
 
     A study passes the pipelines of a block of cells, and `optimize` its only one. Call this before
     `Pipeline.programs`, which then leaves out the loops that were fused.
