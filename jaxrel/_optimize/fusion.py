@@ -61,9 +61,8 @@ class FusedProgram:
         self._searches: dict[Signature, tuple[Plan, LoopState]] = {}
         self._problems: dict[tuple[int, Signature], Task] = {}  # by their tile and their code
         self._program: Program | None = None
-        self._capacity = (
-            0  # the most points that `respond` is asked for: a group's first populations
-        )
+        # The most points that `respond` is asked for, which are a group's first populations.
+        self._capacity = 0
         self._placeholders: dict[jax.Device, _Arguments] = {}
 
     def add_search(self, plan: Plan, state: LoopState) -> int:

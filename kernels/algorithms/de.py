@@ -13,9 +13,8 @@ def binomial_crossover(key: Array, parent: Array, mutant: Array, rate: Array | f
     """Take the mutant's coordinate with probability ``rate``, and at one forced index per row."""
     rate_key, forced_key = random.split(key)
     rows, dim = parent.shape
-    forced = vecmath.once(random.integers(forced_key, rows, dim))[:, None] == jnp.arange(
-        dim, dtype=jnp.int32
-    )
+    index = vecmath.once(random.integers(forced_key, rows, dim))
+    forced = index[:, None] == jnp.arange(dim, dtype=jnp.int32)
     crossed = random.uniform(rate_key, parent.shape, parent.dtype) < rate
     return jnp.where(crossed | forced, mutant, parent)
 

@@ -19,6 +19,7 @@ from jaxrel.kernels.types import Tree
 PAIRWISE_LIMIT = 256
 # An order takes two such comparisons, so sorting pays sooner.
 _SORT_LIMIT = 128
+# `count_up_to` compares a value with at most this many entries at a time.
 _LARGEST_BLOCK = 96
 
 
@@ -176,7 +177,8 @@ class Members(NamedTuple):
 
     def best_row(self) -> Array:
         """Return the index of the best row, the first among equals."""
-        return _least(self.violation, self.cost)[-1]
+        keys = (jnp.asarray(key, jnp.result_type(key, 0.0)) for key in (self.violation, self.cost))
+        return _least(*keys)[-1]
 
     def worst_row(self) -> Array:
         """Return the index of the worst row, the first among equals."""

@@ -38,6 +38,11 @@ def test_the_best_row_is_the_first_of_that_sort():
     np.testing.assert_array_equal(best.x[:, 0], best.cost)
 
 
+def test_a_users_members_may_hold_whole_numbers():
+    own = members.Members(np.zeros((3, 1)), np.array([5, 2, 1]), np.array([0, 0, 3]))
+    assert (own.best_row(), own.worst_row()) == (1, 2)
+
+
 def test_the_best_cost_has_its_rows_derivative():
     def best(cost):
         return members.best_of(members.Members(cost[:, None], cost, np.zeros(4)))[1].cost
