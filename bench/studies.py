@@ -9,6 +9,7 @@ import tempfile
 import time
 
 import numpy as np
+import tables
 import timing
 
 SMALL = {
@@ -20,13 +21,6 @@ WIDE = {
     "problems": ["classic/f[1-9]", "classic/f1[0-9]", "classic/f20"],
     "algorithms": ["de", "pso", "woa", "ssa", "tlbo", "sca", "coa", "ooa", "rime", "aoa"],
     **{"dim": 10, "runs": 30, "evaluations": 3000},
-}
-
-
-TABLE = {
-    "problems": "cec2017/*",
-    "algorithms": ["de", "pso", "hssatlbo", "lshade"],
-    **{"runs": 30, "evaluations": 30_000},
 }
 
 
@@ -52,8 +46,9 @@ def elsewhere(cores, plans):
 
 def table_on_one_and_two_cores():
     """Both processes share a disk cache, as only their second, warm tables are compared."""
+    table = tables.TABLES["own populations"]
     with tempfile.TemporaryDirectory() as os.environ["JAXREL_CACHE_DIR"]:
-        two, one = (elsewhere(cores, [TABLE, TABLE])[0][1] for cores in (2, 1))
+        two, one = (elsewhere(cores, 2 * [table])[0][1] for cores in (2, 1))
     os.environ["JAXREL_CACHE_DIR"] = ""
     print(f"120 cells, warm: {two:.1f} s, and on one core {one:.1f} s")
     timing.verdict("two cores against one", one / two, 1.85)

@@ -74,6 +74,7 @@ def tables(pythons, repeats, names):
     for name in names:
         (cold, warm), *others = in_turn(pythons, repeats, TABLE, TABLES[name])
         print(f"CEC2017, {name}: {cold:.1f} s cold, {warm:.1f} s warm", flush=True)
+        timing.verdict("cold over warm", cold / warm, 1.3, at_least=False)
         for other in others:
             what = "times as fast as the release, at {:.1f} s cold and {:.1f} s warm".format(*other)
             timing.verdict(f"cold, {what}", other[0] / cold, 1)
