@@ -10,12 +10,16 @@ from jaxrel.kernels.algorithms.bas import BAS
 from jaxrel.kernels.algorithms.bee_colony import ABC
 from jaxrel.kernels.algorithms.bso import BSO, BSOPaper
 from jaxrel.kernels.algorithms.ciaoa import CIAOA
+from jaxrel.kernels.algorithms.clpso import CLPSO
 from jaxrel.kernels.algorithms.cmaes import CMAES
 from jaxrel.kernels.algorithms.coa import COA, SLCOA, COAPrinted, SLCOAPrinted
 from jaxrel.kernels.algorithms.de import DE
+from jaxrel.kernels.algorithms.ga import GA
+from jaxrel.kernels.algorithms.gwo import GWO
 from jaxrel.kernels.algorithms.harmony import HarmonySearch
 from jaxrel.kernels.algorithms.hho import HHO
 from jaxrel.kernels.algorithms.hssatlbo import HSSATLBO
+from jaxrel.kernels.algorithms.jade import JADE
 from jaxrel.kernels.algorithms.jso import JSO
 from jaxrel.kernels.algorithms.lshade import LSHADE
 from jaxrel.kernels.algorithms.lsrtde import LSRTDE
@@ -23,7 +27,18 @@ from jaxrel.kernels.algorithms.mutated_ssa import CSSA, GSSA, LSSA
 from jaxrel.kernels.algorithms.mvo import MVO
 from jaxrel.kernels.algorithms.nna import NNA
 from jaxrel.kernels.algorithms.ooa import OOA
-from jaxrel.kernels.algorithms.pso import PSO
+from jaxrel.kernels.algorithms.parts import (
+    Archive,
+    Population,
+    SuccessMemory,
+    binomial_crossover,
+    gains,
+    lehmer_mean,
+    midway,
+)
+from jaxrel.kernels.algorithms.pso import PSO, PSOPaper
+from jaxrel.kernels.algorithms.rcmaes import RCMAES
+from jaxrel.kernels.algorithms.rde import RDE26
 from jaxrel.kernels.algorithms.rime import RIME
 from jaxrel.kernels.algorithms.sca import SCA
 from jaxrel.kernels.algorithms.sma import SMA
@@ -42,13 +57,17 @@ __all__ = [
     "BAS",
     "BSO",
     "CIAOA",
+    "CLPSO",
     "CMAES",
     "COA",
     "CSSA",
     "DE",
+    "GA",
     "GSSA",
+    "GWO",
     "HHO",
     "HSSATLBO",
+    "JADE",
     "JSO",
     "LSHADE",
     "LSRTDE",
@@ -57,6 +76,8 @@ __all__ = [
     "NNA",
     "OOA",
     "PSO",
+    "RCMAES",
+    "RDE26",
     "RIME",
     "SCA",
     "SLCOA",
@@ -66,18 +87,26 @@ __all__ = [
     "WOA",
     "AOAPaper",
     "Algorithm",
+    "Archive",
     "Auto",
     "BSOPaper",
     "Budget",
     "COAPrinted",
     "HarmonySearch",
     "Members",
+    "PSOPaper",
+    "Population",
     "SLCOAPrinted",
     "Search",
     "Settings",
+    "SuccessMemory",
     "TreeSeed",
     "Tunicate",
+    "binomial_crossover",
+    "gains",
     "get",
+    "lehmer_mean",
+    "midway",
     "names",
     "option",
     "parameter",
@@ -85,7 +114,8 @@ __all__ = [
 
 # In the order of `names`, with related methods on one line. CONTRIBUTING.md says how to add one.
 _BUILT_IN = (
-    *(Auto, DE, LSHADE, JSO, LSRTDE, CMAES),
+    *(Auto, DE, LSHADE, JSO, LSRTDE, CMAES, RDE26, RCMAES),
+    *(JADE, CLPSO, GWO, GA),
     *(SLCOA, SLCOAPrinted, COA, COAPrinted, WOA, OOA, RIME, MVO, Tunicate, TreeSeed),
     *(HSSATLBO, SSA, LSSA, CSSA, GSSA, TLBO, ABC, NNA, HHO, SMA, SCA),
     *(BSO, BAS, PSO, HarmonySearch, AOA, CIAOA),
@@ -94,6 +124,7 @@ _REGISTRY: dict[str, type[Algorithm]] = {kind.name: kind for kind in _BUILT_IN}
 _PRESETS: dict[str, dict[str, type[Algorithm]]] = {
     "bso": {"paper": BSOPaper},
     "aoa": {"paper": AOAPaper},
+    "pso": {"paper": PSOPaper},
 }
 
 
@@ -105,7 +136,7 @@ def names() -> list[str]:
 def get(name: str, /, preset: str | None = None, **parameters: Any) -> Algorithm:
     """Return the algorithm ``name`` with these parameters. Case and hyphens do not matter.
 
-    "bso" and "aoa" have the ``preset`` "paper", which is `BSOPaper` or `AOAPaper`.
+    "bso", "aoa" and "pso" have the ``preset`` "paper": `BSOPaper`, `AOAPaper` and `PSOPaper`.
     """
     if isinstance(name, str) and name.lower() == "tsa":
         raise checks.InputError("two methods are called TSA: ask for 'tunicate' or 'tree-seed'")

@@ -3,11 +3,15 @@
 from jaxrel.kernels.random import (
     as_jax_key,
     bits,
+    cauchy,
+    choice,
     fold_in,
     integers,
     integers_except,
     key,
+    levy,
     normal,
+    permutation,
     split,
     uniform,
 )
@@ -15,11 +19,15 @@ from jaxrel.kernels.random import (
 __all__ = [
     "as_jax_key",
     "bits",
+    "cauchy",
+    "choice",
     "fold_in",
     "integers",
     "integers_except",
     "key",
+    "levy",
     "normal",
+    "permutation",
     "split",
     "uniform",
 ]

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxrel.kernels import vecmath
-from jaxrel.kernels.checks import InputError, whole_number
+from jaxrel.kernels.checks import InputError, real_number, refuse_traced, whole_number
 from jaxrel.kernels.types import Key, Seed
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
@@ -126,6 +126,91 @@ def normal_rows(key: Key, rows: int, size: int, dtype: DTypeLike = jnp.float64) 
     sine = 2 * half * jnp.sqrt(jnp.abs((1 - half) * (1 + half)))
     both = radius * jnp.where(np.array([[True], [False]]), sine, 1 - 2 * half * half)
     return vecmath.once(both.reshape(-1, size))[:rows]
+
+
+def to_cauchy(share: Array) -> Array:
+    """The standard Cauchy quantile."""
+    return vecmath.sinpi_near_zero(share - 0.5) / vecmath.sinpi_near_zero(
+        jnp.minimum(share, 1 - share)
+    )
+
+
+def cauchy(key: Key, shape: Shape = (), dtype: DTypeLike = jnp.float64) -> Array:
+    """Draw from the standard Cauchy distribution."""
+    return to_cauchy(uniform(key, shape, dtype))
+
+
+def to_levy(area: Array, angle: Array, beta: float) -> Array:
+    """Mantegna's σ·n1/|n2|^(1/β), from two uniform draws.
+
+    n1 and n2 are one pair of Box and Muller's, R·cos θ and R·sin θ, with θ between 0 and π.
+    """
+    ratio = math.gamma(1 + beta) * math.sin(math.pi * beta / 2) / math.gamma((1 + beta) / 2)
+    # To seven digits, which seeded results depend on.
+    scale = float(f"{(ratio / (beta * 2 ** ((beta - 1) / 2))) ** (1 / beta):.7g}")
+    area, angle = vecmath.once((area, angle))
+    half = vecmath.sinpi_near_zero(jnp.minimum(angle, 1 - angle) / 2) ** 2
+    half, squared_radius = vecmath.once((half, -2 * vecmath.log(area)))
+    squared_sine, cosine = 4 * half * (1 - half), jnp.sign(0.5 - angle) * (1 - 2 * half)
+    if beta == 1.5:  # the usual value needs only one logarithm
+        return (
+            scale
+            * cosine
+            * jnp.exp(vecmath.once(vecmath.log(squared_radius / squared_sine**2)) / 6)
+        )
+    logs = (beta - 1) * vecmath.log(squared_radius) - vecmath.log(squared_sine)
+    return scale * cosine * jnp.exp(logs / (2 * beta))
+
+
+def levy(
+    key: Key, shape: Shape = (), dtype: DTypeLike = jnp.float64, *, beta: float = 1.5
+) -> Array:
+    """Draw steps of a Lévy flight by Mantegna's method (1994). ``beta`` is a plain number below 2."""
+    refuse_traced("beta", beta)
+    beta = real_number("beta", beta, 0.3, 1.99)
+    area_key, angle_key = split(key)
+    return to_levy(uniform(area_key, shape, dtype), uniform(angle_key, shape, dtype), beta)
+
+
+def _as_population(what: str, x: int | ArrayLike) -> Array:
+    if jnp.ndim(x):
+        return jnp.asarray(x)
+    refuse_traced(f"the number given to {what}", x)
+    return jnp.arange(whole_number(f"the number given to {what}", x), dtype=jnp.int32)
+
+
+def permutation(key: Key, x: int | ArrayLike) -> Array:
+    """Shuffle the rows of ``x``, or the numbers 0, ..., x - 1."""
+    rows = _as_population("permutation", x)
+    return rows[jnp.argsort(bits(key, len(rows)))]
+
+
+def choice(
+    key: Key,
+    a: int | ArrayLike,
+    shape: Shape = (),
+    replace: bool = True,
+    p: ArrayLike | None = None,
+) -> Array:
+    """Draw rows of ``a``, or numbers from 0, ..., a - 1, with chances in proportion to ``p``.
+
+    Without ``replace`` no row is drawn twice, and those with no chance come last.
+    """
+    rows = _as_population("choice", a)
+    sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
+    weights = jnp.ones(len(rows)) if p is None else jnp.asarray(p, float)
+    if weights.shape != (len(rows),):
+        raise InputError(
+            f"p must hold a chance for each of the {len(rows)} rows, not shape {weights.shape}"
+        )
+    if replace:
+        totals = jnp.cumsum(weights)
+        return rows[jnp.searchsorted(totals[:-1], uniform(key, sizes) * totals[-1], "right")]
+    if (count := math.prod(sizes)) > len(rows):
+        raise InputError(f"choice cannot draw {count} of {len(rows)} rows without replacement")
+    # Each row waits for an exponential time at its own rate, and the first to arrive are drawn.
+    waits = -jnp.log(uniform(key, len(rows))) / weights
+    return rows[jnp.argsort(waits)[:count].reshape(sizes)]
 
 
 def integers(key: Key, shape: Shape, count: ArrayLike) -> Array:

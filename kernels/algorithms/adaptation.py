@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.kernels import vecmath
+from jaxrel.kernels import checks, vecmath
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
 from jaxrel.kernels.types import AnyArray
@@ -40,24 +41,29 @@ class Rates(NamedTuple):
     path_gain: float | Array
 
 
-def rates_for(size: int, rows: int, n: int, active: bool = False) -> Rates:
+def rates_for(size: int | Array, rows: int, n: int, active: bool = False) -> Rates:
     """For a population that fills the first ``size`` of these rows."""
-    raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-    weights = raw[: size // 2] / raw[: size // 2].sum()
-    mass = 1 / float(weights @ weights)
+    xp, ranks = checks.arrays_for(size), np.arange(1, rows + 1)
+    raw = xp.where(ranks <= size, xp.log((size + 1) / 2) - np.log(ranks), 0)
+    weights = xp.where(ranks <= size // 2, raw, 0)
+    weights = weights / weights.sum()
+    mass = 1 / (weights**2).sum()
     sigma = (mass + 2) / (n + mass + 5)
-    damping = 1 + 2 * max(0, math.sqrt((mass - 1) / (n + 1)) - 1) + sigma
+    damping = 1 + 2 * xp.maximum(0, xp.sqrt((mass - 1) / (n + 1)) - 1) + sigma
     path, rank_one = (4 + mass / n) / (n + 4 + 2 * mass / n), 2 / ((n + 1.3) ** 2 + mass)
-    rank_mu = min(1 - rank_one, 2 * (mass - 2 + 1 / mass) / ((n + 2) ** 2 + mass))
+    rank_mu = xp.minimum(1 - rank_one, 2 * (mass - 2 + 1 / mass) / ((n + 2) ** 2 + mass))
     negative = None
     if active:
-        negative = np.maximum(-raw, 0) / np.maximum(-raw, 0).sum()
+        negative = xp.maximum(-raw, 0) / xp.maximum(-raw, 0).sum()
         definite = (1 - rank_one - rank_mu) / (n * rank_mu)
-        total = min(1 + rank_one / rank_mu, 1 + 2 / (negative @ negative) / (mass + 2), definite)
-        negative = np.pad(total * negative, (0, rows - size))
-    gains = (math.sqrt(rate * (2 - rate) * mass) for rate in (sigma, path))
-    weights = np.pad(weights, (0, rows - len(weights)))
+        limits = [1 + rank_one / rank_mu, 1 + 2 / (negative**2).sum() / (mass + 2), definite]
+        negative = xp.stack(limits).min() * negative
+    gains = (xp.sqrt(rate * (2 - rate) * mass) for rate in (sigma, path))
     return Rates(weights, negative, sigma, damping, path, rank_one, rank_mu, *gains)
+
+
+def in_precision(rates: Rates, like: Array) -> Rates:
+    return jax.tree.map(lambda number: jnp.asarray(number, like.dtype), rates)
 
 
 def begin(members: Members, mean: Array, sigma: float | Array) -> CMAESState:
@@ -92,7 +98,7 @@ def generation(
 def adapt(state: CMAESState, z: Array, y: Array, rates: Rates | None = None) -> CMAESState:
     """Learn from ``state.members``, which were sampled with these z and y."""
     (size, n), age, ranks = z.shape, state.age + 1, state.members.ranks()
-    c = rates or rates_for(size, size, n)
+    c = rates or in_precision(rates_for(size, size, n), z)
     weights = take(jnp.asarray(c.weights, z.dtype), ranks)[:, None]
     z_mean, y_mean = (weights * z).sum(axis=0), (weights * y).sum(axis=0)
 

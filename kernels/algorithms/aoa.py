@@ -36,10 +36,10 @@ class AOA(Algorithm):
     explore: str = option("paper", "code")
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
-        trial, search = search.evaluate(self._proposals(key, state, search))
+        trial, search = self._try_moves(key, state, search)
         return state.greedy(trial), search
 
-    def _proposals(self, key: Array, state: Members, search: Search) -> Array:
+    def _try_moves(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         draw, b, tau = Draws(key, state.x), search.best.x, search.progress
         moa = self.moa_min + (self.moa_max - self.moa_min) * tau
         mop, k = vecmath.once(1 - tau ** (1 / self.alpha)), search.lower + self.mu * search.width
@@ -47,7 +47,9 @@ class AOA(Algorithm):
         heads = draw.v() < 0.5
         scaled = jnp.where(heads, b * k / (mop + jnp.finfo(b.dtype).eps), b * k * mop)
         shifted = jnp.where(heads, b - mop * k, b + mop * k)
-        return jnp.where(explores, scaled, shifted)
+        # Runs of a batch stall at very different times, and a `where` spares those that have ended.
+        running = search.evaluations < search.budget
+        return search.evaluate(jnp.where(explores, scaled, shifted), running)
 
 
 class AOAPaper(AOA):

@@ -9,6 +9,7 @@ from jax import Array
 from jaxrel.kernels import random
 from jaxrel.kernels.algorithms import shade
 from jaxrel.kernels.algorithms.lshade import LSHADE, generation
+from jaxrel.kernels.algorithms.parts import first_rows, share_spent
 from jaxrel.kernels.algorithms.shade import SHADEState
 from jaxrel.kernels.lockstep import if_any_on_cpu
 from jaxrel.kernels.search.contract import Budget, option
@@ -24,23 +25,23 @@ _WIDEST = 1e3  # times the least violation, for violations that span many orders
 class AutoState(NamedTuple):
     """It is `Shrinking`."""
 
-    population: SHADEState
+    shade: SHADEState
     first_level: Array  # of ε
 
     @property
     def members(self) -> Members:
-        return self.population.members
+        return self.shade.members
 
     @property
     def size(self) -> Array:
-        return self.population.size
+        return self.shade.size
 
     @property
     def rows(self) -> int:
-        return self.population.rows
+        return self.shade.rows
 
     def narrowed(self, rows: int) -> "AutoState":
-        return self._replace(population=self.population.narrowed(rows))
+        return self._replace(shade=self.shade.narrowed(rows))
 
 
 def _relaxed(level: Array, members: Members) -> Members:
@@ -87,23 +88,23 @@ class Auto(LSHADE):
         return AutoState(super().init(key, members, search), jnp.where(thin, level, 0))
 
     def positions(self, state: AutoState) -> Array:
-        return super().positions(state.population)
+        return super().positions(state.shade)
 
     def step(self, key: Array, state: AutoState, search: Search) -> tuple[AutoState, Search]:
         fresh_key, key = random.split(key)
-        population, spent = state.population, shade.share_spent(search).astype(search.lower.dtype)
+        own, spent = state.shade, share_spent(search).astype(search.lower.dtype)
         level = state.first_level * jnp.maximum(1 - spent / _RELAXED_UNTIL, 0) ** _TIGHTENING
         judge = functools.partial(_relaxed, level)
-        size = shade.linear_size(len(population.first), search)
-        size = jnp.minimum(size + -size % self.batch, len(population.first))
-        population = shade.shrink(population, size, self.archive_rate, judge)
+        size = own.population.linear_size(search)
+        size = jnp.minimum(size + -size % self.batch, len(own.population.first))
+        own = shade.shrink(own, size, self.archive_rate, judge)
         place = (spent * SHORTLIST).astype(jnp.int32)
-        search = add_to_shortlist(search, place, population.members.x[0])
+        search = add_to_shortlist(search, place, own.members.x[0])
 
-        converged = self._has_converged(judge(population.members), size, search)
-        population = _drawn_anew(fresh_key, converged, population, search)
-        population, search = generation(self, key, population, search, judge)
-        return state._replace(population=population), search
+        converged = self._has_converged(judge(own.members), size, search)
+        own = _drawn_anew(fresh_key, converged, own, search)
+        own, search = generation(self, key, own, search, judge)
+        return state._replace(shade=own), search
 
     def _has_converged(self, members: Members, size: Array, search: Search) -> Array:
         """Whether the best and the worst agree, in value or in place. A polish adds the last digits."""
@@ -126,9 +127,12 @@ def _drawn_anew(key: Array, due: Array, state: SHADEState, search: Search) -> SH
         )
 
     members = state.members._replace(x=if_any_on_cpu(due, drawn, lambda: x))
-    return state._replace(
-        members=shade.first_rows(members, jnp.where(due, 0, state.size)),
-        archived=jnp.where(due, 0, state.archived),
-        scales=jnp.where(due, 0.5, state.scales),
-        crossovers=jnp.where(due, 0.5, state.crossovers),
+    memory = state.memory
+    return SHADEState(
+        state.population._replace(members=first_rows(members, jnp.where(due, 0, state.size))),
+        state.archive._replace(size=jnp.where(due, 0, state.archive.size)),
+        memory._replace(
+            scales=jnp.where(due, 0.5, memory.scales),
+            crossovers=jnp.where(due, 0.5, memory.crossovers),
+        ),
     )

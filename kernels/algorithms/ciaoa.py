@@ -7,7 +7,7 @@ from jax import Array
 from jaxrel.kernels.algorithms.aoa import AOAPaper
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import option
-from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.members import Members, invert, take
 from jaxrel.kernels.search.search import Search
 from jaxrel.kernels.systems.upgrade import Upgrade
 
@@ -49,12 +49,14 @@ class CIAOA(AOAPaper):
             )
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
-        trial, search = search.evaluate(self._proposals(key, state, search))
-        rows, upgrade = trial.order()[: self.elite], search.domain
-        fittest = take(trial, rows)
+        trial, search = self._try_moves(key, state, search)
+        ranks, upgrade = trial.ranks(), search.domain
+        fittest = take(trial, invert(ranks)[: self.elite])
         points, moved = jax.vmap(
             lambda d, valid: upgrade.spend(d, valid, self.slices, self.cim == "headroom")
         )(fittest.x, jnp.isfinite(fittest.violation))
         refined, search = search.evaluate(points, moved)
-        trial = jax.tree.map(lambda all, few: all.at[rows].set(few), trial, fittest.greedy(refined))
+        # A CPU gathers far faster than it scatters.
+        refined = take(fittest.greedy(refined), jnp.minimum(ranks, len(points) - 1))
+        trial = trial.replace(ranks < len(points), refined)
         return state.greedy(trial), search

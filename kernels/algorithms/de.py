@@ -3,20 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.kernels import random, vecmath
+from jaxrel.kernels import random
+from jaxrel.kernels.algorithms.parts import binomial_crossover
 from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
-
-
-def binomial_crossover(key: Array, parent: Array, mutant: Array, rate: Array | float) -> Array:
-    """Take the mutant's coordinate with probability ``rate``, and at one forced index per row."""
-    rate_key, forced_key = random.split(key)
-    rows, dim = parent.shape
-    index = vecmath.once(random.integers(forced_key, rows, dim))
-    forced = index[:, None] == jnp.arange(dim, dtype=jnp.int32)
-    crossed = random.uniform(rate_key, parent.shape, parent.dtype) < rate
-    return jnp.where(crossed | forced, mutant, parent)
 
 
 class DE(Algorithm):

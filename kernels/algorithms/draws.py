@@ -10,11 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel.kernels import random, vecmath
+from jaxrel.kernels import random
 from jaxrel.kernels.search.members import take
-
-# Mantegna's σ for β = 1.5.
-_LEVY_SCALE = 0.6965745
 
 
 class Draws:
@@ -54,16 +51,11 @@ class Draws:
         return random.normal(self.key(), self._each, self._dtype)
 
     def levy(self) -> Array:
-        """σ·n1/|n2|^(2/3), with n1 and n2 standard normal (Mantegna 1994, β = 1.5).
+        """σ·n1/|n2|^(2/3), with n1 and n2 standard normal (Mantegna 1994, β = 1.5)."""
+        return random.to_levy(self.v(), self.v(), 1.5)
 
-        They are one pair of Box and Muller's, R·cos θ and R·sin θ, with θ between 0 and π.
-        """
-        area, angle = vecmath.once((self.v(), self.v()))
-        half = vecmath.sinpi_near_zero(jnp.minimum(angle, 1 - angle) / 2) ** 2
-        half, squared_radius = vecmath.once((half, -2 * vecmath.log(area)))
-        squared_sine, cosine = 4 * half * (1 - half), jnp.sign(0.5 - angle) * (1 - 2 * half)
-        logs = vecmath.once(vecmath.log(squared_radius / squared_sine**2))
-        return _LEVY_SCALE * cosine * jnp.exp(logs / 6)
+    def cauchy(self) -> Array:
+        return random.to_cauchy(self.v())
 
     def index(self, count: ArrayLike) -> Array:
         """One of 0, ..., count - 1 per individual."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms import shade
-from jaxrel.kernels.algorithms.de import binomial_crossover
+from jaxrel.kernels.algorithms.parts import SuccessMemory, binomial_crossover, midway, share_spent
 from jaxrel.kernels.algorithms.shade import SHADEState
 from jaxrel.kernels.search.contract import ShrinkingAlgorithm, option, parameter
 from jaxrel.kernels.search.members import Members
@@ -50,17 +50,18 @@ class JSO(ShrinkingAlgorithm):
         return round(25 * math.sqrt(dim) * math.log(dim))
 
     def init(self, key: Array, members: Members, search: Search) -> SHADEState:
-        return _with_last_slot(shade.begin(members, self.memory, 0.3, 0.8))
+        state = shade.begin(members, self.memory, 0.3, 0.8)
+        return state._replace(memory=_with_last_slot(state.memory))
 
     def positions(self, state: SHADEState) -> Array:
-        return shade.live_positions(state)
+        return state.population.positions()
 
     def step(self, key: Array, state: SHADEState, search: Search) -> tuple[SHADEState, Search]:
         rates_key, mutant_key, cross_key, archive_key = random.split(key, 4)
-        state = shade.shrink(state, shade.linear_size(len(state.first), search), self.archive_rate)
-        parents, x, tau = state.members, state.members.x, shade.share_spent(search)
+        state = shade.shrink(state, state.population.linear_size(search), self.archive_rate)
+        parents, x, tau = state.members, state.members.x, share_spent(search)
 
-        scale, crossover = shade.draw_rates(rates_key, state)
+        scale, crossover = state.memory.draw(rates_key, len(x))
         crossover = jnp.maximum(
             crossover, jnp.where(tau < 0.25, 0.7, jnp.where(tau < 0.5, 0.6, 0.0))
         )
@@ -70,22 +71,21 @@ class JSO(ShrinkingAlgorithm):
         weight = jnp.where(tau < 0.2, 0.7, jnp.where(tau < 0.4, 0.8, 1.2))
         leader, first, second = shade.donors(mutant_key, state, self.elite * (1 - tau / 2))
         mutant = x + scale[:, None] * (weight * (leader - x) + first - second)
-        points = binomial_crossover(
-            cross_key, x, shade.midway(mutant, x, search), crossover[:, None]
-        )
-        trial, search = search.evaluate(points, where=jnp.arange(len(x)) < state.size)
+        points = binomial_crossover(cross_key, x, midway(mutant, x, search), crossover)
+        trial, search = search.evaluate(points, where=state.population.live)
 
         won = shade.wins(trial, parents, search)
-        scale, crossover = shade.lehmer_means(state, parents, trial, scale, crossover)
-        averages = (scale + state.scales) / 2, (crossover + state.crossovers) / 2
-        state = _with_last_slot(shade.remember(state, won, *averages))
-        state = shade.archive(archive_key, state, won, self.archive_rate)
-        return state._replace(members=trial.greedy(parents)), search
+        scale, crossover = shade.lehmer_means(state.population, parents, trial, scale, crossover)
+        return SHADEState(
+            state.population._replace(members=trial.greedy(parents)),
+            shade.archive_beaten(archive_key, state, won, self.archive_rate),
+            _with_last_slot(state.memory.write(won, scale, crossover, rate=0.5)),
+        ), search
 
 
-def _with_last_slot(state: SHADEState) -> SHADEState:
-    last = jnp.arange(len(state.scales)) == len(state.scales) - 1
-    return state._replace(
-        scales=jnp.where(last, _LAST_SLOT, state.scales),
-        crossovers=jnp.where(last, _LAST_SLOT, state.crossovers),
+def _with_last_slot(memory: SuccessMemory) -> SuccessMemory:
+    last = jnp.arange(len(memory.scales)) == len(memory.scales) - 1
+    return memory._replace(
+        scales=jnp.where(last, _LAST_SLOT, memory.scales),
+        crossovers=jnp.where(last, _LAST_SLOT, memory.crossovers),
     )

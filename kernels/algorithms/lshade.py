@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms import shade
-from jaxrel.kernels.algorithms.de import binomial_crossover
+from jaxrel.kernels.algorithms.parts import binomial_crossover, midway
 from jaxrel.kernels.algorithms.shade import SHADEState
 from jaxrel.kernels.search.contract import ShrinkingAlgorithm, option, parameter
 from jaxrel.kernels.search.members import Members
@@ -55,10 +54,10 @@ class LSHADE(ShrinkingAlgorithm):
         return shade.begin(members, self.memory, 0.5, 0.5)
 
     def positions(self, state: Any) -> Array:
-        return shade.live_positions(state)
+        return state.population.positions()
 
     def step(self, key: Array, state: Any, search: Search) -> tuple[object, Search]:
-        state = shade.shrink(state, shade.linear_size(len(state.first), search), self.archive_rate)
+        state = shade.shrink(state, state.population.linear_size(search), self.archive_rate)
         return generation(self, key, state, search, shade.as_they_are)
 
 
@@ -68,14 +67,17 @@ def generation(
     """Steps 1 to 4, for members that are sorted."""
     rates_key, mutant_key, cross_key, archive_key = random.split(key, 4)
     parents, x = state.members, state.members.x
-    scale, crossover = vecmath.once(shade.draw_rates(rates_key, state))
+    scale, crossover = vecmath.once(state.memory.draw(rates_key, len(x)))
     leader, first, second = shade.donors(mutant_key, state, method.elite)
-    mutant = shade.midway(x + scale[:, None] * (leader - x + first - second), x, search)
-    points = binomial_crossover(cross_key, x, mutant, crossover[:, None])
-    trial, search = search.evaluate(points, where=jnp.arange(len(x)) < state.size)
+    mutant = midway(x + scale[:, None] * (leader - x + first - second), x, search)
+    points = binomial_crossover(cross_key, x, mutant, crossover)
+    trial, search = search.evaluate(points, where=state.population.live)
 
     old, new = judge(parents), judge(trial)
     won = shade.wins(new, old, search)
-    state = shade.remember(state, won, *shade.lehmer_means(state, old, new, scale, crossover))
-    state = shade.archive(archive_key, state, won, method.archive_rate)
-    return state._replace(members=trial.replace(old.beats(new), parents)), search
+    scale, crossover = shade.lehmer_means(state.population, old, new, scale, crossover)
+    return SHADEState(
+        state.population._replace(members=trial.replace(old.beats(new), parents)),
+        shade.archive_beaten(archive_key, state, won, method.archive_rate),
+        state.memory.write(won, scale, crossover),
+    ), search

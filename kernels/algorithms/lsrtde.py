@@ -2,47 +2,92 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms import shade
 from jaxrel.kernels.algorithms.draws import Draws
+from jaxrel.kernels.algorithms.parts import Population, SuccessMemory, first_rows
 from jaxrel.kernels.search.contract import ShrinkingAlgorithm, option, parameter
-from jaxrel.kernels.search.members import Members, count_up_to, take
+from jaxrel.kernels.search.members import Members, count_up_to, joined, take
 from jaxrel.kernels.search.search import Search
 
 
 class LSRTDEState(NamedTuple):
     """The first ``size`` rows of both populations are live. It is `Shrinking`."""
 
-    members: Members  # the newest successes, oldest first
+    population: Population  # the newest successes, oldest first
     top: Members  # the best points so far, best first
-    size: Array
     success_rate: Array
-    crossovers: Array
-    slot: Array
-    first: Array  # empty, and as long as the first population
+    memory: SuccessMemory
+    elite_rate: Array | None = None  # of `RDE26`
+
+    @property
+    def members(self) -> Members:
+        return self.population.members
+
+    @property
+    def size(self) -> Array:
+        return self.population.size
 
     @property
     def rows(self) -> int:
         return self.members.x.shape[-2]
 
     def narrowed(self, rows: int) -> "LSRTDEState":
-        return self._replace(members=self.members.take(slice(rows)), top=self.top.take(slice(rows)))
-
-
-def _joined(first: Members, second: Members) -> Members:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
+        population = self.population._replace(members=self.members.take(slice(rows)))
+        return self._replace(population=population, top=self.top.take(slice(rows)))
 
 
 def _those(members: Members, kept: Array, rows: int) -> Members:
     """The kept members in their order, filled up to this many rows."""
     count = jnp.cumsum(kept, dtype=jnp.int32)
-    return shade.first_rows(
+    return first_rows(
         take(members, count_up_to(count[:-1], jnp.arange(rows, dtype=jnp.int32))), count[-1]
     )
+
+
+def begin(members: Members, memory: int) -> LSRTDEState:
+    top = take(members, members.order())
+    half = jnp.full((), 0.5, members.x.dtype)
+    return LSRTDEState(Population.of(top), top, half, SuccessMemory.of(members, memory, 1, 1))
+
+
+def shrink(state: LSRTDEState, search: Search) -> LSRTDEState:
+    """Cut both populations to the size that the budget allows now."""
+    size = state.population.linear_size(search)
+    newest = _those(state.members, state.members.ranks() < size, state.rows)
+    population = state.population._replace(members=newest, size=size)
+    return state._replace(population=population, top=first_rows(state.top, size))
+
+
+def admit(state: LSRTDEState, parents: Members, trial: Members) -> tuple[LSRTDEState, Array]:
+    """Let the trials that are no worse than their parents into both populations, and mark those."""
+    live, rows = state.population.live, state.rows
+    won = live & ~parents.beats(trial) & jnp.isfinite(trial.violation)
+    staying = live & (jnp.arange(rows) >= won.sum())
+    newest = _those(joined(state.members, trial), jnp.concatenate([staying, won]), rows)
+    pool = joined(state.top, trial.replace(~won, first_rows(trial, jnp.int32(0))))
+    return state._replace(
+        population=state.population._replace(members=newest),
+        top=take(pool, pool.order()[:rows]),
+        success_rate=won.sum() / state.size,
+    ), won
+
+
+def leader_count(state: LSRTDEState) -> Array:
+    return jnp.maximum(2, (0.7 * jnp.exp(-7 * state.success_rate) * state.size).astype(jnp.int32))
+
+
+def falling_rank(lot: Array, size: Array, pressure: float) -> Array:
+    """Turn a uniform lot into the rank i with a chance in proportion to exp(-pressure·i/N)."""
+    place = -vecmath.log(1 + lot * jnp.expm1(-pressure)) / pressure
+    return jnp.minimum((place * size).astype(jnp.int32), size - 1)
+
+
+def usual_scale(state: LSRTDEState, noise: Array) -> Array:
+    return jnp.clip(0.4 + 0.25 * jnp.tanh(5 * state.success_rate) + 0.02 * noise, 0, 1)
 
 
 class LSRTDE(ShrinkingAlgorithm):
@@ -79,59 +124,33 @@ class LSRTDE(ShrinkingAlgorithm):
         return 20 * dim
 
     def init(self, key: Array, members: Members, search: Search) -> LSRTDEState:
-        top, size, ones = (
-            take(members, members.order()),
-            len(members.x),
-            jnp.ones(self.memory, members.x.dtype),
-        )
-        return LSRTDEState(
-            top, top, jnp.int32(size), ones[0] / 2, ones, jnp.int32(0), jnp.zeros((size, 0))
-        )
+        return begin(members, self.memory)
 
     def positions(self, state: LSRTDEState) -> Array:
-        return shade.live_positions(state)
+        return state.population.positions()
 
     def step(self, key: Array, state: LSRTDEState, search: Search) -> tuple[LSRTDEState, Search]:
-        size, rows = shade.linear_size(len(state.first), search), state.rows
-        newest = _those(state.members, state.members.ranks() < size, rows)
-        top, live = shade.first_rows(state.top, size), jnp.arange(rows) < size
-        parents, points, crossed = self._trials(
-            key, state._replace(members=newest, size=size), search
-        )
-        trial, search = search.evaluate(points, where=live)
+        state = shrink(state, search)
+        parents, points, crossed = self._trials(key, state, search)
+        trial, search = search.evaluate(points, where=state.population.live)
 
-        won = live & ~parents.beats(trial) & jnp.isfinite(trial.violation)
-        staying = live & (jnp.arange(rows) >= won.sum())
-        newest = _those(_joined(newest, trial), jnp.concatenate([staying, won]), rows)
-        pool = _joined(top, trial.replace(~won, shade.first_rows(trial, jnp.int32(0))))
-        (mean,) = shade.lehmer_means(state, parents, trial, crossed)
-        gained = ~jnp.isnan(mean)
-        written = gained & (jnp.arange(self.memory) == state.slot)
-        return state._replace(
-            members=newest,
-            top=take(pool, pool.order()[:rows]),
-            size=size,
-            success_rate=won.sum() / size,
-            crossovers=jnp.where(written, (state.crossovers + mean) / 2, state.crossovers),
-            slot=(state.slot + gained) % self.memory,
-        ), search
+        (mean,) = shade.lehmer_means(state.population, parents, trial, crossed)
+        memory = state.memory.write(~jnp.isnan(mean), state.memory.scales, mean, rate=0.5)
+        return admit(state, parents, trial)[0]._replace(memory=memory), search
 
     def _trials(
         self, key: Array, state: LSRTDEState, search: Search
     ) -> tuple[Members, Array, Array]:
         """The parents, the trial points, and the share of each that came from its mutant."""
-        newest, top, size, rate = state.members, state.top.x, state.size, state.success_rate
+        newest, top, size = state.members, state.top.x, state.size
         draw, dim = Draws(key, newest.x), len(search.lower)
         each = Draws(draw.key(), newest.x[:, :1])
         parents = take(newest, draw.index(size))
-        leader = take(
-            top, draw.index(jnp.maximum(2, (0.7 * jnp.exp(-7 * rate) * size).astype(jnp.int32)))
-        )
-        place = -vecmath.log(1 + draw.u()[:, 0] * jnp.expm1(-self.pressure)) / self.pressure
-        rank = jnp.minimum((place * size).astype(jnp.int32), size - 1)
+        leader = take(top, draw.index(leader_count(state)))
+        rank = falling_rank(draw.u()[:, 0], size, self.pressure)
         difference = take(newest.x, take(newest.order(), rank)) - take(top, draw.index(size))
-        scale = jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * each.normal(), 0, 1)
-        centre = take(state.crossovers, draw.index(self.memory))[:, None]
+        scale = usual_scale(state, each.normal())
+        centre = take(state.memory.crossovers, draw.index(self.memory))[:, None]
         scale, crossover = vecmath.once((scale, centre + 0.05 * each.normal()))
 
         mutant = parents.x + scale * (leader - parents.x + difference)

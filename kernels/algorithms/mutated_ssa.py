@@ -2,7 +2,6 @@
 
 from jax import Array
 
-from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.algorithms.settings import HYBRID_PAPER
 from jaxrel.kernels.algorithms.ssa import salp_move
@@ -61,8 +60,7 @@ class CSSA(_MutatedSSA):
     name = "cssa"
 
     def _noise(self, draw: Draws) -> Array:
-        angle = draw.v() - 0.5
-        return vecmath.sinpi(angle) / vecmath.cospi(angle)
+        return draw.cauchy()
 
 
 class LSSA(_MutatedSSA):

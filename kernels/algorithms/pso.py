@@ -57,3 +57,18 @@ class PSO(Algorithm):
         y = x + velocity  # again, which is quicker than keeping it while points are evaluated
         velocity = jnp.where((y < search.lower) | (y > search.upper), 0, velocity)
         return PSOState(members, velocity, state.personal.greedy(members)), search
+
+
+class PSOPaper(PSO):
+    """`PSO` as Keshtegar et al. (2023) start it, with first speeds within a tenth of a deviation.
+
+    That is 0.1 in the standard normal space that `form` searches.
+
+    Attributes:
+        first_speed: The limit of the first V, in the variables' own units.
+    """
+
+    first_speed: float = parameter(0.1, 0)
+
+    def init(self, key: Array, members: Members, search: Search) -> PSOState:
+        return PSOState(members, (2 * Draws(key, members.x).v() - 1) * self.first_speed, members)

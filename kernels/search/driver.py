@@ -18,6 +18,7 @@ from jaxrel.kernels import checks, jax_config, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any, select
 from jaxrel.kernels.search import stages
+from jaxrel.kernels.search.budget_checkpoints import CheckpointRecord
 from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import SHORTLIST, Ledger, Notes, Search, ledger_of
@@ -61,6 +62,7 @@ class Plan:
         stage: The one stage that this plan does, while runs in the others wait, or `EVERY_STAGE`.
         estimates: Whether the objective is noisy and the last stage estimates its mean, so that a
             value can be trusted only once that stage is over.
+        records: The paths of the parts of the algorithm's state that go into the history.
     """
 
     algorithm: Algorithm
@@ -77,6 +79,7 @@ class Plan:
     step_digest: Hashable = dataclasses.field(default=None, metadata={"static": True})
     stage: int = dataclasses.field(default=EVERY_STAGE, metadata={"static": True})
     estimates: bool = dataclasses.field(default=False, metadata={"static": True})
+    records: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
 
 class RunState(NamedTuple):
@@ -265,10 +268,20 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
         notes = Notes(shortlist, jnp.int32(PolishStatus.SKIPPED), shortlist[0, 0])
     if plan.polishers or task.admit is not None:
         schedule = StageSchedule(zero, jnp.zeros((), bool), zero)
+    record = None if task.checkpoints is None else CheckpointRecord.empty(task.checkpoints)
     run = RunState(
         key=key,
         state=None,
-        ledger=Ledger(nothing, nothing, unknown, zero, zero, jnp.zeros((), bool), notes),
+        ledger=Ledger(
+            nothing,
+            nothing,
+            unknown,
+            zero,
+            zero,
+            jnp.zeros((), bool),
+            notes,
+            _strongly_typed(record),
+        ),
         ending=jnp.where(wanted, zero, int(RunStatus.INVALID)),
         iterations=zero,
         improved_at=zero,

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxrel.kernels import random
 from jaxrel.kernels.lockstep import any_in_batch
-from jaxrel.kernels.search import driver, history
+from jaxrel.kernels.search import driver, history, recording
 from jaxrel.kernels.search.contract import Algorithm, Shrinking
 from jaxrel.kernels.search.driver import Plan, RunState
 from jaxrel.kernels.search.members import Members, take
@@ -56,7 +56,7 @@ def _for_each_run(function: Callable[..., Tree], plan: Plan | Task, *rows: objec
 
 
 def _history_entry(plan: Plan, run: RunState, last: Array | None = None) -> Array:
-    """A history entry: evaluations, cost, violation, then diversity and the point on request.
+    """A history entry: evaluations, cost, violation, then diversity, state and point on request.
 
     The diversity comes with its total and its peak over all iterations, which go on from ``last``.
     """
@@ -67,6 +67,10 @@ def _history_entry(plan: Plan, run: RunState, last: Array | None = None) -> Arra
         if plan.stage <= SEARCH:  # the population stands still during the polish
             now = history.diversity(driver.positions(plan, run))
         columns += [now, total + now, jnp.maximum(peak, now)]
+    if plan.records:
+        # At first the algorithm has no state yet, and during the polish it has none any more.
+        has_state = last is not None and plan.stage <= SEARCH
+        columns.append(recording.means(run.state if has_state else None, plan.records))
     if plan.logs_points:
         columns.append(best_feasible.x)
     return jnp.hstack(columns, dtype=jnp.float64)

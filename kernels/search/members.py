@@ -229,6 +229,11 @@ def best_of(members: Members) -> tuple[Array, Members]:
     return row, Members(take(members.x, row), cost, violation)
 
 
+def joined(first: Members, second: Members) -> Members:
+    """The rows of one, and then those of the other."""
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields), first, second)
+
+
 def take(arrays: Tree, rows: Array) -> Tree:
     """Index the first axis of each array. The indices must be in range, which spares their checks."""
 

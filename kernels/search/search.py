@@ -11,6 +11,7 @@ from jax import Array
 from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any_on_cpu
+from jaxrel.kernels.search.budget_checkpoints import CheckpointRecord
 from jaxrel.kernels.search.members import Members, best_of, take
 from jaxrel.kernels.search.task import Evaluator, Measured, Task
 
@@ -42,6 +43,7 @@ class Ledger(NamedTuple):
     failures: Array
     broken: Array  # whether a point with a NaN coordinate was proposed
     notes: Notes | None = None  # if the run has a polish
+    record: CheckpointRecord | None = None  # if the task has checkpoints
 
 
 @jax.tree_util.register_dataclass
@@ -187,6 +189,13 @@ class Search:
             failures=ledger.failures + failures,
             broken=ledger.broken | (broken > 0),
         )
+        if task.checkpoints is not None:
+            assert ledger.record is not None
+            costs = _feasible_cost(found.members)
+            costs = jnp.where(counts & (not probe), costs, jnp.inf)
+            best = _feasible_cost(ledger.best_feasible)
+            record = ledger.record.after(task.checkpoints, ledger.evaluations, best, costs, counts)
+            search = search._with_ledger(record=record)
         if probe:
             return found, search
         row, winner = best_of(found.members)
@@ -204,6 +213,10 @@ class Search:
         cost = jnp.minimum(members.cost + penalty * members.violation, jnp.finfo(penalty.dtype).max)
         violation = jnp.where(failed, members.violation, 0)
         return Members(members.x, jnp.where(failed, jnp.inf, cost), violation)
+
+
+def _feasible_cost(members: Members) -> Array:
+    return jnp.where(members.violation == 0, members.cost, jnp.inf)
 
 
 def ledger_of(search: Search) -> Ledger:

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.evaluation import Request
+from jaxrel.kernels.search.budget_checkpoints import BudgetCheckpoints
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.types import AnyArray
 
@@ -72,6 +73,8 @@ class Task(NamedTuple):
     admit: Callable[[Array, Array, Array, Array], tuple[Array, Array]] | None = None
     # How many of the residuals are of inequalities. Only a polish needs it.
     inequalities: Array | np.integer | None = None
+    # When to record the best cost, in a competition.
+    checkpoints: BudgetCheckpoints | None = None
 
     def snap(self, x: Array) -> Array:
         """Round the integer coordinates, halves away from zero as in the papers' MATLAB.

@@ -29,6 +29,11 @@ _TABLE_BYTES = 2**26
 Pair: TypeAlias = tuple[Array, Array]  # R and Q
 
 
+def difference(high: Pair, low: Pair) -> Array:
+    """R_high - R_low. That equals Q_low - Q_high, and the smaller numbers lose fewer digits."""
+    return jnp.where(high[0] < low[1], high[0] - low[0], low[1] - high[1])
+
+
 @jax.custom_jvp
 def _decide(part: Pair, high: Pair, low: Pair) -> Pair:
     return part[0] * high[0] + part[1] * low[0], part[0] * high[1] + part[1] * low[1]
@@ -37,9 +42,7 @@ def _decide(part: Pair, high: Pair, low: Pair) -> Pair:
 @_decide.defjvp
 def _decide_jvp(primals: tuple[Pair, ...], tangents: tuple[Pair, ...]) -> tuple[Pair, Pair]:
     (part, high, low), (d_part, d_high, d_low) = primals, tangents
-    # The two differences are equal. The one between smaller numbers loses fewer digits.
-    gain = jnp.where(high[0] < low[1], high[0] - low[0], low[1] - high[1])
-    tangent = gain * d_part[0] + part[0] * d_high[0] + part[1] * d_low[0]
+    tangent = difference(high, low) * d_part[0] + part[0] * d_high[0] + part[1] * d_low[0]
     return _decide(*primals), (tangent, -tangent)
 
 

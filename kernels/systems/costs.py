@@ -15,7 +15,7 @@ from jaxrel.kernels.types import AnyArray
 
 
 def _pow(base: Array, exponent: Array) -> Array:
-    return jnp.exp(exponent * vecmath.log(base))
+    return vecmath.exp(exponent * vecmath.log(base))
 
 
 def power(p: Array, K: Array, a: Array) -> Array:
@@ -39,7 +39,7 @@ def steepening_trigonometric(p: Array, K: Array, x: Array) -> Array:
 
 
 def exponential(p: Array, c_b: Array, f: Array, r_min: Array, r_max: Array) -> Array:
-    return c_b * jnp.exp((1 - f) * (p - r_min) / (r_max - p))
+    return c_b * vecmath.exp((1 - f) * (p - r_min) / (r_max - p))
 
 
 def exponential_inverse(cost: Array, c_b: Array, f: Array, r_min: Array, r_max: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxrel.kernels import vecmath
 from jaxrel.kernels.lockstep import if_any_on_cpu, while_any
 from jaxrel.kernels.systems import costs
 from jaxrel.kernels.systems.circuit import Circuit
+from jaxrel.kernels.systems.node_table import MOST_NODES, NodeTable
 from jaxrel.kernels.types import AnyArray
 
 # So many rounding errors of the budget stay unspent, so that no order of summation overspends.
@@ -34,13 +35,19 @@ class Upgrade:
     `overspending` and `shared_out`, so they must stay.
     """
 
-    circuit: Circuit
+    circuit: Circuit | NodeTable
     r: AnyArray
     r_max: AnyArray
     budget: AnyArray
     parameters: tuple[AnyArray, ...]
     price: Callable[..., Array]
     inverse: Callable[..., Array] | None = dataclasses.field(metadata={"static": True})
+
+    def with_circuit_as_data(self) -> "Upgrade":
+        """For a search, which needs no `reliability`, and can then serve other diagrams too."""
+        if isinstance(self.circuit, Circuit) and 0 < len(self.circuit.nodes) <= MOST_NODES:
+            return dataclasses.replace(self, circuit=NodeTable.of(self.circuit))
+        return self
 
     def improved(self, d: Array) -> Array:
         """p = r + d, exactly r_max at the upper bound: past that a cost may be undefined."""
@@ -57,15 +64,18 @@ class Upgrade:
     def spending(self, p: Array) -> Array:
         """What each component's improvement costs."""
         # An untouched component costs exactly 0 however the two terms round, and keeps its slope.
-        extra = self.cost(p) - self.cost(self.r)
-        return extra - jnp.where(p == self.r, lax.stop_gradient(extra), 0)
+        extra = self.cost(p) - vecmath.once(self.cost(self.r))
+        return extra - vecmath.where(p == self.r, lax.stop_gradient(extra), 0)
 
     def reliability(self, d: Array) -> Array:
+        assert isinstance(self.circuit, Circuit)
         p = self.improved(d)
         return self.circuit(p, 1 - p)[0]
 
     def overspending(self, d: Array) -> Array:
-        return self.spending(self.improved(d)).sum() - self.budget
+        # Inside the sum, the costs would be worked out one number at a time.
+        p = vecmath.once(self.improved(d), batch_last=True)
+        return vecmath.once(self.spending(p), batch_last=True).sum() - self.budget
 
     def marginal_cost(self, p: Array) -> Array:
         return jax.jvp(self.cost, (p,), (jnp.ones_like(p),))[1]

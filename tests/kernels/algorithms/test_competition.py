@@ -29,10 +29,13 @@ def test_jso():
     for step in steps(JSO(), FIRST):
         before, after, n, tau = step.before, step.after, size_in(step), (step.t - 1) / 12
         if step.t == 1:
-            assert_close([before.scales, before.crossovers], [[0.3] * 4 + [0.9], [0.8] * 4 + [0.9]])
+            assert_close(
+                [before.memory.scales, before.memory.crossovers],
+                [[0.3] * 4 + [0.9], [0.8] * 4 + [0.9]],
+            )
         alive = before.members.x[: before.size]
         x = alive[np.argsort(f(alive), kind="stable")][:n]
-        pool = np.concatenate([x, before.archive[: min(before.archived, n)]])
+        pool = np.concatenate([x, before.archive.x[: min(before.archive.size, n)]])
         slot, angle = step.draw("integers", FIRST), step.draw("uniform", FIRST)
         noise, elite = step.draw("normal", FIRST), step.draw("integers", FIRST)
         r1, r2 = step.draw("integers_except", FIRST), step.draw("integers_except", FIRST)
@@ -42,12 +45,12 @@ def test_jso():
         wins = []
         for i in range(n):
             assert elite[i] < max(2, nearest((0.25 - 0.125 * tau) * n))
-            least = -math.atan(10 * before.scales[slot[i]])
-            scale = before.scales[slot[i]] + 0.1 * math.tan(
+            least = -math.atan(10 * before.memory.scales[slot[i]])
+            scale = before.memory.scales[slot[i]] + 0.1 * math.tan(
                 least + angle[i] * (math.pi / 2 - least)
             )
             scale = min(scale, 0.7 if tau < 0.6 else 1)
-            rate = np.clip(before.crossovers[slot[i]] + 0.1 * noise[i], 0, 1)
+            rate = np.clip(before.memory.crossovers[slot[i]] + 0.1 * noise[i], 0, 1)
             rate = max(rate, 0.7 if tau < 0.25 else 0.6 if tau < 0.5 else 0)
             weighted = scale * (0.7 if tau < 0.2 else 0.8 if tau < 0.4 else 1.2)
             mutant = x[i] + weighted * (x[elite[i]] - x[i]) + scale * (x[r1[i]] - pool[r2[i]])
@@ -58,13 +61,13 @@ def test_jso():
                 wins.append((f(x[i]) - f(y), scale, rate))
 
         assert (after.size, step.spent) == (n, n)
-        memory = np.array([before.scales, before.crossovers])
-        if wins and before.slot < 4:
+        memory = np.array([before.memory.scales, before.memory.crossovers])
+        if wins and before.memory.slot < 4:
             gain, *rates = np.array(wins).T
-            memory[:, before.slot] = (
-                memory[:, before.slot] + [gain @ r**2 / (gain @ r) for r in rates]
+            memory[:, before.memory.slot] = (
+                memory[:, before.memory.slot] + [gain @ r**2 / (gain @ r) for r in rates]
             ) / 2
-        assert_close([after.scales, after.crossovers], memory)
+        assert_close([after.memory.scales, after.memory.crossovers], memory)
 
 
 def test_lsrtde():
@@ -87,7 +90,7 @@ def test_lsrtde():
             scale, parent = 0.4 + 0.25 * math.tanh(5 * rate) + 0.02 * scale_noise[i], x[r1[i]]
             mutant = parent + scale * (top[elite[i]] - parent) + scale * (x[r2] - top[r3[i]])
             mutant = np.where(mutant == clip(mutant), mutant, anywhere[i])
-            crossed = (v[i] < before.crossovers[slot[i]] + 0.05 * rate_noise[i]) | (
+            crossed = (v[i] < before.memory.crossovers[slot[i]] + 0.05 * rate_noise[i]) | (
                 np.arange(DIM) == forced[i]
             )
             y = np.where(crossed, mutant, parent)
@@ -102,7 +105,10 @@ def test_lsrtde():
         assert_close(after.top.x[:n], sorted([*top, *successes], key=f)[:n])
         if successes:
             mean = np.dot(gains, np.square(shares)) / np.dot(gains, shares)
-            assert_close(after.crossovers[before.slot], (before.crossovers[before.slot] + mean) / 2)
+            assert_close(
+                after.memory.crossovers[before.memory.slot],
+                (before.memory.crossovers[before.memory.slot] + mean) / 2,
+            )
 
 
 def rastrigin(x):

@@ -36,8 +36,8 @@ def test_lshade():
         n = nearest(first + (4 - first) * (step.t - 1) / 12)
         alive = before.members.x[: before.size]
         x = alive[np.argsort(f(alive), kind="stable")][:n]
-        kept = min(before.archived, n)
-        pool = np.concatenate([x, before.archive[:kept]])
+        kept = min(before.archive.size, n)
+        pool = np.concatenate([x, before.archive.x[:kept]])
         slot, angle = step.draw("integers", first), step.draw("uniform", first)
         noise, elite = step.draw("normal", first), step.draw("integers", first)
         r1, r2 = step.draw("integers_except", first), step.draw("integers_except", first)
@@ -48,10 +48,10 @@ def test_lshade():
             assert elite[i] < max(2, nearest(0.11 * n))
             assert r1[i] < n
             assert len({i, r1[i], r2[i]}) == 3
-            centre = before.scales[slot[i]]
+            centre = before.memory.scales[slot[i]]
             least = -math.atan(10 * centre)
             scale = min(centre + 0.1 * math.tan(least + angle[i] * (math.pi / 2 - least)), 1)
-            rate = np.clip(before.crossovers[slot[i]] + 0.1 * noise[i], 0, 1)
+            rate = np.clip(before.memory.crossovers[slot[i]] + 0.1 * noise[i], 0, 1)
             mutant = x[i] + scale * (x[elite[i]] - x[i] + x[r1[i]] - pool[r2[i]])
             mutant = np.where(mutant == clip(mutant), mutant, (x[i] + clip(mutant)) / 2)
             y = np.where((v[i] < rate) | (np.arange(DIM) == forced[i]), mutant, x[i])
@@ -65,12 +65,14 @@ def test_lshade():
         anywhere = step.draw("integers") - len(beaten)
         place = np.clip(kept if kept < n else anywhere, 0, n - len(beaten))
         archive[place : place + len(beaten)] = beaten
-        assert_close(after.archive[: after.archived], archive)
-        assert after.slot == (before.slot + bool(wins)) % 6
+        assert_close(after.archive.x[: after.archive.size], archive)
+        assert after.memory.slot == (before.memory.slot + bool(wins)) % 6
         if wins:
             gain, scale, rate = np.array(wins).T
-            assert_close(after.scales[before.slot], gain @ scale**2 / (gain @ scale))
-            assert_close(after.crossovers[before.slot], gain @ rate**2 / (gain @ rate))
+            assert_close(after.memory.scales[before.memory.slot], gain @ scale**2 / (gain @ scale))
+            assert_close(
+                after.memory.crossovers[before.memory.slot], gain @ rate**2 / (gain @ rate)
+            )
 
 
 def test_cmaes():
