@@ -18,7 +18,7 @@ def success_rates():
     print(f"{'100 runs of auto':<34}{'reached':>8}{'worst gap':>11}{'seconds':>9}")
     counts = []
     for name in jaxrel.problems.names():
-        if name.startswith(("rrap/", "design/")):
+        if name.startswith(("rrap/", "design/")) and name != "rrap/fyffe":
             runs = jaxrel.optimize(name, runs=100, evaluations=100_000, progress=False)
             gap = np.where(runs.feasible, gaps(runs.problem, runs.value), np.inf)
             counts.append((gap < (1e-10 if runs.problem.maximize else 1e-8)).sum())

@@ -20,6 +20,30 @@ _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+# What went wrong in an algorithm's step, by a pattern of JAX's error. The first that matches holds.
+_SLIPS = {
+    "^TracerBoolConversionError": (
+        "A Python if, while, and, or, min or max needs the value of a traced number. Write "
+        "jnp.where(condition, a, b), & and |, or jnp.minimum and jnp.maximum"
+    ),
+    "^NonConcreteBooleanIndexError": (
+        "A boolean mask would give an array of unknown size. Keep every row: write "
+        "jnp.where(mask, a, b), or x.mean(where=mask)"
+    ),
+    "^TracerArrayConversionError": (
+        "NumPy was given a traced array. Write it with jax.numpy, and turn a NumPy array that "
+        "is indexed into jnp.asarray(table)"
+    ),
+    "Shapes must be|[Ss]lice (indices|entries) must|must be statically specified|argument .* of jnp.arange": (
+        "The size of an array cannot depend on a traced number. Keep every row and mask the unused "
+        "ones, as jaxrel.algorithms.Population does, or declare the size with option()"
+    ),
+    "^(ConcretizationType|TracerIntegerConversion)Error": (
+        "int, float, range, math and a list's index need a plain number, and have a traced one. Write "
+        "x.astype(int), use jax.numpy, or declare a fixed size with option()"
+    ),
+    "immutable": "JAX's arrays cannot be changed in place. Write x = x.at[index].set(value)",
+}
 
 
 @contextlib.contextmanager
@@ -67,6 +91,35 @@ def _is_at_subscript(error: Exception) -> bool:
         return False
     done = [i for i in dis.get_instructions(own.tb_frame.f_code) if i.offset <= own.tb_lasti]
     return bool(done) and (done[-1].opname == "BINARY_SUBSCR" or done[-1].argrepr == "[]")
+
+
+@contextlib.contextmanager
+def explain_step_errors(algorithm: str) -> Iterator[None]:
+    """Report the usual slips in a user's algorithm as an `InputError`. Other errors stay as they are."""
+    try:
+        yield
+    except (TypeError, IndexError) as error:
+        text = f"{type(error).__name__}: {error}"
+        slip = next((slip for pattern, slip in _SLIPS.items() if re.search(pattern, text)), None)
+        if slip is None:
+            raise
+        raise InputError(f"JAX cannot trace {algorithm}{_own_line(error)}. {slip}") from error
+
+
+def _own_line(error: Exception) -> str:
+    """Where the user's own code last was, or "" if it is not in the traceback."""
+    steps = zip(
+        traceback.walk_tb(error.__traceback__),
+        traceback.extract_tb(error.__traceback__),
+        strict=True,
+    )
+    libraries = ("jax", "jaxrel", "numpy", "scipy", "contextlib")
+    own = [line for (frame, _), line in steps if _package_of(frame) not in libraries]
+    if not own:
+        return ""
+    return f", at line {own[-1].lineno} in {own[-1].name}" + (
+        f": {own[-1].line}" if own[-1].line else ""
+    )
 
 
 def _explain(role: str, error: Exception, dim: int) -> str:

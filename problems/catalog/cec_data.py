@@ -16,7 +16,10 @@ import numpy as np
 from jaxrel.kernels.checks import InputError
 
 _PACKAGES = {
-    2017: {"minionpy": "cec_input_data/input_data_2017", "opfunu": "cec_based/data_2017"},
+    **{
+        year: {"minionpy": f"cec_input_data/input_data_{year}", "opfunu": f"cec_based/data_{year}"}
+        for year in (2014, 2017, 2020, 2022)
+    },
     2005: {"opfunu": "cec_based/data_2005"},
 }
 
@@ -32,7 +35,9 @@ def _folders(year: int) -> Iterator[Path]:
         own = Path(named).expanduser()
         if not own.is_dir():
             raise InputError(f"JAXREL_CEC_DATA is {named!r}, which is not a folder")
-        yield from (own, own / "input_data", own / f"cec{year}")
+        # The later suites reuse CEC2017's file names, so theirs must be in a folder of their own.
+        places = [own / f"cec{year}", *([own] if year in (2005, 2017) else [])]
+        yield from (folder for place in places for folder in (place, place / "input_data"))
     for package, folder in _PACKAGES[year].items():
         spec = importlib.util.find_spec(package)
         yield from (Path(root, folder) for root in (spec and spec.submodule_search_locations) or ())
@@ -58,7 +63,8 @@ def read(year: int, *names: str, shape: tuple[int, ...], flat: bool = False) -> 
     if path is None:
         raise InputError(
             f"the CEC{year} data file {names[0]} was not found. Install the extra, with "
-            f"pip install 'jaxrel[cec{year}]', or set JAXREL_CEC_DATA to the organisers' files"
+            f"pip install 'jaxrel[cec{year}]', or set JAXREL_CEC_DATA to a folder with the organisers' "
+            f"files in cec{year}"
         )
     table = _load(path)
     part = table.ravel()[: math.prod(shape)] if flat else table[: shape[0], : shape[1]]

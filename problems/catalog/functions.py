@@ -125,10 +125,11 @@ def _tripled_waves(t: Array, count: int) -> Array:
     return terms
 
 
-def weierstrass(z: Array) -> Array:
+def weierstrass(z: Array, terms: int = 21) -> Array:
     # As 3^j is odd, cos(2π·3^j·(z + ½)) - cos(π·3^j) = 2·sin²(π·3^j·z).
     # A long chain loses accuracy, which matters least in the last terms, as they weigh least.
-    starts = (0, 6, 13, 21) if z.dtype == np.float64 else range(0, 22, 3)
+    usual = (0, 6, 13) if z.dtype == np.float64 else range(0, 21, 3)
+    starts = [*(start for start in usual if start < terms), terms]
     chains = [
         2 * 0.5**j * _tripled_waves(3.0**j * z, stop - j) for j, stop in itertools.pairwise(starts)
     ]
@@ -159,6 +160,11 @@ def levy(z: Array) -> Array:
     w = 1 + (z - 1) / 4
     middle = total((w[:-1] - 1) ** 2 * (1 + 10 * sinpi_squared(w[:-1] + 1 / math.pi)))
     return sinpi_squared(w[0]) + middle + (w[-1] - 1) ** 2 * (1 + sinpi_squared(2 * w[-1]))
+
+
+def centred_levy(z: Array) -> Array:
+    """With its minimum moved to the origin."""
+    return levy(z + 1)
 
 
 def schwefel(z: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The redundancy allocation problems of Kundu, Deepmala and Jain (2022), misprints corrected."""
+"""The redundancy allocation problems of Kundu, Deepmala and Jain (2022), corrected, and Fyffe's."""
 
 import functools
 import json
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrel.kernels import vecmath
+from jaxrel.kernels import checks, vecmath
 from jaxrel.problems.systems.diagram import Diagram, network, parallel, series
 from jaxrel.problems.systems.redundancy import Redundancy
 
@@ -106,6 +106,30 @@ def _large(size: str) -> Redundancy:
     return _integer(f"large-{size}", data, usage, _NUMBERED, "4.1.7, with the limits of Table 3.")
 
 
+def _fyffe(weight: int = 191) -> Redundancy:
+    """The literature's 33 variants have the ``weight`` limits 159 to 191."""
+    data, weight = _DATA["fyffe"], checks.whole_number("weight", weight)
+    stages = {
+        str(stage): {f"{stage}{letter}": part for letter, part in zip("abcd", parts, strict=False)}
+        for stage, parts in enumerate(data["parts"], 1)
+    }
+    reliability, *usage = (
+        {name: part[column] for parts in stages.values() for name, part in parts.items()}
+        for column in range(3)
+    )
+    return Redundancy(
+        _in_series(len(stages)),
+        reliability,
+        (1, 8),
+        dict(zip(("cost", "weight"), usage, strict=True)),
+        {"cost": 130, "weight": weight},
+        alternatives={stage: list(parts) for stage, parts in stages.items()},
+        name="rrap/fyffe",
+        best_known=data["best_known"].get(str(weight)),
+        source="Fyffe, Hines and Lee (1968), with up to eight mixed parts in a stage (Coit and Smith 1996).",
+    )
+
+
 _BRIDGE = network(
     {"1": ("s", "a"), "2": ("a", "t"), "3": ("s", "b"), "4": ("b", "t"), "5": ("a", "b")}, "s", "t"
 )
@@ -118,9 +142,10 @@ _MIXED = {
     "overspeed": (_in_series(4), "4.1.4, with four subsystems of up to 10 copies."),
 }
 
-BUILDERS: dict[str, Callable[[], Redundancy]] = {
+BUILDERS: dict[str, Callable[..., Redundancy]] = {
     **{f"rrap/{name}": functools.partial(_mixed, name, *rest) for name, rest in _MIXED.items()},
     "rrap/convex": _convex,
     "rrap/mixed-15": _mixed_15,
     **{f"rrap/large-{size}": functools.partial(_large, size) for size in _DATA["large"]["limits"]},
+    "rrap/fyffe": _fyffe,
 }

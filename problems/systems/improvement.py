@@ -70,7 +70,7 @@ class Improvement(Problem):
         r = probabilities("reliability", one_each("reliability", reliability, names), names)
         with jax.ensure_compile_time_eval():  # only the budget may be traced
             upgrade = make_upgrade(diagram, r, cost, r_max)
-            present = np.asarray(_cost(upgrade, r))
+            present = np.asarray(_cost(upgrade.with_circuit_as_data(), r))
         require(np.isfinite(present), "reliability", r, names, "one whose cost is finite")
         if (budget is None) == (fraction is None):
             raise InputError("Improvement takes either a budget, or a fraction of the present cost")

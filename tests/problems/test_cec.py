@@ -79,7 +79,11 @@ def test_weierstrass_where_the_triple_angle_is_least_accurate(dtype, tolerance):
 
 
 def test_there_are_55():
-    assert len(FUNCTIONS) == sum(name.startswith("cec") for name in jaxrel.problems.names()) == 55
+    assert (
+        len(FUNCTIONS)
+        == sum(name.startswith(("cec2017", "cec2005")) for name in jaxrel.problems.names())
+        == 55
+    )
 
 
 @pytest.mark.parametrize(("number", "size"), [(4, 0.4), (17, 0.2)])

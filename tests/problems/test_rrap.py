@@ -12,7 +12,7 @@ OPTIMA = json.loads((DATA / "rrap.json").read_text())
 
 
 def test_the_catalogue_has_all_twelve():
-    assert sorted(n for n in jaxrel.problems.names() if n.startswith("rrap/")) == sorted(OPTIMA)
+    assert {n for n in jaxrel.problems.names() if n.startswith("rrap/")} == {*OPTIMA, "rrap/fyffe"}
     assert len(OPTIMA) == 12
 
 

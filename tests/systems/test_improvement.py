@@ -15,7 +15,9 @@ from jaxrel import Improvement, InputError, PowerCost, allocate, parallel, serie
 from jaxrel._optimize.planning import prepare
 from jaxrel.kernels import random
 from jaxrel.kernels.search import driver
+from jaxrel.kernels.systems.node_table import NodeTable
 from jaxrel.problems.problem import hooks_of
+from jaxrel.problems.systems.diagram import decomposition_of
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 VEHICLE = json.loads((DATA / "improvement.json").read_text())
@@ -148,3 +150,26 @@ PAIR = parallel("a", "b")
 def test_refusals(work, complaint):
     with pytest.raises(InputError, match=complaint):
         work()
+
+
+def test_a_circuit_as_data_has_the_importances_of_enumeration():
+    names = list("abcde")
+    diagram = series("a", parallel(jaxrel.k_out_of_n(2, "b", "c", "d"), series("e", "b")))
+    table = NodeTable.of(decomposition_of(diagram).circuit)
+    p = np.random.default_rng(0).uniform(size=(2, 3, 5)).round(1)
+    found = jax.jit(jax.vmap(jax.vmap(lambda p: table.birnbaum(p, 1 - p))))(p)
+
+    states = np.indices([2] * len(names)).reshape(len(names), -1).T
+    a, b, c, d, e = states.T
+    works = a * ((b + c + d >= 2) | (e & b))
+    chances = np.where(states, p[..., None, :], 1 - p[..., None, :])
+    for k in range(len(names)):
+        others = np.delete(chances, k, -1).prod(axis=-1)
+        assert found[..., k] == pytest.approx(others @ (works * (2 * states[:, k] - 1)), abs=1e-15)
+
+
+def test_systems_of_one_size_share_the_search_of_ciaoa(traced):
+    options = {"iterations": 3, "population": 12, "progress": False}
+    for seed in range(3):
+        jaxrel.optimize(jaxrel.problems.hybrid_system(6, "power", seed), "ciaoa", **options)
+    assert traced["advance_in_phases"] == 1
