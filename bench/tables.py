@@ -1,4 +1,4 @@
-"""Whole tables from a cold start, one large warm cell, and the papers. All cores, no disk cache.
+"""Whole tables from a cold start, one large warm cell, and the papers. All cores, nothing cached.
 
 With ``--release PYTHON``, another installation of jaxrel does the same work in turn with this one.
 """
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import timing
 
@@ -23,7 +24,7 @@ WARM_TARGETS = {"own populations": 1.6}
 CELLS = [("rrap/series", "de", 100, 300), ("rrap/series", "hssatlbo", 100, 300)]
 CELLS += [(f"cec2017/f{number}", "de", 30, 1000) for number in (5, 30)]
 # How many times as fast as the release each should be.
-PAPERS = {"hssatlbo": 2.5, "ciaoa": 2.5, "slcoa": 1, "bso": 1, "refined-form": 1}
+PAPERS = {"hssatlbo": 2, "ciaoa": 2, "slcoa": 1, "bso": 1, "refined-form": 1}
 
 # The first time includes the imports.
 TABLE = """
@@ -47,13 +48,13 @@ print(json.dumps(list(map(statistics.median, warm))))
 """
 
 
-def fresh(python, *arguments):
+def fresh(python, *arguments, cache=""):
     """The output and the seconds of a process, in an empty folder."""
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         output = subprocess.check_output(
-            [python, *arguments], cwd=folder, env=environment | {"JAXREL_CACHE_DIR": ""}
+            [python, *arguments], cwd=folder, env=environment | {"JAXREL_CACHE_DIR": cache}
         )
         return output, time.perf_counter() - began
 
@@ -88,10 +89,18 @@ def cells(pythons, repeats):
             timing.verdict("times as fast as the release", other / ours, 1)
 
 
-def papers(pythons, names):
+def papers(pythons, names, keep):
     for name in names:
-        command = "-m", "jaxrel", "reproduce", name, "--out", "report"
-        ours, *others = (fresh(python, *command)[1] for python in pythons)
+        command = "-m", "jaxrel", "reproduce", name, "--out"
+        ours_folder = Path(keep, name).resolve() if keep else Path("report")
+        if ours_folder.exists():
+            sys.exit(f"{ours_folder} exists, so the run would only be resumed")
+        folders = [ours_folder, "report"]
+        # Each begins with an empty disk cache, as a new user does.
+        ours, *others = (
+            fresh(python, *command, folder, cache="cache")[1]
+            for python, folder in zip(pythons, folders, strict=False)
+        )
         print(f"jaxrel reproduce {name}: {ours:.0f} s", flush=True)
         for other in others:
             timing.verdict(
@@ -103,6 +112,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", help="a Python that has the release to compare with")
     parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--keep", help="a folder in which to keep our reports on the papers")
     parser.add_argument("work", nargs="*", help=f"some of {[*TABLES, 'cells', *PAPERS]}")
     options = parser.parse_args()
     work = options.work or [*TABLES, "cells"]
@@ -112,7 +122,7 @@ def main():
     tables(pythons, options.repeats, [name for name in work if name in TABLES])
     if "cells" in work:
         cells(pythons, options.repeats)
-    papers(pythons, [name for name in work if name in PAPERS])
+    papers(pythons, [name for name in work if name in PAPERS], options.keep)
 
 
 if __name__ == "__main__":

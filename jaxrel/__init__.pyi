@@ -6,6 +6,7 @@ from . import problems as problems
 from . import random as random
 from ._files import load_model as load_model
 from ._optimize.ask_tell import AskTell as AskTell
+from ._optimize.external import external as external
 from ._optimize.optimize import optimize as optimize
 from ._optimize.runs import History as History
 from ._optimize.runs import Run as Run
@@ -29,9 +30,12 @@ from ._structural.sorm import sorm as sorm
 from ._structural.sorm_result import SormResult as SormResult
 from ._structural.sorm_result import SormStatus as SormStatus
 from ._study.comparisons import Friedman as Friedman
+from ._study.complexity import cec_complexity as cec_complexity
 from ._study.data import StudyStatus as StudyStatus
 from ._study.paper_table import PaperTable as PaperTable
 from ._study.running import run_study as run_study
+from ._study.soundness import AlgorithmReport as AlgorithmReport
+from ._study.soundness import check_algorithm as check_algorithm
 from ._study.study import Study as Study
 from ._study.study import load_study as load_study
 from ._systems.allocate import allocate as allocate

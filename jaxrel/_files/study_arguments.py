@@ -24,3 +24,5 @@ class StudyArguments(TypedDict, total=False):
     diversity: bool
     history: int
     bias: bool
+    protocol: str
+    record: list[str] | dict[str, str]

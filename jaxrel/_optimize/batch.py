@@ -134,10 +134,16 @@ class Batch:
             self._on_device[device] = shared
         return Inputs(device, *shared, rows)
 
+    @property
+    def pipelines(self) -> list[Pipeline]:
+        """Its pipeline, as a list, since the batch of an outside optimiser has none."""
+        return [self.pipeline]
+
     def start(self) -> Self:
         """Start compiling, for a batch that is not fused with any other."""
-        fuse_if_long([self.pipeline], self._workload.at_full_speed)
-        self.pipeline.programs()
+        fuse_if_long(self.pipelines, self._workload.at_full_speed)
+        for pipeline in self.pipelines:
+            pipeline.programs()
         return self
 
     def wait_until_compiled(self) -> float:
@@ -145,7 +151,8 @@ class Batch:
         goal, dim = self.setup.goal, self.setup.plan.given.shape[1]
         each = 5 * history_length(self.setup) + dim + goal.inequalities + goal.equalities + 24
         machine.require_memory(8.0 * self.count * each, f"the results of {self.count:,} runs")
-        self.pipeline.wait()
+        for pipeline in self.pipelines:
+            pipeline.wait()
         return time.perf_counter()
 
     def run(

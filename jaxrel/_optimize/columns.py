@@ -6,9 +6,11 @@ import numpy as np
 from jaxrel._optimize.pipeline import Inputs, Pipeline
 from jaxrel._optimize.planning import Setup
 from jaxrel.kernels.search import driver, history, loop
+from jaxrel.kernels.search.budget_checkpoints import CheckpointRecord
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.solution import PolishStatus, RunStatus, conclude
 from jaxrel.kernels.status import labels
+from jaxrel.kernels.types import AnyArray
 
 Columns = dict[str, np.ndarray]
 
@@ -28,10 +30,27 @@ def columns_of(setup: Setup, pipeline: Pipeline, inputs: Inputs, state: loop.Loo
     if inputs.exact is not None:
         best = pipeline.remeasure(state).on(inputs.device)(inputs.exact, state.ring, state.last)
     best_feasible, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)
-    columns = conclude(np, run, best_feasible, residuals, setup.goal)
+    columns = result_columns(setup, run, best_feasible, residuals)
+    if run.ledger.record is not None:
+        columns |= checkpoint_columns(
+            setup, run.ledger.record, np.where(columns["feasible"], best_feasible.cost, np.inf)
+        )
+    return columns | _history_columns(setup, state, run.iterations, best_feasible)
+
+
+def result_columns(setup: Setup, run: object, best: Members, residuals: np.ndarray) -> Columns:
+    """What `conclude` gives, with the statuses as text."""
+    columns = conclude(np, run, best, residuals, setup.goal)
     columns["status"] = labels(RunStatus, columns["status"])
     columns["polish_status"] = labels(PolishStatus, columns["polish_status"])
-    return columns | _history_columns(setup, state, run.iterations, best_feasible)
+    return columns
+
+
+def checkpoint_columns(setup: Setup, record: CheckpointRecord, final_cost: AnyArray) -> Columns:
+    """A checkpoint that a run did not get to has its final value. An infeasible one has NaN."""
+    costs = np.where(np.isnan(record.costs), final_cost[:, None], record.costs)
+    values = np.where(np.isfinite(costs), setup.goal.sign * costs, np.nan)
+    return {"checkpoint_value": values, "solved_at": np.asarray(record.solved_at)}
 
 
 def _history_columns(
@@ -52,6 +71,9 @@ def _history_columns(
         "history_value": np.where(violation == 0, setup.goal.sign * costs, np.nan),
         "history_violation": violation,
     }
+    if records := setup.plan.records:
+        first = history.DIVERSITY.stop if setup.plan.logs_diversity else history.DIVERSITY.start
+        columns["history_recorded"] = entries[..., first : first + len(records)]
     if not setup.plan.logs_diversity:
         return columns
     _, total, peak = last[:, history.DIVERSITY].T

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxrel._optimize import shared_plans
 from jaxrel._optimize.columns import Columns, columns_of
+from jaxrel._optimize.external import External
 from jaxrel._optimize.pipeline import Inputs, Pipeline
 from jaxrel._optimize.planning import Setup
 from jaxrel._optimize.workload import Workload
@@ -56,8 +57,10 @@ class Member(NamedTuple):
             state = loop.start_with_history(plan, seed, numbers, numbers > 0)
             return phases.request_lengths(shared_plans.stage_plan(plan, SEARCH), state)
 
-        if self.setup.calls_python or not self.setup.plan.step_digest:
-            return not self.setup.calls_python
+        if self.setup.calls_python or isinstance(self.setup.algorithm, External):
+            return False
+        if not self.setup.plan.step_digest:
+            return True
         return bool(jax.eval_shape(requests, self.plan, np.uint64(0), np.arange(2)))
 
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.checkpoint import Checkpoint
+from jaxrel._optimize.external_batch import batch_class
 from jaxrel._optimize.options import RunOptions
 from jaxrel._optimize.planning import Setup, prepare, refuse_transform
 from jaxrel._optimize.runs import Runs, result_fields
@@ -59,7 +60,7 @@ def optimize(
 
     Args:
         problem: A `Problem`, or a name from `jaxrel.problems.names`.
-        algorithm: An `Algorithm`, or a name from `jaxrel.algorithms.names`.
+        algorithm: An `Algorithm`, a name from `jaxrel.algorithms.names`, or what `external` gives.
         runs: How many independent runs to make.
         population: The size of the first population.
         iterations: Stop each run after this many.
@@ -157,7 +158,9 @@ class _ResumableCall:
             )
         self.algorithm, self.fingerprint = setup.algorithm, fingerprint
         count = len(self.checkpoint.numbers)
-        return Batch(setup, self.options.key, count, width=self.checkpoint.width).start()
+        return batch_class(setup)(
+            setup, self.options.key, count, width=self.checkpoint.width
+        ).start()
 
     def _runs_so_far(self, batch: Batch, began: float, compiled: float) -> Runs:
         columns = batch.columns_so_far(self.checkpoint)

@@ -14,12 +14,15 @@ USUAL_HISTORY = 512
 class RunOptions(NamedTuple):
     """The options as the caller gave them. `planning.prepare` is the one place that checks them.
 
-    The docstring of `optimize` describes all but the last two.
+    The docstring of `optimize` describes all but the last four.
 
     Attributes:
         key: The seed's key. Planning uses it only to pick the point at which a black box is first
             called, to learn how many values the box returns.
         remembers: Whether `Auto` may look up the points that a black box has already evaluated.
+        records: The paths in the algorithm's state that go into the history.
+        checkpoints: The numbers of evaluations at which a competition records the best value, and
+            the value that counts as solved.
     """
 
     population: int | None = None
@@ -36,6 +39,8 @@ class RunOptions(NamedTuple):
     diversity: bool = False
     key: Seed = 0
     remembers: bool = True
+    records: tuple[str, ...] = ()
+    checkpoints: tuple[ArrayLike, float] | None = None
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:

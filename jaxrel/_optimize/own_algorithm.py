@@ -16,6 +16,7 @@ from jaxrel.kernels.search import loop
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.evaluators import Linked
 from jaxrel.problems.randomness import traced_without_draws
+from jaxrel.problems.trace_errors import explain_step_errors
 from jaxrel.problems.traced_function import digests, trace_function
 
 
@@ -63,9 +64,10 @@ def checked_step_digest(plan: Plan, has_boxes: bool) -> tuple[Hashable, bool]:
 
     Its class stays the same when a helper changes.
     """
-    try:
-        return _fingerprint(plan, Linked(0, False), has_boxes), True
-    except InputError:
-        raise
-    except (ValueError, NotImplementedError):
-        return _fingerprint(plan, Partial(_stand_in), has_boxes), False
+    with explain_step_errors(type(plan.algorithm).__name__):
+        try:
+            return _fingerprint(plan, Linked(0, False), has_boxes), True
+        except InputError:
+            raise
+        except (ValueError, NotImplementedError):
+            return _fingerprint(plan, Partial(_stand_in), has_boxes), False

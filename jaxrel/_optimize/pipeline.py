@@ -41,6 +41,7 @@ from jaxrel._optimize.shared_plans import (
     stage_plan,
     with_algorithm_state,
     with_evaluator,
+    with_shared_domain,
     without_algorithm,
     without_polish,
 )
@@ -302,12 +303,15 @@ class Pipeline:
     def _stage_plan(self, plan: Plan, stage: int) -> Plan:
         if self.linked:
             plan = with_evaluator(plan, Linked(self.setup.residuals, self.setup.problem.noisy))
+            plan = with_shared_domain(plan)
         return stage_plan(plan, stage)
 
     def _populate_plan(self, plan: Plan) -> Plan:
         """It keeps the problem's hooks, as those may move the points that are drawn."""
-        shared = self._stage_plan(without_algorithm(plan), SEARCH)
-        return dataclasses.replace(shared, task=shared.task._replace(hooks=plan.task.hooks))
+        plan = without_algorithm(plan)
+        hooks = (with_shared_domain(plan) if self.linked else plan).task.hooks
+        shared = self._stage_plan(plan, SEARCH)
+        return dataclasses.replace(shared, task=shared.task._replace(hooks=hooks))
 
     def _links(self, plan: Plan, stage: int) -> dict[str, Link]:
         """The problem's program for this stage, under the name by which the loop calls it."""

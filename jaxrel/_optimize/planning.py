@@ -20,6 +20,7 @@ from jaxrel.kernels.algorithms.auto import Auto
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.search import driver
+from jaxrel.kernels.search.budget_checkpoints import BudgetCheckpoints
 from jaxrel.kernels.search.contract import Algorithm, check_traced_parameters
 from jaxrel.kernels.search.history import slots_for
 from jaxrel.kernels.search.solution import Goal
@@ -170,6 +171,10 @@ def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup
             task = task._replace(admit=Partial(journal.admit))
 
     # Make the plan.
+    if options.checkpoints is not None:
+        counts, solved = options.checkpoints
+        solved_cost = as_data(_sign(problem) * solved, np.float64)
+        task = task._replace(checkpoints=BudgetCheckpoints(np.asarray(counts), solved_cost))
     residuals = inequalities + 2 * equalities
     polish = polishing_for(problem, task, residuals, algorithm, population, _most_workers(boxes))
     checks_in_float64 = dtype != np.float64 and not (boxes or problem.noisy)
@@ -184,6 +189,7 @@ def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup
         history_slots=history_slots,
         logs_diversity=logs_diversity,
         logs_points=checks_in_float64,
+        records=options.records,
     )
     if type(algorithm).__module__.startswith("jaxrel."):
         plan, can_link = _without_rounding_option(plan), True

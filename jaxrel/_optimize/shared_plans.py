@@ -11,6 +11,7 @@ from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.loop import LoopState
 from jaxrel.kernels.search.stages import SEARCH
 from jaxrel.kernels.search.task import Evaluator, Hooks, Task
+from jaxrel.kernels.systems.upgrade import Upgrade
 
 
 def without_algorithm(plan: Plan) -> Plan:
@@ -26,6 +27,15 @@ def with_evaluator(plan: Plan, evaluator: Evaluator) -> Plan:
     return dataclasses.replace(plan, task=task)
 
 
+def with_shared_domain(plan: Plan) -> Plan:
+    """The plan with a system's diagram as data. A user's step may read anything, so it keeps all."""
+    hooks = plan.task.hooks
+    if plan.step_digest or not isinstance(hooks.domain, Upgrade):
+        return plan
+    hooks = hooks._replace(domain=hooks.domain.with_circuit_as_data())
+    return dataclasses.replace(plan, task=plan.task._replace(hooks=hooks))
+
+
 def stage_plan(plan: Plan, stage: int) -> Plan:
     """The plan that does only this stage. It has the problem's domain only if that may be read."""
     if stage != SEARCH:
@@ -38,7 +48,7 @@ def stage_plan(plan: Plan, stage: int) -> Plan:
 def functions_of(plan: Plan) -> Task:
     """The task for the problem's own program, without what only a search reads."""
     return plan.task._replace(
-        penalty=None, valid=None, hooks=Hooks(), admit=None, inequalities=None
+        penalty=None, valid=None, hooks=Hooks(), admit=None, inequalities=None, checkpoints=None
     )
 
 

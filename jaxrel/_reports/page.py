@@ -30,8 +30,10 @@ th { position: sticky; top: 0; background: #e9eef5; } tr.first td { border-top: 
 .number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap; }
 .good { color: #17702a; } .bad { color: #b3261e; } .fair { color: #8a5a00; }
 img { width: calc(50% - .5rem); min-width: min(26rem, 100%); margin: .6rem .5rem 0 0; vertical-align: top; }
+img.wide { width: 100%; }
 @media print { .scroll { max-height: none; } }
 """
+_WIDE_INCHES = 9  # A wider figure has a row of the page to itself.
 
 
 class Picture(NamedTuple):
@@ -54,6 +56,11 @@ class ExportableTable(Protocol):
 
 # Text is a paragraph.
 PageItem = str | Picture | ExportableTable
+
+
+def anchor(name: str) -> str:
+    """The id of the table or picture with this name, which is also the stem of its files."""
+    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:80]
 
 
 def _figure_bytes(figure: "Figure", kind: str) -> bytes:
@@ -94,7 +101,7 @@ class Page:
 
         def path(place: str, name: str) -> Path:
             """A user's name becomes a safe file name that no other has."""
-            stem = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:80]
+            stem = anchor(name)
             while f"{place}/{stem}" in taken:
                 stem += "-2"
             taken.add(f"{place}/{stem}")
@@ -108,16 +115,20 @@ class Page:
                 write_whole(stem.with_suffix(".csv"), item.csv())
                 write_whole(stem.with_suffix(".md"), item.markdown().encode())
                 write_whole(stem.with_suffix(".tex"), item.latex().encode())
-                return item.html()
+                return f'<div id="table-{stem.name}">{item.html()}</div>'
             gc.collect(1)  # The last figure is full of reference cycles, so only this frees it.
             figure = item.draw()
             drawing = _figure_bytes(figure, "svg")
+            stem = path("figures", item.name)
             write_whole(
-                path("figures", item.name).with_suffix(f".{kind}"),
+                stem.with_suffix(f".{kind}"),
                 drawing if kind == "svg" else _figure_bytes(figure, kind),
             )
             source = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
-            return f'<img alt="{html.escape(item.name)}" src="{source}">'
+            wide = " class=wide" if figure.get_figwidth() > _WIDE_INCHES else ""
+            return (
+                f'<img id="figure-{stem.name}" alt="{html.escape(item.name)}"{wide} src="{source}">'
+            )
 
         title = html.escape(self.title)
         sections = {heading: items for heading, items in self.sections.items() if items}

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # Enough to tell 0.9999546747 from 0.9999541047, and the papers' best values from the optima.
 DIGITS = 12
+# The lines of a small font that fit on a page, under a long caption.
+LATEX_LINES = 44
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {
@@ -48,6 +50,19 @@ def _latex_character(character: str) -> str:
 
 def latex_text(text: str) -> str:
     return "".join(map(_latex_character, text))
+
+
+def latex_float(caption: str, columns: str, head: str, body: Iterable[str]) -> str:
+    """A table as wide as the page, whether that has one column or two."""
+    return "\n".join(
+        [
+            r"\begin{table*}[tp]\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+            rf"\caption{{{latex_text(caption)}}}\smallskip",
+            rf"\begin{{tabular}}{{{columns}}}",
+            *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
+            "\\end{tabular}\\end{table*}\n",
+        ]
+    )
 
 
 def markdown_text(text: str) -> str:
@@ -124,9 +139,12 @@ class ReportTable(NamedTuple):
             " & ".join(map(latex_text, row)) + r" \\" for row in [self.headers, *self.cells()]
         )
         columns = "".join("r" if numeric else "l" for numeric in self._numeric())
+        if len(body) <= LATEX_LINES:
+            table = latex_float(f"{self.title}. {self.note}", columns, head, body)
+            return f"% Needs \\usepackage{{booktabs}}\n{table}"
         return "\n".join(
             [
-                r"% Needs \usepackage{booktabs,longtable}",
+                r"% Needs \usepackage{booktabs,longtable}, and a page of one column",
                 rf"\begin{{longtable}}{{{columns}}}",
                 rf"\caption{{{latex_text(self.title)}. {latex_text(self.note)}}} \\",
                 r"\toprule",

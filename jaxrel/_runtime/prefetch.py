@@ -10,7 +10,6 @@ from jaxrel.kernels.jax_config import default_config
 
 _Name = TypeVar("_Name", bound=Hashable)
 _Prepared = TypeVar("_Prepared")
-_LOOKAHEAD = 3
 
 
 class Prefetcher(Generic[_Name, _Prepared]):
@@ -19,7 +18,10 @@ class Prefetcher(Generic[_Name, _Prepared]):
     ``uses`` says how often each name will be taken, so that its result can be dropped after that.
     """
 
-    def __init__(self, prepare: Callable[[_Name], _Prepared], uses: Mapping[_Name, int]) -> None:
+    def __init__(
+        self, prepare: Callable[[_Name], _Prepared], uses: Mapping[_Name, int], lookahead: int = 3
+    ) -> None:
+        self._lookahead = lookahead
         self._prepare = prepare
         self._uses_left = dict(uses)
         self._order = list(uses)
@@ -41,7 +43,7 @@ class Prefetcher(Generic[_Name, _Prepared]):
         """The result for this name. The next few names are started too."""
         with self._lock:
             place = self._places[name]
-            for coming in self._order[place : place + 1 + _LOOKAHEAD]:
+            for coming in self._order[place : place + 1 + self._lookahead]:
                 if coming not in self._futures and self._uses_left[coming]:
                     self._last = background.submit(self._prepare_after, self._last, coming)
                     self._futures[coming] = self._last

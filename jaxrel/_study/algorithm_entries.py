@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel import algorithms
+from jaxrel._optimize.external import External
 from jaxrel._optimize.planning import as_algorithm, refuse_transform
 from jaxrel._study.entries import ItemOptions, drop_repeats, pop_version_label, read_items
 from jaxrel._study.fingerprints import source_digest
@@ -28,6 +29,8 @@ class AlgorithmEntry(NamedTuple):
 
     def current_identity(self) -> dict[str, str]:
         """It covers the class, and those parameters that the record cannot hold as JSON."""
+        if isinstance(self.algorithm, External):
+            return identity({"run": self.algorithm.run})
         values = _field_values(self.algorithm)
         opaque = {name: value for name, value in values.items() if as_json(value) == NOT_JSON}
         return identity({"class": type(self.algorithm), **opaque})
@@ -76,6 +79,8 @@ def _entry(
 ) -> AlgorithmEntry:
     refuse_transform("run_study", algorithm)
     kind = type(algorithm)
+    if isinstance(algorithm, External):
+        label = label or algorithm.name
     parameters = {name: as_json(value) for name, value in _field_values(algorithm).items()}
     record: AlgorithmRecord = {
         "name": _display_name(label, kind, parameters, overrides, swept),
@@ -87,7 +92,10 @@ def _entry(
     entry = AlgorithmEntry(record, algorithm)
     is_built_in = getattr(algorithms, kind.__name__, None) is kind
     if not is_built_in:
-        record["code"] = source_digest(kind) or source_digest(kind.step)
+        if isinstance(algorithm, External):
+            record["code"] = source_digest(algorithm.run)
+        else:
+            record["code"] = source_digest(kind) or source_digest(kind.step)
         record["identity"] = entry.current_identity()
         record["python"] = python_version()
     return entry

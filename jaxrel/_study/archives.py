@@ -41,7 +41,7 @@ def pack_arrays(arrays: Mapping[str, np.ndarray]) -> bytes:
     return content[:-_CHECKSUM_BYTES] + _checksum(content)
 
 
-class Archive:
+class ArrayArchive:
     """The arrays of an archive, each unpacked on request. Damage raises an error of any type."""
 
     def __init__(self, content: bytes) -> None:

@@ -13,10 +13,13 @@ import numpy as np
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.checkpoint import Checkpoint
+from jaxrel._optimize.external import External
+from jaxrel._optimize.external_batch import batch_class
 from jaxrel._optimize.group import Columns
 from jaxrel._optimize.planning import Setup, prepare
 from jaxrel._optimize.workload import Workload
 from jaxrel._runtime.workers import Workers
+from jaxrel._study import protocols
 from jaxrel._study.algorithm_entries import OVERRIDES
 from jaxrel._study.pieces import Piece
 from jaxrel._study.problem_entries import ProblemEntry
@@ -46,6 +49,8 @@ class Cell(NamedTuple):
         if self.overrides.keys() & {"iterations", "evaluations"}:
             options |= {"iterations": None, "evaluations": None}
         options |= self.overrides
+        if "protocol" in self.settings:
+            options |= protocols.run_options(self.settings, self.problem.record)
         if options["iterations"] is None and options["evaluations"] is None:
             options["evaluations"] = _EVALUATIONS_PER_VARIABLE * self.problem.record["dim"]
         return options
@@ -75,12 +80,14 @@ class Cell(NamedTuple):
             dtype=self.settings["dtype"],
             history=self.settings["history"],
             diversity=self.settings["diversity"],
+            records=tuple(path for _, path in self.settings.get("record", ())),
             **self.options(),
         )
 
     def batch(self, runs: int, devices: Sequence[jax.Device]) -> Batch:
         """The cell's programs, for groups as wide as suit ``runs`` runs. All its pieces share them."""
-        return Batch(self.setup(), self.seed, runs, devices, workload=self.workload)
+        setup = self.setup()
+        return batch_class(setup)(setup, self.seed, runs, devices, workload=self.workload)
 
 
 def compute(
@@ -108,12 +115,14 @@ def compute(
 def as_piece(setup: Setup, numbers: range, columns: Columns, device: jax.Device) -> Piece:
     versions = {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
     kind = platform.machine() if device.platform == "cpu" else device.device_kind
+    # An outside optimiser draws its own first points, so its runs pair with no others.
+    is_outside = isinstance(setup.algorithm, External)
     metadata: PieceMetadata = {
         "versions": {"jaxrel": VERSION, **versions, "python": platform.python_version()},
         "device": f"{device.platform} ({kind})",
         "dtype": setup.plan.given.dtype.name,
         "population": setup.population,
-        "first_population": setup.algorithm.first_size(setup.population),
+        "first_population": 0 if is_outside else setup.algorithm.first_size(setup.population),
     }
     arrays = {name: column for name, column in columns.items() if name not in _NOT_STORED}
     return Piece(numbers, arrays, metadata)

@@ -10,6 +10,7 @@ import scipy
 
 from jaxrel._optimize.runs import summarise
 from jaxrel._study import statistics
+from jaxrel._study.protocols import SOLVED
 from jaxrel._study.table import CELL
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
@@ -20,14 +21,13 @@ if TYPE_CHECKING:
 _TESTS = ("signed-rank", "rank-sum")
 # A method is called biased when its median error grows this many times, and significantly.
 _BIAS_FACTOR = 10
-_SOLVED = 1e-8  # An error below this is never called biased.
 
 
 class _DefaultTest(str):
     """The default name of a test, which ``is`` tells from the same name passed by a caller."""
 
 
-_WHERE_PAIRED = _DefaultTest("signed-rank")
+WHERE_PAIRED = _DefaultTest("signed-rank")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +51,29 @@ class Friedman:
     nemenyi: "pd.DataFrame"
     problems: list[str]
     exact: bool = False
+
+    @property
+    def iman_davenport(self) -> statistics.FTest:
+        """Iman and Davenport's ``statistic`` F and its ``p``, which is less cautious than χ²."""
+        return statistics.iman_davenport(self.statistic, len(self.problems), len(self.mean_ranks))
+
+    def holm(self, control: str | None = None, alpha: float = 0.05) -> "pd.DataFrame":
+        """Holm's procedure: each mean rank against that of ``control``, by default the best.
+
+        A positive ``z`` favours the control. ``p`` is two-sided and normal, ``p_holm`` is corrected
+        over the comparisons, and ``differs`` says whether that is below ``alpha``.
+        """
+        ranks = self.mean_ranks.rename_axis("algorithm")
+        control = ranks.idxmin() if control is None else control
+        if control not in ranks:
+            control = checks.choose("algorithm", control, list(ranks.index))
+        error = (len(ranks) * (len(ranks) + 1) / (6 * len(self.problems))) ** 0.5
+        frame = ranks.drop(control).to_frame("mean_rank")
+        frame["z"] = (frame.mean_rank - ranks[control]) / error
+        frame["p"] = 2 * scipy.stats.norm.sf(frame.z.abs())
+        frame["p_holm"] = statistics.holm(frame.p.tolist())
+        frame["differs"] = frame.p_holm < _check_alpha(alpha)
+        return frame
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each algorithm: its ``mean_rank``, then Nemenyi's p-value against each."""
@@ -163,7 +186,7 @@ class Comparisons:
         return ranks.reindex(index=list(self.table.problem.unique()), columns=self.algorithms)
 
     def wilcoxon(
-        self, reference: str | None = None, test: str = _WHERE_PAIRED, alpha: float = 0.05
+        self, reference: str | None = None, test: str = WHERE_PAIRED, alpha: float = 0.05
     ) -> "pd.DataFrame":
         """Test ``reference``, by default the first algorithm, against each other on each problem.
 
@@ -181,7 +204,7 @@ class Comparisons:
         return table
 
     def wins(
-        self, reference: str | None = None, test: str = _WHERE_PAIRED, alpha: float = 0.05
+        self, reference: str | None = None, test: str = WHERE_PAIRED, alpha: float = 0.05
     ) -> "pd.DataFrame":
         """On how many problems ``reference`` wins, ties and loses, by `wilcoxon`."""
         outcomes = self.wilcoxon(reference, test, alpha).outcome.groupby("algorithm", sort=False)
@@ -193,6 +216,36 @@ class Comparisons:
             for name, seen in outcomes
         ]
         return _indexed_frame(rows, ["algorithm"], "win tie loss")
+
+    def wilcoxon_over_problems(self, reference: str | None = None) -> "pd.DataFrame":
+        """The signed-rank test of ``reference`` against each other, with each problem's mean as one pair.
+
+        ``r_plus`` sums the ranks of the problems on which the reference is ahead, and ``r_minus``
+        those on which it is behind. Problems on which the two are level are dropped. A difference in
+        the share of feasible runs counts as the largest. ``p_holm`` is corrected over the rivals.
+        """
+        reference = resolve_algorithm(self, reference)
+        summary = self.summary()
+        ours, rows = summary.xs(reference, level="algorithm"), []
+        for name in (name for name in self.algorithms if name != reference):
+            theirs, shared = summary.xs(name, level="algorithm").align(ours, "inner", axis=0)
+            ahead = np.sign(theirs["rank"] - shared["rank"]).to_numpy()
+            gaps = (theirs["mean"] - shared["mean"]).abs()
+            gaps = gaps.where(theirs.feasible_rate == shared.feasible_rate).to_numpy()
+            gaps = np.nan_to_num(gaps, nan=1 + 2 * np.nan_to_num(gaps).max(initial=0))
+            test = statistics.signed_rank(np.zeros(len(gaps)), ahead * gaps)
+            unequal = np.count_nonzero(ahead)
+            total = unequal * (unequal + 1) / 2
+            r_plus = round((1 + test.effect) * total) / 2
+            counts = {
+                "ahead": (ahead > 0).sum(),
+                "level": len(ahead) - unequal,
+                "behind": (ahead < 0).sum(),
+            }
+            sums = {"r_plus": r_plus, "r_minus": total - r_plus}
+            rows.append({"algorithm": name, **counts, **sums, "p": test.p, "exact": test.exact})
+        frame = _indexed_frame(rows, ["algorithm"], "ahead level behind r_plus r_minus p exact")
+        return frame.assign(p_holm=statistics.holm(frame.p.tolist()))
 
     def friedman(self, alpha: float = 0.05) -> Friedman:
         """Friedman's test on `ranks`, with Nemenyi's test of each pair."""
@@ -326,7 +379,7 @@ def _shift_effect(
         sign * np.median(cost) if np.isnan(known) else np.median(cost) - sign * known
         for cost in costs
     )
-    has_grown = np.isnan(known) or shifted > max(_BIAS_FACTOR * centred, _SOLVED)
+    has_grown = np.isnan(known) or shifted > max(_BIAS_FACTOR * centred, SOLVED)
     return _ShiftEffect(centred, shifted, test.p, test.effect > 0 and has_grown)
 
 
@@ -354,10 +407,14 @@ def _test_pair(ours: "pd.DataFrame", theirs: "pd.DataFrame", test: str, insists:
 
 
 def wilcoxon_table(
-    study: Comparisons, reference: str | None, test: str = _WHERE_PAIRED, alpha: float = 0.05
+    study: Comparisons,
+    reference: str | None,
+    test: str = WHERE_PAIRED,
+    alpha: float = 0.05,
+    corrected: bool = True,
 ) -> "pd.DataFrame":
-    """`Comparisons.wilcoxon`, without its warning."""
-    insists = test is not _WHERE_PAIRED
+    """`Comparisons.wilcoxon`, without its warning. Unless ``corrected``, the plain p decides."""
+    insists = test is not WHERE_PAIRED
     reference = resolve_algorithm(study, reference)
     alpha = _check_alpha(alpha)
     test = checks.choose("test", test, _TESTS)
@@ -366,10 +423,12 @@ def wilcoxon_table(
         if (ours := cells.pop(reference, None)) is None:
             continue
         pairs = [_test_pair(ours, theirs, test, insists) for theirs in cells.values()]
-        corrected = statistics.holm([pair.result.p for pair in pairs])
-        least_corrected = statistics.holm([pair.least_p for pair in pairs])
-        for name, pair, p_holm, least in zip(cells, pairs, corrected, least_corrected, strict=True):
-            outcome = "tie" if p_holm >= alpha else "win" if pair.result.effect > 0 else "loss"
+        p_holms = statistics.holm([pair.result.p for pair in pairs])
+        leasts = [pair.least_p for pair in pairs]
+        leasts = statistics.holm(leasts).tolist() if corrected else leasts
+        for name, pair, p_holm, least in zip(cells, pairs, p_holms, leasts, strict=True):
+            p = p_holm if corrected else pair.result.p
+            outcome = "tie" if p >= alpha else "win" if pair.result.effect > 0 else "loss"
             rows.append(
                 {
                     "problem": problem,
@@ -390,13 +449,16 @@ def problem_columns_by_cell(study: Comparisons, cells: "pd.DataFrame") -> "pd.Da
     return about[["dim", "maximize", "best_known"]].set_axis(cells.index)
 
 
-def too_few_runs_note(tests: "pd.DataFrame") -> str:
+def too_few_runs_note(tests: "pd.DataFrame", corrected: bool = True) -> str:
     count = len(tests) - int(tests.enough_runs.sum())
     if not count:
         return ""
+    cause, remedy = (
+        (" and Holm's correction", ", or compare fewer algorithms") if corrected else ("", "")
+    )
     return (
-        f"No win was possible in {count} of the {len(tests)} comparisons: with so few runs and Holm's "
-        "correction, even results with no overlap are a tie. Make more runs, or compare fewer algorithms."
+        f"No win was possible in {count} of the {len(tests)} comparisons: with so few runs{cause}, "
+        f"even results with no overlap are a tie. Make more runs{remedy}."
     )
 
 

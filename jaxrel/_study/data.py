@@ -9,14 +9,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrel._optimize.runs import History
+from jaxrel._results import prefix_clashes
 from jaxrel._study import manifest as manifests
+from jaxrel._study import protocols
 from jaxrel._study.comparisons import Comparisons, resolve_algorithm, resolve_problem
 from jaxrel._study.folder import Folder, FolderError, read_piece
 from jaxrel._study.pieces import COLUMNS, Piece
-from jaxrel._study.records import Environment, Manifest, StudySettings
-from jaxrel._study.table import problem_columns_by_row, read_runs, with_dim
+from jaxrel._study.records import AlgorithmRecord, Environment, Manifest, StudySettings
+from jaxrel._study.table import KNOWN_COLUMNS, problem_columns_by_row, read_runs, with_dim
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.status import Status
 
@@ -49,11 +52,16 @@ _PiecesByCell = dict[tuple[str, str], list[_PieceRows]]  # by the names of probl
 
 
 class RunDiversity(NamedTuple):
-    """Each run's mean diversity and percentage of exploration."""
+    """Each run's mean and largest diversity."""
 
     mean: np.ndarray
-    exploration: np.ndarray
+    peak: np.ndarray
     exact: bool  # It is false if some iterations were not stored, so that both are estimates.
+
+    @property
+    def exploration(self) -> np.ndarray:
+        """In percent."""
+        return 100 * self.mean / self.peak
 
 
 class StudyData(Comparisons):
@@ -67,6 +75,7 @@ class StudyData(Comparisons):
         self.missing = 0
         self.tolerance = 1e-12
         self.damaged: list[str] = []
+        self.parameters: list[str] = []
         self.settings: StudySettings = {}
         self.environments: list[Environment] = []
         self.folder: Path | None = None
@@ -139,6 +148,16 @@ class StudyData(Comparisons):
                 problem, algorithm, *(f"history_{name}" for name in _HISTORY_FIELDS)
             )
         )
+
+    def recorded(self, problem: str, algorithm: str) -> dict[str, np.ndarray]:
+        """What ``record`` kept of the state, by its label. Each array is laid out as `history`'s are.
+
+        It is NaN at the first entry, during a polish, and for an algorithm that has no such part.
+        """
+        if "record" not in self.settings:
+            raise InputError("this study recorded no state: name some with run_study(record=...)")
+        (entries,) = self._concatenated_arrays(problem, algorithm, "history_recorded")
+        return {label: entries[..., k] for k, (label, _) in enumerate(self.settings["record"])}
 
     def targets(self) -> "pd.DataFrame":
         """The share of targets that each algorithm has reached, against the evaluations.
@@ -253,8 +272,11 @@ def diversity_of_runs(study: StudyData, problem: str, algorithm: str) -> RunDive
             exact = exact and steps.max() == 1
         means.append(mean)
         peaks.append(peak)
-    mean, peak = np.concatenate(means), np.concatenate(peaks)
-    return RunDiversity(mean, 100 * mean / np.maximum(peak, 1e-300), exact)
+    return RunDiversity(np.concatenate(means), np.maximum(np.concatenate(peaks), 1e-300), exact)
+
+
+def stored_arrays(study: StudyData, problem: str, algorithm: str, *names: str) -> list[np.ndarray]:
+    return study._concatenated_arrays(problem, algorithm, *names)
 
 
 def first_histories(
@@ -264,6 +286,12 @@ def first_histories(
     return study._concatenated_arrays(
         problem, algorithm, "history_evaluations", f"history_{field}", most=most
     )
+
+
+def held_at(spent: np.ndarray, values: np.ndarray, budgets: ArrayLike) -> np.ndarray:
+    """Each run's last entry within each budget of evaluations, or NaN before its first."""
+    places = np.array([np.searchsorted(when, budgets, "right") - 1 for when in spent])
+    return np.where(places < 0, np.nan, np.take_along_axis(values, places, 1))
 
 
 def histories(study: StudyData, problem: str, algorithm: str) -> Iterator[list[np.ndarray]]:
@@ -311,7 +339,29 @@ def _pairing_label(settings: StudySettings, piece: Piece) -> str:
     """Runs of one number and one problem have the same first population if they share this text."""
     seed = f"key {settings['key']}" if settings["seed"] is None else f"seed {settings['seed']}"
     points = piece.metadata.get("first_population", piece.metadata["population"])
-    return f"{seed} with {points} points in {piece.metadata['dtype']}"
+    return f"{seed} with {points} points in {piece.metadata['dtype']}" if points else ""
+
+
+def _grid_columns(algorithms: list[AlgorithmRecord]) -> dict[str, dict[str, object]]:
+    """Each parameter that differs among the variants of one algorithm, with its value by their names."""
+    variants: dict[object, dict[str, dict[str, object]]] = collections.defaultdict(dict)
+    for record in algorithms:
+        family = record["class"], record["name"].partition("(")[0]
+        variants[family][record["name"]] = record["parameters"] | record["settings"]
+    columns: dict[str, dict[str, object]] = collections.defaultdict(dict)
+    for settings in variants.values():
+        for key in dict.fromkeys(key for own in settings.values() for key in own):
+            values = {name: own.get(key) for name, own in settings.items()}
+            if len(set(map(repr, values.values()))) > 1:
+                columns[key] |= values
+    return columns
+
+
+def _count_small_errors_as_none(table: "pd.DataFrame") -> None:
+    """A competition's rule. The stored runs keep their true values."""
+    known, maximize = table.best_known.to_numpy(float), table.maximize.to_numpy(bool)
+    within = protocols.is_solved(table.value.to_numpy(), known, maximize)
+    table["value"] = np.where(within & table.feasible, known, table.value)
 
 
 def assemble_study(
@@ -354,6 +404,14 @@ def assemble_study(
         [_pairing_label(manifest["settings"], own[0].piece) for own in by_cell.values()], object
     )
     table["pairing"] = pairings.repeat(_run_counts(by_cell))
+    grid = _grid_columns(manifest["algorithms"])
+    for name, values in prefix_clashes(
+        grid, {*table.columns, *KNOWN_COLUMNS}, "parameter."
+    ).items():
+        table[name] = table.algorithm.map(values)
+        study.parameters.append(name)
+    if "protocol" in manifest["settings"]:
+        _count_small_errors_as_none(table)
     study.failures = pd.DataFrame(failed, columns=study.failures.columns)
     study.missing = sum(manifest["cells"].values()) - len(table)
     study.settings = manifest["settings"]

@@ -11,6 +11,7 @@ import functools
 from collections.abc import Callable, Iterable
 
 import jax
+import numpy as np
 
 from jaxrel._optimize.batch import Batch
 from jaxrel._optimize.pipeline import fuse_if_long
@@ -23,7 +24,7 @@ from jaxrel._study.schedule import PendingPiece, StudySchedule
 from jaxrel.kernels.compiler import machine
 
 # A fused program of many problems takes long to compile, and nothing of it runs until it is whole.
-_MOST_PROBLEMS_FUSED = 32
+_PROBLEMS_FUSED = 32
 # A CPU's batch is laid out for this many runs, so that its width does not depend on the pieces.
 _MANY_RUNS = 2**20
 # What a piece is taken to need while it runs, in deciding how many workers fit in memory.
@@ -48,7 +49,8 @@ def compute_pending(schedule: StudySchedule, show_progress: Callable[[], None]) 
             len(pending), 1, _USUAL_BYTES, devices=devices, cpu_width=1
         ).workers
     pieces_by_cell = collections.Counter(piece.cell.id for piece in pending)
-    batches = Prefetcher(_CellCompiler(pending, devices).start_compiling, pieces_by_cell)
+    compiler = _CellCompiler(pending, devices)
+    batches = Prefetcher(compiler.start_compiling, pieces_by_cell)
 
     def compute_piece(device: jax.Device, index: int) -> None:
         cell, numbers = schedule.pending[index]
@@ -66,7 +68,7 @@ def compute_pending(schedule: StudySchedule, show_progress: Callable[[], None]) 
         else:
             schedule.finish(index, piece)
 
-    with contextlib.closing(batches):
+    with contextlib.closing(batches), contextlib.closing(compiler):
         workers.spread(compute_piece, indices, worker_devices)
 
 
@@ -80,7 +82,8 @@ class _CellCompiler:
 
     An algorithm's loop and a problem's functions are usually separate programs, which all cells of
     the same shapes share. On a CPU, long work is faster with the two fused into one program. That is
-    decided for a whole block of cells at once, so its first cell builds the batches of them all.
+    decided for a whole block of cells at once. A block takes seconds to compile, so the next one is
+    begun while the workers are busy with this one.
     """
 
     def __init__(self, pending: list[PendingPiece], devices: list[jax.Device]) -> None:
@@ -90,25 +93,29 @@ class _CellCompiler:
         for cell, numbers in pending:
             self._largest_piece[cell.id] = max(self._largest_piece[cell.id], len(numbers))
         self._on_cpu = not _has_own_memory(devices[0])
-        self._unbuilt_blocks = _fusion_blocks(self._cells.values()) if self._on_cpu else {}
-        self._built: dict[str, Batch] = {}
+        self._blocks = _fusion_blocks(self._cells.values()) if self._on_cpu else []
+        self._block_of = {cell.id: k for k, block in enumerate(self._blocks) for cell in block}
+        uses = collections.Counter(self._block_of[name] for name in self._cells if self._on_cpu)
+        self._built = Prefetcher(self._build_block, uses, lookahead=1)
 
     def start_compiling(self, cell_id: str) -> Batch:
-        if cell_id in self._unbuilt_blocks:
-            self._build_block(self._unbuilt_blocks[cell_id])
-        batch = self._built.pop(cell_id, None) or self._build(self._cells[cell_id])
-        batch.pipeline.programs()  # This starts the compilation, and does not wait for it.
+        built = self._built.take(self._block_of[cell_id]).result() if self._on_cpu else {}
+        batch = built.pop(cell_id, None) or self._build(self._cells[cell_id])
+        for pipeline in batch.pipelines:
+            pipeline.programs()  # This starts the compilation, and does not wait for it.
         return batch
 
-    def _build_block(self, block: list[Cell]) -> None:
+    def close(self) -> None:
+        self._built.close()
+
+    def _build_block(self, index: int) -> dict[str, Batch]:
         batches = {}
-        for cell in block:
-            del self._unbuilt_blocks[cell.id]
+        for cell in self._blocks[index]:
             # A cell that fails here is built again in its own turn, and then reports the error.
             with contextlib.suppress(Exception):
                 batches[cell.id] = self._build(cell)
-        fuse_if_long([batch.pipeline for batch in batches.values()])
-        self._built |= batches
+        fuse_if_long([pipeline for batch in batches.values() for pipeline in batch.pipelines])
+        return batches
 
     def _build(self, cell: Cell) -> Batch:
         if self._on_cpu:
@@ -118,15 +125,16 @@ class _CellCompiler:
         return cell.batch(runs, self._devices)
 
 
-def _fusion_blocks(cells: Iterable[Cell]) -> dict[str, list[Cell]]:
-    """For each cell's id, the cells that it may be fused with: those of a few problems of one dim."""
+def _fusion_blocks(cells: Iterable[Cell]) -> list[list[Cell]]:
+    """The cells that may be fused with one another: those of a few problems of one dim."""
     by_dim: dict[int, dict[int, list[Cell]]] = collections.defaultdict(dict)
     for cell in cells:
         by_dim[cell.problem.record["dim"]].setdefault(id(cell.problem), []).append(cell)
-    blocks: dict[str, list[Cell]] = {}
+    blocks = []
     for by_problem in by_dim.values():
         rows = list(by_problem.values())
-        for first in range(0, len(rows), _MOST_PROBLEMS_FUSED):
-            block = [cell for row in rows[first : first + _MOST_PROBLEMS_FUSED] for cell in row]
-            blocks |= {cell.id: block for cell in block}
+        # They are of equal size, as a small rest would need programs of its own.
+        count = max(round(len(rows) / _PROBLEMS_FUSED), 1)
+        for part in np.array_split(np.arange(len(rows)), count):
+            blocks.append([cell for index in part for cell in rows[index]])
     return blocks

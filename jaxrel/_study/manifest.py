@@ -165,7 +165,9 @@ class MergedManifest(NamedTuple):
 
 def merge(stored: Manifest, request: Manifest, has_runs: Callable[[str], bool]) -> MergedManifest:
     """Add a request to a stored manifest, or refuse it if it changes an entry that has runs."""
-    conflicts = list(_differences(stored["settings"], request["settings"]))
+    unset = dict.fromkeys([*stored["settings"], "protocol", "record"])
+    before, now = ({**unset, **manifest["settings"]} for manifest in (stored, request))
+    conflicts = list(_differences(before, now))
     if conflicts and conflicts[0].startswith("seed"):  # The key follows from the seed.
         conflicts = [text for text in conflicts if not text.startswith("key")]
     doubts: Doubts = {}

@@ -4,19 +4,20 @@ import dataclasses
 import html
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrel._reports.tables import as_csv, latex_text, markdown_text
+from jaxrel._reports.tables import LATEX_LINES, as_csv, latex_float, latex_text, markdown_text
 from jaxrel._study.comparisons import (
     Comparisons,
     problem_columns_by_cell,
     resolve_algorithm,
     too_few_runs_note,
-    wilcoxon_table,
 )
+from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 
 if TYPE_CHECKING:
@@ -26,10 +27,40 @@ if TYPE_CHECKING:
 _MARKS = {"loss": "+", "tie": "=", "win": "-"}
 _STYLES = {"+": "color:#17702a", "-": "color:#b3261e"}
 _LATEX_WIDTH = 88  # characters in a line of a small font
-_PAIRING = {
-    "signed-rank": "the signed-rank test where runs share their first populations",
-    "rank-sum": "the rank-sum test where runs are not paired",
-}
+_TEST_NAMES = {"signed-rank": "Wilcoxon's signed-rank test", "rank-sum": "Wilcoxon's rank-sum test"}
+_BOTH_TESTS = (
+    "the signed-rank test where runs share their first populations and the rank-sum test where runs "
+    "are not paired"
+)
+
+
+_STATISTICS = ("best", "worst", "median", "mean", "std", "rank")
+# The frame's column "best" is a flag, so the best value goes by another name there.
+_COLUMN_OF = {name: name for name in _STATISTICS} | {"best": "best_value"}
+
+
+class TableStyle(NamedTuple):
+    """The options of `Study.paper_table`. With no ``rows``, a problem has one with mean and deviation."""
+
+    errors: bool = False
+    scientific: bool = False
+    rows: tuple[str, ...] = ()
+    correction: bool = True
+
+
+_USUAL_STYLE = TableStyle()
+
+
+def checked_style(
+    errors: bool, scientific: bool, rows: Sequence[str] | None, correction: bool
+) -> TableStyle:
+    names = [] if rows is None else np.ravel(np.asarray(rows, object)).tolist()
+    return TableStyle(
+        checks.flag("errors", errors),
+        checks.flag("scientific", scientific),
+        tuple(dict.fromkeys(checks.choose("row", name, _STATISTICS) for name in names)),
+        checks.flag("correction", correction),
+    )
 
 
 class _TableField(NamedTuple):
@@ -49,6 +80,10 @@ def _format_number(value: float, digits: int) -> str:
     if -3 <= int(power) < max(min(digits, 7), 4):
         return f"{float(text):.{max(digits - 1 - int(power), 0)}f}"
     return f"{mantissa}e{int(power)}"
+
+
+def _scientific(value: float) -> str:
+    return f"{value + 0:.2E}"
 
 
 def _significant_digits(mean: float, std: float) -> int:
@@ -83,8 +118,9 @@ class PaperTable:
     """What `Study.paper_table` returns. It prints as text, and shows as a table in a notebook.
 
     Attributes:
-        frame: A row for each cell, with every digit: mean, std, runs, feasible_rate, rank, best, and
-            the mark, p_holm and test against the reference, and the problem's dim, maximize and best_known.
+        frame: A row for each cell, with every digit: mean, std, runs, feasible_rate, rank, best,
+            the mark, p_holm and test against the reference, the problem's dim, maximize and
+            best_known, and then best_value, worst, median and the uncorrected p.
         reference: The algorithm that the marks compare with.
         name: That of its files in a report.
         title: What it shows.
@@ -97,22 +133,54 @@ class PaperTable:
     title: str
     note: str
     _algorithms: list[str]
+    _style: TableStyle = _USUAL_STYLE
+
+    @property
+    def _label_columns(self) -> int:
+        """The problem, and then the statistic if each has a row."""
+        return 2 if self._style.rows else 1
+
+    def _labels(self, *texts: str) -> list[_TableField]:
+        return [_TableField(text) for text in (*texts, "")[: self._label_columns]]
+
+    def _numbers(self, cells: "pd.DataFrame", statistic: str) -> list[str]:
+        """One statistic of each cell of a problem, as it is printed."""
+        values = cells[_COLUMN_OF[statistic]].tolist()
+        if statistic == "rank":
+            return [f"{rank:g}" for rank in values]
+        if self._style.scientific:
+            texts = list(map(_scientific, values))
+        elif statistic == "std":
+            texts = [_format_number(value, 2) for value in values]
+        else:
+            order = cells["rank"].tolist() if statistic == "mean" else values
+            texts = _format_means(values, cells["std"].tolist(), order)
+        return ["none" if math.isnan(v) else text for v, text in zip(values, texts, strict=True)]
+
+    def _problem_rows(self, problem: str, cells: "pd.DataFrame") -> Iterator[list[_TableField]]:
+        statistics = self._style.rows or ("mean",)
+        marked = "mean" if "mean" in statistics else statistics[0]
+        deviations = self._numbers(cells, "std")
+        for statistic in statistics:
+            fields = dict.fromkeys(self._algorithms, _TableField("no runs"))
+            numbers = self._numbers(cells, statistic)
+            for (name, row), number, deviation in zip(
+                cells.iterrows(), numbers, deviations, strict=True
+            ):
+                fields[name] = _TableField(number)
+                if statistic == marked:
+                    infeasible = round(row.runs * (1 - row.feasible_rate))
+                    spread = f"± {deviation}" if row["std"] >= 0 and not self._style.rows else ""
+                    spread = f"{spread} ({infeasible} infeasible)".strip() if infeasible else spread
+                    fields[name] = _TableField(number, spread, row.mark, row.best)
+            label = problem if statistic == statistics[0] else ""
+            yield [*self._labels(label, statistic), *fields.values()]
 
     def _rows(self) -> list[list[_TableField]]:
-        """The head, a row for each problem, and the foot."""
-        rows = [[_TableField("problem"), *(_TableField(str(name)) for name in self._algorithms)]]
+        """The head, the rows of each problem, and the foot."""
+        rows = [[*self._labels("problem"), *(_TableField(str(name)) for name in self._algorithms)]]
         for problem, own in self.frame.groupby("problem", sort=False):
-            cells = dict.fromkeys(self._algorithms, _TableField("no runs"))
-            own = own.droplevel(0)
-            means = _format_means(*(own[key].tolist() for key in ("mean", "std", "rank")))
-            for (name, row), mean in zip(own.iterrows(), means, strict=True):
-                infeasible = round(row.runs * (1 - row.feasible_rate))
-                spread = f"± {_format_number(row['std'], 2)}" if row["std"] >= 0 else ""
-                spread = f"{spread} ({infeasible} infeasible)".strip() if infeasible else spread
-                cells[name] = _TableField(
-                    mean if row.feasible_rate else "none", spread, row.mark, row.best
-                )
-            rows.append([_TableField(str(problem)), *cells.values()])
+            rows += self._problem_rows(str(problem), own.droplevel(0))
         if len(self._algorithms) < 2:
             return rows
         totals = (
@@ -126,8 +194,8 @@ class PaperTable:
         )
         return [
             *rows,
-            [_TableField("+/=/-"), *map(_TableField, totals)],
-            [_TableField("mean rank"), *foot],
+            [*self._labels("+/=/-"), *map(_TableField, totals)],
+            [*self._labels("mean rank"), *foot],
         ]
 
     def to_frame(self) -> "pd.DataFrame":
@@ -151,10 +219,9 @@ class PaperTable:
     def _column_blocks(self, texts: list[list[str]], width: int) -> Iterator[list[int]]:
         """The columns of each table that fits the width. Each begins with the problems."""
         widths = [max(map(len, column)) + 2 for column in zip(*texts, strict=True)]
-        for count in range(1, len(widths)):
-            parts = [
-                [0, *part.tolist()] for part in np.array_split(np.arange(1, len(widths)), count)
-            ]
+        labels, others = np.split(np.arange(len(widths)), [self._label_columns])
+        for count in range(1, len(others) + 1):
+            parts = [[*labels.tolist(), *part.tolist()] for part in np.array_split(others, count)]
             if all(sum(widths[k] for k in part) <= width for part in parts):
                 break
         return iter(parts)
@@ -189,37 +256,41 @@ class PaperTable:
         return f"### {markdown_text(self.title)}\n\n{lines}\n\n{markdown_text(self.note)}\n"
 
     def latex(self) -> str:
-        """For the packages booktabs and longtable. Many algorithms are split over several tables."""
+        """For the package booktabs, on a page of one column or two. A large table is cut into several."""
 
         def upper(cell: _TableField) -> str:
             main = latex_text(cell.main).replace("+/=/-", "$+/{=}/-$")
-            main = "$-$" + main[1:] if cell.spread and main.startswith("-") else main
+            main = "$-$" + main[1:] if re.match(r"-\d", main) else main
             main = rf"\textbf{{{main}}}" if cell.best else main
             return rf"{main}\,${cell.mark}$" if cell.mark else main
 
-        rows = self._rows()
-        tables = [r"% Needs \usepackage{booktabs,longtable}, and two passes"]
+        def lines(row: list[_TableField], columns: list[int]) -> str:
+            cells = [row[k] for k in columns]
+            text = " & ".join(map(upper, cells)) + r" \\"
+            if any(cell.spread for cell in cells):
+                text += "\n" + " & ".join(latex_text(cell.spread) for cell in cells) + r" \\[2pt]"
+            return text
+
+        head, *body = rows = self._rows()
+        foot = [body.pop(-2), body.pop()] if len(self._algorithms) > 1 else []
+        # A problem's rows stay on one page, and a row with a deviation under it takes two lines.
+        rows_a_problem = max(len(self._style.rows), 1)
+        lines_a_problem = rows_a_problem + 0.4 + any(cell.spread for row in body for cell in row)
+        rows_a_page = rows_a_problem * int(LATEX_LINES / lines_a_problem)
         longest = [[max(f"{c.main} {c.mark}", c.spread, key=len) for c in row] for row in rows]
-        for number, columns in enumerate(self._column_blocks(longest, _LATEX_WIDTH)):
-            lines = []
-            for row in ([whole[k] for k in columns] for whole in rows):
-                lines.append(" & ".join(map(upper, row)) + r" \\")
-                if any(cell.spread for cell in row):
-                    lines[-1] += (
-                        "*\n" + " & ".join(latex_text(cell.spread) for cell in row) + r" \\[2pt]"
-                    )
-            if len(self._algorithms) > 1:
-                lines.insert(-2, r"\midrule")
-            caption = f"{self.title}, continued." if number else f"{self.title}. {self.note}"
-            tables += [
-                r"{\footnotesize\setlength{\tabcolsep}{3pt}\setlength{\LTcapwidth}{\textwidth}",
-                rf"\begin{{longtable}}{{{'l' * len(columns)}}}",
-                rf"\caption{{{latex_text(caption)}}} \\",
-                *(r"\toprule", lines[0], r"\midrule", r"\endfirsthead"),
-                *(r"\toprule", lines[0], r"\midrule", r"\endhead"),
-                *(*lines[1:], r"\bottomrule", r"\end{longtable}}"),
-            ]
-        return "\n".join(tables) + "\n"
+        tables: list[str] = []
+        for columns in self._column_blocks(longest, _LATEX_WIDTH):
+            for first in range(0, len(body), rows_a_page):
+                text = []
+                for place, row in enumerate(body[first : first + rows_a_page]):
+                    if self._style.rows and place and place % rows_a_problem == 0:
+                        text.append(r"\addlinespace[2pt]")
+                    text.append(lines(row, columns))
+                if foot and first + rows_a_page >= len(body):
+                    text += [r"\midrule", *(lines(row, columns) for row in foot)]
+                caption = f"{self.title}, continued." if tables else f"{self.title}. {self.note}"
+                tables.append(latex_float(caption, "l" * len(columns), lines(head, columns), text))
+        return "\n".join([r"% Needs \usepackage{booktabs}", *tables])
 
     def html(self) -> str:
         """As a fragment of a page."""
@@ -236,7 +307,7 @@ class PaperTable:
         def line(tag: str, row: list[_TableField]) -> str:
             style = "text-align:left;white-space:" + ("nowrap" if tag == "td" else "normal")
             cells = (f'<{tag} style="{style}">{text(cell)}</{tag}>' for cell in row)
-            return f'<tr class="first">{"".join(cells)}</tr>'
+            return f'<tr class="{"first" if row[0].main else ""}">{"".join(cells)}</tr>'
 
         head, *body = self._rows()
         return (
@@ -262,21 +333,21 @@ class PaperTable:
 def paper_table(
     study: Comparisons,
     reference: str | None,
-    errors: bool,
+    style: TableStyle,
     summary: "pd.DataFrame",
-    tests: "pd.DataFrame | None" = None,
+    tests: "pd.DataFrame",
 ) -> PaperTable:
     reference = resolve_algorithm(study, reference)
-    tests = wilcoxon_table(study, reference) if tests is None else tests
+    errors, values = style.errors, summary[["mean", "best", "worst", "median"]]
     frame = summary[["mean", "std", "runs", "feasible_rate", "rank"]].copy()
     about = study.problems.loc[frame.index.get_level_values("problem")]
     if errors:
         unknown = about.index[about.best_known.isna()]
         if len(unknown):
             raise InputError(f"errors need a best known value, and {unknown[0]} has none")
-        frame["mean"] = np.where(about.maximize, -1, 1) * (
-            frame["mean"] - about.best_known.to_numpy()
-        )
+        values = values.sub(about.best_known.to_numpy(), axis=0)
+        values = values.mul(np.where(about.maximize, -1, 1), axis=0)
+    frame["mean"] = values["mean"]
     frame["best"] = (frame["rank"] == frame["rank"].groupby("problem").transform("min")) & (
         frame.feasible_rate > 0
     )
@@ -284,18 +355,23 @@ def paper_table(
     frame["mark"] = tests.outcome.map(_MARKS).reindex(frame.index).fillna("").astype(object)
     frame["p_holm"], frame["test"] = tests.p_holm, tests.test
     frame = frame.join(problem_columns_by_cell(study, frame))
+    frame = frame.join(values.drop(columns="mean").rename(columns=_COLUMN_OF)).assign(p=tests.p)
     notes = ["Each cell has the mean and the standard deviation of the feasible runs."]
+    if style.rows:
+        notes = ["The figures are those of the feasible runs."]
+    if "rank" in style.rows:
+        notes.append("Ranks go by the share of feasible runs, then by the mean.")
     if about.maximize.any() and not errors:
         higher = [str(name) for name in about.index[about.maximize].unique()]
         others = " and others" if len(higher) > 8 else ""
         where = "" if about.maximize.all() else f" on {', '.join(higher[:8])}{others}"
         notes.append(f"Higher is better{where}.")
     if len(tests):
-        used = " and ".join(text for test, text in _PAIRING.items() if (tests.test == test).any())
+        used = _BOTH_TESTS if tests.test.nunique() > 1 else _TEST_NAMES[tests.test.iloc[0]]
         notes.append(
-            f"The best mean is in bold. The marks go by the ranks of the runs: "
+            f"The algorithm with the best mean is in bold. The marks go by the ranks of the runs: "
             f"+ is better than {reference}, = level with it and - worse, by {used}, "
-            "with Holm's correction at 5%."
+            + ("with Holm's correction at 5%." if style.correction else "at 5% with no correction.")
         )
     name, what = (
         ("errors", "Errors from the best known values") if errors else ("results", "Results")
@@ -305,6 +381,7 @@ def paper_table(
         reference,
         name,
         what,
-        " ".join([*notes, too_few_runs_note(tests)]).strip(),
+        " ".join([*notes, too_few_runs_note(tests, style.correction)]).strip(),
         study.algorithms,
+        style,
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._study.archives import Archive, pack_arrays
+from jaxrel._study.archives import ArrayArchive, pack_arrays
 from jaxrel._study.records import PieceMetadata
 
 # The arrays that become a study's table. The points and the histories are far larger.
@@ -60,7 +60,7 @@ def decode_piece(
     """The piece with the ``wanted`` arrays, or with all. None if any part of the file is damaged."""
     # Damage shows as a fault of any layer: the archive, a header or the JSON.
     with contextlib.suppress(Exception):
-        archive = Archive(content)
+        archive = ArrayArchive(content)
         about = json.loads(archive.array("about").item())
         place = [about.pop(key) for key in ("cell", "first", "stop")]
         names = about.pop("arrays")

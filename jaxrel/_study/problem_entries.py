@@ -1,7 +1,7 @@
 """A study's problems: from names, patterns, dicts and objects to entries with their records."""
 
-import fnmatch
 import functools
+import itertools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from jaxrel._study.fingerprints import fingerprint, functions_identity
 from jaxrel._study.records import ProblemRecord, as_json, digest
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.catalog import options_of
+from jaxrel.problems.catalog import is_own, matching, options_of
 from jaxrel.problems.problem import Problem, choices_of
 
 ProblemItem = str | Problem | Mapping[str, object]
@@ -66,10 +66,22 @@ def _own_entry(problem: Problem, name: str, version_label: str | None) -> Proble
 def _matching_names(pattern: str) -> list[str]:
     if not set(pattern) & set("*?["):
         return [checks.choose("problem", pattern, problems.names())]
-    known = [name for name in problems.names() if not name.startswith("structural/")]
-    if not (found := fnmatch.filter(known, pattern.lower())):
+    if not (found := [name for name in matching(pattern) if not name.startswith("structural/")]):
         raise InputError(f"no optimisation problem matches {pattern!r}. `jaxrel list` shows them")
     return found
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | range)
+
+
+def _option_grid(options: ItemOptions) -> list[ItemOptions]:
+    """Each combination of the options that are given as lists, such as BBOB's instances."""
+    axes = {key: value if _is_list(value) else [value] for key, value in options.items()}
+    for key, values in axes.items():
+        if not values:
+            raise InputError(f"the list of values for {key} is empty")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
 def _catalogue_entries(
@@ -79,13 +91,21 @@ def _catalogue_entries(
     # A dim given for one problem by name is always passed on, so that a wrong one is refused.
     insists = options.get("dim") is not None and len(names) == 1
     dims = np.ravel(np.asarray(options.pop("dim", None) or dim)).tolist()
-    extras = ", ".join(f"{key}={value}" for key, value in options.items())
-    for name in names:
-        sizes = dims if "dim" in options_of(name) or insists else [None]
-        for size in sizes:
-            arguments = {"name": name, "dim": size, **as_json(options)}
+    version_label = pop_version_label(options) if any(map(is_own, names)) else None
+    for name, chosen in itertools.product(names, _option_grid(options)):
+        extras = ", ".join(
+            f"{key}={value}" for key, value in chosen.items() if not label or _is_list(options[key])
+        )
+        shown = f"{label or name} ({extras})" if extras else label or name
+        for size in dims if "dim" in options_of(name) or insists else [None]:
+            if is_own(name):
+                yield _own_entry(
+                    as_problem(problems.get(name, size, **chosen)), shown, version_label
+                )
+                continue
+            arguments = {"name": name, "dim": size, **as_json(chosen)}
             problem = _from_catalogue(json.dumps(arguments))
-            record = _basic_record(problem, label or (f"{name} ({extras})" if extras else name))
+            record = _basic_record(problem, shown)
             record["catalogue"] = arguments | {"dim": problem.dim}
             yield ProblemEntry(record, None)
 

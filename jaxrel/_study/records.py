@@ -22,6 +22,9 @@ class StudySettings(TypedDict, total=False):
     dtype: str
     history: int
     diversity: bool
+    # These two are there only if they were given.
+    protocol: str
+    record: list[list[str]]  # a label and a path for each part of the state
 
 
 class TraceDigest(TypedDict):

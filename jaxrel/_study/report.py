@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 from jaxrel import plots
 from jaxrel._reports.page import Page, PageItem, Picture
 from jaxrel._reports.tables import ReportTable
+from jaxrel._study import competition, protocols
 from jaxrel._study.comparisons import problem_columns_by_cell, resolve_algorithm, wilcoxon_table
 from jaxrel._study.data import StudyData
-from jaxrel._study.paper_table import PaperTable, paper_table
+from jaxrel._study.paper_table import PaperTable, TableStyle, paper_table
 from jaxrel.kernels.algorithms.coa import other_reading
+from jaxrel.kernels.checks import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,11 +41,21 @@ def setup_lines(study: StudyData) -> list[str]:
     if settings:
         limits = {"evaluations": settings["evaluations"], "iterations": settings["iterations"]}
         budget = [f"{count:,} {unit}" for unit, count in limits.items() if count is not None]
+        if "protocol" in settings and not budget:
+            dims = sorted(set(study.problems.dim))
+            budget = [
+                ", ".join(
+                    f"{protocols.budget_of(settings, dim):,} evaluations at D = {dim}"
+                    for dim in dims
+                )
+            ]
         population = settings["population"] or "each algorithm's own"
         lines[0] += (
             f" Budget of a run: {' or '.join(budget) or '10,000 evaluations for each variable'}."
             f" Population: {population}. Seed: {settings['key'] if settings['seed'] is None else settings['seed']}."
         )
+    if "protocol" in settings:
+        lines.append(f"Protocol: {settings['protocol']}. An error up to 1e-8 counts as 0.")
     for environment in study.environments:
         versions = ", ".join(
             f"{name} {version}" for name, version in environment["versions"].items()
@@ -52,6 +64,23 @@ def setup_lines(study: StudyData) -> list[str]:
             f"Computed on {environment['device']} in {environment['dtype']}, with {versions}."
         )
     return lines + other_reading(name.partition("(")[0] for name in study.algorithms if settings)
+
+
+def _departures_from_protocol(study: StudyData) -> list[str]:
+    name = study.settings["protocol"]
+    rules, found = protocols.PROTOCOLS[name], []
+    if (study.table.groupby(["problem", "algorithm"]).size() != rules.runs).any():
+        found.append(
+            f"The rules of {name} ask for {rules.runs} runs, and this study has another number."
+        )
+    if any(
+        protocols.budget_of(study.settings, dim) != rules.budgets.get(dim)
+        for dim in study.problems.dim
+    ):
+        found.append(
+            f"The budget is not that of {name}, so the results cannot be set beside its entries'."
+        )
+    return found
 
 
 def alerts(study: StudyData) -> list[str]:
@@ -74,6 +103,8 @@ def alerts(study: StudyData) -> list[str]:
             f"The mean ranks leave out {partial} of the {len(counts)} problems, on which some "
             "algorithm has no runs."
         )
+    if "protocol" in study.settings:  # Its runs may stop early, but all have the same budget.
+        return found + _departures_from_protocol(study)
     spent = study.table.groupby(["problem", "algorithm"]).evaluations.mean().groupby("problem")
     if (ratio := (spent.max() / spent.min()).max()) > 1.02:
         found.append(
@@ -93,7 +124,19 @@ class StudyAnalysis:
         self.tests = wilcoxon_table(study, reference)
 
     def paper_table(self, errors: bool = False) -> PaperTable:
-        return paper_table(self.study, self.reference, errors, self.summary, self.tests)
+        return paper_table(self.study, self.reference, TableStyle(errors), self.summary, self.tests)
+
+    def competition_tables(self) -> list[PageItem]:
+        """The table of errors as a competition's papers print it, and the score if there is one."""
+        style = TableStyle(True, True, ("best", "worst", "median", "mean", "std", "rank"))
+        table = paper_table(self.study, self.reference, style, self.summary, self.tests)
+        try:
+            scores = competition.score(self.study).sort_values(ascending=False).to_frame()
+        except InputError as error:
+            return [f"There is no score: {error}.", table]
+        title = f"Score by the rules of {self.study.settings['protocol']}"
+        note = "Higher is better. It depends on which algorithms take part."
+        return [_table("score", title, note, scores, ("score",)), table]
 
     def conclusion(self) -> str:
         """Which algorithm leads, and how far that is established."""
@@ -192,7 +235,7 @@ def _test_tables(analysis: StudyAnalysis) -> list[PageItem]:
     return items
 
 
-def _rank_tables(study: StudyData) -> list[PageItem]:
+def _rank_tables(study: StudyData, reference: str) -> list[PageItem]:
     ranks = study.ranks()
     items: list[PageItem] = [_table("ranks", "Ranks", "1 is best, and ties share a rank.", ranks)]
     if len(ranks.dropna()) > 1:
@@ -203,6 +246,22 @@ def _rank_tables(study: StudyData) -> list[PageItem]:
             f"The critical difference at 5% is {test.critical_difference:.3g}."
         )
         items.append(_table("nemenyi", "Nemenyi's p-value for each pair", note, test.nemenyi))
+        statistic, p = test.iman_davenport
+        note = f"Iman and Davenport's F is {statistic:.4g}, with p = {p:.3g}. A positive z favours {reference}."
+        items.append(
+            _table(
+                "holm",
+                f"Holm's procedure, with {reference} as the control",
+                note,
+                test.holm(reference),
+            )
+        )
+        note = (
+            f"Each problem's two means are one pair. r_plus sums the ranks where {reference} is ahead, "
+            "and r_minus those where it is behind. Level problems are dropped."
+        )
+        title = f"Wilcoxon signed-rank test over the problems, of {reference} against each"
+        items.append(_table("over-problems", title, note, study.wilcoxon_over_problems(reference)))
     return items
 
 
@@ -235,15 +294,20 @@ def build_page(analysis: StudyAnalysis) -> Page:
     if shown and study.settings:
         shown.append(Picture("targets", functools.partial(plots.targets, study)))
     known = study.problems.best_known.notna().all()
-    page.sections["Results"] = [*shown, analysis.paper_table(), *analysis.bias()]
+    by_protocol = "protocol" in study.settings
+    results = analysis.competition_tables() if by_protocol else [analysis.paper_table()]
+    page.sections["Results"] = [*shown, *results, *analysis.bias()]
     page.sections["Details"] = [
         *setup_lines(study),
-        *([analysis.paper_table(errors=True)] if known else []),
+        *([analysis.paper_table(errors=not by_protocol)] if known else []),
         *analysis.standing(),
         analysis.summary_table(),
     ]
     if len(study.algorithms) > 1:
-        page.sections |= {"Ranks": _rank_tables(study), "Tests": _test_tables(analysis)}
+        page.sections |= {
+            "Ranks": _rank_tables(study, analysis.reference),
+            "Tests": _test_tables(analysis),
+        }
     kinds = ["convergence", "boxes"] if study.settings else ["boxes"]
     page.sections["Convergence and spread"] = pictures_by_problem(study, *kinds)
     if study.settings.get("diversity"):
@@ -251,7 +315,17 @@ def build_page(analysis: StudyAnalysis) -> Page:
         table = _table(
             "diversity", "Diversity, exploration and exploitation", note, study.diversity()
         )
-        page.sections["Diversity"] = [table, *pictures_by_problem(study, "diversity")]
+        page.sections["Diversity"] = [
+            table,
+            *pictures_by_problem(study, "diversity", "exploration"),
+        ]
+    if "record" in study.settings:
+        page.sections["Recorded state"] = pictures_by_problem(study, "recorded")
+    page.sections["Parameters"] = [
+        Picture(f"sensitivity {name}", functools.partial(plots.sensitivity, study, name))
+        for name in study.parameters
+        if study.table[name].notna().any() and len(study.ranks().dropna())
+    ]
     about = _table(
         "problems", "Problems", "", study.problems.drop(columns="twin_of"), ("best_known",)
     )

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from jaxrel._optimize.planning import precision, refuse_transform
 from jaxrel._optimize.workload import Workload
 from jaxrel._runtime.progress import progress_bar
-from jaxrel._study import cluster, local
+from jaxrel._study import cluster, local, protocols
 from jaxrel._study.algorithm_entries import (
     AlgorithmEntry,
     AlgorithmItem,
@@ -27,6 +27,7 @@ from jaxrel._study.entries import StudyEntry
 from jaxrel._study.folder import Folder
 from jaxrel._study.manifest import Doubts, cell_id, changed_paths, new_manifest
 from jaxrel._study.problem_entries import Dimensions, ProblemEntry, ProblemItem, problem_entries
+from jaxrel._study.recorded_state import Recorded, labelled_paths, refuse_unknown_paths
 from jaxrel._study.records import EntryRecord, Manifest, StudySettings
 from jaxrel._study.resuming import check_stored_runs
 from jaxrel._study.schedule import StudySchedule
@@ -45,12 +46,19 @@ _MOST_PIECES = 2048
 _NUMBERS_A_PIECE = 2**21
 
 
+class _DefaultRuns(int):
+    """The default number of runs, which ``is`` tells from the same number passed by a caller."""
+
+
+_USUAL_RUNS = _DefaultRuns(30)
+
+
 @entry_point
 def run_study(
     problems: ProblemItem | Iterable[ProblemItem],
     algorithms: AlgorithmItem | Iterable[AlgorithmItem],
     *,
-    runs: int = 30,
+    runs: int = _USUAL_RUNS,
     evaluations: int | None = None,
     iterations: int | None = None,
     population: int | None = None,
@@ -65,6 +73,8 @@ def run_study(
     client: "Client | None" = None,
     progress: bool | None = None,
     wait: float = 3600,
+    protocol: str | None = None,
+    record: Recorded | None = None,
 ) -> Study:
     """Run every algorithm on every problem, on all local cores and devices or on a cluster.
 
@@ -79,7 +89,7 @@ def run_study(
         algorithms: Names, `Algorithm` objects, or dicts such as ``{"name": "de", "scale": [0.5, 0.8]}``,
             where lists make a grid. Such a dict may hold a "label", and the algorithm's own
             "population", "evaluations", "iterations", "stall" and "penalty". Or a dict from labels.
-        runs: How many each cell gets.
+        runs: How many each cell gets. A protocol has its own default.
         evaluations: The budget of a run. With no budget given, 10,000 for each variable.
         iterations: The budget in iterations, which costs some algorithms more than others.
         population: For all algorithms. By default each has its own.
@@ -95,6 +105,11 @@ def run_study(
         client: A ``distributed.Client`` instead.
         progress: Whether to show a progress bar. By default long work shows one on a terminal.
         wait: For how many seconds a cluster may have no worker, before the study gives up.
+        protocol: A competition whose rules give the runs, the budget and the checkpoints: "cec2014",
+            "cec2017", "cec2020", "cec2022" or "cec2026". An error up to 1e-8 then counts as 0, and
+            ends its run in all but the last. See `Study.score` and `Study.to_cec`.
+        record: Parts of the algorithms' states to keep in the history, for `Study.recorded`. Give
+            paths such as "memory.scales", or a dict from labels to paths. An array gives its mean.
 
     Examples:
         >>> import jaxrel
@@ -117,7 +132,12 @@ def run_study(
         "history": checks.whole_number("history", history, 2, 2**24),
         "diversity": checks.flag("diversity", diversity),
     }
-    runs = checks.whole_number("runs", runs, 1, 10**8)
+    if protocol is not None:
+        settings["protocol"] = protocol = protocols.chosen_protocol(protocol, settings)
+        runs = protocols.PROTOCOLS[protocol].runs if runs is _USUAL_RUNS else runs
+    if record is not None:
+        settings["record"] = labelled_paths(record)
+    runs = int(checks.whole_number("runs", runs, 1, 10**8))
     folder = None if out is None else Folder(out)
     algorithm_list = algorithm_entries(algorithms)
     problem_list = problem_entries(problems, dim, checks.flag("bias", bias))
@@ -128,9 +148,16 @@ def run_study(
         [entry.record for entry in algorithm_list],
         runs,
     )
+    if protocol is not None:
+        _check_against_protocol(settings, problem_list, algorithm_list)
+    if record is not None:
+        on_first_problem = _make_cells(manifest, problem_list, algorithm_list, runs)
+        refuse_unknown_paths(on_first_problem[: len(algorithm_list)])
     wait = checks.real_number("wait", wait, 0)
     total_runs = len(problem_list) * len(algorithm_list) * runs
-    numbers_a_run = 5 * history + max(entry.record["dim"] for entry in problem_list)
+    numbers_a_run = (5 + len(settings.get("record", ()))) * history + max(
+        entry.record["dim"] for entry in problem_list
+    )
     # With a folder, only a run's row of the table has to stay in memory.
     bytes_a_run = 300.0 if folder else 16.0 * (numbers_a_run + 32)
     require_memory(total_runs * bytes_a_run, f"{runs:,} runs of each cell")
@@ -184,6 +211,25 @@ def _make_cells(
         for problem, problem_record in zip(problems, manifest["problems"], strict=True)
         for entry, algorithm_record in zip(algorithms, manifest["algorithms"], strict=True)
     ]
+
+
+def _check_against_protocol(
+    settings: StudySettings, problems: list[ProblemEntry], algorithms: list[AlgorithmEntry]
+) -> None:
+    for problem in problems:
+        protocols.run_options(settings, problem.record)
+    for record, algorithm in algorithms:
+        if record["settings"].keys() & {"iterations", "evaluations"}:
+            raise InputError(
+                f"a protocol gives all one budget, so {record['name']} cannot have its own"
+            )
+        if algorithm.polish:
+            warnings.warn(
+                f"{record['name']} polishes with gradients, which {settings['protocol']} does not "
+                "allow. Give it polish=False to keep to the rules",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def _warn_of_mixed_polish(problems: list[ProblemEntry], algorithms: list[AlgorithmEntry]) -> None:

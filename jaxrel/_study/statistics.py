@@ -180,6 +180,20 @@ def friedman(ranks: np.ndarray) -> Omnibus:
     return _omnibus(statistic, permutations.friedman(double_ranks(ranks)), means, errors)
 
 
+class FTest(NamedTuple):
+    statistic: float
+    p: float
+
+
+def iman_davenport(chi_squared: float, blocks: int, groups: int) -> FTest:
+    """From Friedman's statistic. F is infinite if every block ranks the groups alike."""
+    rest = blocks * (groups - 1) - chi_squared
+    statistic = (blocks - 1) * chi_squared / rest if rest > 1e-12 * chi_squared else math.inf
+    return FTest(
+        statistic, float(scipy.stats.f.sf(statistic, groups - 1, (groups - 1) * (blocks - 1)))
+    )
+
+
 def kruskal(groups: Sequence[np.ndarray]) -> Omnibus:
     """Kruskal and Wallis's test. Its pairwise test is Tukey and Kramer's, as in MATLAB."""
     sizes = np.array([len(group) for group in groups])

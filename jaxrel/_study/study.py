@@ -3,14 +3,20 @@
 import html
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from jaxrel._study import ioh, report
+from jaxrel._study import competition, ioh, report
+from jaxrel._study.comparisons import WHERE_PAIRED, wilcoxon_table
 from jaxrel._study.data import StudyData, assemble_study
 from jaxrel._study.folder import Folder
-from jaxrel._study.paper_table import PaperTable, paper_table
+from jaxrel._study.paper_table import PaperTable, checked_style, paper_table
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Study(StudyData):
@@ -27,6 +33,8 @@ class Study(StudyData):
     Attributes:
         table: A row for each run: problem, algorithm, run, value, feasible, evaluations and more.
             It holds all that the statistics need, so ``Study(table)`` gives the same ones.
+            Each parameter that a grid varies is a column too.
+        parameters: The names of those columns.
         problems: A row for each problem: dim, maximize, best_known and source.
         failures: The problem, the algorithm and the error of each cell that failed.
         missing: How many of the planned runs are not here.
@@ -37,12 +45,47 @@ class Study(StudyData):
         tolerance: Of ties, 1e-12. It may be set.
     """
 
-    def paper_table(self, reference: str | None = None, *, errors: bool = False) -> PaperTable:
-        """The table that papers print, with marks against ``reference``, by default the first algorithm.
+    def paper_table(
+        self,
+        reference: str | None = None,
+        *,
+        errors: bool = False,
+        scientific: bool = False,
+        rows: Sequence[str] | None = None,
+        test: str = WHERE_PAIRED,
+        correction: bool = True,
+    ) -> PaperTable:
+        """The table that papers print. Its note says which test and which correction were used.
 
-        It shows the values, or with ``errors`` how far they fall short of the best known ones.
+        Args:
+            reference: The algorithm that the marks compare with, by default the first.
+            errors: Show how far the values fall short of the best known ones.
+            scientific: Print numbers as 1.23E+02.
+            rows: Give each problem a row for each of these: "best", "worst", "median", "mean", "std"
+                and "rank". By default it has one row, with the mean and the deviation.
+            test: "signed-rank" or "rank-sum". The default is that of `wilcoxon`.
+            correction: Whether to apply Holm's correction within each problem.
         """
-        return paper_table(self, reference, checks.flag("errors", errors), self.summary())
+        style = checked_style(errors, scientific, rows, correction)
+        tests = wilcoxon_table(self, reference, test, corrected=style.correction)
+        return paper_table(self, reference, style, self.summary(), tests)
+
+    def checkpoints(self, problem: str, algorithm: str) -> "pd.DataFrame":
+        """The error of each run at exactly the evaluations that the study's protocol names."""
+        return competition.checkpoints(self, problem, algorithm)
+
+    def score(self) -> "pd.Series":
+        """Each algorithm's score by the study's protocol, among these algorithms. Higher is better.
+
+        CEC2022 counts the runs of others that each run beats, by evaluations if both were solved
+        and else by error. CEC2026's U-score gives a point for accuracy and one for speed in each pair
+        of runs. CEC2017 and CEC2020 give up to 50 for errors and 50 for ranks. CEC2014 set no score.
+        """
+        return competition.score(self)
+
+    def to_cec(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the files that the organisers of the study's protocol ask for, one for each cell."""
+        return competition.export(self, Folder(folder).path)
 
     def to_ioh(self, folder: str | os.PathLike[str]) -> Path:
         """Write the histories into an empty folder, as IOHanalyzer and iohinspector read them.

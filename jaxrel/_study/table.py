@@ -25,7 +25,7 @@ _PROBLEM_DEFAULTS = {
     "source": "",
     "twin_of": None,
 }
-_KNOWN_COLUMNS = (
+KNOWN_COLUMNS = (
     *CELL,
     "value",
     "run",
@@ -105,12 +105,12 @@ def _flag_column(table: "pd.DataFrame", name: str) -> np.ndarray:
 
 def _with_usual_headings(table: "pd.DataFrame") -> "pd.DataFrame":
     """A column such as "Dimension" or "Feasible" is read too, where the usual one says nothing."""
-    in_index = [name for name in table.index.names if name in _KNOWN_COLUMNS and name not in table]
+    in_index = [name for name in table.index.names if name in KNOWN_COLUMNS and name not in table]
     table = (table.reset_index(in_index) if in_index else table).reset_index(drop=True)
     for heading in table.columns:
         name = re.sub(r"[\s-]+", "_", str(heading).strip().lower())
         name = _SPELLINGS.get(name, name)
-        if name not in _KNOWN_COLUMNS:
+        if name not in KNOWN_COLUMNS:
             continue
         if table[heading].ndim > 1:
             raise InputError(f"the table has two columns called {heading}")

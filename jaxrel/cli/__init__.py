@@ -20,6 +20,7 @@ _COMMANDS = {
     "report": ("_study", "report"),
     "reproduce": ("_reproduce", "reproduce"),
     "check": ("_check", "check"),
+    "check-algorithm": ("_check_algorithm", "check_algorithm"),
     "list": ("_list", "list_names"),
 }
 

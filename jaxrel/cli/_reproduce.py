@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxrel._papers import claims, verdicts
+from jaxrel._papers import claims, exhibits, verdicts
 from jaxrel._papers.reproduction import Reproduction
 from jaxrel._reports.page import Page
 from jaxrel._reports.tables import ReportTable
@@ -16,7 +16,7 @@ from jaxrel.kernels import checks
 
 _PAPERS = ("hssatlbo", "slcoa", "ciaoa", "bso", "refined-form")
 _QUICK = "This is a quick run, with few runs and only some of the cases. Do not quote its verdicts."
-_LONGEST_SHOWN = 140
+_LONGEST_SHOWN = 100
 
 
 def reproduce(
@@ -28,7 +28,7 @@ def reproduce(
     scheduler: Scheduler = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Rerun a paper's experiments, and set each figure beside the printed one."""
+    """Rerun a paper's experiments, answer its claims, and set our figures beside its own."""
     paper = checks.choose("paper", paper, (*_PAPERS, "all"))
     runs = runs if runs is None else checks.whole_number("--runs", runs, 2)
     results: dict[str, dict[str, object]] = {}
@@ -63,6 +63,10 @@ def _build_page(name: str, reproduction: Reproduction) -> Page:
         "Verdicts": [paper.SETTINGS, *counts],
         **page.sections,
     }
+    items = [item for section in page.sections.values() for item in section]
+    page.sections[exhibits.HEADING] = [
+        exhibits.exhibits_table(paper.EXHIBITS, items, reproduction.quick)
+    ]
     return page
 
 
@@ -71,7 +75,7 @@ def _print_page(page: Page, path: Path) -> None:
     settings, *items = page.sections["Verdicts"]
     counts = [item for item in items if isinstance(item, ReportTable)]
     print_text(f"{page.title}\n{settings}")
-    opening, *tables = page.tables
+    opening, *tables, _ = page.tables  # The last is a list of links.
     for table in (*tables[len(counts) :], *counts):
         if len(table.frame) and ("verdict" in table.frame or len(table.frame) <= _LONGEST_SHOWN):
             print_titled(table)

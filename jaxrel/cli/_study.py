@@ -48,6 +48,9 @@ def report(
     ioh: Annotated[
         Path | None, option("Write the histories into this folder, for IOHanalyzer.")
     ] = None,
+    cec: Annotated[
+        Path | None, option("Write a competition's result files into this folder.")
+    ] = None,
 ) -> None:
     """Write a study's HTML report, tables and figures into its folder."""
     with warnings.catch_warnings():
@@ -56,6 +59,8 @@ def report(
     page = result.report(reference=reference, figures=figures) if len(result.table) else None
     if ioh is not None and page is not None:
         result.to_ioh(ioh)
+    if cec is not None and page is not None:
+        result.to_cec(cec)
     _print_study(result, reference, errors, as_json, {"report": page and str(page)})
     if page is None:
         raise typer.Exit(1)

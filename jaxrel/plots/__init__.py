@@ -3,8 +3,18 @@
 No window is opened: use ``figure.savefig(path)``, or show the figure in a notebook.
 """
 
+from jaxrel.plots._rankings import critical_difference, multiple_comparisons, ranks
+from jaxrel.plots._sheet import sheet
 from jaxrel.plots._structural import form_convergence, form_importance, limit_state
-from jaxrel.plots._studies import boxes, convergence, critical_difference, diversity, targets
+from jaxrel.plots._studies import (
+    boxes,
+    convergence,
+    diversity,
+    exploration,
+    recorded,
+    sensitivity,
+    targets,
+)
 from jaxrel.plots._systems import budget_curve, importance, reliability_curve
 
 __all__ = [
@@ -13,10 +23,16 @@ __all__ = [
     "convergence",
     "critical_difference",
     "diversity",
+    "exploration",
     "form_convergence",
     "form_importance",
     "importance",
     "limit_state",
+    "multiple_comparisons",
+    "ranks",
+    "recorded",
     "reliability_curve",
+    "sensitivity",
+    "sheet",
     "targets",
 ]

@@ -13,21 +13,39 @@ if TYPE_CHECKING:
 
 # Paul Tol's palettes, which colour-blind readers can tell apart.
 COLOURS = ("#4477AA", "#EE6677", "#228833", "#CCBB44", "#66CCEE", "#AA3377", "#555555", "#EE7733")
-_DASHES = ("-", "--", ":", "-.")
+# Each colour has its own dashes and marker too, so that a picture can be printed in grey.
+Dashes = str | tuple[int, tuple[float, ...]]
+_DASHES: tuple[Dashes, ...] = (
+    "-",
+    "--",
+    ":",
+    "-.",
+    (0, (7, 1.5)),
+    (0, (3, 1, 1, 1, 1, 1)),
+    (0, (2, 3)),
+    (0, (7, 1.5, 1.5, 1.5)),
+)
+_MARKERS = "os^DvPX*"
 _MOST_BARS = 25
+_LONGEST_NAME = 40
 
 
 class LineStyle(TypedDict):
     color: str
-    linestyle: str
+    linestyle: Dashes
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """matplotlib is slow to import, so that waits until here."""
+    from jaxrel.plots._figure import NotebookFigure
+
+    return NotebookFigure(figsize=(width, height), layout="constrained", dpi=130)
 
 
 def canvas(ax: "Axes | None", width: float = 6.4, height: float = 4.2) -> "Axes":
-    """The axes to draw on. matplotlib is slow to import, so that waits until here."""
+    """The axes to draw on."""
     if ax is None:
-        from jaxrel.plots._figure import NotebookFigure
-
-        ax = NotebookFigure(figsize=(width, height), layout="constrained", dpi=130).subplots()
+        ax = new_figure(width, height).subplots()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -37,10 +55,20 @@ def text(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
+def label(name: object) -> str:
+    """`text`, cut to fit a legend or an axis."""
+    return text(str(name)[:_LONGEST_NAME])
+
+
 def style(index: int) -> LineStyle:
     """The colour and dashes of the line with this index, which differ from those of the others."""
     turn, colour = divmod(index, len(COLOURS))
-    return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+    return {"color": COLOURS[colour], "linestyle": _DASHES[(colour + turn) % len(_DASHES)]}
+
+
+def marker(index: int) -> str:
+    """The marker of the line with this index."""
+    return _MARKERS[index % len(_MARKERS)]
 
 
 def finish(ax: "Axes", title: str, note: str = "") -> "Figure":

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrel._runtime.runner import take
 from jaxrel._structural.arguments import as_limit_state
@@ -27,12 +28,12 @@ if TYPE_CHECKING:
 _Results = FormResult | ModesResult[FormResult] | Sequence[FormResult]
 
 
-def _drawable(results: _Results, paths: bool = True) -> list[FormResult]:
-    """The results as a list, if each is of one mode and one entry."""
+def _drawable(results: _Results, paths: bool = True, runs: bool = False) -> list[FormResult]:
+    """The results as a list, if each is of one mode and one entry, or of a row of ``runs``."""
     if isinstance(results, ModesResult):
         raise InputError("this picture shows one mode: give it result.modes[name]")
     listed = [results] if isinstance(results, FormResult) else list(results)
-    if any(np.ndim(result.beta) for result in listed):
+    if any(np.ndim(result.beta) > runs for result in listed):
         raise InputError("a picture shows one case, and this result holds an array of them")
     if paths and any(result.path is None for result in listed):
         raise InputError("the result holds no path: call form with path=True")
@@ -55,16 +56,42 @@ def form_importance(result: FormResult, ax: "Axes | None" = None) -> "Figure":
     return finish(ax, f"Importance at β = {result.beta:.5g}", caveat_of(result))
 
 
+def distances_of(result: FormResult) -> np.ndarray:
+    """|u| of each iterate, along the last axis. A run that has ended stays at its last."""
+    distances = np.linalg.norm(np.asarray(result.path), axis=-1)
+    reached = np.where(np.isnan(distances), 0, np.arange(distances.shape[-1]))
+    return np.take_along_axis(distances, np.maximum.accumulate(reached, axis=-1), -1)
+
+
+def draw_distances(
+    ax: "Axes", steps: ArrayLike, distances: np.ndarray, name: str, index: int, band: bool = True
+) -> None:
+    """The median of the runs, which are the rows, in a ``band`` of their quartiles."""
+    low, middle, high = np.quantile(distances, [0.25, 0.5, 0.75], axis=0)
+    ax.plot(steps, middle, linewidth=1.3, label=name, **style(index))
+    if band:
+        ax.fill_between(steps, low, high, color=style(index)["color"], alpha=0.2, linewidth=0)
+
+
 def form_convergence(
     results: FormResult | Sequence[FormResult], ax: "Axes | None" = None
 ) -> "Figure":
-    """The distance of each iterate from the origin, for results found with ``path=True``."""
-    results = _drawable(results)
+    """The distance of each iterate from the origin, for results found with ``path=True``.
+
+    A result with ``runs`` is drawn as their median, in a band of their quartiles.
+    """
+    results = _drawable(results, runs=True)
     ax = canvas(ax)
     for index, result in enumerate(results):
-        distances = np.linalg.norm(np.asarray(result.path), axis=1)
-        ax.plot(distances, marker=".", markersize=4, lw=1.2, label=_label(result), **style(index))
-    known = [abs(float(result.beta)) for result in results if result.converged]
+        distances = distances_of(result)
+        if distances.ndim > 1:
+            name = f"{result.method}: median of {len(distances)}"
+            draw_distances(ax, np.arange(distances.shape[1]), distances, name, index)
+        else:
+            ax.plot(
+                distances, marker=".", markersize=4, lw=1.2, label=_label(result), **style(index)
+            )
+    known = [abs(beta) for r in results for beta in np.ravel(r.beta)[np.ravel(r.converged)]]
     if known:
         ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(known) + 0.1))
     if ax.get_xlim()[1] > 60:

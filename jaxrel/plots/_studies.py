@@ -1,13 +1,19 @@
 """Pictures of studies."""
 
-from typing import TYPE_CHECKING
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrel._study.comparisons import resolve_problem
-from jaxrel._study.data import StudyData, first_histories
+from jaxrel._study.data import StudyData, diversity_of_runs, first_histories, held_at
+from jaxrel._study.protocols import SOLVED
 from jaxrel._study.statistics import quantiles
-from jaxrel.plots._canvas import canvas, finish, style, text
+from jaxrel.kernels import checks
+from jaxrel.kernels.checks import InputError
+from jaxrel.plots._canvas import canvas, finish, label, marker, style
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _POINTS_OF_A_CURVE = 120
-_LONGEST_NAME = 40
+_MARKERS_A_LINE = 7
 _MOST_RUNS = 4096  # of a cell, from which a curve is drawn
 # Errors are drawn no smaller than this share of the best known value, as rounding takes over.
 _RESOLUTION = 1e-15
@@ -41,6 +47,8 @@ class _ValueAxis:
             max(_RESOLUTION * abs(self.known), 1e-300) if self.known else errors[errors > 0].min()
         )
         self.floor = np.nan_to_num(self.floor, nan=_RESOLUTION)
+        if "protocol" in study.settings:
+            self.floor = SOLVED
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return (
@@ -50,8 +58,23 @@ class _ValueAxis:
     def set_scale_and_label(self, ax: "Axes", which: str, drawn: np.ndarray) -> None:
         drawn = np.asarray(drawn)[np.isfinite(drawn)]
         wide = len(drawn) and 0 < 30 * drawn.min() < drawn.max()
-        label = f"distance from the best known ({self.known:.10g})" if self.relative else "value"
-        ax.set(**{f"{which}scale": "log" if wide else "linear", f"{which}label": label})
+        words = f"distance from the best known ({self.known:.10g})" if self.relative else "value"
+        ax.set(**{f"{which}scale": "log" if wide else "linear", f"{which}label": words})
+
+
+class _DiversityCurves(NamedTuple):
+    place: int  # of the algorithm in the study
+    name: str
+    budgets: np.ndarray
+    values: np.ndarray  # a row for each run
+
+
+def _add_line(ax: "Axes", x: ArrayLike, y: ArrayLike, entry: str, index: int) -> None:
+    """Draw a line that has this entry in the legend."""
+    # Of many points only a few get a marker, and each line's are elsewhere.
+    step = max(np.size(x) // _MARKERS_A_LINE, 1)
+    marks = {"marker": marker(index), "markersize": 4, "markevery": (3 * index % step, step)}
+    ax.plot(x, y, label=entry, gid="algorithm", linewidth=1.4, **style(index)).pop().set(**marks)
 
 
 def _add_legend(ax: "Axes") -> None:
@@ -62,6 +85,7 @@ def _add_legend(ax: "Axes") -> None:
         lines,
         labels,
         frameon=False,
+        handlelength=3.2,
         fontsize=8,
         loc="upper left",
         bbox_to_anchor=(1, 1),
@@ -74,17 +98,17 @@ def _resample_histories(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A field of each run's history at common numbers of evaluations. Each entry holds until the next."""
     spent, values = first_histories(study, problem, algorithm, name, _MOST_RUNS)
+    budgets = _common_budgets(spent)
+    return budgets, held_at(spent, values, budgets)
+
+
+def _common_budgets(spent: np.ndarray) -> np.ndarray:
+    """Numbers of evaluations along the longest run, from where every run has an entry."""
+    longest = spent[spent[:, -1].argmax()]
     budgets = np.unique(
-        np.quantile(
-            spent[spent[:, -1].argmax()], np.linspace(0, 1, _POINTS_OF_A_CURVE), method="nearest"
-        )
+        np.quantile(longest, np.linspace(0, 1, _POINTS_OF_A_CURVE), method="nearest")
     )
-    budgets = budgets[budgets >= spent[:, 0].max()]
-    rows = [
-        row[np.searchsorted(when, budgets, "right") - 1]
-        for when, row in zip(spent, values, strict=True)
-    ]
-    return budgets, np.array(rows)
+    return budgets[budgets >= spent[:, 0].max()]
 
 
 def _algorithms_on(study: StudyData, problem: str) -> list[tuple[int, str]]:
@@ -107,15 +131,13 @@ def convergence(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Fi
         budgets, values = _resample_histories(study, problem, name, "value")
         runs = _runs_on(study, problem)
         infeasible = int((~runs.feasible[runs.algorithm == name]).sum())
-        label = text(name)[:_LONGEST_NAME]
-        if infeasible:
-            label += f" ({infeasible} infeasible)"
+        entry = f"{label(name)} ({infeasible} infeasible)" if infeasible else label(name)
         ends_feasible = np.isfinite(values[:, -1])
         values = values[ends_feasible] if ends_feasible.any() else values
         # A run with no feasible point yet counts as the worst.
         costs = quantiles(np.where(np.isnan(values), np.inf, axis.sign * values), [0.25, 0.5, 0.75])
         low, middle, high = axis(axis.sign * np.where(np.isfinite(costs), costs, np.nan))
-        ax.plot(budgets, middle, label=label, gid="algorithm", linewidth=1.4, **style(index))
+        _add_line(ax, budgets, middle, entry, index)
         ax.fill_between(
             budgets,
             low,
@@ -144,8 +166,7 @@ def boxes(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Figure":
         own = runs[runs.algorithm == name]
         drawn.append(axis(own.value[own.feasible].to_numpy()))
         infeasible = len(own) - len(drawn[-1])
-        label = text(name)[:_LONGEST_NAME]
-        labels.append(f"{label}\n({infeasible} infeasible)" if infeasible else label)
+        labels.append(f"{label(name)}\n({infeasible} infeasible)" if infeasible else label(name))
         if len(drawn[-1]):
             ax.boxplot(
                 drawn[-1],
@@ -165,26 +186,108 @@ def boxes(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Figure":
     return finish(ax, f"{problem}: final results")
 
 
-def diversity(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Figure":
-    """Each algorithm's mean diversity against the evaluations."""
+def _diversity_curves(study: StudyData, problem: str) -> Iterator[_DiversityCurves]:
     if not study.settings.get("diversity"):
         study.diversity()  # This raises the error that says how to record it.
-    problem = resolve_problem(study, problem)
-    ax = canvas(ax, 7)
     for index, name in _algorithms_on(study, problem):
         budgets, values = _resample_histories(study, problem, name, "diversity")
-        ax.plot(
-            budgets,
-            values.mean(axis=0),
-            label=text(name)[:_LONGEST_NAME],
-            gid="algorithm",
-            linewidth=1.4,
-            **style(index),
-        )
+        if not np.isnan(values).all():  # An outside optimiser's population cannot be seen.
+            yield _DiversityCurves(index, name, budgets, values)
+
+
+def diversity(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Figure":
+    """Each algorithm's mean diversity against the evaluations."""
+    problem = resolve_problem(study, problem)
+    ax = canvas(ax, 7)
+    for index, name, budgets, values in _diversity_curves(study, problem):
+        _add_line(ax, budgets, values.mean(axis=0), label(name), index)
     ax.set(xlabel="evaluations", ylabel="mean distance from the median", ylim=(0, None))
     ax.locator_params("x", nbins=6)
     _add_legend(ax)
     return finish(ax, f"{problem}: diversity")
+
+
+def exploration(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Figure":
+    """Each run's diversity as a percentage of its largest, averaged, against the evaluations.
+
+    Exploitation is the rest of 100%. It gets a line too if the study has one algorithm.
+    """
+    problem = resolve_problem(study, problem)
+    ax = canvas(ax, 7)
+    curves = list(_diversity_curves(study, problem))
+    for index, name, budgets, values in curves:
+        peaks = diversity_of_runs(study, problem, name).peak[: len(values), None]
+        shares = 100 * (values / peaks).mean(axis=0)
+        if len(curves) > 1:
+            _add_line(ax, budgets, shares, label(name), index)
+        else:
+            _add_line(ax, budgets, shares, f"{label(name)}: exploration", 0)
+            _add_line(ax, budgets, 100 - shares, f"{label(name)}: exploitation", 1)
+    ax.set(xlabel="evaluations", ylabel="exploration, %" if len(curves) > 1 else "%", ylim=(0, 100))
+    ax.locator_params("x", nbins=6)
+    _add_legend(ax)
+    return finish(ax, f"{problem}: exploration")
+
+
+def recorded(
+    study: StudyData, problem: str, ax: "Axes | None" = None, *, name: str | None = None
+) -> "Figure":
+    """What the study's ``record`` kept of the states, averaged over the runs, against the evaluations.
+
+    Give the ``name`` of one part if their scales differ. A run that has ended keeps its last value.
+    """
+    problem = resolve_problem(study, problem)
+    ax = canvas(ax, 7)
+    curves = []
+    for _, algorithm in _algorithms_on(study, problem):
+        parts = study.recorded(problem, algorithm)
+        spent = study.history(problem, algorithm).evaluations
+        budgets = _common_budgets(spent)
+        for part in parts if name is None else [checks.choose("recorded part", name, parts)]:
+            if np.isfinite(means := held_at(spent, parts[part], budgets).mean(axis=0)).any():
+                curves.append((budgets, means, f"{label(algorithm)}: {label(part)}"))
+    for index, curve in enumerate(curves):
+        _add_line(ax, *curve, index)
+    ax.set(xlabel="evaluations", ylabel="mean over the runs")
+    ax.locator_params("x", nbins=6)
+    _add_legend(ax)
+    return finish(ax, f"{problem}: recorded state")
+
+
+def sensitivity(
+    study: StudyData, parameter: str, problem: str | None = None, ax: "Axes | None" = None
+) -> "Figure":
+    """The result against a parameter of a grid, with a line for each setting of the other parameters.
+
+    It is the mean rank over the problems. For one ``problem`` it is the median of the feasible runs.
+    """
+    if parameter not in study.table:
+        if not study.parameters:
+            raise InputError(
+                'the study has no grid. One is given as {"name": "de", "scale": [0.4, 0.8]}'
+            )
+        parameter = checks.choose("parameter", parameter, study.parameters)
+    ax = canvas(ax, 7)
+    if problem is None:
+        heights, title = study.ranks().dropna().mean(), f"Sensitivity to {parameter}"
+        ax.set_ylabel("mean rank (1 is best)")
+    else:
+        problem = resolve_problem(study, problem)
+        axis = _ValueAxis(study, problem)
+        heights = study.summary()["median"][problem].transform(axis)
+        title = f"{problem}: median against {parameter}"
+        axis.set_scale_and_label(ax, "y", heights.to_numpy())
+    variants = (
+        study.table.drop_duplicates("algorithm").dropna(subset=parameter).sort_values(parameter)
+    )
+    own_setting = rf"(?<=[( ]){re.escape(parameter.removeprefix('parameter.'))}=[^,)]*(, )?"
+    lines = variants.algorithm.str.replace(own_setting, "", regex=True)
+    lines = lines.str.replace(", )", ")").str.replace("()", "")
+    for index, (name, own) in enumerate(variants.groupby(lines)):
+        _add_line(ax, own[parameter].tolist(), heights.reindex(own.algorithm), label(name), index)
+    ax.set_xlabel(label(parameter))
+    _add_legend(ax)
+    return finish(ax, title)
 
 
 def targets(study: StudyData, ax: "Axes | None" = None) -> "Figure":
@@ -192,65 +295,10 @@ def targets(study: StudyData, ax: "Axes | None" = None) -> "Figure":
     shares = study.targets()
     ax = canvas(ax, 7)
     for index, name in enumerate(shares):
-        ax.plot(
-            shares.index,
-            shares[name],
-            label=text(name)[:_LONGEST_NAME],
-            gid="algorithm",
-            linewidth=1.4,
-            **style(index),
-        )
+        _add_line(ax, shares.index, shares[name], label(name), index)
     ax.set(
         xscale="log", xlabel="evaluations", ylabel="share of the targets reached", ylim=(0, None)
     )
     ax.set_xlim(left=shares.index[max(shares.to_numpy().any(axis=1).argmax() - 1, 0)])
     _add_legend(ax)
     return finish(ax, "Targets from 100 to 1e-8 short of the best known values")
-
-
-def critical_difference(
-    study: StudyData, alpha: float = 0.05, ax: "Axes | None" = None
-) -> "Figure":
-    """The mean ranks, with a bar joining each group that Nemenyi's test cannot tell apart."""
-    test = study.friedman(alpha)
-    ranks = test.mean_ranks.sort_values(kind="stable")
-    reach = test.critical_difference
-    count, places = len(ranks), ranks.to_numpy()
-    ends = np.searchsorted(places, places + reach, "right") - 1
-    # A group gets a bar if it has two members or more, and does not lie within the one before.
-    groups = [
-        (first, last)
-        for first, last in enumerate(ends)
-        if last > first and (first == 0 or last > ends[first - 1])
-    ]
-    top, half = 1 + 0.45 * len(groups), (count + 1) // 2
-    ax = canvas(ax, 7, 1.5 + 0.27 * (top + half))
-    for row, (first, last) in enumerate(groups):
-        ax.plot(
-            places[[first, last]], [0.6 + 0.45 * row] * 2, color="black", linewidth=3.5, zorder=3
-        )
-    for place, (name, rank) in enumerate(ranks.items()):
-        left = place < half
-        colour = style(study.algorithms.index(name))["color"]
-        depth = top + (place if left else count - 1 - place)
-        edge = 0.8 if left else count + 0.2
-        ax.plot([rank, rank, edge], [0, depth, depth], color=colour, linewidth=1.2, clip_on=False)
-        ax.text(
-            edge,
-            depth,
-            f" {text(name)[:_LONGEST_NAME]} ({rank:.2f}) ",
-            ha="right" if left else "left",
-            va="center",
-            fontsize=9,
-        )
-    ax.set(
-        xlim=(0.8, count + 0.2),
-        ylim=(top + half - 0.4, 0),
-        yticks=[],
-        xticks=range(1, count + 1, 1 + count // 20),
-    )
-    ax.xaxis.tick_top()
-    ax.spines[["left", "bottom"]].set_visible(False)
-    ax.spines["top"].set_visible(True)
-    ax.set_xlabel(f"A bar joins ranks within the critical difference, {reach:.2f}", fontsize=9)
-    return finish(ax, f"Mean ranks over {len(test.problems)} problems")

@@ -162,10 +162,12 @@ def test_a_table_compiles_each_search_and_each_problem_once(traced):
     assert traced == {"Fused": 1}
 
 
-def test_only_a_search_that_reads_a_problems_costs_is_compiled_for_each(traced):
+def test_systems_of_one_size_share_each_search(traced):
     problems = {f"{seed}": jaxrel.problems.hybrid_system(6, "power", seed) for seed in range(3)}
     jaxrel.run_study(problems, ["aoa", "lshade", "ciaoa"], runs=2, population=12, iterations=3)
-    assert traced["advance_in_phases"] == 2 + len({repr(p.diagram) for p in problems.values()}) > 3
+    assert (
+        traced["advance_in_phases"] == 3 and len({repr(p.diagram) for p in problems.values()}) > 1
+    )
 
 
 def test_an_edited_function_compiles_only_itself(traced):

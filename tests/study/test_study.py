@@ -192,7 +192,7 @@ def test_a_cluster_gives_the_local_runs_though_a_worker_is_killed(tmp_path, monk
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "host": "127.0.0.1",
     }
     with (
@@ -238,7 +238,7 @@ def test_bias_diversity_and_the_report(tmp_path, command):
     status, text, _ = command("report", tmp_path)
     page = (tmp_path / "report.html").read_text()
     assert status == 0 and "Bias check" in text
-    assert page.count("<img") == 8 and "<s>" not in page and "&lt;s&gt;$de" in page
+    assert page.count("<img") == 10 and "<s>" not in page and "&lt;s&gt;$de" in page
     assert len(pd.read_csv(tmp_path / "tables" / "summary.csv")) == 4
     assert command("report", tmp_path / "tables")[0] == 2
 
@@ -249,7 +249,12 @@ def test_wide_pieces_go_only_to_workers_that_declare_a_gpu(monkeypatch):
     import distributed
 
     monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if "PREALLOC" not in k})
-    options = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "n_workers": 7}
+    options = {
+        "processes": False,
+        "dashboard_address": "127.0.0.1:0",
+        "host": "127.0.0.1",
+        "n_workers": 7,
+    }
     with distributed.LocalCluster(
         **options, protocol="tcp", threads_per_worker=1, silence_logs=50
     ) as cluster:
@@ -272,7 +277,12 @@ def test_a_cluster_with_no_worker_says_so_and_gives_up(monkeypatch):
     import distributed
 
     monkeypatch.setattr("jaxrel._study.cluster._QUIET_SECONDS", 0)
-    options = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "n_workers": 0}
+    options = {
+        "processes": False,
+        "dashboard_address": "127.0.0.1:0",
+        "host": "127.0.0.1",
+        "n_workers": 0,
+    }
     with (
         concurrent.futures.ThreadPoolExecutor() as pool,
         distributed.LocalCluster(**options, protocol="tcp", silence_logs=50) as cluster,
@@ -326,7 +336,12 @@ def test_a_worker_with_half_a_gpu_is_named(monkeypatch):
     import distributed
 
     monkeypatch.setattr("jaxrel._study.cluster._QUIET_SECONDS", 0)
-    options = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "n_workers": 1}
+    options = {
+        "processes": False,
+        "dashboard_address": "127.0.0.1:0",
+        "host": "127.0.0.1",
+        "n_workers": 1,
+    }
     with (
         distributed.LocalCluster(
             **options, protocol="tcp", silence_logs=50, resources={"GPU": 0.5}

@@ -7,6 +7,7 @@ import traceback
 import types
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jaxrel._files import text
 from jaxrel._files.messages import at, join_names, quote
@@ -14,6 +15,7 @@ from jaxrel._files.models.constants import Constants
 from jaxrel._files.models.helpers import Helpers
 from jaxrel._files.tables.table import TableSummary
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.problems.formula_evaluation import Value
 
 MEGABYTES = 5
@@ -95,11 +97,26 @@ class Source:
         with at(path):
             if path not in self._modules:
                 self._modules[path] = _run_python_file(path)
-            defined = vars(self._modules[path])
-            if not callable(defined.get(name)):
-                own = [key for key, value in defined.items() if callable(value) and key[0] != "_"]
-                raise InputError(f"it defines no function or class {name}, only: {join_names(own)}")
-        return defined[name]
+            return _definition(self._modules[path], name)
+
+
+def _definition(module: types.ModuleType, name: str) -> Any:
+    """A function, a class or an algorithm that a user's file defines."""
+    usable = {
+        key: value
+        for key, value in vars(module).items()
+        if callable(value) or isinstance(value, Algorithm)
+    }
+    if name not in usable:
+        own = [key for key in usable if key[0] != "_"]
+        raise InputError(f"it defines no function or class {name}, only: {join_names(own)}")
+    return usable[name]
+
+
+def defined_in(path: Path, name: str) -> Any:
+    """Run a user's Python file, and return what it calls by this name."""
+    with at(path):
+        return _definition(_run_python_file(path), name)
 
 
 def _run_python_file(path: Path) -> types.ModuleType:

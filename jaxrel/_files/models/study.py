@@ -1,7 +1,6 @@
 """The file of a study."""
 
 import dataclasses
-import fnmatch
 import itertools
 import math
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from jaxrel._files.models import schema
 from jaxrel._files.models.schema import LIST, NUMBER, TABLE, TEXT, Count, Natural
 from jaxrel._files.models.source import Source
 from jaxrel._files.study_arguments import StudyArguments
+from jaxrel._optimize.external import External
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems import catalog
@@ -68,6 +68,14 @@ class StudyKeys(schema.Keys):
     diversity: bool | None = None
     history: Natural | None = None
     bias: bool | None = None
+    protocol: str | None = None
+    record: (
+        Annotated[
+            Annotated[list[str], LIST] | Annotated[dict[str, str], TABLE],
+            schema.either("a list of paths in quotes, or a table from labels to paths"),
+        ]
+        | None
+    ) = None
 
 
 def build(
@@ -92,7 +100,7 @@ def build(
 def _catalogue_names(pattern: str) -> list[str]:
     if not set(pattern) & set("*?["):
         names = [checks.choose("problem", pattern[:60], catalog.names())]
-    elif not (names := fnmatch.filter(catalog.names(), pattern.lower())):
+    elif not (names := catalog.matching(pattern)):
         raise InputError(f"no problem matches {quote(pattern)}. `jaxrel list` shows the choices")
     if all(name.startswith("structural/") for name in names):
         raise InputError(f"{pattern} is a limit state, which is for `jaxrel reliability`")
@@ -129,8 +137,12 @@ def _algorithm(source: Source, entry: str | _AlgorithmKeys) -> str | dict[str, o
         raise InputError('give either name, or python = "file.py:ClassName"')
     if entry.python is not None:
         stated["name"] = kind = source.python(entry.python)
+        if isinstance(kind, External):
+            return stated
         if not (isinstance(kind, type) and issubclass(kind, algorithms.Algorithm)):
-            raise InputError(f"{entry.python} must be a subclass of jaxrel.algorithms.Algorithm")
+            raise InputError(
+                f"{entry.python} must be a subclass of jaxrel.algorithms.Algorithm, or come from jaxrel.external"
+            )
     grid = {k: v if isinstance(v, list) else [v] for k, v in (entry.model_extra or {}).items()}
     size = math.prod(map(len, grid.values()))
     if not 0 < size <= _LARGEST_GRID:
