@@ -21,12 +21,14 @@ from jaxrel._papers import verdicts
 from jaxrel._papers.reproduction import Arrays, Reproduction
 from jaxrel._papers.verdicts import Measurement
 from jaxrel._structural.form_result import search_of
+from jaxrel.kernels.search.contract import Algorithm
 from jaxrel.kernels.types import AnyArray
+from jaxrel.plots._structural import distances_of
 from jaxrel.problems.structural.numbering import bound_of
 
 SAMPLES = 10**7
 # The method of `jaxrel.form`, and its keyword arguments.
-FormCall = tuple[str, dict[str, Any]]
+FormCall = tuple[str | Algorithm, dict[str, Any]]
 
 
 class TrueValues(NamedTuple):
@@ -76,8 +78,13 @@ def _combined_limit_state(names: tuple[str, ...]) -> jaxrel.LimitState:
     return jaxrel.LimitState(g, variables | {"which": np.arange(len(names))})
 
 
-def _form(names: tuple[str, ...], method: str, options: dict[str, Any], seed: int) -> Arrays:
-    """``reached`` is the signed distance of the point that was returned, on the surface or not."""
+def _form(
+    names: tuple[str, ...], method: str | Algorithm, options: dict[str, Any], seed: int
+) -> Arrays:
+    """``reached`` is the distance of the point that was returned, on the surface or not.
+
+    With ``path``, ``distances`` has the median of that over the runs, after each iteration.
+    """
     result = jaxrel.form(_combined_limit_state(names), method, seed=seed, **options)
     assert isinstance(result, jaxrel.FormResult)
     found = {key: getattr(result, key) for key in ("beta", "calls", "iterations")}
@@ -86,6 +93,8 @@ def _form(names: tuple[str, ...], method: str, options: dict[str, Any], seed: in
         found["evaluations"] = (
             population + as_algorithm(method).cost(population) * result.iterations
         )
+    if options.get("path"):
+        found["distances"] = np.median(distances_of(result), axis=1)
     reached = np.linalg.norm(search_of(result).found.points.u[:, 0], axis=-1)
     return found | {"reached": reached.reshape(np.shape(result.beta))}
 

@@ -3,27 +3,24 @@
 Our reading of it stores integers rounded, and that alone gains more than the methods differ by.
 """
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jaxrel
 from jaxrel._papers import claims
+from jaxrel._papers.hssatlbo_findings import PROPOSED, UNROUNDED
 from jaxrel._papers.reproduction import plain_table
 from jaxrel._reports.page import PageItem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PROPOSED, _UNROUNDED = "HSSATLBO", "HSSATLBO, unrounded"
 _SETTINGS = ("only HSSATLBO rounded", "all rounded", "none rounded")
 
 
-def extra_algorithms(rivals: list[str]) -> dict[str, dict[str, object]]:
+def rounded_rivals(rivals: list[str]) -> dict[str, dict[str, object]]:
     """The further algorithms that the study needs."""
-    rounded = {f"{name}, rounded": (name, True) for name in rivals}
-    return {
-        label: {"name": name, "population": 100, "round_integers": rounds}
-        for label, (name, rounds) in ({_UNROUNDED: (_PROPOSED, False)} | rounded).items()
-    }
+    return {f"{name}, rounded": {"name": name, "round_integers": True} for name in rivals}
 
 
 def _method_of(label: str) -> str:
@@ -33,15 +30,16 @@ def _method_of(label: str) -> str:
 class RoundingComparison:
     def __init__(self, study: jaxrel.Study, rivals: list[str]) -> None:
         fields = (
-            [_PROPOSED, *rivals],
-            [_PROPOSED, *(f"{r}, rounded" for r in rivals)],
-            [_UNROUNDED, *rivals],
+            [PROPOSED, *rivals],
+            [PROPOSED, *(f"{r}, rounded" for r in rivals)],
+            [UNROUNDED, *rivals],
         )
         self._studies = {
             setting: (labels[0], study.select(None, labels))
             for setting, labels in zip(_SETTINGS, fields, strict=True)
         }
 
+    @functools.cached_property
     def _rows(self) -> list[dict[str, Any]]:
         rows = []
         for setting, (ours, study) in self._studies.items():
@@ -70,13 +68,12 @@ class RoundingComparison:
             "numbers. Wins are by the signed-rank test, with Holm's correction at 5%."
         )
         title = "HSSATLBO and its rivals under three treatments of integers"
-        return [plain_table("alike", title, note, self._rows(), ["its mean", "that one's mean"])]
+        return [plain_table("alike", title, note, self._rows, ["its mean", "that one's mean"])]
 
     def finding(self) -> str:
-        rows = self._rows()
         parts = []
         for setting in _SETTINGS:
-            own = [row for row in rows if row["integers"] == setting]
+            own = [row for row in self._rows if row["integers"] == setting]
             first = sum(row["none is ahead"] for row in own)
             outcomes = [row["against that one"] for row in own]
             record = "/".join(str(outcomes.count(kind)) for kind in ("win", "tie", "loss"))
@@ -85,6 +82,19 @@ class RoundingComparison:
             f"Of {len(own)} problems it has or shares the best mean on {', on '.join(parts[:2])}, and on {parts[2]}. "
             "The brackets hold its wins, ties and losses against the best rival."
         )
+
+    def kruskal_finding(self) -> str:
+        parts = []
+        for setting, (ours, study) in self._studies.items():
+            tests = study.kruskal(ours)
+            differ = (tests.kruskal_p.groupby("problem").first() < 0.05).sum()
+            ahead, behind = (tests.lower > 0).sum(), (tests.upper < 0).sum()
+            clear = (tests.lower > 0).groupby("problem").all().sum()
+            parts.append(
+                f"With {setting}, the test tells the methods apart on {differ} problems, it is ahead "
+                f"in {ahead} pairs and behind in {behind}, and it is ahead of every rival on {clear}."
+            )
+        return f"There are {len(study.problems)} problems and {len(tests)} pairs. {' '.join(parts)}"
 
     def picture(self) -> "Figure":
         ranks = {

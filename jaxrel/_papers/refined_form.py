@@ -8,8 +8,10 @@ import jaxrel
 from jaxrel._papers import claims, design_points
 from jaxrel._papers.claims import Claim
 from jaxrel._papers.design_points import limit_state, truth
+from jaxrel._papers.exhibits import Exhibit
 from jaxrel._papers.reproduction import Reproduction, Sections, lazy_picture, plain_table
 from jaxrel._papers.verdicts import Finding, TextMeasurement, verdict_table
+from jaxrel.algorithms import Algorithm, HarmonySearch, PSOPaper
 from jaxrel.plots._canvas import finish, ranked_bars
 
 if TYPE_CHECKING:
@@ -18,13 +20,31 @@ if TYPE_CHECKING:
 TITLE = "Refined FORM: Keshtegar et al. (2023)"
 SETTINGS = (
     "We have only one page of this paper, with no results, so this is our own experiment. PSO has that "
-    "page's c1 = c2 = 2 and inertia from 0.9 to 0.4. The penalty, the speed limit and harmony search's "
-    "settings are ours. Each optimiser gets 3,000 calls for each variable, 16 runs and no polish."
+    "page's c1 = c2 = 2, inertia from 0.9 to 0.4 and first speeds within a tenth of a deviation. The page "
+    "may mean that limit for all speeds, so we run that too, and otherwise limit them to a tenth of the "
+    "box. Its penalty factor is illegible. So that is ours, as are the box of 12 standard deviations and "
+    "harmony search's settings. Each optimiser gets 3,000 calls for each variable, 16 runs and no polish."
+)
+EXHIBITS = (
+    Exhibit(
+        "All",
+        "Unknown",
+        remark="The one page that we have holds no table or figure, and cites none.",
+    ),
 )
 _REPEATED = "structural/slcoa_2"  # at the worst value of its interval it is rp53
 _RUNS = 16
 _CLOSE = 0.01
-_OPTIMISERS = {"PSO": "pso", "harmony search": "hs", "L-SHADE": "lshade"}
+_RADIUS = 12.0
+_SLOW_PSO, _FINE_HARMONY = "PSO, all speeds within σ/10", "harmony search, bandwidth σ/40"
+# Their speeds and bandwidths are in widths of the box.
+_OPTIMISERS: dict[str, str | Algorithm] = {
+    "PSO": PSOPaper(),
+    _SLOW_PSO: PSOPaper(max_speed=0.1 / (2 * _RADIUS)),
+    "harmony search": "hs",
+    _FINE_HARMONY: HarmonySearch(bandwidth=0.025 / (2 * _RADIUS)),
+    "L-SHADE": "lshade",
+}
 _GRADIENTS = {
     "improved HL-RF": "ihlrf",
     "HL-RF": "hlrf",
@@ -47,9 +67,9 @@ def reproduce(reproduction: Reproduction) -> Sections:
         if name.startswith("structural/") and name != _REPEATED
     ]
     names = reproduction.subset(names, 3)
-    options = {"runs": reproduction.run_count(_RUNS), "polish": False}
+    options = {"runs": reproduction.run_count(_RUNS), "polish": False, "radius": _RADIUS}
     methods: dict[str, design_points.FormCall] = {
-        label: (name, options) for label, name in reproduction.subset(_OPTIMISERS.items(), 2)
+        label: (name, options) for label, name in reproduction.subset(_OPTIMISERS.items(), 4)
     }
     methods |= {label: (name, {}) for label, name in reproduction.subset(_GRADIENTS.items())}
     found = design_points.run_form(reproduction, names, methods)
@@ -81,10 +101,11 @@ def reproduce(reproduction: Reproduction) -> Sections:
     best = max((name for name in _GRADIENTS if name in solved), key=solved.__getitem__)
     claim = Claim(
         "Particle swarm and harmony search can find the design point without gradients.",
-        f"Of {len(names)} limit states, a run of PSO solves {solved['PSO']:.3g} and one of harmony search "
-        f"{solved['harmony search']:.3g}, at a median of {calls['PSO']:,.0f} calls. The best gradient "
-        f"method solves {solved[best]:.3g}, at {calls[best]:,.0f}.",
-        "an experiment of our own, as the page that we have holds no results",
+        f"Of {len(names)} limit states, a run of PSO solves {solved['PSO']:.3g}, or {solved[_SLOW_PSO]:.3g} if "
+        f"all its speeds are within σ/10. One of harmony search solves {solved['harmony search']:.3g} with a "
+        f"bandwidth of 0.24σ, and {solved[_FINE_HARMONY]:.3g} with σ/40. They take a median of "
+        f"{calls['PSO']:,.0f} calls. The best gradient method solves {solved[best]:.3g}, at {calls[best]:,.0f}.",
+        "an experiment of our own, as the page that we have holds no results, with our penalty, budget and box",
     )
     return {
         claims.HEADING: [

@@ -11,6 +11,8 @@ from jaxrel._papers.verdicts import Finding, PrintedTable
 from jaxrel._reports.tables import ReportTable
 
 PROPOSED = "SL-COA"
+# The paper's TSA is the tunicate swarm by its parameters, and this by its name and reference.
+TREE_SEED = "TSA, as tree-seed"
 
 
 class CoaVariant(NamedTuple):

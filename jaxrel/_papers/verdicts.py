@@ -28,6 +28,7 @@ REPRODUCED, CORRECTED, BETTER, NEAR, MISSED, MISSING = VERDICTS = (
     "not reproducible, missing",
 )
 AGREES, DIFFERS, IMPOSSIBLE = "agrees", "differs", "beats the true optimum"
+UNBOUNDED, ERRATUM = "our range is unbounded", "erratum"
 OWN, RIVALS, DATA = "its own method", "our versions of its rivals", "its data and formulas"
 RULE = (
     "A figure agrees if a value that rounds or cuts to the printed one lies within our range. The "
@@ -36,7 +37,9 @@ RULE = (
     "our runs give. Outside it, ours is better if all of it is nearer to the true value than the "
     "printed figure, and a near miss is within a millionth of that figure. A figure that beats the "
     "true optimum is never reproduced. Any other that needs something which the paper leaves out is "
-    "not reproducible, whether or not it agrees. About one sound figure in twenty misses by chance."
+    "not reproducible, whether or not it agrees. A range that reaches infinity agrees with nothing. "
+    "About one sound figure in twenty misses by chance. The counts leave out errata, figures that "
+    "follow from others, and those that judge a printed figure or a result of ours a second time."
 )
 _NEAR = 1e-6
 _RESAMPLES = 1000
@@ -137,6 +140,9 @@ class Finding(NamedTuple):
         correction: The misprint that was mended for it.
         missing: What it needs that the paper leaves out, and that we chose.
         subject: Whether it is of the paper's own method, of a rival, or of its data.
+        repeats: Why it is not counted, if it follows from other figures or judges the same again.
+        choice: Another choice of ours under which a printed figure is judged again, uncounted.
+        erratum: Why the printed figure cannot be a target.
     """
 
     case: str
@@ -147,11 +153,16 @@ class Finding(NamedTuple):
     correction: str = ""
     missing: str = ""
     subject: str = OWN
+    repeats: str = ""
+    choice: str = ""
+    erratum: str = ""
 
 
 def _compare(text: str, finding: Finding) -> str:
     """How our value compares with the printed one, whatever it rests on."""
     estimate = finding.estimate
+    if finding.erratum:
+        return f"{ERRATUM}: {finding.erratum}"
     if isinstance(estimate, TextMeasurement):
         if not estimate.agreeing:
             return "nothing to compare"
@@ -165,6 +176,8 @@ def _compare(text: str, finding: Finding) -> str:
     least, most = least - _ROUNDING * abs(value), most + _ROUNDING * abs(value)
     if finding.beats * ((least if finding.beats > 0 else most) - finding.optimum) > 0:
         return IMPOSSIBLE
+    if np.isinf([low, high]).any():
+        return UNBOUNDED
     if low <= most and least <= high:
         return AGREES
     if all(
@@ -177,12 +190,16 @@ def _compare(text: str, finding: Finding) -> str:
 
 
 def _verdict(outcome: str, finding: Finding) -> str:
+    if finding.erratum:
+        return outcome
     if outcome == IMPOSSIBLE:
         return f"{MISSED}: it {IMPOSSIBLE}"
     if finding.missing:
         return f"{MISSING}: {finding.missing}"
     if outcome == AGREES:
         return f"{CORRECTED}: {finding.correction}" if finding.correction else REPRODUCED
+    if outcome == UNBOUNDED:
+        return f"{MISSED}: {UNBOUNDED}"
     return MISSED if outcome == DIFFERS else outcome
 
 
@@ -198,8 +215,10 @@ def _range_text(finding: Finding) -> str:
         count = len(estimate.agreeing)
         return {0: "none", 1: "1 ordering"}.get(count, f"{count} orderings")
     low, high = _range_ends(estimate, finding)
-    if not high - low > 4 * _ROUNDING * min(abs(low), abs(high)):
-        return "none" if math.isnan(low) else "exact"
+    if np.isfinite([low, high]).all() and high - low <= 4 * _ROUNDING * min(abs(low), abs(high)):
+        return "exact"
+    if math.isnan(low):
+        return "none"
     digits = (
         int(np.clip(np.log10(max(abs(low), abs(high)) / (high - low)) + 3, 3, 12))
         if np.isfinite(high - low)
@@ -212,9 +231,12 @@ def _row(text: str, finding: Finding) -> dict[str, object]:
     outcome = _compare(text, finding)
     ours = finding.estimate.value
     digits = min(max(len(text.strip("-0.")) + 1, 4), 13)
+    uncounted = (
+        finding.repeats or (finding.choice and "judged again") or (finding.erratum and ERRATUM)
+    )
     return {
         "case": finding.case,
-        "figure": finding.item,
+        "figure": f"{finding.item}, {finding.choice}" if finding.choice else finding.item,
         "printed": text,
         "ours": ours if isinstance(ours, str) else format_value(float(ours), digits),
         "range": _range_text(finding),
@@ -223,6 +245,7 @@ def _row(text: str, finding: Finding) -> dict[str, object]:
         "outcome": outcome,
         "verdict": _verdict(outcome, finding),
         "of": finding.subject,
+        "counted": f"no: {uncounted}" if uncounted else "yes",
     }
 
 
@@ -250,6 +273,7 @@ def describe_outcomes(rows: "pd.DataFrame") -> str:
         BETTER: "ours is better in {}",
         NEAR: f"ours narrowly misses {{}} (by {gaps})",
         DIFFERS: "ours differs from {}",
+        UNBOUNDED: "our range is unbounded for {}",
         IMPOSSIBLE: "the paper beats the true optimum in {}",
     }
     parts = [text.format(counts[key]) for key, text in phrases.items() if key in counts]
@@ -264,11 +288,12 @@ def _count_table(tables: list[ReportTable], column: str, kinds: dict[str, str]) 
     whole = pd.concat([table.frame for table in tables])
     groups = [(table.title, table.frame) for table in tables]
     groups += [(f"All of {name}", rows) for name, rows in whole.groupby("of", sort=False)]
-    counts = [
-        (title, *(int((rows[column].str.split(":").str[0] == kind).sum()) for kind in kinds))
-        for title, rows in [*groups, ("All", whole)]
-    ]
-    return pd.DataFrame(counts, columns=["table", *kinds.values()])
+    counts = []
+    for title, rows in [*groups, ("All", whole)]:
+        counted = rows[column][rows.counted == "yes"].str.split(":").str[0]
+        by_kind = (int((counted == kind).sum()) for kind in kinds)
+        counts.append((title, *by_kind, len(rows) - len(counted)))
+    return pd.DataFrame(counts, columns=["table", *kinds.values(), "not counted"])
 
 
 def count_verdicts(tables: Iterable[ReportTable]) -> list[ReportTable]:
@@ -291,7 +316,7 @@ def count_verdicts(tables: Iterable[ReportTable]) -> list[ReportTable]:
             "These are the figures that are not reproducible, with our choices in place of what the "
             "paper leaves out. A difference here may come from those choices, and refutes nothing."
         )
-        outcomes = {kind: kind for kind in (AGREES, BETTER, NEAR, DIFFERS)}
+        outcomes = {kind: kind for kind in (AGREES, BETTER, NEAR, DIFFERS, UNBOUNDED)}
         found.append(
             ReportTable(
                 "assumed",

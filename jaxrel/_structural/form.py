@@ -40,6 +40,7 @@ class _OptimiserOptions(NamedTuple):
     paper_penalty: bool = False
     paper_stop: bool = False
     polish: bool = True
+    penalty_growth: float = 1.0
 
 
 class _FormKeywords(TypedDict, total=False):
@@ -54,6 +55,7 @@ class _FormKeywords(TypedDict, total=False):
     paper_penalty: bool
     paper_stop: bool
     polish: bool
+    penalty_growth: float
 
 
 # No limit state of the catalogue has several modes. For any other, only calling g can tell.
@@ -82,6 +84,7 @@ def form(
     paper_penalty: bool = False,
     paper_stop: bool = False,
     polish: bool = True,
+    penalty_growth: float = 1.0,
 ) -> FormResult | ModesResult[FormResult]:
     """Find the design point, and the reliability index β: its signed distance from the origin.
 
@@ -109,6 +112,9 @@ def form(
         paper_stop: Use their rule too, and stop at the first iteration that gains less than a
             millionth. It nearly always stops far too early.
         polish: Move the optimiser's best point onto the surface and refine it by gradients.
+        penalty_growth: Multiply the penalty by this after each iteration, up to 1e12 times in all.
+            It is Step 5 of Ling et al., who give no rule. The costs that the optimiser keeps as
+            `Members` are rescaled with it, at no further call.
 
     Examples:
         >>> import jaxrel
@@ -119,7 +125,7 @@ def form(
     state = as_limit_state(model)
     key = seed_key(seed)
     options = _OptimiserOptions(
-        population, evaluations, radius, penalty, paper_penalty, paper_stop, polish
+        population, evaluations, radius, penalty, paper_penalty, paper_stop, polish, penalty_growth
     )
     name = _method_name(method)
     if name in ("auto", *hlrf.METHODS):
@@ -206,8 +212,10 @@ def _optimiser_method(
     )
     weight = np.float64(checks.real_number("penalty", options.penalty, 0, strict=True))
     paper_penalty = checks.flag("paper_penalty", options.paper_penalty)
+    growth = np.float64(checks.real_number("penalty_growth", options.penalty_growth, 1))
+    polish = checks.flag("polish", options.polish)
     optimiser = PenaltyMethod(
-        setup.plan, weight, paper_penalty, checks.flag("polish", options.polish)
+        setup.plan, weight, paper_penalty, polish, None if growth == 1 else growth
     )
     limits = setup.plan.limits
     length = _path_length(path, min(int(limits.iterations), int(limits.evaluations)))

@@ -1,16 +1,19 @@
 """The rule behind the verdicts, and a quick run of each paper."""
 
 import csv
+import importlib
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from limit_states import TRUTH
 
 import jaxrel
-from jaxrel._papers import design_points, slcoa_claims, slcoa_variants, verdicts
+from jaxrel._papers import design_points, verdicts
 from jaxrel._papers.verdicts import Finding, Measurement, exact
 
 IMPOSSIBLE = "not reproduced: it beats the true optimum"
@@ -57,12 +60,50 @@ def verdict(text, estimate, **more):
         ("0.93168238", exact(0.93168228), {}, "near miss: by 1e-07"),
         ("1.1", Measurement(2, 1, 3), {"optimum": 1.5, "beats": -1}, IMPOSSIBLE),
         ("2.5", Measurement(np.nan, np.nan, np.nan), {}, "not reproduced"),
+        ("2.5", Measurement(2, 1, np.inf), {}, "not reproduced: our range is unbounded"),
+        ("9", Measurement(2, -np.inf, 3), {"optimum": 2}, "not reproduced: our range is unbounded"),
+        ("2.5", Measurement(2, 1, 3), {"erratum": "a copy", "missing": "x"}, "erratum: a copy"),
         ("2-1", verdicts.commonest(["1-2"] * 9 + ["2-1"]), {}, "reproduced"),
         ("2-1", verdicts.commonest(["1-2"] * 99 + ["2-1"]), {}, "not reproduced"),
     ],
 )
 def test_the_rule(text, estimate, more, expected):
     assert verdict(text, estimate, **more) == expected
+
+
+def test_a_tally_counts_independent_figures_once():
+    first = Finding("case", "item", exact(1))
+    others = [first._replace(**{field: "why"}) for field in ("repeats", "choice", "erratum")]
+    table = verdicts.verdict_table("t", "T", "", {"case": {"item": "1"}}, [first, *others])
+    total = verdicts.count_verdicts([table])[0].frame.iloc[-1]
+    assert (total["reproduced"], total["not counted"], total.iloc[1:].sum()) == (1, 3, 4)
+
+
+@pytest.mark.parametrize(
+    ("paper", "tables", "figures"),
+    [("hssatlbo", 24, 10), ("slcoa", 16, 18), ("ciaoa", 8, 10), ("bso", 1, 4)],
+)
+def test_each_table_and_figure_of_a_paper_is_accounted_for_once(paper, tables, figures):
+    numbers = {"Tab": [], "Fig": [], "App": []}
+    for exhibit in importlib.import_module(f"jaxrel._papers.{paper}").EXHIBITS:
+        assert exhibit.ours or exhibit.remark
+        for first, last in re.findall(r"(\d+)-?(\d*)", exhibit.number):
+            numbers[exhibit.number[:3]] += range(int(first), int(last or first) + 1)
+    assert sorted(numbers["Tab"]) == list(range(1, tables + 1))
+    assert sorted(numbers["Fig"]) == list(range(1, figures + 1))
+
+
+def test_the_printed_ranks_and_averages_follow_from_the_printed_figures():
+    printed = verdicts.load_printed("hssatlbo")
+    for key in ("17", "19", "20"):
+        table = pd.DataFrame(printed[key]).astype(float)
+        for name, average in table["all"].filter(like="average").items():
+            ranks = table.loc[name.replace("average ", "")].dropna()
+            assert len(ranks) == 6 and ranks.mean() == pytest.approx(average, abs=0.01)
+    for gains in verdicts.load_printed("ciaoa")["1"].values():
+        for measure in ("reliability", "convergence"):
+            *sizes, average = pd.Series(gains).filter(like=measure).astype(float)
+            assert np.mean(sizes) == pytest.approx(average, abs=0.0051)
 
 
 def test_about_one_sound_figure_in_twenty_misses():
@@ -102,6 +143,8 @@ def reproduce(command, paper, folder):
     counted = [row for table in result["tables"].values() for row in table if "verdict" in row]
     with (folder / "tables" / "verdicts.csv").open(encoding="utf-8-sig") as file:
         assert sum(map(int, list(csv.reader(file))[-1][1:])) == len(counted) > 0
+    assert all(f'id="{target}"' in page for target in re.findall(r'href="#(.*?)"', page))
+    assert list(result["tables"])[-1] == "exhibits"
     return result
 
 
@@ -117,16 +160,12 @@ def test_hssatlbo(command, tmp_path, quick_compile):
     assert best["series", "reliability"]["true"] == pytest.approx(0.9316823879)
     assert float(best["series", "reliability"]["ours"]) == pytest.approx(0.93168, abs=1e-4)
     assert best["series", "slack of volume"]["ours"] == "27"
-
-
-def test_both_settings_of_slcoa_are_judged_on_the_examples_whose_data_are_given():
-    examples = {"case": ["given", "assumed"], "ours": [3.5, 9.0], "true": [3.0, np.nan]}
-    frames = {
-        "reliability": pd.DataFrame(examples | {"figure": "SL-COA index"}),
-        "index errors": pd.DataFrame([{"method": "SL-COA", "assumed": 0.4, "given": 0.01}]),
-    }
-    errors = slcoa_claims.index_errors(frames, slcoa_variants.CODE)
-    assert errors[["hasty", "ample"]].to_dict("index") == {"given": {"hasty": 0.5, "ample": 0.01}}
+    assert rows(result, "table 23")["series", "SSA"]["verdict"].startswith("erratum")
+    repeated = result["tables"]["table improvement"] + result["tables"]["table 20"]
+    assert not any(row["counted"] == "yes" for row in repeated)
+    assert means["series", "HSSATLBO mean"]["counted"] == "yes"
+    assert all(row["ours"] or row["remark"] for row in result["tables"]["exhibits"])
+    assert "A quick run" not in str(result["tables"]["exhibits"])
 
 
 @pytest.mark.thorough
@@ -139,6 +178,9 @@ def test_slcoa(command, tmp_path, quick_compile):
         rows(result, name)["SL-COA", "mean"] for name in ("table 1", "table 1 printed")
     )
     assert float(code["ours"]) < -35_000 < float(printed["ours"])
+    wide, _, narrow = (row["slcoa_1_1"] for row in result["tables"]["choices"][:3])
+    assert narrow < wide
+    assert ("spring", "SL-COA N") in rows(result, "designs")
     assert all(
         result["tables"][f"{name} printed"] for name in ("designs", "reliability", "table 14")
     )
@@ -149,8 +191,13 @@ def test_ciaoa(command, tmp_path, quick_compile):
     result = reproduce(command, "ciaoa", tmp_path)
     assert all(row["CIAOA"] <= row["optimum"] + 1e-12 for row in result["tables"]["vehicle"])
     assert all(row["CIAOA"] > row["AOA"] for row in result["tables"]["situations"])
+    gains = [row["reliability"] for row in result["tables"]["structures"]]
+    average = result["tables"]["averages"][0]
+    assert average["low"] < average["average"] == pytest.approx(np.mean(gains))
+    assert average["p"] == pytest.approx(scipy.stats.wilcoxon(gains).pvalue)
 
 
+@pytest.mark.thorough
 def test_refined_form(command, tmp_path, quick_compile):
     result = reproduce(command, "refined-form", tmp_path)
     assert "our own experiment" in Path(result["report"]).read_text(encoding="utf-8")

@@ -120,6 +120,20 @@ def test_optimisers():
     assert np.isnan(weak.beta).all()
 
 
+def test_a_penalty_that_starts_too_weak_finds_the_surface_if_it_grows():
+    state = jaxrel.LimitState(
+        lambda a, b: 0.01 * (3 - a + 0 * b), dict.fromkeys("ab", jaxrel.Normal(0, 1))
+    )
+    options = {"runs": 4, "polish": False, "paper_penalty": True, "penalty": 1, "iterations": 150}
+    result = jaxrel.form(state, "pso", penalty_growth=2, path=True, **options)
+    assert result.beta == pytest.approx(3, abs=1e-3)
+    # Until the penalty exceeds 1/|∇G| = 100, the best point is a safe one near the origin.
+    (median,) = jaxrel.plots.form_convergence(result).axes[0].lines
+    assert median.get_ydata()[5] < 1 and median.get_ydata()[-1] == pytest.approx(3, abs=1e-3)
+    with pytest.raises(jaxrel.InputError, match="penalty_growth"):
+        jaxrel.form(state, "pso", penalty_growth=0.5)
+
+
 def two_intervals(u, y, w, which):
     shapes = [3 + y + w - u, 3 + (y - 0.37) ** 2 + (w - 0.2) ** 2 - u, y - w * w - u]
     shapes.append(jnp.minimum(3 + y - u, 3.3 - 2 * y + u) - (w - 0.2) ** 2)
