@@ -44,6 +44,7 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/
 	$(BIN)/python bench/algorithms.py
 	$(BIN)/python bench/shrinking.py
 	$(BIN)/python bench/tables.py
+	$(BIN)/python bench/competition.py
 	$(BIN)/python bench/split.py
 	$(BIN)/python bench/startup.py
 	$(BIN)/python bench/first_call.py
@@ -78,7 +79,7 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.plain
 
 $(VENV)/.bench: $(VENV)/.dev
-	$(BIN)/python -m pip install -q cma evosax ioh minionpy openturns pygmo pystra
+	$(BIN)/python -m pip install -q cma evosax ioh minionpy openturns pygmo pymoo pypop7 pystra
 	touch $@
 
 .venv-lowest/.ready: pyproject.toml
