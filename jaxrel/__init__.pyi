@@ -4,6 +4,10 @@ from . import algorithms as algorithms
 from . import plots as plots
 from . import problems as problems
 from . import random as random
+from ._design.inverse import inverse_form as inverse_form
+from ._design.rbdo import rbdo as rbdo
+from ._design.result import DesignResult as DesignResult
+from ._design.result import DesignStatus as DesignStatus
 from ._files import load_model as load_model
 from ._optimize.ask_tell import AskTell as AskTell
 from ._optimize.external import external as external
@@ -16,6 +20,7 @@ from ._optimize.solver import Solver as Solver
 from ._optimize.solver import solver as solver
 from ._optimize.sweep import Sweep as Sweep
 from ._optimize.sweep import sweep as sweep
+from ._reports.reliability import report as report
 from ._results import Named as Named
 from ._structural.form import form as form
 from ._structural.form_result import DesignPoint as DesignPoint
@@ -57,6 +62,7 @@ from .problems.simulation import simulation as simulation
 from .problems.structural.composed import Maximum as Maximum
 from .problems.structural.composed import Truncated as Truncated
 from .problems.structural.composed import Vector as Vector
+from .problems.structural.design import DesignProblem as DesignProblem
 from .problems.structural.distributions import GEV as GEV
 from .problems.structural.distributions import Beta as Beta
 from .problems.structural.distributions import Exponential as Exponential

@@ -66,7 +66,11 @@ def _own_entry(problem: Problem, name: str, version_label: str | None) -> Proble
 def _matching_names(pattern: str) -> list[str]:
     if not set(pattern) & set("*?["):
         return [checks.choose("problem", pattern, problems.names())]
-    if not (found := [name for name in matching(pattern) if not name.startswith("structural/")]):
+    if not (
+        found := [
+            name for name in matching(pattern) if not name.startswith(("structural/", "rbdo/"))
+        ]
+    ):
         raise InputError(f"no optimisation problem matches {pattern!r}. `jaxrel list` shows them")
     return found
 

@@ -15,12 +15,13 @@ from jaxrel.problems.problem import Problem
 from jaxrel.problems.shifting import require_problem, shifted
 
 if TYPE_CHECKING:
+    from jaxrel.problems.structural.design import DesignProblem
     from jaxrel.problems.structural.limit_state import LimitState
 
-_Builders = dict[str, Callable[..., "Problem | LimitState"]]
+_Builders = dict[str, Callable[..., "Problem | LimitState | DesignProblem"]]
 _FAMILIES = (
     *("rrap", "vehicle", "design", "classic", "cec2017", "cec2005"),
-    *("cec2022", "cec2020", "cec2014", "cec2006", "bbob", "structural"),
+    *("cec2022", "cec2020", "cec2014", "cec2006", "bbob", "structural", "rbdo"),
 )
 _own_suites: dict[str, _Builders] = {}
 
@@ -118,10 +119,11 @@ def _own_problem(name: str, builder: Callable[..., object], options: dict[str, o
 @default_config()
 def get(
     name: str, dim: int | None = None, *, shift: Seed | None = None, **options: object
-) -> "Problem | LimitState":
+) -> "Problem | LimitState | DesignProblem":
     """Return the catalogue problem ``name``. Letter case and hyphens do not matter.
 
-    A name that starts with "structural/" gives a `LimitState`, and any other a `Problem`.
+    A name that starts with "structural/" gives a `LimitState`, one with "rbdo/" a `DesignProblem`,
+    and any other a `Problem`.
 
     Args:
         name: One of `names`, such as "rrap/series".
@@ -136,7 +138,7 @@ def get(
         options["dim"] = checks.whole_number("dim", dim)
     builder = _builders(name)[name]
     if is_own(name):
-        problem: Problem | LimitState = _own_problem(name, builder, options)
+        problem: Problem | LimitState | DesignProblem = _own_problem(name, builder, options)
     else:
         problem = builder(**options)
     if dim is not None and problem.dim != dim:
