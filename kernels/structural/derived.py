@@ -50,6 +50,19 @@ class Natives:
 
 
 @dataclasses.dataclass(frozen=True)
+class FromCov:
+    """``to_native`` for a coefficient of variation in the place ``std`` of its arguments."""
+
+    to_native: Callable[..., Parameters]
+    mean: int
+    std: int
+
+    def __call__(self, *given: Array) -> Parameters:
+        std = given[self.std] * jnp.abs(given[self.mean])
+        return self.to_native(*given[: self.std], std, *given[self.std + 1 :])
+
+
+@dataclasses.dataclass(frozen=True)
 class Cut(Derived):
     """A truncated distribution. Truncating x is truncating z where the base map reaches the ends."""
 
@@ -62,8 +75,19 @@ class Cut(Derived):
     def __call__(self, z: Array, *parameters: Array) -> Array:
         *natives, lower, upper, low, high = parameters
         inner = marginals.truncated_normal(z, jnp.zeros_like(low), jnp.ones_like(low), low, high)
-        x = self.base(inner, *natives)
-        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+        return _round_into(self.base(inner, *natives), lower, upper)
+
+
+@jax.custom_jvp
+def _round_into(x: Array, lower: Array, upper: Array) -> Array:
+    """Only rounding takes x beyond an end, so it keeps its derivative, which gives the density."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+@_round_into.defjvp
+def _round_into_jvp(primals: Parameters, tangents: Parameters) -> tuple[Array, Array]:
+    x = _round_into(*primals)
+    return x, jnp.broadcast_to(tangents[0], x.shape)
 
 
 def _invert(transform: Callable[[Array], Array], x: Array) -> Array:

@@ -12,9 +12,11 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler.machine import require_memory
 from jaxrel.kernels.jax_config import default_config
-from jaxrel.kernels.structural import derived
+from jaxrel.kernels.structural import derived, nataf
 from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural.frozen import ScipyDistribution, as_distribution
+from jaxrel.problems.structural.statistics import Marginal, Statistics
 from jaxrel.problems.structural.variable import (
     Distribution,
     Parameterisation,
@@ -128,8 +130,11 @@ class Maximum(_Composed):
         require((count > 0) & (count < math.inf), complaint, count)
 
 
-class Vector(Variable):
+class Vector(Variable, Statistics):
     """Many random variables under one name, such as a field or a time history. g gets an array.
+
+    `cdf`, `pdf`, `ppf` and their kin are those of each entry alone. `sample` has the entries along its
+    last axis, and takes their correlations to be Pearson's.
 
     Args:
         distribution: That of each entry. Its parameters may differ between entries along their last
@@ -172,6 +177,34 @@ class Vector(Variable):
                 f"Vector's correlation must be {self.size} by {self.size}, not of shape "
                 f"{self.correlation.shape}"
             )
+
+    def _marginal(self) -> Marginal:
+        stated = statement_of(self.distribution)
+        return Marginal(self._map, self._form.to_native, self._values, stated.shape)
+
+    @property
+    def _draw_shape(self) -> tuple[int, ...]:
+        return *self._shape, self.size
+
+    def _scores(self, generator: np.random.Generator, shape: tuple[int, ...]) -> AnyArray:
+        if self.correlation is None or self.size == 1:
+            return generator.standard_normal(shape)
+        checks.refuse_traced("a correlated Vector's sample", (self._values, self.correlation))
+        names = [f"entry {index}" for index in range(self.size)]
+        if (matrix := correlations.as_matrix(self.correlation, names)) is None:
+            return generator.standard_normal(shape)
+        nodes = nataf.quadrature()[0].reshape(-1, *[1] * len(self._draw_shape))
+        x = np.broadcast_to(self.distribution.from_normal(nodes), (len(nodes), *self._draw_shape))
+        values = x.reshape(len(nodes), -1, self.size).swapaxes(0, 1)
+        matrices = np.broadcast_to(matrix, (len(values), self.size, self.size))
+        try:
+            factor = correlations.principal_factors(matrices, "pearson", values, names)
+        except correlations.Unsound as error:
+            raise InputError(error.args[1]) from None
+        u = generator.standard_normal((*shape[:-1], factor.shape[-1]))
+        return np.einsum(
+            "...ij,...j->...i", factor.reshape(*self._draw_shape, -1), u, optimize=True
+        )
 
     @property
     def parameters(self) -> dict[str, float | AnyArray]:

@@ -10,7 +10,7 @@ To add a family:
 3. Enter it in `KINDS`, which gives it a name in model files, and export it in jaxrel/__init__.pyi.
 4. If SciPy has the family, map SciPy's parameters to it in ``_EQUIVALENTS`` in frozen.py, and add a
    case to ``FROZEN`` in tests/problems/test_distributions.py, which checks both tails.
-5. List it in docs/api.md, and in the table of variables in docs/structural.md. Other spellings of its
+5. List it in docs/api.md, and in the table of variables in docs/variables.md. Other spellings of its
    name that a table may use go in jaxrel/_files/tables/vocabulary.json.
 """
 
@@ -30,6 +30,7 @@ from jaxrel.problems.structural.variable import (
     Parameterisation,
     Rule,
     Variable,
+    numbers,
     require,
 )
 
@@ -101,6 +102,10 @@ class Exponential(Distribution):
     )
 
     def __init__(self, *mean: ArrayLike, **named: ArrayLike) -> None:
+        if "cov" in named and named.keys() <= {"mean", "cov"}:
+            cov = numbers("Exponential's cov", named.pop("cov"))
+            checks.refuse_traced("Exponential's cov", cov)
+            require(cov == 1, "Exponential: its cov is always 1, not {}", cov)
         if len(mean) > 1 or "std" in named:
             raise InputError("Exponential takes no std, which equals its mean less its loc")
         super().__init__(*mean, **named)
@@ -166,13 +171,13 @@ class TruncatedNormal(Distribution):
     @default_config()
     def __init__(self, *values: ArrayLike, **named: ArrayLike) -> None:
         super().__init__(*values, **named)
-        if "std" in self._given:
+        if "std" in self._given_moments:
             complaint = (
                 "TruncatedNormal: no normal distribution cut at these bounds has mean {} and "
                 "std {}. For the parameters before the cut, use loc= and scale="
             )
             median = self.from_normal(0.0)  # NaN if the moments cannot be fitted
-            require(median == median, complaint, *self._values[:2])
+            require(median == median, complaint, self.mean, self.std)
 
 
 class Triangular(Distribution):

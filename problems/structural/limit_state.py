@@ -5,7 +5,7 @@ import functools
 import inspect
 import types
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from jax.typing import ArrayLike
 
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.kernels.jax_config import default_config
-from jaxrel.kernels.types import AnyArray
+from jaxrel.kernels.jax_config import default_config, entry_point
+from jaxrel.kernels.types import AnyArray, Seed
 from jaxrel.problems.black_box import unwrapped
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural import numbering
 from jaxrel.problems.structural.frozen import as_distribution
+from jaxrel.problems.structural.joint_sample import sample_frame
 from jaxrel.problems.structural.model import (
     OneMode,
     arguments,
@@ -37,6 +38,9 @@ from jaxrel.problems.structural.variable import (
     statement_of,
 )
 from jaxrel.problems.systems.diagram import Diagram, as_diagram
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _Correlation = ArrayLike | Sequence[object] | Mapping[tuple[str, str], object]
 
@@ -186,6 +190,17 @@ class LimitState:
         x = space_of(self).point(params, jnp.asarray(u, float))
         value = self.g(**arguments(numbering.layout_of(self), x))
         return value if isinstance(value, Mapping) else one_number(value)
+
+    @entry_point
+    def sample(self, n: int, seed: Seed = 0) -> "pd.DataFrame":
+        """``n`` draws of the variables with their dependence, and g at each, which costs n calls.
+
+        There is a column for each variable or entry of a vector, and then "g". Failure modes follow
+        as "g.sway", and "g" is then the system's: the least of them if they are in series. A variable
+        that is itself called g becomes "variables.g". With array parameters each entry gets n rows,
+        from the same random numbers, and the index has a level for each axis and then "draw".
+        """
+        return sample_frame(self, n, seed)
 
     @default_config()
     def mode(self, name: str) -> "LimitState":

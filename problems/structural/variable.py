@@ -17,8 +17,9 @@ from numpy.typing import ArrayLike
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import default_config
-from jaxrel.kernels.structural import marginals, nataf
+from jaxrel.kernels.structural import derived, marginals, nataf
 from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.structural.statistics import Marginal, Statistics
 
 
 class Parameterisation(NamedTuple):
@@ -41,6 +42,15 @@ class Parameterisation(NamedTuple):
         """The names that have no default."""
         return [name for name in self.names if name not in dict(self.defaults)]
 
+    def with_cov(self) -> "Parameterisation":
+        """The same, with the coefficient of variation in the place of its std."""
+        places = self.names.index("mean"), self.names.index("std")
+        return self._replace(
+            names=tuple("cov" if name == "std" else name for name in self.names),
+            to_native=derived.FromCov(self.to_native, *places),
+            defaults=tuple(pair for pair in self.defaults if pair[0] != "std"),
+        )
+
 
 class Rule(NamedTuple):
     """A condition on parameters. Where it fails, ``values`` fill the ``{}`` of the ``complaint``."""
@@ -52,6 +62,16 @@ class Rule(NamedTuple):
 
 # A parameter with one of these names must be above 0, in every family.
 _POSITIVE = ("std", "scale", "sigma", "shape", "rate", "a", "b", "df")
+
+
+def cov_rules(cov: float | AnyArray, mean: float | AnyArray) -> list[Rule]:
+    """The conditions on a coefficient of variation, which stands for the std ``cov * abs(mean)``."""
+    # A cov of 2 or more is nearly always a percentage without its sign.
+    complaint = "cov must be above 0 and below 2, not {}. Write 10% as 0.1, or give std"
+    return [
+        Rule((cov > 0) & (cov < 2), complaint, (cov,)),
+        Rule(mean != 0, "a cov needs a mean other than 0: give std", ()),
+    ]
 
 
 def numbers(name: str, value: object) -> AnyArray:
@@ -102,7 +122,11 @@ class Variable:
         complete = {name: np.asarray(value) for name, value in self._form.defaults} | self._given
         self._shape = broadcast_shape({f"{kind}'s {k}": np.shape(v) for k, v in complete.items()})
         valid: bool | Array = True
-        for rule in self._rules(complete):
+        rules = []
+        if isinstance(self._form.to_native, derived.FromCov):
+            rules = cov_rules(complete["cov"], complete["mean"])
+            complete["std"] = complete.pop("cov") * abs(complete["mean"])
+        for rule in rules + self._rules(complete):
             valid &= require(rule.holds, f"{kind}: {rule.complaint}", *rule.values)
         # Traced values cannot be refused. They become NaN, and the result says so.
         stated = dict(self._form.defaults) | self._given
@@ -112,6 +136,13 @@ class Variable:
         )
 
     @classmethod
+    def _options(cls) -> list[Parameterisation]:
+        """Those that the family declares, and one with a cov for each that has a mean and a std."""
+        declared = cls._parameterisations
+        by_moments = (option for option in declared if {"mean", "std"} <= set(option.names))
+        return [*declared, *(option.with_cov() for option in by_moments)]
+
+    @classmethod
     def _name_arguments(
         cls, values: tuple[ArrayLike, ...], named: Mapping[str, ArrayLike]
     ) -> dict[str, ArrayLike]:
@@ -119,7 +150,7 @@ class Variable:
         positional = cls._parameterisations[0].names
         if len(values) > len(positional) or set(positional[: len(values)]) & set(named):
             raise InputError(f"{cls.__name__} takes {cls._usage()}, each once")
-        known = sorted({name for option in cls._parameterisations for name in option.names})
+        known = sorted({name for option in cls._options() for name in option.names})
         return dict(zip(positional, values, strict=False)) | {
             checks.choose(f"parameter of {cls.__name__}", name, known): value
             for name, value in named.items()
@@ -128,11 +159,12 @@ class Variable:
     @classmethod
     def _match_parameterisation(cls, given: Mapping[str, ArrayLike]) -> Parameterisation:
         """The first one that takes all of these parameters, and needs no others."""
-        for option in cls._parameterisations:
+        for option in cls._options():
             if set(option.required) <= given.keys() <= set(option.names):
                 return option
+        hint = ". A cov takes the place of std, beside a mean" if "cov" in given else ""
         raise InputError(
-            f"{cls.__name__} takes {cls._usage()}, not {', '.join(given) or 'nothing'}"
+            f"{cls.__name__} takes {cls._usage()}, not {', '.join(given) or 'nothing'}{hint}"
         )
 
     @classmethod
@@ -172,8 +204,10 @@ class Variable:
         return {name: value[()] for name, value in self._given.items()}
 
     def replace(self, **parameters: ArrayLike) -> Self:
-        """Return a variable of this kind with some parameters changed."""
-        return type(self)(**(self._given | parameters))
+        """Return a variable of this kind with some parameters changed. A std replaces a cov, and back."""
+        rivals = {{"std": "cov", "cov": "std"}.get(name) for name in parameters}
+        kept = {name: value for name, value in self._given.items() if name not in rivals}
+        return type(self)(**(kept | parameters))
 
     def __repr__(self) -> str:
         shown = (
@@ -220,17 +254,18 @@ def _apply_transform(
     return transform(z, *to_native(*jnp.broadcast_arrays(*values)))
 
 
-class Distribution(Variable):
+class Distribution(Variable, Statistics):
     """A random variable, defined by its transform x(z) from a standard normal variable z.
 
-    Every method of analysis uses only that transform, so a family needs no density, distribution
-    function or sampler. A subclass declares two class attributes:
+    Every method of analysis uses only that transform, and `cdf`, `pdf`, `ppf` and `sample` follow
+    from it, so a family needs none of its own. A subclass declares two class attributes:
 
     - ``_transform(z, *native)``, which is F⁻¹(Φ(z)), written with ``jax.numpy``.
     - ``_parameterisations``. The first is the one that positional arguments follow. The last names
       the native parameters, in the order in which ``_transform`` takes them.
 
-    The names of parameters carry meaning. ``mean`` and ``std`` must be the variable's own moments.
+    The names of parameters carry meaning. ``mean`` and ``std`` must be the variable's own moments,
+    and a family that has both also takes ``cov``, which is std / |mean|.
     ``scale``, ``shape`` and the others in `_POSITIVE` must be above 0. Beside ``mean``, a ``loc`` is
     the lower end of the support. Override `_rules` for any other condition.
     """
@@ -241,6 +276,9 @@ class Distribution(Variable):
     def _map(self) -> Callable[..., Array]:
         """The transform of this variable. A composed or tabulated one has its own."""
         return type(self)._transform
+
+    def _marginal(self) -> Marginal:
+        return Marginal(self._map, self._form.to_native, self._values, self._shape)
 
     @default_config()
     def from_normal(self, z: ArrayLike) -> Array:
@@ -263,6 +301,8 @@ class Distribution(Variable):
     @property
     def _given_moments(self) -> dict[str, AnyArray]:
         """Where to look up a mean or a std that the user gave for this very variable."""
+        if isinstance(self._form.to_native, derived.FromCov):
+            return self._given | {"std": self._given["cov"] * abs(self._given["mean"])}
         return self._given
 
     @property
@@ -279,6 +319,10 @@ class Distribution(Variable):
         if "std" in self._given_moments:
             return self._given_moments["std"][()]
         return jnp.sqrt(self._expectation(lambda x: (x - self.mean) ** 2))
+
+    def var(self) -> float | AnyArray:
+        """The variance. It is a method, as in SciPy."""
+        return self.std**2
 
 
 class Statement(NamedTuple):

@@ -12,7 +12,7 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.structural import distributions
 from jaxrel.problems.structural.composed import Maximum, Truncated, Vector
-from jaxrel.problems.structural.variable import Variable, require
+from jaxrel.problems.structural.variable import Variable, cov_rules, require
 
 
 class VariableKeys(schema.Keys):
@@ -56,10 +56,8 @@ class StatedVariable(NamedTuple):
 
 
 def std_from_cov(cov: _Numbers, mean: _Numbers) -> _Numbers:
-    # A cov of 2 or more is nearly always a percentage without its sign.
-    complaint = "cov must be above 0 and below 2, not {}. Write 10% as 0.1, or give std"
-    require((cov > 0) & (cov < 2), complaint, cov)
-    require(mean != 0, "a cov needs a mean other than 0: give std")
+    for rule in cov_rules(cov, mean):
+        require(rule.holds, rule.complaint, *rule.values)
     return cov * abs(mean)
 
 
