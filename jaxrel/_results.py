@@ -1,7 +1,7 @@
 """What results share: values by the user's own names, and their text for a terminal or a notebook."""
 
 import html
-from collections.abc import Container, Hashable, Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from jaxrel.kernels.types import AnyArray, Floats, Texts
 
 _Column = TypeVar("_Column")
-_MOST_HTML_ROWS = 60
+_MOST_ROWS = 60
 
 
 def unwrap_scalar(value: ArrayLike) -> Any:
@@ -106,19 +106,37 @@ def result_repr(
         parts = [f"shape {np.shape(status)}"]
         parts += [f"{count} {label}" for label, count in zip(labels, counts, strict=True)]
     else:
-        parts = [f"{name} {value:.{digits}g}" for name, value in metrics.items()]
+        parts = [f"{name} {value:z.{digits}g}" for name, value in metrics.items()]
         parts.append(str(status))
     text = ", ".join(parts)
     return f"<{title}: {text}. {caveat}>" if caveat else f"<{title}: {text}>"
+
+
+def result_table(columns: Mapping[str, Mapping[str, Floats]], formats: Sequence[str]) -> str:
+    """For a terminal: a row for each name of the first column, with each column in its format."""
+    names = list(next(iter(columns.values())))
+    rows = [["", *columns]]
+    for name in names[:_MOST_ROWS]:
+        pairs = zip(columns.values(), formats, strict=True)
+        rows.append(
+            [name, *(format(own[name], spec) if name in own else "" for own, spec in pairs)]
+        )
+    first, *widths = (max(map(len, cells)) for cells in zip(*rows, strict=True))
+    lines = [
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+        for name, *cells in rows
+    ]
+    left_out = len(names) - _MOST_ROWS
+    return "\n".join(lines + [f"and {left_out} more"] * (left_out > 0))
 
 
 def result_html(result: object, message: str, **columns: Mapping[str, object]) -> str:
     """For a notebook: a result's ``repr``, a table with a row for each name, and its message."""
     names = list(next(iter(columns.values()), ()))
     rows = [_html_row("", *columns)]
-    for name in names[:_MOST_HTML_ROWS]:
+    for name in names[:_MOST_ROWS]:
         rows.append(_html_row(name, *(column.get(name, "") for column in columns.values())))
-    left_out = len(names) - _MOST_HTML_ROWS
+    left_out = len(names) - _MOST_ROWS
     more = f"<p>and {left_out} more</p>" if left_out > 0 else ""
     title = _html_text(repr(result)[1:-1])
     return f"<p><b>{title}</b></p><table>{''.join(rows)}</table>{more}<p>{_html_text(message)}</p>"
@@ -130,7 +148,7 @@ def _html_row(*cells: object) -> str:
 
 def _html_text(value: object) -> str:
     with np.printoptions(threshold=6, precision=6):
-        return html.escape(f"{value:.12g}" if isinstance(value, float) else str(value))
+        return html.escape(f"{value:z.12g}" if isinstance(value, float) else str(value))
 
 
 def prefix_clashes(

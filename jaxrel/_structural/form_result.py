@@ -2,30 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._results import Named, result_html, result_repr, unwrap_scalar
+from jaxrel._results import Named, result_html, result_repr, result_table, unwrap_scalar
+from jaxrel._structural.form_record import FormArrays, FormLabels
 from jaxrel._structural.frames import as_frame, with_prefix
+from jaxrel._structural.partial_factors import DesignValues, factor_table
 from jaxrel._structural.search import IntervalCase
 from jaxrel.kernels.checks import InputError, is_traced
 from jaxrel.kernels.status import explained, labels
 from jaxrel.kernels.structural.search_result import FormStatus
-from jaxrel.kernels.structural.surface import Model
 from jaxrel.kernels.types import AnyArray, Bools, Floats, Ints, Texts, Tree
-from jaxrel.problems.structural.limit_state import LimitState
-from jaxrel.problems.structural.numbering import (
-    Layout,
-    NumberLabel,
-    layout_of,
-    number_labels,
-    random_layout,
-)
-from jaxrel.problems.structural.variable import Variable
+from jaxrel.problems.structural.fractiles import as_fractiles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,60 +38,6 @@ _CURVED = (
     "The points that the search saw lie far from the tangent plane. The index holds, but pf = Φ(-β) "
     "is doubtful and may be far off: use failure_probability."
 )
-
-
-class FormArrays(NamedTuple):
-    """Arrays with the batch's shape in front. ``beta``, ``u`` and ``x`` have a row per point."""
-
-    beta: AnyArray
-    pf: AnyArray
-    beta_or_inf: AnyArray  # ±∞ if the surface was never met
-    u: AnyArray
-    x: AnyArray
-    alpha: AnyArray
-    gamma: AnyArray  # the unit vector along L⁻ᵀ·α
-    outcome: AnyArray
-    calls: AnyArray
-    iterations: AnyArray
-    residual: AnyArray
-    path: AnyArray
-    curved: AnyArray
-
-
-class FormLabels(NamedTuple):
-    """What a result keeps of its limit state."""
-
-    method: str
-    variables: tuple[str, ...]
-    point: Layout
-    random: Layout
-    numbers: tuple[NumberLabel, ...]  # without the parameter if the user did not state it
-    caveat: str
-    principal: bool  # whether u runs along the principal axes of the correlations
-    expensive: bool
-
-    @classmethod
-    def of(cls, state: LimitState, model: Model, method: str) -> "FormLabels":
-        def is_stated(label: NumberLabel) -> bool:
-            variable = state.variables.get(label.name) if isinstance(label.name, str) else None
-            return not isinstance(variable, Variable) or label.parameter in variable.parameters
-
-        return cls(
-            method=method,
-            variables=tuple(state.variables),
-            point=layout_of(state),
-            random=random_layout(state),
-            numbers=tuple(
-                label if is_stated(label) else label._replace(parameter=None)
-                for label in number_labels(state)
-            ),
-            caveat=state.caveat,
-            principal=bool(model.space.rank),
-            expensive=model.expensive,
-        )
-
-    def named_point(self, x: AnyArray) -> Named:
-        return Named.from_layout(self.point, x).in_order(self.variables)
 
 
 class DesignPoint(NamedTuple):
@@ -120,6 +60,7 @@ class FormResult:
     _labels: FormLabels
     _differentiate: Callable[[], AnyArray]
     _case: IntervalCase | None
+    _parameters: AnyArray  # of the distributions, for each entry
     best_case: "FormResult | None" = None
 
     @property
@@ -166,6 +107,7 @@ class FormResult:
         """The unit vector toward failure, u = β·α: positive for a load, negative for a strength.
 
         With singular or very many correlations, u has no entry for each variable, and this is γ.
+        Under a copula, a variable's u is what is new in it, given those before it in its group.
         """
         arrays = self._arrays
         return Named.from_layout(
@@ -176,24 +118,57 @@ class FormResult:
     def importance(self) -> Named:
         """Each random variable's share, adding up to 1. It is α² if they are independent.
 
-        Otherwise it is γ², with γ the unit vector along L⁻ᵀ·α, which their order does not affect.
+        Otherwise it is γ², with γ the unit vector along the gradient of g by each variable's own
+        normal score. Under correlation that is L⁻ᵀ·α, which their order does not affect.
         """
         return Named.from_layout(self._labels.random, self._arrays.gamma**2)
+
+    @property
+    def importance_note(self) -> str:
+        """What `importance` means under correlation or a copula. Empty for independent variables."""
+        return self._labels.importance_note
+
+    def partial_factors(self, fractiles: Mapping[str, float] | None = None) -> "pd.DataFrame":
+        """Each random variable's role, fractile, characteristic value, design value and factor.
+
+        A variable is a "load" if a greater magnitude leads toward failure, and its factor is design /
+        characteristic. For a "resistance" it is characteristic / design. With no influence the role is
+        "none". The factor is NaN then, or if signs differ, a value is near zero or the search did not
+        converge. ``attrs["notes"]`` says why, and what is in doubt. A batch adds levels to the index.
+
+        Args:
+            fractiles: By variable, the probability below its characteristic value. They override the
+                limit state's. Any other has 5% on its unfavourable side: 0.05 for a positive resistance
+                and 0.95 for a positive load.
+        """
+        arrays, labels = self._arrays, self._labels
+        if is_traced(arrays):
+            raise InputError(
+                "partial_factors is a table, which cannot be traced: call it outside jit"
+            )
+        x = arrays.x[..., 0, : labels.space.count]
+        found = DesignValues(*map(np.asarray, (self._parameters, x, arrays.gamma, self.converged)))
+        sources = dict(labels.fractiles), as_fractiles(fractiles, labels.random)
+        table = factor_table(labels.space, labels.random, found, sources)
+        if doubt := self._with_caveat("", labels.order_note) if np.all(self.ok) else self.message:
+            table.attrs["notes"].append(doubt)
+        return table
 
     @functools.cached_property
     def _beta_gradient(self) -> AnyArray:
         return self._differentiate()
 
     @property
-    def sensitivity(self) -> dict[str | tuple[str, str], dict[str, _Floats]]:
+    def sensitivity(self) -> dict[str | tuple[str, ...], dict[str, _Floats]]:
         """The derivatives of β by variable and parameter, as in ``sensitivity["R"]["mean"]``.
 
-        A constant has "value", an interval "lower" and "upper", and a pair of names "correlation".
+        A constant has "value", an interval "lower" and "upper", a pair of names "correlation", and a
+        copula's group its parameters. A variable that was stated with a cov keeps that as its mean moves.
         They are worked out on first use. For a black box that costs a call for each constant and
         interval and two more, which `calls` leaves out. NaN means that g has no derivative there, or
         that its noise hides it. A vector has an array, for the parameter of each entry alone.
         """
-        table: dict[str | tuple[str, str], dict[str, _Floats]] = {
+        table: dict[str | tuple[str, ...], dict[str, _Floats]] = {
             name: {} for name in self._labels.variables
         }
         layout = [
@@ -243,18 +218,20 @@ class FormResult:
     @property
     def message(self) -> str:
         """What the status means and what to try, then the limit state's caveat."""
-        text = explained(FormStatus, self.status, self._with_caveat(_CURVED))
+        text = explained(
+            FormStatus, self.status, self._with_caveat(_CURVED, self._labels.order_note)
+        )
         if self.method == "auto" and not self._labels.expensive:
             return text
         return text.replace(
             FormStatus.CONVERGED.message, _PROBED if self.method == "auto" else _LOCAL
         )
 
-    def _with_caveat(self, doubt: str) -> str:
-        """The ``doubt``, if no status voices it, and then the limit state's caveat."""
+    def _with_caveat(self, doubt: str, order: str = "") -> str:
+        """The ``doubt``, if no status voices it, any word on ``order``, and the limit state's caveat."""
         curved = self._arrays.curved & (self._arrays.outcome == FormStatus.CONVERGED)
         doubt = f"{curved.sum()} of {curved.size}: {doubt}" if curved.ndim else doubt
-        return " ".join(filter(None, [doubt if curved.any() else "", self._labels.caveat]))
+        return " ".join(filter(None, [doubt if curved.any() else "", order, self._labels.caveat]))
 
     @property
     def method(self) -> str:
@@ -288,20 +265,35 @@ class FormResult:
         return np.asarray(path)[..., used, :]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each entry, with columns such as "beta" and "design_point.R"."""
+        """A row for each entry, with columns such as "beta" and "design_point.R".
+
+        If the variables are dependent, a last column holds the `importance_note`.
+        """
         names = ("beta", "pf", "status", "ok", "calls")
         columns = {name: getattr(self, name) for name in names}
         if self.best_case is not None:
             columns["best_case.beta"] = self.best_case.beta
-        return as_frame(columns | design_point_columns(self))
+        return design_point_frame(columns, self)
 
-    def _repr_html_(self) -> str:
-        columns = {
+    @property
+    def _by_variable(self) -> dict[str, Named]:
+        return {
             "design point": self.design_point,
             "alpha": self.alpha,
             "importance": self.importance,
         }
-        return result_html(self, self.message, **columns)
+
+    def _repr_html_(self) -> str:
+        meaning = self.importance_note.removesuffix(self._labels.order_note)  # the message has that
+        return result_html(self, f"{self.message} {meaning}".rstrip(), **self._by_variable)
+
+    def __str__(self) -> str:
+        """The ``repr``, and for a single design point a table of the variables."""
+        if is_traced(self._arrays) or np.ndim(self.beta) or np.isnan(self.beta):
+            return repr(self)
+        columns = {heading: own.entries() for heading, own in self._by_variable.items()}
+        table = result_table(columns, ["z.6g", "z.4f", "z.4f"])
+        return "\n".join([repr(self), table, *textwrap.wrap(self.importance_note, 100)])
 
     def __repr__(self) -> str:
         if is_traced(self._arrays):
@@ -315,6 +307,12 @@ def design_point_columns(result: FormResult) -> dict[str, object]:
     """Each variable's value and importance at the design point, as the columns of a table."""
     values = with_prefix("design_point", result.design_point.entries())
     return values | with_prefix("importance", result.importance.entries())
+
+
+def design_point_frame(columns: Mapping[str, object], result: FormResult) -> "pd.DataFrame":
+    """A table of these columns, the `design_point_columns`, and what its importances mean."""
+    frame = as_frame({**columns, **design_point_columns(result)})
+    return frame.assign(importance_note=note) if (note := result.importance_note) else frame
 
 
 def caveat_of(result: FormResult) -> str:
@@ -351,16 +349,19 @@ def _identity(value: Tree) -> Tree:
     return value
 
 
-_Children = tuple[FormArrays, AnyArray, FormResult | None]
+_Children = tuple[FormArrays, AnyArray, AnyArray, FormResult | None]
 
 
 def _flatten(result: FormResult) -> tuple[_Children, FormLabels]:
-    return (result._arrays, result._beta_gradient, result.best_case), result._labels
+    children = result._arrays, result._beta_gradient, result._parameters, result.best_case
+    return children, result._labels
 
 
 def _unflatten(names: FormLabels, children: _Children) -> FormResult:
-    arrays, gradient, best_case = children
-    return FormResult(arrays, names, functools.partial(_identity, gradient), None, best_case)
+    arrays, gradient, parameters, best_case = children
+    return FormResult(
+        arrays, names, functools.partial(_identity, gradient), None, parameters, best_case
+    )
 
 
 jax.tree_util.register_pytree_node(FormResult, _flatten, _unflatten)

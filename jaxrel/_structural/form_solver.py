@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxrel._runtime.runner import TraceRunner, take
 from jaxrel._structural.arguments import within_transform
-from jaxrel._structural.form_result import FormArrays, FormLabels, FormResult
+from jaxrel._structural.form_record import FormArrays, FormLabels
+from jaxrel._structural.form_result import FormResult
 from jaxrel._structural.runner import Runner, SurfaceRunner, precompile
 from jaxrel._structural.search import IntervalCase, search_in_trace, search_on_host
 from jaxrel._structural.search_stages import SearchMethod
@@ -46,12 +47,15 @@ def solve_form(
     count = runs or 1
     shape = state.shape if runs is None else (*state.shape, runs)
     solve = _solve_in_trace if within_transform(state, method.key) else _solve_on_host
+    stated = sum(family.arity * len(family.members) for family in model.space.families)
+    parameters = _repeat_rows(numbers_of(state)[:, :stated], count).reshape(*shape, stated)
     worst, *best = (
         FormResult(
             jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), arrays),
             FormLabels.of(state, model, name),
             functools.partial(_sensitivities, state, design_point, count, shape),
             case,
+            parameters,
         )
         for arrays, design_point, case in solve(state, model, method, count)
     )
@@ -151,7 +155,7 @@ def _describe(
     params, (found, _), design_point = row
     params = params._replace(position=design_point.position)
     points = found.points
-    gamma = by_variable(space, params, design_point.alpha)
+    gamma = by_variable(space, params, design_point.u, design_point.alpha)
     others = jnp.where(jnp.isfinite(points.distance[1:, None]), points.u[1:], jnp.nan)
     u = jnp.vstack([design_point.u, others])
     betas = jnp.append(design_point.beta, found.side * points.distance[1:])

@@ -1,6 +1,7 @@
 """The result of `form` or `sorm` for a g with several failure modes."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
@@ -75,6 +76,18 @@ class ModesResult(Generic[ModeResult]):
     def design_point(self) -> Named:
         """Each mode's own design point, as in ``design_point["bending"]["R"]``."""
         return Named((name, first_order(mode).design_point) for name, mode in self.modes.items())
+
+    def partial_factors(self, fractiles: Mapping[str, float] | None = None) -> "pd.DataFrame":
+        """Each mode's `FormResult.partial_factors`, with the mode as the first level of the index."""
+        import pandas as pd
+
+        tables = {k: first_order(mode).partial_factors(fractiles) for k, mode in self.modes.items()}
+        notes = [
+            f"{name}: {note}" for name, own in tables.items() for note in own.attrs.pop("notes")
+        ]
+        table = pd.concat(tables, names=["mode"])
+        table.attrs["notes"] = notes
+        return table
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each entry, with each mode's index and status as in "modes.bending.beta"."""

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrel._results import result_repr
-from jaxrel._structural.form_result import FormResult, caveat_of, design_point_columns
-from jaxrel._structural.frames import as_frame
+from jaxrel._structural.form_result import FormResult, caveat_of, design_point_frame
 from jaxrel.kernels.status import Status
 from jaxrel.kernels.types import Bools, Floats, Ints, Texts
 
@@ -83,7 +82,7 @@ class SormResult:
         names = ("beta", "pf", "status", "ok", "calls", "hohenbichler", "breitung", "tvedt")
         columns = {name: getattr(self, name) for name in names}
         columns |= {"form.beta": self.form.beta, "form.pf": self.form.pf}
-        return as_frame(columns | design_point_columns(self.form))
+        return design_point_frame(columns, self.form)
 
     def __repr__(self) -> str:
         title = f"SORM by {self.method}"

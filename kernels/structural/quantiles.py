@@ -220,3 +220,9 @@ def logit_beta(z: Array, a: Array, b: Array) -> Array:
     return _quantile_in_float64(
         _QuantileFunctions(_beta_log_pdf, _beta_fraction, _beta_guess), z, a, b
     )
+
+
+def log_beta_tail(s: Array, a: Array, b: Array) -> Array:
+    """ln of the probability beyond s = ln(X / (1 - X)): above it if s > 0, and otherwise below it."""
+    family = _QuantileFunctions(_beta_log_pdf, _beta_fraction, _beta_guess)
+    return _log_tail(family, *jnp.broadcast_arrays(s, lax.stop_gradient(s), a, b))

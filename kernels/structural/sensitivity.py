@@ -22,7 +22,6 @@ from jaxrel.kernels.structural.surface import (
     Model,
     Surface,
     by_variable,
-    correlate,
     length,
     unit_and_length,
 )
@@ -53,8 +52,8 @@ def _gradient_at_fixed_x(model: Model, numbers: Array, design_point: SolvedDesig
 
     params = space.bind(numbers)
     _, pull_back = jax.vjp(random_variables, numbers)
-    z = correlate(params, design_point.u)
-    weights = by_variable(space, params, design_point.alpha)
+    z = space.scores(params, design_point.u)
+    weights = by_variable(space, params, design_point.u, design_point.alpha)
     rates = jax.jvp(lambda z: space.marginals(params, z), (z,), (jnp.ones_like(z),))[1]
     return pull_back(-jnp.where(weights == 0, 0, weights / rates))[0]
 

@@ -1,11 +1,15 @@
 """A limit state in standard normal space: G(u) = g(x(u)), with z = L·u and x_i = F_i⁻¹(Φ(z_i)).
 
+L leaves the variables of a copula independent, and the copula's own map then gives their z.
+
 A model's numbers come as one vector: each family's parameters, the constants, the intervals'
-lower ends, their upper ends, and the correlations below the diagonal or else all of L.
+lower ends, their upper ends, each copula's parameters, and the correlations below the diagonal or
+else all of L.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +38,19 @@ class VariableFamily(NamedTuple):
     natives: int
 
 
+class CopulaGroup(NamedTuple):
+    """Random variables that one copula joins, in the order in which each depends on those before."""
+
+    transform: Callable[[Array, Array], Array]
+    members: tuple[int, ...]
+    arity: int
+
+    def scores(self, w: Array, parameters: Array) -> Array:
+        """The members' z from their independent w. The tails need double precision."""
+        z = self.transform(w.astype(jnp.float64), parameters.astype(jnp.float64))
+        return z.astype(w.dtype)
+
+
 class NoiseEstimate(NamedTuple):
     """The standard deviation of the noise in G, or 0, and the step of differences that suits it."""
 
@@ -56,6 +73,7 @@ class ModelParams(NamedTuple):
     position: AnyArray
     scales: AnyArray | None = None  # the unit of each failure mode
     noise_estimate: NoiseEstimate | None = None
+    copulas: tuple[Array, ...] = ()  # the parameters of each
 
     @property
     def fixed(self) -> Array:
@@ -78,6 +96,7 @@ class Space:
     intervals: int
     correlated: str
     rank: int = 0
+    copulas: tuple[CopulaGroup, ...] = ()
 
     @property
     def count(self) -> int:
@@ -105,12 +124,15 @@ class Space:
         """`bind`, but with the normal-space correlations in place of their factor."""
         sizes = [family.arity * len(family.members) for family in self.families]
         sizes += [self.constants, self.intervals, self.intervals]
-        *blocks, constants, lower, upper, joint = jnp.split(numbers, np.cumsum(sizes))
+        sizes += [group.arity for group in self.copulas]
+        pieces = jnp.split(numbers, np.cumsum(sizes))
+        constants, lower, upper, *copulas, joint = pieces[len(self.families) :]
         natives = tuple(
             family.to_native(*block.reshape(family.arity, -1))
-            for family, block in zip(self.families, blocks, strict=True)
+            for family, block in zip(self.families, pieces, strict=False)
         )
-        params = ModelParams(natives, None, constants, lower, upper, jnp.zeros(self.intervals))
+        position = jnp.zeros(self.intervals)
+        params = ModelParams(natives, None, constants, lower, upper, position, copulas=(*copulas,))
         if not self.needs_factoring:
             return params._replace(factor=joint.reshape(-1, self.rank) if self.rank else None)
         if self.correlated == "pearson":
@@ -129,7 +151,10 @@ class Space:
         natives = tuple((zeros(len(family.members)),) * family.natives for family in self.families)
         factor = zeros(self.count, self.dim) if self.correlated else None
         ends = zeros(self.intervals)
-        return ModelParams(natives, factor, zeros(self.constants), ends, ends, ends)
+        copulas = tuple(zeros(group.arity) for group in self.copulas)
+        return ModelParams(
+            natives, factor, zeros(self.constants), ends, ends, ends, copulas=copulas
+        )
 
     def pearson_series(self, params: ModelParams) -> Array:
         nodes = np.repeat(nataf.quadrature()[0][:, None], self.count, axis=1)
@@ -146,9 +171,37 @@ class Space:
         x = [f.transform(part, *n) for (f, part), n in zip(pieces, params.natives, strict=True)]
         return _reorder(jnp.concatenate(x), np.argsort(order))
 
+    def couple(self, params: ModelParams, w: Array) -> Array:
+        """z from w = L·u, through the copulas."""
+        return _couple(self.copulas, params.copulas, w) if self.copulas else w
+
+    def scores(self, params: ModelParams, u: Array) -> Array:
+        """z, each variable's own image in normal space."""
+        return self.couple(params, correlate(params, u))
+
     def point(self, params: ModelParams, u: Array) -> Array:
         """The random variables at u, then the constants, then the intervals."""
-        return jnp.concatenate([self.marginals(params, correlate(params, u)), params.fixed])
+        return jnp.concatenate([self.marginals(params, self.scores(params, u)), params.fixed])
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)  # so that all stages share one trace
+def _couple(groups: tuple[CopulaGroup, ...], parameters: tuple[Array, ...], w: Array) -> Array:
+    members = np.concatenate([group.members for group in groups])
+    others = np.setdiff1d(np.arange(len(w)), members)
+    joined = (
+        group.scores(w[np.array(group.members)], own)
+        for group, own in zip(groups, parameters, strict=True)
+    )
+    return _reorder(jnp.concatenate([*joined, w[others]]), np.argsort(np.append(members, others)))
+
+
+def _copula_jacobians(
+    space: Space, params: ModelParams, w: Array
+) -> Iterator[tuple[np.ndarray, Array]]:
+    """The members of each copula, and dz/dw among them, which is lower triangular."""
+    for group, own in zip(space.copulas, params.copulas, strict=True):
+        members = np.array(group.members)
+        yield members, jax.jacfwd(group.scores)(w[members], own)
 
 
 def _reorder(values: Array, order: np.ndarray) -> Array:
@@ -159,13 +212,21 @@ def correlate(params: ModelParams, u: Array) -> Array:
     return u if params.factor is None else jnp.matmul(params.factor, u, precision="highest")
 
 
-def by_variable(space: Space, params: ModelParams, direction: Array) -> Array:
-    """L⁻ᵀ·direction, by back substitution. LAPACK would cost the import of SciPy."""
-    if (factor := params.factor) is None:
-        return direction
-    if space.rank:
+def by_variable(space: Space, params: ModelParams, u: Array, direction: Array) -> Array:
+    """A gradient with respect to u as one with respect to z. Without copulas it is L⁻ᵀ·direction."""
+    if (factor := params.factor) is not None and space.rank:
         squares = (factor * factor).sum(axis=0)
-        return correlate(params, direction / jnp.where(squares > 0, squares, 1))
+        direction = correlate(params, direction / jnp.where(squares > 0, squares, 1))
+    elif factor is not None:
+        direction = _solve_transposed(factor, direction)
+    if space.copulas:
+        for members, jacobian in _copula_jacobians(space, params, correlate(params, u)):
+            direction = direction.at[members].set(_solve_transposed(jacobian, direction[members]))
+    return direction
+
+
+def _solve_transposed(factor: Array, direction: Array) -> Array:
+    """For a lower triangular matrix, by back substitution. LAPACK would cost the import of SciPy."""
 
     def solve_one(turn: Array, known: Array) -> Array:
         row = len(known) - 1 - turn
@@ -290,7 +351,8 @@ class Surface(NamedTuple):
             return reply[0], reply[1:]
         space = self.model.space
         params = self.params
-        z = correlate(params, u)
+        w = correlate(params, u)
+        z = space.couple(params, w)
         x, rates = vecmath.once(
             jax.jvp(lambda z: space.marginals(params, z), (z,), (jnp.ones_like(z),))
         )
@@ -298,6 +360,8 @@ class Surface(NamedTuple):
             lambda x: self.g(jnp.concatenate([x, params.fixed])), x
         )
         gradient *= rates
+        for members, jacobian in _copula_jacobians(space, params, w):
+            gradient = gradient.at[members].set((gradient[members, None] * jacobian).sum(axis=0))
         return value, gradient if params.factor is None else (
             gradient[:, None] * params.factor
         ).sum(axis=0)

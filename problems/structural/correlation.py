@@ -44,7 +44,7 @@ def _matrix_from_pairs(pairs: Mapping[object, object], names: Sequence[str]) -> 
     return matrix
 
 
-def _abbreviate(names: Sequence[str]) -> str:
+def abbreviate(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= 12 else [*names[:8], "...", names[-1]])
 
 
@@ -60,7 +60,7 @@ def as_matrix(correlation: object, names: Sequence[str]) -> AnyArray | None:
     matrix = numbers("correlation", correlation)
     if matrix.shape[-2:] != (size, size):
         raise InputError(
-            f"correlation must be {size} by {size}, for the random variables {_abbreviate(names)} "
+            f"correlation must be {size} by {size}, for the random variables {abbreviate(names)} "
             f"in that order, not of shape {matrix.shape}"
         )
     if not isinstance(matrix, np.ndarray):  # a traced matrix cannot be checked

@@ -17,8 +17,10 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import default_config, entry_point
 from jaxrel.kernels.types import AnyArray, Seed
 from jaxrel.problems.black_box import unwrapped
+from jaxrel.problems.structural import copulas, numbering
 from jaxrel.problems.structural import correlation as correlations
-from jaxrel.problems.structural import numbering
+from jaxrel.problems.structural.composed import Vector
+from jaxrel.problems.structural.fractiles import as_fractiles
 from jaxrel.problems.structural.frozen import as_distribution
 from jaxrel.problems.structural.joint_sample import sample_frame
 from jaxrel.problems.structural.model import (
@@ -30,6 +32,7 @@ from jaxrel.problems.structural.model import (
 )
 from jaxrel.problems.structural.numbering import LimitStateCache, bound_of, space_of
 from jaxrel.problems.structural.variable import (
+    Distribution,
     Interval,
     Variable,
     broadcast_shape,
@@ -43,6 +46,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _Correlation = ArrayLike | Sequence[object] | Mapping[tuple[str, str], object]
+# The type of a mapping's keys must match exactly, so each kind is listed.
+_Copulas = (
+    Mapping[tuple[str, str], copulas.Copula]
+    | Mapping[tuple[str, str, str], copulas.Copula]
+    | Mapping[tuple[str, ...], copulas.Copula]
+    | Mapping[str, copulas.Copula]
+)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -68,6 +78,11 @@ class LimitState:
         structure: A `Diagram` of the modes, each a part that must hold. By default they are in series.
         correlation_kind: "pearson" for that of the variables themselves, "spearman" for that of their
             ranks, or "normal" for that in normal space.
+        copula: The copula of each group of variables, as in ``{("R1", "R2"): ClaytonCopula(2.0)}``.
+            A vector's name stands for its entries. A variable is in one group at most, and then has
+            no correlation. FORM's result depends on the order within a group, and pf itself does not.
+        fractiles: By variable, the probability below its characteristic value, such as
+            ``{"R": 0.05}``. `FormResult.partial_factors` uses them.
 
     Examples:
         >>> import jaxrel
@@ -85,6 +100,8 @@ class LimitState:
     caveat: str
     structure: Diagram | None
     correlation_kind: str
+    copula: Mapping[copulas.Group, copulas.Copula]
+    fractiles: Mapping[str, float]
 
     @default_config()
     def __init__(
@@ -99,6 +116,8 @@ class LimitState:
         caveat: str = "",
         structure: Diagram | None = None,
         correlation_kind: str = "pearson",
+        copula: _Copulas | None = None,
+        fractiles: Mapping[str, float] | None = None,
     ) -> None:
         if not callable(g):
             raise InputError(f"g must be a function of the variables, not {g!r}")
@@ -121,6 +140,10 @@ class LimitState:
             structure=None if structure is None else as_diagram(structure),
             correlation_kind=checks.choose(
                 "correlation_kind", correlation_kind, correlations.KINDS
+            ),
+            copula=types.MappingProxyType(copulas.as_groups(copula, self.random_names, stated)),
+            fractiles=types.MappingProxyType(
+                as_fractiles(fractiles, numbering.random_layout(self))
             ),
         )
         if not np.prod(self.shape):
@@ -164,12 +187,14 @@ class LimitState:
         }
         if self.correlation is not None:
             shapes["correlation"] = self.correlation.shape[:-2]
+        for group, copula in self.copula.items():
+            shapes[f"the copula of {', '.join(group)}"] = copulas.sweep_shape(group, copula)
         return broadcast_shape(shapes)
 
     @property
     @default_config()
     def normal_correlation(self) -> AnyArray:
-        """The correlation matrix in normal space that gives the stated one."""
+        """The correlation matrix in normal space that gives the stated one. It leaves copulas out."""
         factor = bound_of(self).factor
         size = len(self.random_names)
         if factor is None:
@@ -224,11 +249,23 @@ class LimitState:
         for key in variables:
             if key not in self.variables:
                 raise InputError(f"there is no variable {key!r}, only {', '.join(self.variables)}")
-        return dataclasses.replace(self, variables={**self.variables, **variables})
+        stated = {key: _as_variable(key, value) for key, value in variables.items()}
+        # A variable that is no longer random has no fractile.
+        fixed = {key for key, own in stated.items() if not isinstance(own, Distribution | Vector)}
+        fractiles = {
+            name: fractile
+            for name, fractile in self.fractiles.items()
+            if fixed.isdisjoint([name, name.rpartition("[")[0]])
+        }
+        return dataclasses.replace(
+            self, variables={**self.variables, **stated}, fractiles=fractiles
+        )
 
     def __reduce__(self) -> tuple[Callable[..., "LimitState"], tuple[object, ...]]:
         keywords = "step", "name", "source", "caveat", "structure", "correlation_kind"
         labels = {key: getattr(self, key) for key in keywords}
+        # A stored study recognises a limit state by these, so the later ones appear only if used.
+        labels |= {k: dict(own) for k in ("copula", "fractiles") if (own := getattr(self, k))}
         rebuild = functools.partial(LimitState, **labels)
         return rebuild, (self.g, dict(self.variables), self.correlation)
 

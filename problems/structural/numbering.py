@@ -14,8 +14,9 @@ from jaxrel.kernels.checks import InputError, is_traced
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.compiler.options import Effort
 from jaxrel.kernels.structural import nataf
-from jaxrel.kernels.structural.surface import Model, ModelParams, Space, VariableFamily
+from jaxrel.kernels.structural.surface import CopulaGroup, Model, ModelParams, Space, VariableFamily
 from jaxrel.kernels.types import AnyArray, ArrayModule, Tree
+from jaxrel.problems.structural import copulas
 from jaxrel.problems.structural import correlation as correlations
 from jaxrel.problems.structural.composed import Vector
 from jaxrel.problems.structural.distributions import Normal
@@ -42,9 +43,9 @@ class _Joint(NamedTuple):
 
 
 class NumberLabel(NamedTuple):
-    """What a stretch of the model's numbers stands for. A correlation has a pair of names."""
+    """What a stretch of the model's numbers stands for. A correlation or a copula has several names."""
 
-    name: str | tuple[str, str]
+    name: str | tuple[str, ...]
     parameter: str | None
     size: int | None  # that of the vector, if it is one
 
@@ -76,6 +77,8 @@ class LimitStateLike(Protocol):
     def correlation(self) -> AnyArray | None: ...
     @property
     def correlation_kind(self) -> str: ...
+    @property
+    def copula(self) -> Mapping[copulas.Group, copulas.Copula]: ...
     @property
     def step(self) -> float: ...
     @property
@@ -187,6 +190,7 @@ def _build_joint(state: LimitStateLike) -> _Joint:
         if isinstance(vector, Vector) and vector.correlation is not None
     }
     matrix = correlations.joined(state.correlation, blocks, state.random_names)
+    matrix = copulas.refuse_correlated(state.copula, matrix, state.random_names)
     if matrix is None or is_traced(matrix):
         return _Joint("" if matrix is None else state.correlation_kind, matrix)
     if (blocks and len(state.random_names) > _MOST_PAIRED) or correlations.is_singular(matrix):
@@ -228,7 +232,15 @@ def _build_space(state: LimitStateLike) -> Space:
         for (transform, form), names in _families(state).items()
     )
     counts = len(state.constant_names), len(state.interval_names)
-    return Space(families, *counts, kind, matrix.shape[-1] if kind == "factor" else 0)
+    groups = tuple(
+        CopulaGroup(
+            copulas.transform_of(copula),
+            tuple(map(state.random_names.index, group)),
+            sum(size or 1 for _, size in copulas.numbers_for(group, copula).values()),
+        )
+        for group, copula in state.copula.items()
+    )
+    return Space(families, *counts, kind, matrix.shape[-1] if kind == "factor" else 0, groups)
 
 
 def _parameters(state: LimitStateLike) -> list[tuple[str, str, int | None]]:
@@ -248,10 +260,19 @@ def _parameters(state: LimitStateLike) -> list[tuple[str, str, int | None]]:
 def number_labels(state: LimitStateLike) -> list[NumberLabel]:
     """What each stretch of the model's numbers stands for."""
     labels = [NumberLabel(*label) for label in _parameters(state)]
+    labels += [
+        NumberLabel(group, parameter, size)
+        for group, copula in state.copula.items()
+        for parameter, (_, size) in copulas.numbers_for(group, copula).items()
+    ]
     if space_of(state).needs_factoring:
+        joined = {name for group in state.copula for name in group}  # these can have no correlation
         names = state.random_names
         pairs = zip(*np.tril_indices(len(names), -1), strict=True)
-        labels += [NumberLabel((names[j], names[i]), "correlation", None) for i, j in pairs]
+        labels += [
+            NumberLabel(pair, "correlation" if joined.isdisjoint(pair) else None, None)
+            for pair in ((names[j], names[i]) for i, j in pairs)
+        ]
     return labels
 
 
@@ -265,15 +286,19 @@ def numbers_of(state: LimitStateLike) -> AnyArray:
 
 def _build_numbers(state: LimitStateLike) -> AnyArray:
     kind, matrix = _joint_of(state)
-    blocks = []
+    stretches = []
     for name, parameter, size in _parameters(state):
         value = state.variables[name]
         if isinstance(value, Variable):
             stated = statement_of(value)
             value = stated.values[stated.form.names.index(parameter)]
-        blocks.append(
-            (value if size else checks.arrays_for(value).asarray(value)[..., None], size or 1)
-        )
+        stretches.append((value, size))
+    for group, copula in state.copula.items():
+        stretches += copulas.numbers_for(group, copula).values()
+    blocks = [
+        (value if size else checks.arrays_for(value).asarray(value)[..., None], size or 1)
+        for value, size in stretches
+    ]
     if kind:
         below = np.tril_indices(len(state.random_names), -1)
         flat = matrix.reshape(*matrix.shape[:-2], -1) if kind == "factor" else matrix[..., *below]

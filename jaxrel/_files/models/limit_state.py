@@ -8,6 +8,7 @@ from pydantic import Discriminator, Field
 
 from jaxrel._files.messages import at
 from jaxrel._files.models import functions, schema
+from jaxrel._files.models.copula_keys import CopulaEntries, build_copulas
 from jaxrel._files.models.diagram_keys import DiagramKeys, build_diagram
 from jaxrel._files.models.schema import LIST, NUMBER, TABLE, TEXT, Function, Number
 from jaxrel._files.models.source import Source
@@ -17,6 +18,7 @@ from jaxrel._files.models.variable_keys import (
     StatedVariable,
     VariableKeys,
     build_variable,
+    with_fractile,
 )
 from jaxrel._files.models.variable_table import COLUMNS, read_variable_table
 from jaxrel._files.tables.vocabulary import fold_name
@@ -64,6 +66,7 @@ class LimitStateKeys(DiagramKeys):
         | None
     ) = None
     correlation_kind: str = "pearson"
+    copula: CopulaEntries = Field(default_factory=list)
     step: Number = 1e-6
     caveat: str = ""
 
@@ -92,6 +95,8 @@ def build(source: Source, keys: LimitStateKeys) -> LimitState:
         step=keys.step,
         structure=structure,
         correlation_kind=keys.correlation_kind,
+        copula=build_copulas(keys.copula),
+        fractiles={k: own.fractile for k, own in stated.items() if own.fractile is not None},
         name=keys.name or source.path.stem,
         source=keys.source,
         caveat=keys.caveat,
@@ -99,7 +104,7 @@ def build(source: Source, keys: LimitStateKeys) -> LimitState:
     # A LimitState is frozen, and has no field for what only `stated_cov` needs.
     vars(state)["_covs"] = {
         name: parameters["cov"]
-        for name, (_, parameters) in stated.items()
+        for name, (_, parameters, _) in stated.items()
         if "cov" in parameters and "std" not in parameters
     }
     return state
@@ -131,8 +136,9 @@ def _variables(source: Source, keys: LimitStateKeys) -> dict[str, StatedVariable
 
 def _inline_variable(entry: VariableKeys | float) -> StatedVariable:
     if isinstance(entry, VariableKeys):
-        parameters = entry.model_dump(exclude_none=True, exclude={"distribution"})
-        return StatedVariable(build_variable(entry.distribution, **parameters), parameters)
+        parameters = entry.model_dump(exclude_none=True, exclude={"distribution", "fractile"})
+        stated = StatedVariable(build_variable(entry.distribution, **parameters), parameters)
+        return with_fractile(stated, entry.fractile)
     return StatedVariable(build_variable("constant", value=entry), {"value": entry})
 
 

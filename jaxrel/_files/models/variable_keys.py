@@ -12,7 +12,8 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.structural import distributions
 from jaxrel.problems.structural.composed import Maximum, Truncated, Vector
-from jaxrel.problems.structural.variable import Variable, cov_rules, require
+from jaxrel.problems.structural.fractiles import as_fractile
+from jaxrel.problems.structural.variable import Distribution, Variable, cov_rules, require
 
 
 class VariableKeys(schema.Keys):
@@ -38,11 +39,12 @@ class VariableKeys(schema.Keys):
     truncate_upper: Real | None = None
     periods: Real | None = None
     size: Real | None = None
+    fractile: Real | None = None
 
 
 MOST_VARIABLES = 10**6
 MOST_CORRELATED = 10_000  # their matrix takes 800 MB
-PARAMETERS = tuple(VariableKeys.model_fields)[1:]
+PARAMETERS = tuple(k for k in VariableKeys.model_fields if k not in ("distribution", "fractile"))
 
 
 _Numbers = TypeVar("_Numbers", float, np.ndarray)
@@ -53,6 +55,16 @@ class StatedVariable(NamedTuple):
 
     variable: Variable | float
     parameters: dict[str, float]
+    fractile: float | None = None
+
+
+def with_fractile(stated: StatedVariable, fractile: float | None) -> StatedVariable:
+    """With the probability below its characteristic value, if one is given."""
+    if fractile is None:
+        return stated
+    if not isinstance(stated.variable, Distribution | Vector):
+        raise InputError("only a random variable has a fractile")
+    return stated._replace(fractile=as_fractile("fractile", fractile))
 
 
 def std_from_cov(cov: _Numbers, mean: _Numbers) -> _Numbers:

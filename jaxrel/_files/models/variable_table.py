@@ -12,6 +12,7 @@ from jaxrel._files.models.variable_keys import (
     PARAMETERS,
     StatedVariable,
     build_variable,
+    with_fractile,
 )
 from jaxrel._files.tables import dimensional_analysis, units
 from jaxrel._files.tables.cells import Row, is_blank
@@ -22,7 +23,7 @@ from jaxrel._files.tables.units import ColumnKind
 from jaxrel._files.tables.vocabulary import distribution_name, fold_name
 from jaxrel.kernels.checks import InputError
 
-COLUMNS = ("name", "distribution", *PARAMETERS, "unit")
+COLUMNS = ("name", "distribution", *PARAMETERS, "fractile", "unit")
 # These are in the variable's own unit.
 _MEASURES = (
     "mean",
@@ -37,7 +38,7 @@ _MEASURES = (
     "truncate_upper",
 )
 _KINDS = dict.fromkeys(PARAMETERS, ColumnKind.ANY) | dict.fromkeys(_MEASURES, ColumnKind.MEASURE)
-_KINDS |= {"cov": ColumnKind.FRACTION}
+_KINDS |= {"cov": ColumnKind.FRACTION, "fractile": ColumnKind.FRACTION}
 # The ways to state a distribution. If the model maps a column of one, the others may be ignored.
 _PARAMETERIZATIONS = (
     ("mean", "std", "cov"),
@@ -46,7 +47,7 @@ _PARAMETERIZATIONS = (
     ("lower", "upper"),
 )
 # A table may hold these headings for another purpose.
-_OPTIONAL = ("mode", "xi", "df", "periods", "size", "unit")
+_OPTIONAL = ("mode", "xi", "df", "periods", "size", "fractile", "unit")
 
 
 def _name_in(text: str, expected: Collection[str]) -> str:
@@ -196,7 +197,21 @@ class _VariableRow(NamedTuple):
 
     def summary(self) -> dict[str, str | float]:
         unit = {"unit": self.unit} if self.unit else {}
-        return {"distribution": self.distribution, **self.stated.parameters, **unit}
+        _, parameters, fractile = self.stated
+        parameters = parameters | ({} if fractile is None else {"fractile": fractile})
+        return {"distribution": self.distribution, **parameters, **unit}
+
+
+def _read_fractile(table: InputTable, row: Row, stated: StatedVariable) -> StatedVariable:
+    """A column of this name may hold something else, which must not keep the table from opening."""
+    if "fractile" not in table.columns or not table.is_filled(row, "fractile"):
+        return stated
+    try:
+        return with_fractile(stated, table.number(row, "fractile"))
+    except InputError as fault:
+        heading = quote(table.heading("fractile"))
+        note(f"{table.path}: {heading} is not read in row {row.line}: {fault}")
+        return stated
 
 
 def _read_row(table: InputTable, row: Row) -> _VariableRow:
@@ -208,13 +223,14 @@ def _read_row(table: InputTable, row: Row) -> _VariableRow:
             f"{table.path}: {quote(table.heading(key))} is not read where a column that the "
             "model names is filled"
         )
-    used = table.without(overridden)
+    used = table.without([*overridden, "fractile"])
     distribution = distribution_name(table.text(row, "distribution"))
     unit = _row_unit(used, row)
     given = used.numbers(row)
     _refuse_relative(used, row, given)
     try:
-        return _VariableRow(_build_from_row(table, distribution, given), distribution, unit)
+        stated = _read_fractile(table, row, _build_from_row(table, distribution, given))
+        return _VariableRow(stated, distribution, unit)
     except InputError as error:
         unread = [
             quote(title) for place, title in table.others.items() if table.holds_numbers(place)
