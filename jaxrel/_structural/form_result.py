@@ -319,6 +319,11 @@ def caveat_of(result: FormResult) -> str:
     return result._labels.caveat
 
 
+def order_note_of(result: FormResult) -> str:
+    """That the result depends on the order within a copula, if there is one."""
+    return result._labels.order_note
+
+
 def direction_of(result: FormResult) -> AnyArray:
     """α in standard normal space."""
     return result._arrays.alpha

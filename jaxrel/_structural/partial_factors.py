@@ -68,7 +68,7 @@ def _notes(names: Sequence[str], faults: Mapping[str, np.ndarray]) -> list[str]:
     for key, fault in faults.items():
         new, explained = fault & ~explained, fault | explained
         cases = new.reshape(-1, len(names))
-        for column in np.flatnonzero(cases.any(axis=0)):
+        for column in np.flatnonzero(cases.any(axis=0)).tolist():
             count = f" in {cases[:, column].sum()} of {len(cases)} cases" if new.ndim > 1 else ""
             notes.append(f"{names[column]} has no factor{count}, as {_NO_FACTOR[key]}.")
     return notes

@@ -9,7 +9,7 @@ from jaxrel._results import unwrap_scalar
 from jaxrel._runtime.runner import take
 from jaxrel._structural.arguments import as_limit_state, within_transform
 from jaxrel._structural.form import form
-from jaxrel._structural.form_result import FormResult, search_of
+from jaxrel._structural.form_result import FormResult, order_note_of, search_of
 from jaxrel._structural.modes import combine_modes
 from jaxrel._structural.modes_result import ModesResult
 from jaxrel._structural.resuming import resumable
@@ -208,7 +208,9 @@ def _second_order(state: LimitState, first: FormResult, method: str) -> SormResu
         curvatures=in_shape(curvatures[:, 0]),
         converged=in_shape(np.isin(status, ("converged", "several"))),
         status=in_shape(status),
-        message=explained(SormStatus, in_shape(status), state.caveat),
+        message=explained(
+            SormStatus, in_shape(status), f"{order_note_of(first)} {state.caveat}".strip()
+        ),
         calls=in_shape(case.found.calls + fits.calls.reshape(entries, slots).sum(axis=1)),
         method=method,
         form=first,

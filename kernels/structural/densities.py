@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxrel.kernels.structural import derived, marginals, tails
 from jaxrel.kernels.structural.marginals import Parameters
@@ -64,7 +63,7 @@ def _score_within(transform: Transform, natives: Parameters, x: Array) -> tuple[
     x, *each = jnp.broadcast_arrays(x, *natives)
     low, high = support(transform, natives)
     # One call serves all the marks, as some maps take long to compile.
-    marks = np.array([-_REMOTE, -tails.FURTHEST, 0, tails.FURTHEST, _REMOTE])
+    marks = jnp.array([-_REMOTE, -tails.FURTHEST, 0, tails.FURTHEST, _REMOTE])
     shape = jnp.broadcast_shapes(*map(jnp.shape, natives))
     marks = jnp.broadcast_to(marks.reshape(-1, *[1] * len(shape)), (len(marks), *shape))
     least, first, median, last, most = transform(marks, *lax.stop_gradient(natives))
@@ -121,4 +120,6 @@ def value_at(transform: Transform, natives: Parameters, z: Array) -> Array:
 
 def standard_quantile(p: Array) -> Array:
     """Φ⁻¹(p), which is NaN unless p is from 0 to 1."""
+    from jax.scipy.special import ndtri  # slow to import, and only a traced p needs it
+
     return jnp.where((p >= 0) & (p <= 1), ndtri(p), jnp.nan)

@@ -92,21 +92,23 @@ def gumbel(w: Array, parameters: Array) -> Array:
     unknown of each step is d, by which ln y grows.
     """
     (theta,) = parameters
-    levels, powers = tails.log_log_cdf(w), np.arange(1, len(w))
+    levels, powers = tails.log_log_cdf(w), jnp.arange(1, len(w))
+    # At θ = 1 some terms vanish, and their logarithms would lose the derivative by θ.
+    surplus = jnp.where(theta > 1, theta - 1, theta - lax.stop_gradient(theta) + 1e-150)
 
     def step(
         carry: tuple[Array, Array], given: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Array]:
         (log_y, a), (m, level) = carry, given
         log_weights = jax.nn.log_softmax(_log_or_least(a) + powers * log_y)
-        rates = jnp.where(powers <= m, m * theta - powers, 0)
+        rates = jnp.where(powers <= m, m * surplus + (m - powers), 0)
 
         def excess(log_d: Array) -> Array:
             decay = _log_decay(log_weights, rates, log_d)
             return jnp.logaddexp(log_y + _log_expm1(log_d), decay) - level
 
         # Neither term can exceed the whole, and one of them is at least half of it.
-        high = jnp.minimum(_log_log1p(level - log_y), level - _log_or_least(m * (theta - 1)))
+        high = jnp.minimum(_log_log1p(level - log_y), level - jnp.log(m * surplus))
         low = jnp.minimum(_log_log1p(level - log_y - _LN_2), level - jnp.log(2 * m * theta))
         log_d = _root(excess, low, high)
         log_y += jnp.exp(log_d)
@@ -135,7 +137,7 @@ def frank(w: Array, parameters: Array) -> Array:
     (theta,) = parameters
     mirror = jnp.where((theta < 0) & (np.arange(len(w)) > 0), -1, 1)
     w, log_theta = mirror * w, jnp.log(jnp.abs(theta))
-    levels, powers = tails.log_log_cdf(w), np.arange(len(w) - 1)
+    levels, powers = tails.log_log_cdf(w), jnp.arange(len(w) - 1.0)
 
     def step(level_of_r: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
         m, log_coefficients, level = given
@@ -144,7 +146,7 @@ def frank(w: Array, parameters: Array) -> Array:
 
         def excess(log_t: Array) -> Array:
             pole = jnp.log(m) + _log_log1p(log_odds + _log_complement(log_t))
-            decay = _log_decay(log_weights, powers + jnp.ones(()), log_t)
+            decay = _log_decay(log_weights, powers + 1, log_t)
             return jnp.logaddexp(pole, decay) - level
 
         low = level - jnp.log(m) - jnp.logaddexp(0, log_odds)
@@ -155,7 +157,8 @@ def frank(w: Array, parameters: Array) -> Array:
         return jnp.logaddexp(level_of_r, log_t), log_t
 
     first = _level_of_complement(log_theta - jnp.exp(levels[0]))  # r = 1 - exp(-θ·u)
-    log_t = lax.scan(step, first, (powers + 1.0, _log_eulerian(len(powers)), levels[1:]))[1]
+    stages: tuple[Array, ...] = powers + 1, jnp.asarray(_log_eulerian(len(powers))), levels[1:]
+    log_t = lax.scan(step, first, stages)[1]
     own = jnp.logaddexp(_level_of_complement(log_theta), log_t)
     log_u = _level_of_complement(own) - log_theta
     log_rest = _log_log1p(_log_expm1(log_theta) + _log_complement(log_t)) - log_theta

@@ -50,7 +50,7 @@ class Copula:
         """A parameter that must be as ``wanted``. A traced one that is not becomes NaN."""
         value = self._given[name]
         complaint = f"{type(self).__name__}: {name} must be {wanted}, not {{}}"
-        valid = require(holds(value) & (abs(value) < math.inf), complaint, value)
+        valid = require(holds(value) & (value > -math.inf) & (value < math.inf), complaint, value)
         return value if valid is True else jnp.where(valid, value, jnp.nan)
 
     def _numbers(self, size: int) -> dict[str, tuple[AnyArray, int | None]]:

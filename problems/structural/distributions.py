@@ -197,8 +197,8 @@ class Rayleigh(Distribution):
     )
 
     def __init__(self, *mean: ArrayLike, **named: ArrayLike) -> None:
-        if len(mean) > 1 or "std" in named:
-            raise InputError("Rayleigh takes no std, which follows from its mean and its loc")
+        if len(mean) > 1 or named.keys() & {"std", "cov"}:
+            raise InputError("Rayleigh takes no std or cov, which follow from its mean and its loc")
         super().__init__(*mean, **named)
 
 

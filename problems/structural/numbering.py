@@ -191,7 +191,7 @@ def _build_joint(state: LimitStateLike) -> _Joint:
     }
     matrix = correlations.joined(state.correlation, blocks, state.random_names)
     matrix = copulas.refuse_correlated(state.copula, matrix, state.random_names)
-    if matrix is None or is_traced(matrix):
+    if not isinstance(matrix, np.ndarray):  # there is none, or it is traced
         return _Joint("" if matrix is None else state.correlation_kind, matrix)
     if (blocks and len(state.random_names) > _MOST_PAIRED) or correlations.is_singular(matrix):
         return _principal_factor(state, matrix)

@@ -74,6 +74,10 @@ def cov_rules(cov: float | AnyArray, mean: float | AnyArray) -> list[Rule]:
     ]
 
 
+def _std_of(cov: AnyArray, mean: AnyArray) -> AnyArray:
+    return cov * checks.arrays_for(mean).abs(mean)
+
+
 def numbers(name: str, value: object) -> AnyArray:
     """``value`` as a float64 array, which may be traced."""
     if isinstance(value, bool):
@@ -125,7 +129,7 @@ class Variable:
         rules = []
         if isinstance(self._form.to_native, derived.FromCov):
             rules = cov_rules(complete["cov"], complete["mean"])
-            complete["std"] = complete.pop("cov") * abs(complete["mean"])
+            complete["std"] = _std_of(complete.pop("cov"), complete["mean"])
         for rule in rules + self._rules(complete):
             valid &= require(rule.holds, f"{kind}: {rule.complaint}", *rule.values)
         # Traced values cannot be refused. They become NaN, and the result says so.
@@ -302,7 +306,7 @@ class Distribution(Variable, Statistics):
     def _given_moments(self) -> dict[str, AnyArray]:
         """Where to look up a mean or a std that the user gave for this very variable."""
         if isinstance(self._form.to_native, derived.FromCov):
-            return self._given | {"std": self._given["cov"] * abs(self._given["mean"])}
+            return self._given | {"std": _std_of(self._given["cov"], self._given["mean"])}
         return self._given
 
     @property

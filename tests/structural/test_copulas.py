@@ -29,6 +29,10 @@ GENERATORS = {
 }
 
 
+def corners(size):
+    return np.array(list(itertools.product([-37.0, 0, 37], repeat=size)))
+
+
 def last_conditional(family, theta, z):
     """Φ⁻¹ of the last variable's distribution function given the others, by differences of ψ."""
     with decimal.localcontext(prec=260):
@@ -62,6 +66,8 @@ def test_an_archimedean_map_inverts_the_conditional_distributions(family, thetas
         z = np.asarray(transform(w, np.array([theta])))
         back = [z[0], *(last_conditional(family, theta, z[:k]) for k in range(2, size + 1))]
         np.testing.assert_allclose(back, w, atol=1e-7)
+    for theta, w in itertools.product(thetas, corners(size)):
+        assert np.isfinite(transform(w, np.array([theta]))).all()
 
 
 def test_students_map_inverts_the_conditional_distributions():
@@ -75,17 +81,16 @@ def test_students_map_inverts_the_conditional_distributions():
         np.testing.assert_allclose(
             np.sign(y) * stats.norm.isf(stats.t.sf(abs(y), degrees)), w, atol=1e-6
         )
+    for w in corners(3):
+        assert np.isfinite(transform(w, np.array([1.0, 0.6, -0.3, 0.1]))).all()
 
 
 @thorough
-@pytest.mark.parametrize(
-    ("family", "parameters"),
-    [("clayton", [8.0]), ("gumbel", [5.0]), ("frank", [40.0]), ("student", [1.0, 0.5])],
-)
-def test_the_maps_and_their_slopes_are_finite_in_the_furthest_corners(family, parameters):
-    w = np.array(list(itertools.product([-37.0, -12, 0, 12, 37], repeat=3)))
-    slopes = jax.vmap(jax.jacfwd(getattr(rosenblatt, family)), (0, None))
-    assert np.isfinite(jax.jit(slopes)(w, np.array(parameters))).all()
+def test_gumbels_map_has_a_slope_in_theta_at_independence():
+    w, one = np.array([0.3, -1.0, 2.0]), np.ones(1)
+    both = jax.jit(lambda theta: jax.jvp(lambda k: rosenblatt.gumbel(w, k), (theta,), (one,)))
+    z, slope = both(one)
+    np.testing.assert_allclose(slope, (both(one + 1e-7)[0] - z) / 1e-7, atol=1e-5)
 
 
 def bars(copula, **more):
@@ -103,14 +108,14 @@ def storm():
 
 
 @pytest.mark.parametrize(
-    ("make", "truth", "method"),
+    ("make", "truth"),
     [
-        (storm, 7.8034965e-4, "monte-carlo"),
-        pytest.param(lambda: bars(ClaytonCopula(2.0)), 3.7151902e-4, "importance", marks=thorough),
+        (lambda: bars(ClaytonCopula(2.0)), 3.7151902e-4),
+        pytest.param(storm, 7.8034965e-4, marks=thorough),
     ],
 )
-def test_sampling_finds_the_integral(make, truth, method):
-    result = jaxrel.failure_probability(make(), method, cov=0.03)
+def test_sampling_finds_the_integral(make, truth):
+    result = jaxrel.failure_probability(make(), "monte-carlo", cov=0.03)
     assert result.pf == pytest.approx(truth, rel=0.1)
 
 

@@ -39,7 +39,7 @@ def test_stated_fractiles_override_the_defaults_and_the_models():
     result = solve(35, 20, fractiles={"R": 0.5, "S": 0.5})
     table = result.partial_factors({"S": 0.98})
     np.testing.assert_allclose(table.characteristic[:2], [35, stats.norm.ppf(0.98, 20, 3)])
-    with pytest.raises(InputError, match="write 5% as 0.05"):
+    with pytest.raises(InputError, match=r"write 5% as 0\.05"):
         result.partial_factors({"R": 5})
     with pytest.raises(InputError, match="none of the random variables R, S, idle"):
         result.partial_factors({"Q": 0.5})

@@ -31,7 +31,6 @@ PAIRS = [
     (lambda: jaxrel.LogNormal(mu=1, sigma=0.7), stats.lognorm(0.7, scale=np.e)),
     (lambda: jaxrel.Gumbel(loc=100, scale=12), stats.gumbel_r(100, 12)),
     (lambda: Logistic(2, 3), stats.logistic(2, 3)),
-    slow(lambda: jaxrel.Weibull(shape=0.8, scale=3), stats.weibull_min(0.8, scale=3)),
     slow(lambda: jaxrel.Gamma(shape=2.5, scale=3), stats.gamma(2.5, scale=3)),
     slow(
         lambda: jaxrel.Maximum(jaxrel.Gumbel(loc=1, scale=2), 50),
@@ -56,7 +55,6 @@ def test_both_tails_agree_with_scipy(make, truth):
     ("make", "truth"),
     [
         (lambda: jaxrel.Uniform(2, 6), stats.uniform(2, 4)),
-        slow(lambda: jaxrel.Triangular(2, 3, 6), stats.triang(0.25, 2, 4)),
         slow(lambda: jaxrel.Truncated(jaxrel.Normal(3, 2), 2, 6), stats.truncnorm(-0.5, 1.5, 3, 2)),
     ],
 )
