@@ -6,6 +6,8 @@ again, and only the answers that are missing then cost a call.
 The optimiser keeps its answers in a `journal` instead. It has checkpoints, so it can drop the answers
 of each finished iteration. An analysis has none and needs all of them, so only a digest of each batch
 of points is kept here.
+
+Both ask a box only for what they lack. A box with a store then looks there first (`box_calls`).
 """
 
 import collections

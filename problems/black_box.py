@@ -6,7 +6,7 @@ import dataclasses
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -19,41 +19,25 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems import answers, box_context, journal
 from jaxrel.problems.box_arguments import PointUnpacker
+from jaxrel.problems.box_calls import (
+    Caller,
+    PendingCall,
+    StoreLink,
+    Tally,
+    caller_for,
+    link_to_store,
+)
+from jaxrel.problems.box_errors import READS_TRACED, BlackBoxError, NamedAnswer, locate_error
+from jaxrel.problems.call_store import CallStore, FilePath, StoreError
+from jaxrel.problems.identity import Wrapper
 from jaxrel.problems.journal import Call
 from jaxrel.problems.returned import real_values
+
+__all__ = ["BlackBox", "BlackBoxError", "NamedAnswer", "black_box"]
 
 _Result = TypeVar("_Result")
 # Within `collect_boxes`, those that the function being traced has called.
 _collected = contextvars.ContextVar[list["BlackBox"]]("collected boxes")
-_READS_TRACED = (
-    "reads a number of a sweep or of a JAX transform from outside. Pass it in instead, as in "
-    "lambda x: box(jnp.append(x, load))"
-)
-
-
-class BlackBoxError(RuntimeError):
-    """A black box raised an exception, which is this one's ``__cause__``.
-
-    Attributes:
-        point: The argument that it was called with.
-        runs: The work so far, whose ``resume()`` goes on. In `optimize` it is the `Runs`. In `form`,
-            `sorm` and `failure_probability` it also tells how many ``calls`` it holds.
-    """
-
-    runs: Any = None
-
-    def __init__(self, message: str, point: np.ndarray | None = None) -> None:
-        super().__init__(message)
-        self.point = point
-
-
-class NamedAnswer(InputError):
-    """A black box returned a dict, which tracing had not expected, so its caller must be traced again.
-
-    ``calls`` is the number of calls that were spent before this was found.
-    """
-
-    calls = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +57,20 @@ def _is_key(value: object) -> bool:
     return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
 
 
-class BlackBox:
+class BlackBox(Wrapper):
     """The callable that `black_box` returns."""
 
     def __init__(
-        self, function: Callable[..., Any], vectorized: bool, workers: int, pool: Executor | None
+        self,
+        function: Callable[..., Any],
+        vectorized: bool,
+        workers: int,
+        pool: Executor | None,
+        link: StoreLink | None = None,
     ) -> None:
+        self._link = link
+        self._tally = Tally()
+        self._noisy = False
         self._function = function
         self._vectorized = vectorized
         self._workers = workers
@@ -96,6 +88,36 @@ class BlackBox:
         self.returns_margins = False  # as a constraint or a limit state does
 
     @property
+    def paid(self) -> int:
+        """At how many points this box has called its function."""
+        return self._tally.paid
+
+    @property
+    def reused(self) -> int:
+        """How many points its store has answered instead."""
+        return self._tally.reused
+
+    @property
+    def store(self) -> CallStore | None:
+        """Its store, whose ``paid`` and ``reused`` count for all the boxes that share the file."""
+        return self._link.store if self._link else None
+
+    def wrapped(self) -> Callable[..., Any]:
+        return self._function
+
+    def declared(self) -> object:
+        return self._link.model.declared() if self._link else None
+
+    def mark_noisy(self) -> None:
+        """Each call is a new draw, so from now on the store is left out."""
+        (self._parent or self)._noisy = True
+
+    def _caller(self) -> contextlib.AbstractContextManager[Caller]:
+        owner = self._parent or self
+        link = None if owner._noisy else owner._link
+        return caller_for(self._function, self._vectorized, owner._tally, link)
+
+    @property
     def has_pool(self) -> bool:
         return self._pool is not None
 
@@ -110,12 +132,14 @@ class BlackBox:
         # A noisy problem passes a key, which a box does not need, as it draws its own noise.
         if len(values) == 2 and _is_key(values[1]):
             values = values[:1]
+            self.mark_noisy()
         if named or len(values) != 1:
             return self._call_with_parts(values, named)
         (x,) = values
         if not isinstance(x, jax.core.Tracer):
             point = np.array(x, dtype=np.float64)
-            return self._function(point[None])[0] if self._vectorized else self._function(point)
+            with self._caller() as caller:
+                return caller.call(point[None])[0] if self._vectorized else caller.call(point)
         collected = _collected.get([])
         if self not in collected:
             collected.append(self)
@@ -132,7 +156,8 @@ class BlackBox:
         parts = (*values, *named.values())
         form = tuple(map(jnp.shape, parts)), tuple(named), self._keys
         if not any(isinstance(part, jax.core.Tracer) for part in parts):
-            answer = self._function(*values, **named)
+            with self._caller() as caller:
+                answer = caller.call_with(values, named)
             self._keys = tuple(answer) if isinstance(answer, Mapping) else self._keys
             return answer
         if form not in self._unpackers:
@@ -147,8 +172,8 @@ class BlackBox:
         return dict(zip(self._keys, answer, strict=True)) if self._keys else answer
 
     def __reduce__(self) -> tuple[object, ...]:
-        state = {"_shape": self._shape, "_keys": self._keys}
-        return BlackBox, (self._function, self._vectorized, self._workers, None), state
+        state = {"_shape": self._shape, "_keys": self._keys, "_noisy": self._noisy}
+        return BlackBox, (self._function, self._vectorized, self._workers, None, self._link), state
 
     def _serve(self, batch: np.ndarray, rank: int) -> np.ndarray:
         """Answer compiled code, through the optimiser's journal if one is in use."""
@@ -198,7 +223,14 @@ class BlackBox:
             call.take_in(pieces[index], answer.reshape(expected))
 
         began = time.perf_counter()
-        self._call_each([call.points[piece] for piece in pieces], keep)
+        arguments = [call.points[piece] for piece in pieces]
+        # Until it is known whether it returns a dict, each worker gets one call. So the calls that
+        # are spent on finding out do not depend on timing, or on what a store has.
+        is_parallel = self._workers > 1 or self.has_pool
+        first = self.workers if is_parallel and self._parent and not self.calls else len(arguments)
+        self._call_each(arguments[:first], keep)
+        if arguments[first:]:
+            self._call_each(arguments[first:], lambda index, answer: keep(first + index, answer))
         self.calls += len(rows)
         self.seconds += time.perf_counter() - began
 
@@ -206,18 +238,19 @@ class BlackBox:
         self, arguments: Sequence[np.ndarray], keep: Callable[[int, np.ndarray], None]
     ) -> None:
         """Call the function on each argument, here or in the pool, and ``keep`` each answer."""
-        futures: list[Future[object]] = []
+        futures: list[PendingCall] = []
 
         def keep_finished(error_type: type[BaseException] | None, *_: object) -> None:
             """After an error, keep the answers that the pool already has, as each cost a call."""
             if error_type is None:
                 return
             for index, future in enumerate(futures):
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    with contextlib.suppress(InputError):
+                if future.succeeded():
+                    with contextlib.suppress(InputError, TypeError, KeyError):
                         keep(index, self._as_numbers(future.result()))
 
         with contextlib.ExitStack() as cleanup:
+            caller = cleanup.enter_context(self._caller())
             # A black box may make an analysis of its own, whose answers are not this one's.
             cleanup.callback(answers.attempt.reset, answers.attempt.set(None))
             cleanup.push(keep_finished)
@@ -226,22 +259,27 @@ class BlackBox:
                 pool = cleanup.enter_context(ThreadPoolExecutor(self._workers))
             if pool is not None:
                 cleanup.callback(lambda: [future.cancel() for future in futures])
-                futures += (pool.submit(self._function, argument.copy()) for argument in arguments)
+                futures += (caller.submit(pool, argument) for argument in arguments)
             for index, argument in enumerate(arguments):
                 if (event := box_context.halt.get()) is not None and event.is_set():
                     raise InterruptedError
                 try:
-                    answer = futures[index].result() if futures else self._function(argument.copy())
+                    answer = futures[index].result() if futures else caller.call(argument)
+                except StoreError:
+                    raise
                 except jax.errors.UnexpectedTracerError as error:
-                    raise InputError(f"the black box {self._name} {_READS_TRACED}") from error
+                    raise InputError(f"the black box {self._name} {READS_TRACED}") from error
                 except Exception as error:
                     if (ignored := box_context.ignored_errors.get(None)) is None:
-                        raise self._locate_error(error, argument) from error
+                        raise locate_error(self._name, caller, error, argument) from error
                     ignored.append(f"{self._name} raised {error!r}")
                     rows = argument.shape[:1] if self._vectorized else ()
                     answer = np.full((*rows, *(self._shape or ())), np.nan)
                 if isinstance(answer, Mapping) and self._parent is not None and answer:
                     self._parent._keys = tuple(answer)
+                    for future in futures if len(futures) <= self.workers else ():
+                        with contextlib.suppress(Exception):  # the next attempt will report it
+                            future.result()
                     made = [k for k, f in enumerate(futures) if not f.cancel()] or range(index + 1)
                     raise self._dict_error([arguments[k] for k in made])
                 keep(index, self._as_numbers(answer))
@@ -256,32 +294,9 @@ class BlackBox:
 
     def _as_numbers(self, answer: object) -> np.ndarray:
         if checks.is_traced(answer):
-            raise InputError(f"the black box {self._name} {_READS_TRACED}")
+            raise InputError(f"the black box {self._name} {READS_TRACED}")
         source = f"the black box {self._name}"
         return np.asarray(real_values(source, answer, margin=self.returns_margins))
-
-    def _locate_error(self, error: Exception, argument: np.ndarray) -> BlackBoxError:
-        """The error to raise, which names the point. In a batch, bisection finds the row that fails."""
-        while self._vectorized and len(argument) > 1:
-            for half in np.array_split(argument, 2):
-                try:
-                    self._function(half.copy())
-                except Exception as again:
-                    argument, error = half, again
-                    break
-            else:
-                message = f"{self._name} raised {error!r} on a batch of {len(argument)} points"
-                return BlackBoxError(message, argument)
-        point = argument[0] if self._vectorized else argument
-        shown: object = point.tolist()
-        if isinstance(form := self._function, PointUnpacker) and len(form.names) == len(
-            form.shapes
-        ):
-            shown = dict(zip(form.names, form.parts(point), strict=True))
-        remedy = ""
-        if isinstance(error, IndexError | TypeError) and "indices" in str(error):
-            remedy = ". To index with an integer variable, convert it: int(x[0])"
-        return BlackBoxError(f"{self._name} raised {error!r} at the point {shown}{remedy}", point)
 
 
 def black_box(
@@ -291,6 +306,9 @@ def black_box(
     workers: int = 1,
     pool: Executor | None = None,
     size: int | None = None,
+    store: FilePath | None = None,
+    version: str | None = None,
+    depends_on: FilePath | Sequence[FilePath] = (),
 ) -> BlackBox:
     """Let a function that JAX cannot trace serve as an objective, constraints or a limit state.
 
@@ -308,15 +326,24 @@ def black_box(
             vectorised function's batches are cut into ``workers`` pieces for it.
         size: How many values it returns for a point. Needed only when it returns several and is
             called from inside another function.
+        store: An SQLite file that keeps each answer, so that no later analysis or process pays for
+            it again. Answers are reused only while the function's code and the values that it
+            reads stay the same. The box's ``paid`` and ``reused`` count the points.
+        version: With a store, your label for what Python cannot see, such as an outside program.
+            Change it whenever that changes.
+        depends_on: With a store, the files and folders that the function reads or runs. Their
+            contents count as part of the model.
     """
     if not callable(function):
         raise InputError(f"black_box takes a function, not {function!r}")
     if pool is not None and not hasattr(pool, "submit"):
         raise InputError(f"pool must be a concurrent.futures executor, not {pool!r}")
     workers = checks.whole_number("workers", workers)
-    box = BlackBox(function, checks.flag("vectorized", vectorized), workers, pool)
-    if size is not None:
-        box._shape = (checks.whole_number("size", size),)
+    vectorized = checks.flag("vectorized", vectorized)
+    shape = None if size is None else (checks.whole_number("size", size),)
+    link = link_to_store(function, store, version, depends_on)
+    box = BlackBox(function, vectorized, workers, pool, link)
+    box._shape = shape
     return box
 
 
@@ -346,7 +373,7 @@ def boxes_behind(callbacks: Iterable[object]) -> tuple[BlackBox, ...]:
 def unwrapped(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """The user's own function, whether or not it is in a black box."""
     function = function.box if isinstance(function, Reading) else function
-    return function._function if isinstance(function, BlackBox) else function
+    return function.wrapped() if isinstance(function, BlackBox) else function
 
 
 def learn_shape(box: object, first_point: Callable[[], np.ndarray]) -> None:

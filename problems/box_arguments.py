@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,20 @@ class PointUnpacker:
         return [part if part.ndim else part.item() for part in parts]
 
     def __call__(self, x: np.ndarray) -> object:
+        return self.as_numbers(x, self.answer(x))
+
+    def arguments(self, x: np.ndarray) -> tuple[Sequence[object], dict[str, object]]:
         parts = self.parts(x) if x.ndim > 1 or any(self.shapes) else x.tolist()
         unnamed = len(parts) - len(self.names)
-        answer = self.function(
-            *parts[:unnamed], **dict(zip(self.names, parts[unnamed:], strict=True))
-        )
+        return parts[:unnamed], dict(zip(self.names, parts[unnamed:], strict=True))
+
+    def answer(self, x: np.ndarray) -> object:
+        """What the function returns, as it is."""
+        values, named = self.arguments(x)
+        return self.function(*values, **named)
+
+    def as_numbers(self, x: np.ndarray, answer: Any) -> object:
+        """The answer at ``x``, with the modes of a dict along a last axis."""
         if not self.keys:
             return answer
         if not isinstance(answer, Mapping):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.black_box import BlackBox, Reading, black_box
+from jaxrel.problems.call_store import FilePath
 from jaxrel.problems.returned import real_values
 
 
@@ -22,6 +23,12 @@ class Simulation(NamedTuple):
     objective: Callable[..., AnyArray]
     constraints: Callable[..., AnyArray] | None
     equalities: Callable[..., AnyArray] | None
+
+    @property
+    def box(self) -> BlackBox:
+        """The black box that the three share, which counts the calls ``paid`` and ``reused``."""
+        assert isinstance(self.objective, Reading)
+        return self.objective.box
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +113,9 @@ def simulation(
     vectorized: bool = False,
     workers: int = 1,
     pool: Executor | None = None,
+    store: FilePath | None = None,
+    version: str | None = None,
+    depends_on: FilePath | Sequence[FilePath] = (),
 ) -> Simulation:
     """A `black_box` whose one call returns the objective, then the constraints, then the equalities.
 
@@ -114,7 +124,8 @@ def simulation(
             a point that fails, it returns NaN.
         constraints: How many of the numbers must be at most 0.
         equalities: How many must be 0.
-        vectorized: As in `black_box`, and so are ``workers`` and ``pool``.
+        vectorized: As in `black_box`, and so are ``workers``, ``pool``, ``store``, ``version``
+            and ``depends_on``.
 
     Examples:
         >>> import jaxrel
@@ -135,5 +146,8 @@ def simulation(
         workers=workers,
         pool=pool,
         size=1 + sum(counts),
+        store=store,
+        version=version,
+        depends_on=depends_on,
     )
     return readings(box, *counts)

@@ -12,11 +12,11 @@ from jaxrel._optimize.external import External
 from jaxrel._optimize.planning import as_algorithm, refuse_transform
 from jaxrel._study.entries import ItemOptions, drop_repeats, pop_version_label, read_items
 from jaxrel._study.fingerprints import source_digest
-from jaxrel._study.identity import identity, python_version
 from jaxrel._study.records import NOT_JSON, AlgorithmRecord, as_json
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.problems.identity import identity, python_version
 
 AlgorithmItem = str | Algorithm | type[Algorithm] | Mapping[str, object]
 # The options of a run that an algorithm may have of its own, in place of the study's.

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from jaxrel._optimize.planning import refuse_transform
-from jaxrel._study.identity import identity, python_version
 from jaxrel._study.records import ProblemRecord, TraceDigest, digest
 from jaxrel._version import VERSION
 from jaxrel.kernels import random
@@ -24,6 +23,7 @@ from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.search.task import Task
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.black_box import BlackBox, unwrapped
+from jaxrel.problems.identity import identity, python_version
 from jaxrel.problems.problem import Problem, as_task, functions_in, traced_functions_of
 from jaxrel.problems.traced_function import digests
 

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxrel._study.identity import CODE, UNKNOWN
 from jaxrel._study.rechecks import Recheck, same_probes
 from jaxrel._study.records import (
     NOT_JSON,
@@ -18,6 +17,7 @@ from jaxrel._study.records import (
     name_and_dim,
 )
 from jaxrel.kernels.checks import InputError
+from jaxrel.problems.identity import CODE, UNKNOWN
 
 FORMAT = 1
 _DescriptiveKey = Literal["best_known", "source", "twin_of"]

@@ -13,7 +13,7 @@ from places import DATA
 import jaxrel
 from jaxrel import InputError
 from jaxrel._study import revisions
-from jaxrel._study.identity import UNKNOWN, identity
+from jaxrel.problems.identity import UNKNOWN, identity
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -110,7 +110,7 @@ def test_remarks_and_another_process_change_nothing():
     known = of(CELL)
     assert UNKNOWN not in known.values()
     assert of("\n\n" + CELL.replace("Some words", "Others").replace("a remark", "\n")) == known
-    tail = "\nfrom jaxrel._study.identity import identity\nimport json\nprint(json.dumps(identity(things)))"
+    tail = "\nfrom jaxrel.problems.identity import identity\nimport json\nprint(json.dumps(identity(things)))"
     assert json.loads(subprocess.check_output([sys.executable, "-c", CELL + tail])) == known
 
 

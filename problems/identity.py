@@ -4,6 +4,7 @@ Source text will not do, as a notebook has none for a class, and it does not sho
 walk follows closures, defaults, globals and attributes, and stops at installed libraries.
 """
 
+import abc
 import contextlib
 import copyreg
 import dataclasses
@@ -20,18 +21,19 @@ import sys
 import sysconfig
 import threading
 import types
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrel.problems.black_box import BlackBox, unwrapped
-
 # The digests and their paths are stored in users' folders, so none of them may ever change.
 CODE = "()"  # A path with this ending leads to code, and not to a value.
 UNKNOWN = "unknown"  # It stands in place of the digest of what cannot be examined.
+USE_OF = (
+    "'s use of "  # A path with this part leads to a name that may read a file or run a program.
+)
 _MOST_KEYS = 32
 _DEEPEST = 60
 _PLAIN_TYPES = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice)
@@ -53,7 +55,19 @@ _OUTSIDE_ACCESS = re.compile(
 )
 
 
-def _hash_parts(*parts: object) -> str:
+class Wrapper(abc.ABC):
+    """A callable that is known by the user's function in it, as a black box is."""
+
+    @abc.abstractmethod
+    def wrapped(self) -> Callable[..., Any]:
+        """The user's function."""
+
+    @abc.abstractmethod
+    def declared(self) -> object:
+        """What the user has said of the parts of it that Python cannot see."""
+
+
+def hash_parts(*parts: object) -> str:
     content = b"".join(part if isinstance(part, bytes) else repr(part).encode() for part in parts)
     return hashlib.sha256(content).hexdigest()[:16]
 
@@ -64,7 +78,7 @@ def _library_folders() -> tuple[str, ...]:
     return (*usual, *site.getsitepackages(), site.getusersitepackages())
 
 
-def _is_library(name: object) -> bool:
+def is_library(name: object) -> bool:
     if not isinstance(name, str) or (name := name.partition(".")[0]) == "__main__":
         return False
     file = getattr(sys.modules.get(name), "__file__", None) or ""
@@ -80,6 +94,14 @@ def _nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _nested_code(constant)
 
 
+@functools.lru_cache(maxsize=4096)
+def steps_of(code: types.CodeType) -> tuple[dis.Instruction, ...]:
+    """The instructions of some code, and then those of the functions that it defines."""
+    steps = (step for own in _nested_code(code) for step in dis.get_instructions(own))
+    return tuple(step for step in steps if step.opname != "EXTENDED_ARG")
+
+
+@functools.lru_cache(maxsize=4096)
 def _instructions(code: types.CodeType) -> list[object]:
     """The arguments and bytecode, in a form that comments, docstrings and layout do not affect."""
     steps = [s for s in dis.get_instructions(code) if s.opname not in ("EXTENDED_ARG", "NOP")]
@@ -100,6 +122,14 @@ def _instructions(code: types.CodeType) -> list[object]:
     return [code.co_varnames[: code.co_argcount + code.co_kwonlyargcount], listed]
 
 
+def captured_by(function: types.FunctionType) -> dict[str, object]:
+    captured = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # it is not yet set
+            captured[name] = cell.cell_contents
+    return captured
+
+
 def _is_written_by_user(name: str, member: object) -> bool:
     """Whether a member of a class is the user's, and not one that Python or a dataclass added."""
     if name.startswith("__"):
@@ -109,7 +139,7 @@ def _is_written_by_user(name: str, member: object) -> bool:
     return not is_slot and name not in _BOOKKEEPING
 
 
-class _IdentityWalk:
+class IdentityWalk:
     """``found`` has a digest for each thing by its path, so that a change can be named."""
 
     def __init__(self) -> None:
@@ -119,13 +149,13 @@ class _IdentityWalk:
 
     def visit(self, path: str, thing: object) -> None:
         if type(thing) in _PLAIN_TYPES or isinstance(thing, enum.Enum | np.dtype):
-            self.found[path] = _hash_parts(thing)
+            self.found[path] = hash_parts(thing)
         elif isinstance(thing, np.ndarray | np.generic | jax.Array):
             self._visit_array(path, thing)
         elif isinstance(thing, _IGNORED_TYPES):
             return
         elif id(thing) in self._seen:
-            self.found[path] = _hash_parts(getattr(thing, "__qualname__", "seen"))
+            self.found[path] = hash_parts(getattr(thing, "__qualname__", "seen"))
         elif self._depth == _DEEPEST or isinstance(thing, io.IOBase):
             self.found[path] = UNKNOWN
         else:
@@ -144,7 +174,7 @@ class _IdentityWalk:
         if array.dtype.hasobject:
             self._visit_collection(path, array.ravel().tolist())
         else:
-            self.found[path] = _hash_parts(array.dtype.str, array.shape, array.tobytes())
+            self.found[path] = hash_parts(array.dtype.str, array.shape, array.tobytes())
 
     def _visit_collection(self, path: str, items: Iterable[object], ordered: bool = True) -> None:
         """One digest for a whole collection, and one for the code in it."""
@@ -158,18 +188,16 @@ class _IdentityWalk:
                     pair for pair in self.found.items() if pair[0].endswith(CODE) == bool(ending)
                 ]
                 if own:
-                    parts[ending].append(_hash_parts(own))
+                    parts[ending].append(hash_parts(own))
             outer |= {f"{path}{key}": mark for key, mark in self.found.items() if mark == UNKNOWN}
         self.found = outer
         for ending, digests in parts.items():
             if digests or not ending:
-                outer.setdefault(
-                    path + ending, _hash_parts(digests if ordered else sorted(digests))
-                )
+                outer.setdefault(path + ending, hash_parts(digests if ordered else sorted(digests)))
 
     def _visit_compound(self, path: str, thing: object) -> None:
-        if isinstance(thing, BlackBox):
-            self.visit(path, unwrapped(thing))
+        if isinstance(thing, Wrapper):
+            self.visit(path, thing.wrapped())
         elif isinstance(thing, Mapping):
             if len(thing) > _MOST_KEYS or not all(isinstance(key, str) for key in thing):
                 self._visit_collection(path, list(thing.items()))
@@ -191,17 +219,15 @@ class _IdentityWalk:
         elif isinstance(thing, type):
             self._visit_class(path, thing)
         elif isinstance(thing, types.ModuleType):
-            self.found[path] = (
-                _hash_parts(thing.__name__) if _is_library(thing.__name__) else UNKNOWN
-            )
+            self.found[path] = hash_parts(thing.__name__) if is_library(thing.__name__) else UNKNOWN
         elif isinstance(thing, property | functools.cached_property):
             self.visit(path, thing.fget if isinstance(thing, property) else thing.func)
         elif isinstance(thing, types.BuiltinFunctionType | np.ufunc):
-            self.found[path] = _hash_parts(thing.__name__)
+            self.found[path] = hash_parts(thing.__name__)
             if not isinstance(owner := getattr(thing, "__self__", None), types.ModuleType):
                 self.visit(f"{path}.self", owner)
         elif (
-            _is_library(type(thing).__module__)
+            is_library(type(thing).__module__)
             and hasattr(thing, "__wrapped__")
             and not dataclasses.is_dataclass(thing)
         ):
@@ -211,18 +237,15 @@ class _IdentityWalk:
 
     def _visit_function(self, path: str, function: types.FunctionType) -> None:
         code, scope = function.__code__, function.__globals__
-        held: dict[str, object] = {}
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # it is not yet set
-                held[name] = cell.cell_contents
+        held = captured_by(function)
         names = list(dict.fromkeys(name for own in _nested_code(code) for name in own.co_names))
-        if _is_library(scope.get("__name__")):
-            self.found[path] = _hash_parts(function.__name__)
+        if is_library(scope.get("__name__")):
+            self.found[path] = hash_parts(function.__name__)
             held = {"": function.__wrapped__} if hasattr(function, "__wrapped__") else held
             held = held if "<locals>" in code.co_qualname else {}
         else:
-            self.found[path + CODE] = _hash_parts(_instructions(code))
-            steps = [step for own in _nested_code(code) for step in dis.get_instructions(own)]
+            self.found[path + CODE] = hash_parts(_instructions(code))
+            steps = steps_of(code)
             read = (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
             held |= {name: scope[name] for name in read if name in scope}
             held |= {
@@ -232,15 +255,20 @@ class _IdentityWalk:
             }
             plain = {name for name, value in held.items() if type(value) in _PLAIN_TYPES}
             for name in filter(_OUTSIDE_ACCESS.fullmatch, {*names, *held} - plain):
-                self.found[f"{path}'s use of {name}"] = UNKNOWN
+                self.found[f"{path}{USE_OF}{name}"] = UNKNOWN
             for name in {step.argval for step in steps if step.opname == "IMPORT_NAME"}:
                 self._visit_import(f"{path}.{name}", name)
+        self._visit_held(path, function, held, names)
+
+    def _visit_held(
+        self, path: str, function: types.FunctionType, held: dict[str, object], names: list[str]
+    ) -> None:
         for name, value in held.items():
             self._visit_referenced(f"{path}.{name}", value, names)
 
     def _visit_referenced(self, path: str, thing: object, names: list[str]) -> None:
         """Of a user's module, only what the code names can matter."""
-        if not isinstance(thing, types.ModuleType) or _is_library(thing.__name__):
+        if not isinstance(thing, types.ModuleType) or is_library(thing.__name__):
             self.visit(path, thing)
             return
         for name in filter(vars(thing).__contains__, names):
@@ -260,9 +288,9 @@ class _IdentityWalk:
         self.found[path] = UNKNOWN
 
     def _visit_class(self, path: str, kind: type) -> None:
-        self.found[path] = _hash_parts(kind.__name__ if _is_library(kind.__module__) else "own")
+        self.found[path] = hash_parts(kind.__name__ if is_library(kind.__module__) else "own")
         for base in reversed(kind.__mro__):
-            if _is_library(base.__module__):
+            if is_library(base.__module__):
                 continue
             for name, member in vars(base).items():
                 if _is_written_by_user(name, member):
@@ -285,7 +313,7 @@ class _IdentityWalk:
             self.found[path] = UNKNOWN
             return
         if isinstance(reduced, str):
-            self.found[path] = _hash_parts(reduced)
+            self.found[path] = hash_parts(reduced)
             return
         padded: list[Any] = [*reduced, None, None, None]
         maker, arguments, state, *items = padded[:5]
@@ -300,7 +328,7 @@ class _IdentityWalk:
 
 def identity(things: Mapping[str, object]) -> dict[str, str]:
     """A digest of each piece of code and each value that these things hold, by its path."""
-    walk = _IdentityWalk()
+    walk = IdentityWalk()
     for name, thing in things.items():
         walk.visit(name, thing)
     return walk.found
