@@ -101,6 +101,9 @@ def trace(
         lambda traced: tuple(digests(traced[0])),
         _FROZEN_DRAWS.format(role=role, remedy=_NOISE_REMEDIES.get(role, "Wrap it")),
     )
+    if noisy:
+        for box in traced_function.boxes:
+            box.mark_noisy()
     if role != "objective":
         for box in traced_function.returned_boxes:
             box.returns_margins = True
