@@ -101,6 +101,9 @@ class Keys(pydantic.BaseModel):
 class PythonFunction(Keys):
     python: str
     black_box: bool = False
+    store: str | None = None
+    version: str | None = None
+    depends_on: list[str] = []
 
 
 Function = Annotated[
