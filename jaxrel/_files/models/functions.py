@@ -119,8 +119,21 @@ class Scope:
                         f"{stated.python} takes {parameter.name!r}, which is not defined. "
                         f"Known: {join_names(self._names)}"
                     )
-            function = black_box(function) if stated.black_box else function
-            return _Call(stated.python, function, tuple(dict.fromkeys(names)))
+            return _Call(stated.python, self._boxed(function, stated), tuple(dict.fromkeys(names)))
+
+    def _boxed(
+        self, function: Callable[..., Value], stated: schema.PythonFunction
+    ) -> Callable[..., Value]:
+        if not stated.black_box:
+            if stated.store is not None or stated.version is not None or stated.depends_on:
+                raise InputError("store, version and depends_on need black_box = true beside them")
+            return function
+        return black_box(
+            function,
+            store=stated.store and self._source.beside(stated.store),
+            version=stated.version,
+            depends_on=[self._source.beside(name) for name in stated.depends_on],
+        )
 
     def quantity(self, key: str, stated: schema.Function, advice: str) -> Calculation:
         """The calculation of a number. A comparison is refused, as it would count as 0 or 1."""
