@@ -8,7 +8,6 @@ and at some of the samples that are said to fail.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,13 +15,14 @@ from scipy import special
 from jaxrel._runtime import blas
 from jaxrel._structural import kriging, proposal
 from jaxrel._structural.estimates import Estimate
+from jaxrel._structural.history import History
 from jaxrel._structural.sampling_programs import SamplingPrograms
+from jaxrel._structural.surrogate_pool import BAND, Pool, log_density
 from jaxrel.kernels.structural.multistart import ray_length
 from jaxrel.kernels.structural.sampling import Mixture
 from jaxrel.kernels.structural.surface import ModelParams
 from jaxrel.problems.box_context import far_out
 
-_BAND = 1.96
 _POOL, _CANDIDATES, _MOST_POOLS = 4096, 256, 256
 _MOST_POINTS = 1000  # as the work grows with their cube
 _RECENT = 24  # the predictions by which the surrogate's confidence is judged
@@ -31,29 +31,6 @@ _SPOT_CHECKS, _MOST_AXES = 6, 30
 _STEP, _BEHIND = 0.1, 0.3  # of differences, and past a tangent plane, in standard deviations
 _OUTLYING = 10  # times the usual size of g
 _ONE_THREAD = blas.OneThread()
-
-
-class _Pool(NamedTuple):
-    """Weighted samples, with the surrogate's margin in its own standard deviations."""
-
-    u: np.ndarray
-    log_weights: np.ndarray
-    margin: np.ndarray
-    governing: np.ndarray  # the mode that decides it
-
-    def draws(self, band: float) -> np.ndarray:
-        """Rows whose means are pf, its lower bound and its upper one."""
-        return np.exp(self.log_weights) * (self.margin <= np.array([[0], [-band], [band]]))
-
-
-def _log_density(mixture: Mixture, u: np.ndarray) -> np.ndarray:
-    """The logarithm of the mixture's density over that of the standard normal."""
-    shares, means, spreads = mixture
-    precision = spreads**-2
-    fit = u @ (means * precision).T + u**2 @ (1 - precision).T / 2
-    fit += np.log(shares) - (np.log(spreads) + means**2 * precision / 2).sum(axis=1)
-    most = fit.max(axis=1)
-    return most + np.log(np.exp(fit - most[:, None]).sum(axis=1))
 
 
 def _spread_out(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
@@ -88,7 +65,7 @@ class _Learner:
         self._u, self._values = np.zeros((0, self._dim)), np.zeros((0, 0))
         self._processes: list[kriging.Kriging] = []  # one for each mode
         self._tuned_at = 0  # how many points there were when the hyperparameters were last fitted
-        self.band = _BAND  # half the band of confidence, in the surrogate's standard deviations
+        self.band = BAND  # half the band of confidence, in the surrogate's standard deviations
         self._value_limits = np.full(1, np.inf)  # beyond these, each mode's values are levelled off
         self._probes = 0
         self.hidden = 0.0  # about the probability of the modes that the surrogate cannot follow
@@ -185,7 +162,7 @@ class _Learner:
         margin = self._system(modes)
         return margin / self.overconfidence, (modes == margin).argmax(axis=0)
 
-    def _pf_with_noise(self, pool: _Pool) -> float:
+    def _pf_with_noise(self, pool: Pool) -> float:
         """pf if g scatters about the surrogate by as much as the fit has put down to noise."""
         modes = np.array([p.mean(pool.u) / p.noise for p in self._processes])
         failing = special.ndtr(-self._system(modes)) * ~self._is_undefined(pool.u)
@@ -197,19 +174,19 @@ class _Learner:
             return np.zeros(len(u), bool)
         return failed[((self._u**2).sum(axis=1) - 2 * u @ self._u.T).argmin(axis=1)]
 
-    def pool(self) -> _Pool:
+    def pool(self) -> Pool:
         shares, means, spreads = self._mixture
         which = self._random.choice(len(shares), _POOL, p=shares)
         u = means[which] + spreads[which] * self._random.normal(size=(_POOL, self._dim))
         margin, governing = self._predicted_margin(u)
         margin = np.where(self._is_undefined(u), 1e3, margin)
-        return _Pool(u, -_log_density(self._mixture, u), margin, governing)
+        return Pool(u, -log_density(self._mixture, u), margin, governing)
 
     def _resample(self, log_weights: np.ndarray) -> np.ndarray:
         """Distinct rows, with chances by their weights."""
         return np.argsort(self._random.gumbel(size=len(log_weights)) + log_weights)[-_CANDIDATES:]
 
-    def follow(self, pool: _Pool) -> None:
+    def follow(self, pool: Pool) -> None:
         """Move the mixture to where the surrogate may fail."""
         logs = pool.log_weights + special.log_ndtr(-pool.margin)
         rows = self._resample(logs)
@@ -218,7 +195,7 @@ class _Learner:
         fitted = proposal.refit(fitted, pool.u[likely], logs[likely])
         self._mixture = proposal.blend((0.7, fitted), (0.3, self._guards))
 
-    def refine(self, pool: _Pool) -> None:
+    def refine(self, pool: Pool) -> None:
         """Call g where its value would say most about all the samples that may be misjudged."""
         rows = self._resample(pool.log_weights + special.log_ndtr(-np.abs(pool.margin)))
         rows = rows[~self._is_undefined(pool.u[rows])] if (pool.margin < 1e3).any() else rows
@@ -232,7 +209,7 @@ class _Learner:
             (tables[m] / np.sqrt(np.outer(v, v)))[np.ix_(governing == m, governing == m)].mean()
             for m, v in before.items()
         ]
-        self.band = _BAND * min(max(2 * max(*alike, 0) ** 0.5, 0.5), 1)
+        self.band = BAND * min(max(2 * max(*alike, 0) ** 0.5, 0.5), 1)
         for _ in range(min(self._batch_size(1 + len(self._u) // 50), len(u))):
             gains = np.zeros(len(u))
             for mode, table in tables.items():
@@ -314,7 +291,7 @@ class _Learner:
                 break
         return u, gradient_norm
 
-    def spot_check(self, pool: _Pool) -> bool:
+    def spot_check(self, pool: Pool) -> bool:
         """Call g at samples that are sure to fail, drawn as they weigh in pf. Return whether all did."""
         logs = np.where(pool.margin < -self.band, pool.log_weights, -np.inf)
         rows = self._resample(logs)[-self._batch_size(_SPOT_CHECKS) :]
@@ -349,12 +326,12 @@ class _Learner:
             if turn >= 3 and scatter <= max(cov, (sums[2] - sums[1]) / (sums[0] or 1) / 8) / 3:
                 break
         pf, low, high = (sums / count).tolist()
-        factor = math.exp(_BAND * scatter)
+        factor = math.exp(BAND * scatter)
         # What the fit took for noise may be g's own roughness, which adds failures or removes them.
         shift = rough / count - pf
         low = max(low + min(shift, 0), 0)
         high = high + max(shift, 0)
-        error = math.hypot(scatter * pf, (high - low) / (2 * _BAND))
+        error = math.hypot(scatter * pf, (high - low) / (2 * BAND))
         high = high * factor if pf else max(high, 3.7 / (0.3 * self._guards.shares[0]) / count)
         fits = self.overconfidence < _OVERCONFIDENT and abs(shift) <= max(0.1, cov) * (pf or 1)
         fits &= self._refuted < 2 and not self.hidden
@@ -366,7 +343,12 @@ class _Learner:
 
 @_ONE_THREAD.held()
 def estimate_by_surrogate(
-    programs: SamplingPrograms, params: ModelParams, cov: float, budget: int, stream: int
+    programs: SamplingPrograms,
+    params: ModelParams,
+    cov: float,
+    budget: int,
+    stream: int,
+    history: History,
 ) -> tuple[Estimate, int]:
     """The estimate and its calls. ``cov`` is 0 to spend the whole ``budget``."""
     learner = _Learner(programs, params, budget, stream)
@@ -380,7 +362,8 @@ def estimate_by_surrogate(
         pool = learner.pool()
         learner.follow(pool)
         pf, low, high = pool.draws(learner.band).mean(axis=1)
-        settled = settled + 1 if high - low <= 0.85 * 2 * _BAND * cov * pf and cov else 0
+        history.add(learner.calls, pool.estimate(learner.band))
+        settled = settled + 1 if high - low <= 0.85 * 2 * BAND * cov * pf and cov else 0
         if settled >= 3 and learner.left and not probed:
             probed = learner.probe(pf)
             if learner.hidden:

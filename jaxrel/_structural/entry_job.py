@@ -14,8 +14,10 @@ import numpy as np
 from jaxrel._runtime.runner import take
 from jaxrel._runtime.tasks import Task, WorkRequest
 from jaxrel._structural.estimates import Estimate
+from jaxrel._structural.history import History
 from jaxrel._structural.linearised_modes import system_design_points
-from jaxrel._structural.sampler import Sampler, estimate_by, numbers_in
+from jaxrel._structural.sampler import Sampler, numbers_in
+from jaxrel._structural.sampling_methods import estimate_by
 from jaxrel._structural.sampling_programs import SamplingPrograms
 from jaxrel.kernels.structural import intervals
 from jaxrel.kernels.structural.search_result import SearchResult
@@ -31,16 +33,22 @@ class EntryEstimates(NamedTuple):
     estimates: list[Estimate]
     positions: list[AnyArray]
     calls: int
+    histories: list[History]
 
 
 @dataclasses.dataclass
 class EntryJob:
-    """``left`` is how many calls it may still make, and ``stream`` numbers its estimates' draws."""
+    """``left`` is how many calls it may still make, and ``stream`` numbers its estimates' draws.
+
+    ``earlier_calls`` were made before it began, and are charged to it.
+    """
 
     programs: SamplingPrograms
     params: ModelParams
     left: int
     stream: int
+    earlier_calls: int = 0
+    detailed: bool = False  # whether its histories are
 
     def _search(
         self, work: Callable[[float, ModelParams], _Output], position: AnyArray, allowance: int
@@ -66,8 +74,11 @@ class EntryJob:
             self.params = self.params._replace(scales=scales)
         return found, self._spend(found.calls, allowance)
 
-    def sample(self, method: str, position: AnyArray, cov: float, allowance: int) -> Task[Estimate]:
-        sampler = Sampler(self.programs, self.params._replace(position=position), cov, allowance)
+    def sample(
+        self, method: str, position: AnyArray, cov: float, allowance: int, history: History
+    ) -> Task[Estimate]:
+        params = self.params._replace(position=position)
+        sampler = Sampler(self.programs, params, cov, allowance, history=history)
         # Each estimate has its own range of block numbers, and so its own draws.
         self.stream += 1
         sampler.blocks = self.stream << 32
@@ -79,6 +90,7 @@ class EntryJob:
             if found is None:
                 half = sampler.left // 2
                 found, spent = yield from self._design_points(position, half)
+                history.earlier_calls += spent
                 cut_short = bool(self.programs.boxes) and spent >= half
                 sampler.budget = max(sampler.budget - spent, sampler.calls)
                 sampler.params = self.params._replace(position=position)
@@ -112,7 +124,7 @@ class EntryJob:
             """Bounds on the generalised index, which treats both tails alike."""
             if tuple(position) not in known:
                 most = min(allowance, max(self.left // 4, 0))
-                estimate = yield from self.sample("auto", position, cov, most)
+                estimate = yield from self.sample("auto", position, cov, most, History())
                 ends = (estimate._replace(value=end).beta for end in (estimate.low, estimate.high))
                 known[tuple(position)] = sorted(ends)
             return known[tuple(position)]
@@ -121,17 +133,18 @@ class EntryJob:
         return [worst, (yield from _extreme_by_sampling(index, True, positions[1], model))]
 
     def solve(self, method: str, cov: float) -> Task[EntryEstimates]:
-        cap = self.left
+        cap = self.left + self.earlier_calls
         positions, thirds = [self.params.position], [3]
         if self.programs.model.space.intervals:
             positions = yield from self.extremes(cov)
             thirds = [2, 3]  # of the calls left, so that the worst case leaves some for the best
-        estimates = []
+        estimates, histories = [], []
         for position, share in zip(positions, thirds, strict=True):
             allowance = max(self.left, 0) * share // 3
-            estimate = yield from self.sample(method, position, cov, allowance)
+            histories.append(History(self.detailed, cap - self.left))
+            estimate = yield from self.sample(method, position, cov, allowance, histories[-1])
             estimates.append(estimate)
-        return EntryEstimates(estimates, positions, cap - self.left)
+        return EntryEstimates(estimates, positions, cap - self.left, histories)
 
 
 def _extreme_by_sampling(

@@ -8,6 +8,8 @@ import numpy as np
 from jaxrel._structural.quantiles import beta_quantile, normal_quantile, student_quantile
 
 _TAIL = 0.025  # on each side of a 95% interval
+# With no event among n samples, its probability is below this over n, at 97.5% confidence.
+NONE_SEEN = 3.7
 
 
 class Estimate(NamedTuple):
@@ -43,6 +45,18 @@ class Estimate(NamedTuple):
     @property
     def beta(self) -> float:
         return -self.side * normal_quantile(min(self.value, 1.0))
+
+
+def is_done(estimate: Estimate, cov: float) -> bool:
+    """Whether the error is small enough, and can be believed."""
+    return estimate.pf > 0 and estimate.cov <= (cov if estimate.steady else 0)
+
+
+def next_batch(estimate: Estimate, drawn: int, cov: float) -> int:
+    """How many more draws the error so far suggests, if it is to fall to ``cov``."""
+    reached = estimate.cov if estimate.value else math.inf
+    factor = min((reached / cov) ** 2, 8) if cov and reached < 1e9 else 8
+    return math.ceil(drawn * max(1.03 * factor - 1, 0.05 if estimate.steady else 0.5))
 
 
 def binomial(failures: int, undefined: int, count: int) -> Estimate:
@@ -88,7 +102,8 @@ class RunningMoments:
         if self._unit:
             first = np.minimum(draws / self._unit, 1e70) - 1
             second = first * first
-            self._sums += [first.sum(), second.sum(), (first * second).sum(), (second**2).sum()]
+            sums = [first.sum(), second.sum(), (first * second).sum(), (second**2).sum()]
+            self._sums = self._sums + sums  # not in place, as a copy may share the array
         self.count += len(draws)
         self._undefined += undefined
 

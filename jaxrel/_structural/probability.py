@@ -13,11 +13,11 @@ from jaxrel._runtime.runner import take
 from jaxrel._runtime.tasks import together
 from jaxrel._structural.arguments import as_limit_state, seed_key, within_transform
 from jaxrel._structural.entry_job import EntryEstimates, EntryJob
-from jaxrel._structural.estimates import Estimate
+from jaxrel._structural.estimates import Estimate, is_done
 from jaxrel._structural.probability_result import ProbabilityResult, SamplingStatus
 from jaxrel._structural.resuming import resumable
 from jaxrel._structural.runner import SurfaceRunner
-from jaxrel._structural.sampler import COMMON, is_done
+from jaxrel._structural.sampling_methods import COMMON
 from jaxrel._structural.sampling_programs import SamplingPrograms
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
@@ -40,6 +40,8 @@ METHODS = ("auto", "monte-carlo", "importance", "subset", "line", "active")
 _AMPLE = 300_000
 # Entries advance in waves of about this many variables in all, which bounds the memory.
 _VARIABLES_A_WAVE = 4096
+# With more entries than this, a history has no rows inside a batch, as they would slow the sweep.
+_MOST_DETAILED = 16
 _ACTIVE_CALLS = 500
 _SLOW_CALL = 0.002  # seconds, for each worker
 _RECOMMENDATION = "g is slow to call. The method 'active' usually needs only a few hundred calls."
@@ -130,16 +132,15 @@ def _sample(
         params = params._replace(scales=np.ones((len(params.position), len(model.modes))))
     if method == "auto" and cache_of(state).least_tail < COMMON:
         programs.expect_rare_failure(take(params, 0))
+    charged = [earlier_calls] + [0] * (len(params.position) - 1)
+    detailed = len(charged) <= _MOST_DETAILED
     entries = (
-        EntryJob(
-            programs, take(params, row), cap if row else max(cap - earlier_calls, 0), row << 10
-        )
-        for row in range(len(params.position))
+        EntryJob(programs, take(params, row), max(cap - calls, 0), row << 10, calls, detailed)
+        for row, calls in enumerate(charged)
     )
     # A black box is held to one entry's cap at a time, so its entries go in turn.
     wave = 1 if programs.boxes else max(_VARIABLES_A_WAVE // len(state.random_names), 1)
     rows = together((entry.solve(method, target) for entry in entries), wave)
-    rows[0] = rows[0]._replace(calls=rows[0].calls + earlier_calls)
     slow = any(box.seconds * box.workers > _SLOW_CALL * box.calls > 0 for box in programs.boxes)
     notes = {
         _AT_FORM_POSITIONS: model.expensive and state.interval_names,
@@ -180,4 +181,7 @@ def _result(
         method=in_shape([estimate.method for estimate in estimates]),
         at=Named.of(state.interval_names, values.reshape(*state.shape, position.shape[1])),
         _caveat=caveat,
+        _checkpoints=[
+            row.histories[case].leading_to(row.estimates[case], row.calls) for row in rows
+        ],
     )

@@ -1,10 +1,14 @@
 """The result of `failure_probability`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxrel._results import result_repr
 from jaxrel._structural.frames import as_frame, with_prefix
+from jaxrel._structural.history import Checkpoint, history_frame
 from jaxrel.kernels.status import Status
 from jaxrel.kernels.types import Bools, Floats, Ints, Texts
 
@@ -64,6 +68,16 @@ class ProbabilityResult:
     at: dict[str, Floats]
     best_case: "ProbabilityResult | None" = None
     _caveat: str = ""
+    _checkpoints: Sequence[list[Checkpoint]] = ()
+
+    @property
+    def history(self) -> "pd.DataFrame":
+        """How the estimate converged: "calls", "pf", "low" and "high" after each batch of samples.
+
+        The rows are those of the method that made the estimate, and the last is the result. The
+        calls include every search. With arrays of parameters, ``history.loc[i]`` is entry i's.
+        """
+        return history_frame(self._checkpoints, np.shape(self.pf))
 
     @property
     def pf_range(self) -> tuple[Floats, Floats]:

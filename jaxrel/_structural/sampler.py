@@ -14,21 +14,24 @@ import numpy as np
 
 from jaxrel._runtime.tasks import Task, WorkRequest
 from jaxrel._structural import proposal
-from jaxrel._structural.estimates import Estimate, RunningMoments, binomial
+from jaxrel._structural.estimates import (
+    NONE_SEEN,
+    Estimate,
+    RunningMoments,
+    binomial,
+    is_done,
+    next_batch,
+)
+from jaxrel._structural.history import History
 from jaxrel._structural.sampling_programs import SamplingPrograms, SubsetRuns, rows_of, subset_size
 from jaxrel.kernels.structural import lines
 from jaxrel.kernels.structural.sampling import Mixture, WeightedSamples
-from jaxrel.kernels.structural.search_result import SearchResult
 from jaxrel.kernels.structural.surface import Model, ModelParams
 
-# Where at least this share of the samples fail, "auto" just counts them.
-COMMON = 0.0025
 _BLOCKS_A_SLICE = 128
 _FEWEST_LINES = 48
 _POOR = 0.1  # a coefficient of variation that subset simulation would beat
 _NUMBERS_A_BATCH = 2**22
-# With no event among n samples, its probability is below this over n, at 97.5% confidence.
-_NONE_SEEN = 3.7
 
 
 class _PlainCounts(NamedTuple):
@@ -51,6 +54,7 @@ class Sampler:
     budget: int
     calls: int = 0
     blocks: int = 0  # the number of the next fresh block of draws
+    history: History = dataclasses.field(default_factory=History)
     _counts: _PlainCounts = dataclasses.field(default_factory=_PlainCounts)
 
     @property
@@ -97,11 +101,10 @@ class Sampler:
             wanted = max(min(wanted, int((limit - self.calls) // cost())), 0)
             estimate = yield from more(wanted)
             drawn += wanted
+            self.history.add(self.calls, estimate)
             if not wanted or is_done(estimate, self.cov) or is_hopeless(estimate, drawn):
                 return estimate
-            cov = estimate.cov if estimate.value else math.inf
-            factor = min((cov / self.cov) ** 2, 8) if self.cov and cov < 1e9 else 8
-            wanted = math.ceil(drawn * max(1.03 * factor - 1, 0.05 if estimate.steady else 0.5))
+            wanted = next_batch(estimate, drawn, self.cov)
 
     def _check_precision(
         self, estimate: Estimate, rerun: Callable[[int, bool], Task[float]], drawn: int
@@ -118,28 +121,27 @@ class Sampler:
             values.append((yield from rerun(count, exact)))
         return estimate._replace(precise=abs(values[0] - values[1]) <= estimate.error / 2)
 
-    def _count(self, count: int, exact: bool = False) -> Task[list[int]]:
-        """The failures and the NaN among so many fresh samples."""
+    def _count(self, count: int, exact: bool = False) -> Task[np.ndarray]:
+        """Rows of the failures, the NaN and the samples, as they add up to ``count`` fresh samples."""
         size = self.programs.block_size
         blocks = 1 if self.model.expensive else _BLOCKS_A_SLICE
         most = min(max(_NUMBERS_A_BATCH // numbers_in(self.params), 1) * size * blocks, 2**32)
-        totals = np.zeros(2, int)
+        tallies = [np.zeros((1, 3), int)]
         for first in range(0, count, most):
             rows = self._blocks(min(count - first, most), size, blocks)
-            totals += (yield self._request(self.programs.count_failures, exact, (), rows, 0)).sum(
-                axis=0
-            )
+            if self.history.detailed and not self._counts.samples and not first:
+                rows = _with_first_row_cut(*rows, size)
+            found = yield self._request(self.programs.count_failures, exact, (), rows, 0)
+            tallies.append(np.column_stack([found, rows[1]]))
         self.calls += count
-        return totals.tolist()
+        return np.vstack(tallies).cumsum(axis=0)
 
     def pilot(self, count: int) -> Task[float]:
         """Add plain samples to those already counted, and return the share that failed."""
         count = max(min(count, self.left), 0)
-        failures, undefined = yield from self._count(count)
-        old = self._counts
-        self._counts = _PlainCounts(
-            old.failures + failures, old.undefined + undefined, old.samples + count
-        )
+        tallies = self._counts + (yield from self._count(count))
+        self._counts = _PlainCounts(*tallies[-1].tolist())
+        self.history.add_counts(self.calls, tallies[1:])
         return self._counts.failures / max(self._counts.samples, 1)
 
     def add_plain_samples(self, count: int) -> Task[Estimate]:
@@ -149,7 +151,7 @@ class Sampler:
 
     def monte_carlo(self) -> Task[Estimate]:
         def rerun(count: int, exact: bool) -> Task[float]:
-            return (yield from self._count(count, exact))[0] / count
+            return int((yield from self._count(count, exact))[-1, 0]) / count
 
         first = 200 if self.model.expensive else 2**14
         estimate = yield from self._until_done(
@@ -219,10 +221,14 @@ class Sampler:
         def add(moments: RunningMoments, count: int, exact: bool = False) -> Task[Estimate]:
             def record(drawn: WeightedSamples) -> None:
                 weights = np.exp(drawn.log_weight)
-                moments.add(weights * drawn.hit, weights[drawn.undefined].sum())
+                draws = weights * drawn.hit
+                self.history.add_draws(
+                    self.calls, len(draws), moments, draws, weights * drawn.undefined
+                )
+                moments.add(draws, weights[drawn.undefined].sum())
 
             yield from self._draw_weighted(side, mixture, count, record, exact)
-            return moments.estimate(_NONE_SEEN / mixture.shares[0] / max(moments.count, 1))
+            return moments.estimate(NONE_SEEN / mixture.shares[0] / max(moments.count, 1))
 
         def rerun(count: int, exact: bool) -> Task[float]:
             return (yield from add(RunningMoments("", side), count, exact)).value
@@ -273,9 +279,12 @@ class Sampler:
         def record(runs: SubsetRuns) -> None:
             nonlocal ceiling
             _, hits, probability, undefined, _ = jax.device_get(runs)
-            moments.add(probability * hits.mean(axis=1), undefined.sum())
+            draws = probability * hits.mean(axis=1)
+            spent = int(runs.calls.sum())
+            self.history.add_draws(self.calls - spent, runs.calls, moments, draws, undefined)
+            moments.add(draws, undefined.sum())
             ceiling = min(
-                ceiling, max(probability.max(), _NONE_SEEN / size * (probability == 1).any())
+                ceiling, max(probability.max(), NONE_SEEN / size * (probability == 1).any())
             )
 
         def more(count: int) -> Task[Estimate]:
@@ -288,7 +297,7 @@ class Sampler:
             return estimate._replace(steady=estimate.steady and moments.count >= 10)
 
         if not (yield from more(1)).value:
-            return moments.estimate(min(ceiling, _NONE_SEEN / size))
+            return moments.estimate(min(ceiling, NONE_SEEN / size))
         return (yield from self._until_done(more, 9, cost, self.left))
 
     def line(self, side: int, guessed: Mixture) -> Task[Estimate]:
@@ -313,8 +322,10 @@ class Sampler:
             draws, lost, calls = yield self._request(
                 self.programs.line_blocks, size, inputs, rows, size
             )
+            draws, lost = draws.ravel()[:count], lost.ravel()[:count]
+            self.history.add_draws(self.calls, int(calls.sum()), moments, draws, lost)
             self.calls += int(calls.sum())
-            moments.add(draws.ravel()[:count], lost.ravel()[:count].sum())
+            moments.add(draws, lost.sum())
 
         def more(count: int) -> Task[Estimate]:
             for first in range(0, count, most):
@@ -329,107 +340,15 @@ class Sampler:
         return estimate if moments.count else (yield from self.monte_carlo())
 
 
+def _with_first_row_cut(
+    blocks: np.ndarray, counts: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same draws, with the first row cut after 1, 2, 4, ... blocks, so that each cut has a count."""
+    cuts = np.append(0, 2 ** np.arange(_BLOCKS_A_SLICE.bit_length()))
+    cuts = cuts[cuts * size < counts[0]]
+    pieces = np.diff(cuts * size, append=counts[0])
+    return np.append(blocks[0] + cuts, blocks[1:]), np.append(pieces, counts[1:])
+
+
 def _join_blocks(blocks: WeightedSamples, count: int) -> WeightedSamples:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
-
-
-def is_done(estimate: Estimate, cov: float) -> bool:
-    """Whether the error is small enough, and can be believed."""
-    return estimate.pf > 0 and estimate.cov <= (cov if estimate.steady else 0)
-
-
-def _side(found: SearchResult) -> int:
-    return 1 if found.g_at_origin > 0 else -1
-
-
-def _shows_the_rare_side(found: SearchResult) -> bool:
-    """Whether the side behind the design point can be taken for the rare one, with no samples.
-
-    In many variables nearly all the probability lies far from the origin, so the origin's side may be rare.
-    """
-    return bool(found.g_at_origin > 0 and not found.curved)
-
-
-def _guesses(found: SearchResult) -> Mixture:
-    u, distance = np.asarray(found.points.u), np.asarray(found.points.distance)
-    known = np.isfinite(distance)
-    return proposal.around_points(u[known], distance[known])
-
-
-def _sample_automatically(
-    sampler: Sampler, search: Callable[[], Task[SearchResult]]
-) -> Task[Estimate]:
-    """Count where failure is common. Otherwise explore, then sample by importance."""
-    expensive = sampler.model.expensive
-    found = (yield from search()) if expensive else None
-    if (
-        found is not None
-        and _shows_the_rare_side(found)
-        and 1.5 < found.points.distance[0] < np.inf
-    ):
-        side = 1
-    else:
-        pilot = yield from sampler.pilot(min(200 if expensive else 2**16, sampler.left // 5))
-        if (0.2 if expensive else COMMON) <= pilot <= (0.9 if expensive else 1 - COMMON):
-            return (yield from sampler.monte_carlo())
-        side = 1 if pilot < 0.5 else -1
-    sampler.programs.expect_rare_failure(sampler.params)
-    guessed = _guesses((yield from search()))
-
-    # Subset simulation finds where the probability lies with no regard to design points.
-    size = subset_size(sampler.model, 0)
-    rough = 0.0
-    if sampler.left >= 12 * size:
-        guessed, rough = yield from sampler.scout_by_subset(side, size, guessed)
-    if not len(guessed.shares):
-        plain = yield from sampler.add_plain_samples(2000 if expensive else 2**22)
-        return (yield from sampler.monte_carlo()) if plain.value else plain
-
-    share = sampler.left if expensive or not sampler.cov else int(2000 / sampler.cov**2)
-    fallback = 100 * size
-    estimate = yield from sampler.importance(
-        side, guessed, share, fallback if expensive else math.inf
-    )
-    overlooked = rough > (30 if expensive else 6) * estimate.high
-    if is_done(estimate, sampler.cov) and not overlooked:
-        return estimate
-    if sampler.left < fallback:
-        return estimate._replace(steady=False) if overlooked else estimate
-    second = yield from sampler.subset(side)
-    clear = second.low > estimate.high or not estimate.steady
-    return second if second.value and (clear or second.cov < estimate.cov) else estimate
-
-
-def estimate_by(
-    method: str, sampler: Sampler, search: Callable[[], Task[SearchResult]]
-) -> Task[Estimate]:
-    """Sample by ``method``. One that needs design points and has none turns to another."""
-    if method == "active":
-        from jaxrel._structural.active import estimate_by_surrogate  # SciPy takes a while to import
-
-        estimate, sampler.calls = estimate_by_surrogate(
-            sampler.programs, sampler.params, sampler.cov, sampler.left, sampler.blocks
-        )
-        return estimate
-    if method == "monte-carlo" or (method == "subset" and sampler.left < 1000):
-        return (yield from sampler.monte_carlo())
-    if method == "subset":
-        if sampler.model.circuit is not None:  # the levels need the modes in like units
-            yield from search()
-        side = 1 if (yield from sampler.pilot(100)) < 0.9 else -1
-        return (yield from sampler.subset(side))
-    if method == "auto":
-        return (yield from _sample_automatically(sampler, search))
-    found = yield from search()
-    if np.isfinite(found.points.distance[0]):
-        guessed = _guesses(found)
-        side = _side(found)
-        if not _shows_the_rare_side(found):
-            failing = yield from sampler.pilot(min(100, sampler.left // 10))
-            if (failing if side > 0 else 1 - failing) > 0.8:
-                return (yield from _sample_automatically(sampler, search))
-        if method == "importance":
-            return (yield from sampler.importance(side, guessed, sampler.left))
-        if found.points.distance[0] > 0:
-            return (yield from sampler.line(side, guessed))
-    return (yield from _sample_automatically(sampler, search))
