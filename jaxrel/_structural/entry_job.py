@@ -63,7 +63,7 @@ class EntryJob:
         self.left -= spent
         return spent
 
-    def _design_points(self, position: AnyArray, allowance: int) -> Task[tuple[SearchResult, int]]:
+    def design_points(self, position: AnyArray, allowance: int) -> Task[tuple[SearchResult, int]]:
         """The design points and the calls that they took. A system's modes get their units here too."""
         modes = yield from self._search(self.programs.design_points, position, allowance)
         found = modes[0]
@@ -89,7 +89,7 @@ class EntryJob:
             nonlocal found, cut_short
             if found is None:
                 half = sampler.left // 2
-                found, spent = yield from self._design_points(position, half)
+                found, spent = yield from self.design_points(position, half)
                 history.earlier_calls += spent
                 cut_short = bool(self.programs.boxes) and spent >= half
                 sampler.budget = max(sampler.budget - spent, sampler.calls)
@@ -109,7 +109,7 @@ class EntryJob:
         model = self.programs.model
         third = self.left // 3
         if model.circuit is not None:
-            yield from self._design_points(self.params.position + 0.5, third // 3)
+            yield from self.design_points(self.params.position + 0.5, third // 3)
         positions, calls = yield from self._search(
             self.programs.extremes, self.params.position, third
         )

@@ -25,6 +25,7 @@ class Estimate(NamedTuple):
     steady: bool = True  # whether the error itself is well estimated
     precise: bool = True  # whether single precision was checked and found to be enough
     fits: bool = True  # whether a surrogate predicted g as well as it claimed to
+    has_evidence: bool = True  # whether any point agreed with the evidence, if there is some
 
     @property
     def pf(self) -> float:
@@ -94,13 +95,13 @@ class RunningMoments:
         self._sums = np.zeros(4)
 
     def add(self, draws: np.ndarray, undefined: float) -> None:
-        if not self._unit and draws.any():
+        if draws.max(initial=0) > 1e70 * self._unit:
             # Powers are taken about the first mean and in its units, so that they neither cancel
-            # nor underflow. The draws before these were all 0.
+            # nor underflow. The draws before these were all 0, or as good as 0 beside them.
             self._unit = float(draws.mean())
             self._sums = self.count * (-1.0) ** np.arange(1, 5)
         if self._unit:
-            first = np.minimum(draws / self._unit, 1e70) - 1
+            first = draws / self._unit - 1
             second = first * first
             sums = [first.sum(), second.sum(), (first * second).sum(), (second**2).sum()]
             self._sums = self._sums + sums  # not in place, as a copy may share the array

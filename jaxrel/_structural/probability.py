@@ -14,11 +14,13 @@ from jaxrel._runtime.tasks import together
 from jaxrel._structural.arguments import as_limit_state, seed_key, within_transform
 from jaxrel._structural.entry_job import EntryEstimates, EntryJob
 from jaxrel._structural.estimates import Estimate, is_done
+from jaxrel._structural.evidence import Observation, Observed, observations_of
 from jaxrel._structural.probability_result import ProbabilityResult, SamplingStatus
 from jaxrel._structural.resuming import resumable
 from jaxrel._structural.runner import SurfaceRunner
 from jaxrel._structural.sampling_methods import COMMON
 from jaxrel._structural.sampling_programs import SamplingPrograms
+from jaxrel._structural.updating import update
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
@@ -43,14 +45,18 @@ _VARIABLES_A_WAVE = 4096
 # With more entries than this, a history has no rows inside a batch, as they would slow the sweep.
 _MOST_DETAILED = 16
 _ACTIVE_CALLS = 500
+_UPDATING_CALLS = 10**7
 _SLOW_CALL = 0.002  # seconds, for each worker
 _RECOMMENDATION = "g is slow to call. The method 'active' usually needs only a few hundred calls."
 _SURROGATE = "pf is that of a surrogate of g, whose uncertainty is part of the interval."
+_CONDITIONAL = "pf is conditional on the evidence."
+_UNDEFINED_EVIDENCE = "The NaN may also be in the evidence, which then counts as not observed."
 _AT_FORM_POSITIONS = "The intervals stand where the FORM index is least and greatest."
 
 
 def _status(estimate: Estimate, cov: float) -> int:
     conditions = {
+        SamplingStatus.NO_EVIDENCE: not estimate.has_evidence,
         SamplingStatus.UNDEFINED: estimate.undefined
         > (estimate.error / 4 if estimate.pf > 0 else 0),
         SamplingStatus.MISFIT: not estimate.fits,
@@ -71,6 +77,9 @@ def failure_probability(
     *,
     max_calls: int | None = None,
     dtype: DTypeLike = "float64",
+    given: Observed = None,
+    likelihood: Observed = None,
+    log_likelihood: Observed = None,
 ) -> ProbabilityResult:
     """Estimate the probability of g <= 0 by sampling, with its error.
 
@@ -84,9 +93,16 @@ def failure_probability(
         cov: Sample until the coefficient of variation is this small. None spends ``max_calls``.
         seed: A whole number, or a JAX key.
         max_calls: The cap on evaluations of g for each entry, searches included. By default 10⁸,
-            10⁵ for a black box and 500 for "active". A traced g may pass a cap that is too small for its search.
+            10⁷ with evidence, 10⁵ for a black box and 500 for "active". A traced g may pass a cap that
+            is too small for its search. Evidence that is a black box has the same cap, to itself.
         dtype: "float32" draws Monte Carlo and importance samples in single precision, for a GPU with
             slow doubles. Some are then evaluated in both precisions, and the status says if they differ.
+        given: A margin that was seen to be positive, such as after a proof load, or a list of them.
+            It takes the variables as g does. pf is then conditional, and is found in double
+            precision by any method but "line" and "active".
+        likelihood: That of an inspection or a measurement, up to a factor, as a function of the
+            variables. Those of a list are multiplied. It may be combined with ``given``.
+        log_likelihood: The same as a logarithm, for a likelihood so sharp that it rounds to 0.
 
     Examples:
         >>> import jaxrel
@@ -104,22 +120,40 @@ def failure_probability(
         raise InputError(
             "failure_probability cannot run inside jit, vmap or grad. Give it arrays of parameters"
         )
-    usual = _ACTIVE_CALLS if method == "active" else 10**5 if model_of(state).expensive else 10**8
+    seen = observations_of(state, given=given, likelihood=likelihood, log_likelihood=log_likelihood)
+    if seen and method in ("line", "active"):
+        raise InputError(f"the method {method!r} cannot take evidence. Use method='auto'")
+    usual = _usual_calls(state, method, seen)
     cap = checks.whole_number("max_calls", usual if max_calls is None else max_calls)
     real = precision(dtype)
     while True:
         traced = model_of(state)
         try:
-            return _sample(state, traced, method, target, key, cap, real)
+            return _sample(state, traced, method, target, key, cap, real, seen)
         except NamedAnswer as answer:  # only a call shows that a black box returns several modes
             forget_model(state, answer)
 
 
+def _usual_calls(state: LimitState, method: str, seen: list[Observation]) -> int:
+    if method == "active":
+        return _ACTIVE_CALLS
+    if model_of(state).expensive or any(observation.is_black_box for observation in seen):
+        return 10**5
+    return _UPDATING_CALLS if seen else 10**8
+
+
 def _sample(
-    state: LimitState, model: Model, method: str, target: float, key: Key, cap: int, real: np.dtype
+    state: LimitState,
+    model: Model,
+    method: str,
+    target: float,
+    key: Key,
+    cap: int,
+    real: np.dtype,
+    seen: list[Observation],
 ) -> ProbabilityResult:
     earlier_calls = take_unreported_calls(state)  # they are charged to the first entry
-    exact = real == np.float64 or model.expensive or method == "active"
+    exact = real == np.float64 or model.expensive or method == "active" or seen
     single = None if exact else model_of(state, real)
     searches = method != "monte-carlo" or state.interval_names
     if searches and cap < _AMPLE * (20 if state.interval_names else 1):
@@ -130,7 +164,7 @@ def _sample(
     programs = SamplingPrograms(SurfaceRunner(model), model, single, key, diagram)
     if diagram is not None:
         params = params._replace(scales=np.ones((len(params.position), len(model.modes))))
-    if method == "auto" and cache_of(state).least_tail < COMMON:
+    if method == "auto" and not seen and cache_of(state).least_tail < COMMON:
         programs.expect_rare_failure(take(params, 0))
     charged = [earlier_calls] + [0] * (len(params.position) - 1)
     detailed = len(charged) <= _MOST_DETAILED
@@ -140,12 +174,20 @@ def _sample(
     )
     # A black box is held to one entry's cap at a time, so its entries go in turn.
     wave = 1 if programs.boxes else max(_VARIABLES_A_WAVE // len(state.random_names), 1)
-    rows = together((entry.solve(method, target) for entry in entries), wave)
+    if seen:
+        rows = [update(entry, seen, method, target) for entry in entries]
+    else:
+        rows = together((entry.solve(method, target) for entry in entries), wave)
+    undefined = any(
+        _status(row.estimates[0], target) == SamplingStatus.UNDEFINED for row in rows if seen
+    )
     slow = any(box.seconds * box.workers > _SLOW_CALL * box.calls > 0 for box in programs.boxes)
     notes = {
+        _CONDITIONAL: seen,
+        _UNDEFINED_EVIDENCE: undefined,
         _AT_FORM_POSITIONS: model.expensive and state.interval_names,
         _SURROGATE: method == "active",
-        _RECOMMENDATION: method == "auto" and slow,
+        _RECOMMENDATION: method == "auto" and slow and not seen,
         state.caveat: state.caveat,
     }
     caveat = " ".join(note for note, applies in notes.items() if applies)

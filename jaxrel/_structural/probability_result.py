@@ -34,11 +34,16 @@ class SamplingStatus(Status):
         "jumps, noise, too many variables, or a mode that another hides. Return its modes as a "
         "dict, or use method='auto'."
     )
+    NO_EVIDENCE = (
+        "No values of the variables were found that agree with the evidence, so there is no pf. It "
+        "is impossible or too unlikely, or the likelihood rounds to 0. Check its signs and units. "
+        "Give a sharp likelihood as log_likelihood, and an equality as a measurement with an error."
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ProbabilityResult:
-    """What `failure_probability` found. With intervals it is the worst case.
+    """What `failure_probability` found. With intervals it is the worst case, and with evidence it is conditional.
 
     Each value is a number, or an array of the parameters' shape.
 
@@ -48,7 +53,7 @@ class ProbabilityResult:
         interval: The ends of a 95% confidence interval.
         beta: The generalised index, -Φ⁻¹(pf). It is not FORM's index.
         converged: Whether the status is "converged".
-        status: That, "budget", "no-failure", "undefined", "imprecise" or "misfit".
+        status: That, "budget", "no-failure", "undefined", "imprecise", "misfit" or "no-evidence".
         message: What the status means.
         calls: How often g was evaluated, every search included.
         method: The method that made the estimate.

@@ -251,18 +251,12 @@ class Sampler:
         self.calls += int(runs.calls.sum())
         return runs
 
-    def scout_by_subset(
-        self, side: int, size: int, guessed: Mixture
-    ) -> Task[tuple[Mixture, float]]:
-        """Add to the guesses what a run or two of subset simulation find, and give their estimate."""
+    def scout_by_subset(self, side: int, size: int) -> Task[tuple[np.ndarray, float]]:
+        """The samples of the event that a run or two of subset simulation find, and their estimate."""
         runs = 1 if self.model.expensive else 2
         each = min(self.left // 3 // runs, 40 * size if self.model.expensive else 400 * size)
         u, hits, probability, *_ = yield from self._subset_runs(side, size, runs, each)
-        if hits.any():
-            guessed = proposal.blend(
-                (1, guessed), (1, proposal.around_samples(np.asarray(u[hits])))
-            )
-        return guessed, float((probability * hits.mean(axis=1)).mean())
+        return np.asarray(u[hits]), float((probability * hits.mean(axis=1)).mean())
 
     def subset(self, side: int) -> Task[Estimate]:
         """Repeat independent runs, whose scatter gives the error with no model of the chains."""

@@ -59,7 +59,9 @@ def _sample_automatically(
     size = subset_size(sampler.model, 0)
     rough = 0.0
     if sampler.left >= 12 * size:
-        guessed, rough = yield from sampler.scout_by_subset(side, size, guessed)
+        samples, rough = yield from sampler.scout_by_subset(side, size)
+        if len(samples):
+            guessed = proposal.blend((1, guessed), (1, proposal.around_samples(samples)))
     if not len(guessed.shares):
         plain = yield from sampler.add_plain_samples(2000 if expensive else 2**22)
         return (yield from sampler.monte_carlo()) if plain.value else plain

@@ -15,6 +15,7 @@ from jaxrel._structural.search import search_at_positions, search_on_host
 from jaxrel._structural.search_stages import SearchMethod
 from jaxrel.kernels import random
 from jaxrel.kernels.compiler.machine import on_cpu
+from jaxrel.kernels.compiler.programs import call
 from jaxrel.kernels.structural import lines, sampling, subset
 from jaxrel.kernels.structural.search_result import SearchResult
 from jaxrel.kernels.structural.surface import Model, ModelParams, Surface
@@ -77,6 +78,29 @@ def _values(model: Model, row: tuple[ModelParams, Array, Array], active: Array) 
     x = jax.vmap(lambda u: model.space.point(params, u))(u)
     each = surface.g if model.circuit is None else surface.all_modes
     return jax.vmap(each)(x, active & (np.arange(len(u)) < count))
+
+
+def _values_in_blocks(
+    runner: SurfaceRunner, model: Model, params: ModelParams, u: np.ndarray, size: int
+) -> np.ndarray:
+    counts = np.minimum(len(u) - np.arange(0, len(u), size), size)
+    points = np.resize(u, (len(counts), size, u.shape[1]))
+    rows = take(take(params, None), 0 * counts), points, counts
+    values = np.asarray(runner.each(_values, model, rows, width=1))
+    return values.reshape(len(counts) * size, -1)[: len(u)]
+
+
+def values_at(model: Model, params: ModelParams, u: np.ndarray) -> np.ndarray:
+    """All the modes of one entry at each of up to some thousands of rows of u."""
+    size = 2048 if u.shape[1] <= 256 else 256
+    if traced_function_of(model).boxes:
+        return _values_in_blocks(SurfaceRunner(model), model, params, u, size)
+    # So little work is done sooner here than it could be handed to a runner's threads.
+    blocks = []
+    for first in range(0, len(u), size):
+        points = np.resize(u[first : first + size], (size, u.shape[1]))
+        blocks.append(call(_values, model, (params, points, np.int64(size)), np.True_))
+    return np.reshape(blocks, (len(blocks) * size, -1))[: len(u)]
 
 
 def rows_of(
@@ -151,12 +175,7 @@ class SamplingPrograms:
 
     def values(self, params: ModelParams, u: np.ndarray) -> np.ndarray:
         """All the modes of one entry at each row of u, in blocks that keep all workers busy."""
-        size = 16 + -16 % self.workers
-        counts = np.minimum(len(u) - np.arange(0, len(u), size), size)
-        points = np.resize(u, (len(counts), size, u.shape[1]))
-        rows = take(take(params, None), 0 * counts), points, counts
-        values = np.asarray(self.runner.each(_values, self.model, rows, width=1))
-        return values.reshape(len(counts) * size, -1)[: len(u)]
+        return _values_in_blocks(self.runner, self.model, params, u, 16 + -16 % self.workers)
 
     def design_points(self, ration: float, params: ModelParams) -> list[SearchResult]:
         """The design points of each mode. Each black box is held to ``ration`` calls, here and in `extremes`."""
