@@ -50,6 +50,8 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/
 	$(BIN)/python bench/first_call.py
 	$(BIN)/python bench/edit_loop.py
 	$(BIN)/python bench/structural.py
+	$(BIN)/python bench/design.py
+	$(BIN)/python bench/sobol.py
 	$(BIN)/python bench/systems.py --repyability .venv-repyability/bin/python $(if $(TREES),--trees $(TREES))
 	$(BIN)/python bench/studies.py
 	$(BIN)/python bench/million.py

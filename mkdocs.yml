@@ -36,6 +36,9 @@ nav:
       - catalogue.md
   - Reliability:
       - structural.md
+      - variables.md
+      - evidence-and-sensitivity.md
+      - design.md
       - systems.md
   - Your own work:
       - files.md

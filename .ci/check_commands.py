@@ -18,6 +18,7 @@ COMMANDS = [
     ["run", "cec2005/f1", "--algorithm", "de", "--runs", "2", "--evaluations", "500"],
     ["run", EXAMPLES / "vessel.toml", "--runs", "2", "--csv", "runs.csv"],
     ["reliability", EXAMPLES / "frame.toml", "--sampling", "active", "--plots", "pictures"],
+    ["design", "rbdo/nonlinear", "--sampling", "none", "--report", "design.html"],
     ["system", EXAMPLES / "alternatives.toml", "--plots", "pictures"],
     *(["system", TABLES / f"{kind}.toml"] for kind in ("xlsx", "xls", "ods")),
     ["study", EXAMPLES / "study.toml", "--out", "study", "--runs", "2"],

@@ -73,7 +73,8 @@ class Checking(NamedTuple):
         )
 
 
-class OfNumber(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class OfNumber:
     """A function of one number, as a function of a design with one variable."""
 
     function: Callable[[ArrayLike], LimitState]
@@ -142,7 +143,7 @@ def _solve_case(
     check = None
     notes = []
     if sampling is not None and (correct or solution.status < DesignStatus.INFEASIBLE):
-        check = sampling.of_modes(margins, solution.d, solution.form, targets)
+        check = _sample_modes(margins, sampling, solution, targets)
         if correct:
             solution, check, aims, settled = _correct(
                 margins, search, targets, sampling, solution, check
@@ -150,7 +151,9 @@ def _solve_case(
             notes.append(_CORRECTED if settled else _UNSETTLED)
             if not settled and solution.status == DesignStatus.CONVERGED:
                 solution = solution._replace(status=DesignStatus.NOT_CONVERGED)
-        check = sampling.with_whole(margins, solution.d, check)
+        counted = check.calls
+        check = sampling.with_whole(margins.shared_state(solution.d), check)
+        margins.check_calls += check.calls - counted
     elif sampling is not None:
         notes.append(_NOT_SAMPLED)
 
@@ -195,6 +198,16 @@ def _solve_case(
     )
 
 
+def _sample_modes(
+    margins: Margins, sampling: Sampling, solution: Solution, targets: np.ndarray
+) -> SampledCheck:
+    check = sampling.of_modes(
+        margins.shared_state(solution.d), bool(margins.modes), solution.form, targets
+    )
+    margins.check_calls += check.calls
+    return check
+
+
 def _is_conclusive(check: SampledCheck, names: tuple[str, ...], targets: np.ndarray) -> bool:
     """Whether each sample is as precise as was asked, or at any rate shows its mode to be safe."""
     lows = check.index_ranges(names)[:, 0]
@@ -229,5 +242,5 @@ def _correct(
             break
         aims = corrected
         solution = search(aims, solution.d)
-        check = sampling.of_modes(margins, solution.d, solution.form, targets)
+        check = _sample_modes(margins, sampling, solution, targets)
     return solution, check, aims, bool(settled.all())

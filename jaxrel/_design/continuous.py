@@ -162,7 +162,7 @@ class _ScaledProblem:
         equalities = self.equality_gradients(y)
         axes = np.eye(len(y))
         normals = [self.inequality_gradients(y)[active], equalities, -equalities]
-        normals += [axes[self.lower > -1e-8], -axes[self.upper < 1e-8], [0 * y]]
+        normals += [axes[self.lower > -1e-8], -axes[self.upper < 1e-8], 0 * axes[:1]]
         residual = optimize.nnls(np.vstack(normals).T, self.cost_gradient(y))[1]
         return bool(residual < max(1e-3, 3 * math.sqrt(self.noise)))
 

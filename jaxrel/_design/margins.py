@@ -17,7 +17,7 @@ from jaxrel._structural import search_stages
 from jaxrel._structural.runner import SurfaceRunner
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
-from jaxrel.kernels.structural.surface import Model, ModelParams, Surface
+from jaxrel.kernels.structural.surface import Model, ModelParams, NoiseEstimate, Surface
 from jaxrel.kernels.types import AnyArray, Key
 from jaxrel.problems.black_box import NamedAnswer
 from jaxrel.problems.problem import Problem
@@ -209,7 +209,7 @@ class DifferencedMargins(Margins):
             self._measure_noise(start)
 
     def _measure_noise(self, d: np.ndarray) -> None:
-        def measure(model: Model, params: ModelParams) -> tuple[tuple[Array, Array], Array]:
+        def measure(model: Model, params: ModelParams) -> tuple[NoiseEstimate, Array]:
             params = params._replace(position=params.position + 0.5)
             stage = search_stages.estimate_noise
             return SurfaceRunner(model).each(stage, (model, self._key), params, requests=10)

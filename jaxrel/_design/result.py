@@ -226,7 +226,7 @@ class DesignResult:
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the design as one HTML page, as `jaxrel.report` does."""
-        from jaxrel._reports.reliability import report
+        from jaxrel._reports.reliability import report  # it imports this module
 
         return report(self, path)
 
@@ -240,15 +240,18 @@ class DesignResult:
         )
 
 
-def design_columns(result: DesignResult) -> dict[str, object]:
-    columns = with_prefix("target", result.targets) | with_prefix("x", result.named)
+def design_columns(result: DesignResult) -> dict[str, np.ndarray]:
+    names = [name if name.startswith("x[") else f"x.{name}" for name in result.named]
+    columns = with_prefix("target", result.targets) | dict(
+        zip(names, result.named.values(), strict=True)
+    )
     columns |= {
         name: getattr(result, name) for name in ("value", "feasible", "status", "ok", "calls")
     }
     columns |= with_prefix("beta", result.indices)
     if any(case.check for case in result._cases.flat):
         columns |= with_prefix("sampled_beta", result.sampled_indices)
-    return columns
+    return {name: np.atleast_1d(np.asarray(column)) for name, column in columns.items()}
 
 
 def problem_of(result: DesignResult) -> DesignProblem:

@@ -94,6 +94,10 @@ class SampledCheck(NamedTuple):
     modes: dict[str, ProbabilityResult]
     whole: ProbabilityResult | None
 
+    @property
+    def calls(self) -> int:
+        return sum(int(result.calls) for result in {*self.modes.values(), self.whole} if result)
+
     def index_ranges(self, names: Sequence[str]) -> np.ndarray:
         """Each mode's sampled index, between the ends of its interval. NaN if it was not sampled."""
         rows = np.full((len(names), 3), np.nan)
@@ -113,28 +117,25 @@ class Sampling:
     max_calls: int | None
     seed: int
 
-    def _sample(self, margins: Margins, state: LimitState) -> ProbabilityResult:
-        result = failure_probability(
+    def _sample(self, state: LimitState) -> ProbabilityResult:
+        return failure_probability(
             state, self.method, self.cov, self.seed, max_calls=self.max_calls
         )
-        margins.check_calls += int(result.calls)
-        return result
 
     def of_modes(
-        self, margins: Margins, d: np.ndarray, first: FormByMode, targets: np.ndarray
+        self, state: LimitState, has_modes: bool, first: FormByMode, targets: np.ndarray
     ) -> SampledCheck:
-        state = margins.shared_state(d)
         indices = indices_of(first)
         wanted = ~(indices > np.maximum(targets + _TOO_SAFE, 8))
         wanted[np.argmin(indices - targets)] |= np.isfinite(indices).any()
         modes = {
-            name: self._sample(margins, state.mode(name) if margins.modes else state)
-            for name, is_wanted in zip(margins.modes or [ONLY_MODE], wanted, strict=True)
+            name: self._sample(state.mode(name) if has_modes else state)
+            for name, is_wanted in zip(first, wanted, strict=True)
             if is_wanted
         }
-        return SampledCheck(modes, None if margins.modes else modes.get(ONLY_MODE))
+        return SampledCheck(modes, None if has_modes else modes.get(ONLY_MODE))
 
-    def with_whole(self, margins: Margins, d: np.ndarray, check: SampledCheck) -> SampledCheck:
+    def with_whole(self, state: LimitState, check: SampledCheck) -> SampledCheck:
         if check.whole is not None or not check.modes:
             return check
-        return check._replace(whole=self._sample(margins, margins.shared_state(d)))
+        return check._replace(whole=self._sample(state))

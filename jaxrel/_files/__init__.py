@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     from jaxrel._files.models.source import Record
     from jaxrel._systems.model import SystemModel
     from jaxrel.problems.problem import Problem
+    from jaxrel.problems.structural.design import DesignProblem
     from jaxrel.problems.structural.limit_state import LimitState
 
 
 def load_model(
     path: str | os.PathLike[str], *, time: float | None = None, work_limit: int | None = None
-) -> "Problem | LimitState | SystemModel | StudyArguments":
+) -> "Problem | LimitState | DesignProblem | SystemModel | StudyArguments":
     """Read a model from a TOML file, whose keys tell its kind, or a fault tree from Open-PSA XML.
 
     Formulas are parsed, never run as code. A model that names a Python function runs that file.
@@ -37,8 +38,8 @@ def load_model(
         work_limit: The most steps that a system's decision diagram may take.
 
     Returns:
-        A `Problem`, a `LimitState`, a `SystemModel`, or for a study a dict of the keyword
-        arguments of `run_study`. A type checker learns which from `isinstance`.
+        A `Problem`, a `LimitState`, a `DesignProblem`, a `SystemModel`, or for a study a dict of
+        the keyword arguments of `run_study`. A type checker learns which from `isinstance`.
 
     Raises:
         InputError: With the file, the key or row, what was found and what is allowed.
@@ -63,7 +64,7 @@ def load(
     work_limit: int | None = None,
     record: "Record | None" = None,
 ) -> "LoadedModel":
-    """Read a model that must be of one ``kind``: "problem", "limit state", "system" or "study"."""
+    """Read a model that must be of one ``kind``: "problem", "limit state", "design", "system" or "study"."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the model must be the path of a TOML file, not {path!r}")
     file = Path(path)
@@ -86,6 +87,8 @@ def load(
 def named(name: str, kind: Literal["problem"]) -> "tuple[Problem, Record]": ...
 @overload
 def named(name: str, kind: Literal["limit state"]) -> "tuple[LimitState | str, Record | None]": ...
+@overload
+def named(name: str, kind: Literal["design"]) -> "tuple[DesignProblem | str, Record | None]": ...
 @overload
 def named(
     name: str, kind: Literal["system"], time: float | None = None, work_limit: int | None = None

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from jaxrel._reports.page import PageItem, Picture, anchor
+from jaxrel._reports.page import Listing, PageItem, Picture, Signatures, anchor
 from jaxrel._reports.tables import ReportTable
 
 HEADING = "The paper's tables and figures"
@@ -52,7 +52,7 @@ def exhibits_table(
     ids = {
         item.name: f"{'figure' if isinstance(item, Picture) else 'table'}-{anchor(item.name)}"
         for item in items
-        if not isinstance(item, str)
+        if not isinstance(item, str | Listing | Signatures)
     }
     rows = []
     for number, subject, ours, remark in exhibits:

@@ -1,10 +1,11 @@
-"""One self-contained HTML page, with its tables and figures as files beside it."""
+"""One self-contained HTML page. Its tables and figures can be written as files beside it too."""
 
 import base64
 import dataclasses
 import gc
 import html
 import io
+import os
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,6 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from jaxrel._reports.tables import ReportTable
 from jaxrel._study.folder import write_whole
+from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +34,16 @@ th { position: sticky; top: 0; background: #e9eef5; } tr.first td { border-top: 
 .good { color: #17702a; } .bad { color: #b3261e; } .fair { color: #8a5a00; }
 img { width: calc(50% - .5rem); min-width: min(26rem, 100%); margin: .6rem .5rem 0 0; vertical-align: top; }
 img.wide { width: 100%; }
-@media print { .scroll { max-height: none; } }
+pre { background: #f4f6f9; padding: .6rem .8rem; white-space: pre-wrap; font-size: 13px; }
+.sign { display: flex; gap: 2rem; margin-top: 3.5rem; break-inside: avoid; }
+.sign span { flex: 1; border-top: 1px solid #1c2430; font-size: 13px; }
+@page { margin: 16mm; }
+@media print {
+  body { font-size: 10pt; padding: 0; } nav { display: none; } .note { font-size: 8.5pt; }
+  .scroll { max-height: none; overflow: visible; } table, pre { font-size: 8.5pt; }
+  th { position: static; } img { min-width: 0; } tr, img { break-inside: avoid; }
+  h2 { margin-top: 1.2rem; } h2, h3, h2 + p, .note { break-after: avoid; } .note { break-inside: avoid; }
+}
 """
 _WIDE_INCHES = 9  # A wider figure has a row of the page to itself.
 
@@ -54,8 +66,32 @@ class ExportableTable(Protocol):
     def html(self) -> str: ...
 
 
+class Listing(NamedTuple):
+    """Formulas or code, shown as they were written."""
+
+    text: str
+
+
+class Signatures(NamedTuple):
+    """Lines to fill in by hand."""
+
+    labels: tuple[str, ...] = ("Prepared by", "Checked by", "Date")
+
+
 # Text is a paragraph.
-PageItem = str | Picture | ExportableTable
+PageItem = str | Listing | Signatures | Picture | ExportableTable
+
+
+def checked_page_path(path: str | os.PathLike[str]) -> Path:
+    """Refuse a path before the work starts, so that no result is lost to it and no input overwritten."""
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (
+        ".html",
+        ".htm",
+    ):
+        raise InputError(f"a report needs the name of a file that ends in .html, not {str(path)!r}")
+    if Path(path).is_dir() or not Path(path).parent.is_dir():
+        raise InputError(f"a report needs a file in a folder that exists, not {path}")
+    return Path(path)
 
 
 def anchor(name: str) -> str:
@@ -97,6 +133,19 @@ class Page:
         ]
 
     def write(self, folder: Path, kind: str = "svg") -> Path:
+        """Write report.html into a folder, with each table and figure in files of its own."""
+        write_whole(folder / "report.html", self._html(folder, kind))
+        return folder / "report.html"
+
+    def write_alone(self, path: Path) -> Path:
+        content = self._html(None, "svg")
+        try:
+            write_atomically(path, content)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        return path
+
+    def _html(self, folder: Path | None, kind: str) -> bytes:
         taken: set[str] = set()
 
         def path(place: str, name: str) -> Path:
@@ -105,25 +154,30 @@ class Page:
             while f"{place}/{stem}" in taken:
                 stem += "-2"
             taken.add(f"{place}/{stem}")
-            return folder / place / stem
+            return (folder or Path()) / place / stem
 
         def render(item: PageItem) -> str:
             if isinstance(item, str):
                 return f"<p>{html.escape(item)}</p>"
+            if isinstance(item, Listing):
+                return f"<pre>{html.escape(item.text)}</pre>"
+            if isinstance(item, Signatures):
+                lines = "".join(f"<span>{html.escape(label)}</span>" for label in item.labels)
+                return f"<div class=sign>{lines}</div>"
             if not isinstance(item, Picture):
                 stem = path("tables", item.name)
-                write_whole(stem.with_suffix(".csv"), item.csv())
-                write_whole(stem.with_suffix(".md"), item.markdown().encode())
-                write_whole(stem.with_suffix(".tex"), item.latex().encode())
+                if folder is not None:
+                    write_whole(stem.with_suffix(".csv"), item.csv())
+                    write_whole(stem.with_suffix(".md"), item.markdown().encode())
+                    write_whole(stem.with_suffix(".tex"), item.latex().encode())
                 return f'<div id="table-{stem.name}">{item.html()}</div>'
             gc.collect(1)  # The last figure is full of reference cycles, so only this frees it.
             figure = item.draw()
             drawing = _figure_bytes(figure, "svg")
             stem = path("figures", item.name)
-            write_whole(
-                stem.with_suffix(f".{kind}"),
-                drawing if kind == "svg" else _figure_bytes(figure, kind),
-            )
+            if folder is not None:
+                content = drawing if kind == "svg" else _figure_bytes(figure, kind)
+                write_whole(stem.with_suffix(f".{kind}"), content)
             source = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
             wide = " class=wide" if figure.get_figwidth() > _WIDE_INCHES else ""
             return (
@@ -147,5 +201,4 @@ class Page:
                 f'<h2 id="part{number}">{html.escape(heading)}</h2>',
                 "".join(map(render, items)),
             ]
-        write_whole(folder / "report.html", "\n".join([*parts, "</html>\n"]).encode())
-        return folder / "report.html"
+        return "\n".join([*parts, "</html>\n"]).encode(errors="replace")

@@ -178,6 +178,9 @@ class ReportTable(NamedTuple):
 
 
 _CSS_CLASSES = {
+    "met": "good",
+    "not met": "bad",
+    "undecided": "fair",
     "win": "good",
     "loss": "bad",
     "reproduced": "good",
@@ -194,5 +197,5 @@ def format_value(value: object, digits: int = DIGITS) -> str:
     if isinstance(value, float):
         # The many digits are for values near 1 or near an offset, and a tiny one needs fewer.
         digits = min(digits, 7) if abs(value) < 1e-4 else digits
-        return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+        return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:z.{digits}g}"
     return str(value)

@@ -6,6 +6,7 @@ from jaxrel import problems
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import Key, Seed
+from jaxrel.problems.structural.design import DesignProblem
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.structural.model import model_of
 from jaxrel.problems.structural.numbering import numbers_of
@@ -13,6 +14,10 @@ from jaxrel.problems.structural.numbering import numbers_of
 
 def as_limit_state(model: object) -> LimitState:
     state = problems.get(model) if isinstance(model, str) else model
+    if isinstance(state, DesignProblem):
+        raise InputError(
+            f"{state.name} is a design problem: give it to rbdo, or use `jaxrel design`"
+        )
     if not isinstance(state, LimitState):
         raise InputError(
             "the model must be a jaxrel.LimitState(g, variables) or a catalogue name such as "

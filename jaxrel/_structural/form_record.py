@@ -60,6 +60,7 @@ class FormLabels(NamedTuple):
     space: Space
     copulas: tuple[Group, ...]
     fractiles: tuple[tuple[str, float], ...]
+    name: str
 
     @classmethod
     def of(cls, state: LimitState, model: Model, method: str) -> "FormLabels":
@@ -77,6 +78,7 @@ class FormLabels(NamedTuple):
                 for label in number_labels(state)
             ),
             caveat=state.caveat,
+            name=state.name,
             principal=bool(model.space.rank),
             expensive=model.expensive,
             space=model.space,

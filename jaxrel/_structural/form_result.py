@@ -315,6 +315,11 @@ def design_point_frame(columns: Mapping[str, object], result: FormResult) -> "pd
     return frame.assign(importance_note=note) if (note := result.importance_note) else frame
 
 
+def name_of(result: FormResult) -> str:
+    """That of its limit state, with the mode."""
+    return result._labels.name
+
+
 def caveat_of(result: FormResult) -> str:
     return result._labels.caveat
 

@@ -223,6 +223,7 @@ def _result(
         method=in_shape([estimate.method for estimate in estimates]),
         at=Named.of(state.interval_names, values.reshape(*state.shape, position.shape[1])),
         _caveat=caveat,
+        _name=state.name,
         _checkpoints=[
             row.histories[case].leading_to(row.estimates[case], row.calls) for row in rows
         ],

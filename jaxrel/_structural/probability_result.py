@@ -74,6 +74,7 @@ class ProbabilityResult:
     best_case: "ProbabilityResult | None" = None
     _caveat: str = ""
     _checkpoints: Sequence[list[Checkpoint]] = ()
+    _name: str = ""
 
     @property
     def history(self) -> "pd.DataFrame":
@@ -110,3 +111,8 @@ class ProbabilityResult:
 
     def __repr__(self) -> str:
         return result_repr("sampled", self.status, self._caveat, {"pf": self.pf, "cov": self.cov})
+
+
+def labels_of(result: ProbabilityResult) -> tuple[str, str]:
+    """The name of its limit state, and its caveat."""
+    return result._name, result._caveat

@@ -15,6 +15,7 @@ from jaxrel.cli._output import plain_notes
 _COMMANDS = {
     "run": ("_run", "run"),
     "reliability": ("_reliability", "reliability"),
+    "design": ("_design", "design"),
     "system": ("_system", "system"),
     "study": ("_study", "study"),
     "report": ("_study", "report"),

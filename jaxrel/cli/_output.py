@@ -47,6 +47,20 @@ CsvOption = Annotated[
 ]
 
 
+def _check_report_path(path: Path | None) -> Path | None:
+    if path is None:
+        return None
+    from jaxrel._reports.page import checked_page_path
+
+    return checked_page_path(path)
+
+
+ReportOption = Annotated[
+    Path | None,
+    typer.Option("--report", help="Write a report to this HTML file.", callback=_check_report_path),
+]
+
+
 @contextlib.contextmanager
 def plain_notes() -> Iterator[None]:
     """Show warnings as notes on standard error, without Python's file and line."""
@@ -128,9 +142,15 @@ def readings(record: "Record | None") -> dict[str, object]:
     return {"read": record.tables} if record and record.tables else {}
 
 
+def units_read(record: "Record | None") -> dict[str, str]:
+    """The unit that a model's tables give for each name."""
+    rows = [row for table in record.tables for row in table["rows"].items()] if record else []
+    return {name: str(row["unit"]) for name, row in rows if "unit" in row}
+
+
 def cell(value: object, digits: int = 12) -> str:
     if isinstance(value, float):
-        return "-" if math.isnan(value) else f"{value:.{digits}g}"
+        return "-" if math.isnan(value) else f"{value:z.{digits}g}"
     return str(value)
 
 

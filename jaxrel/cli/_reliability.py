@@ -10,15 +10,23 @@ import typer
 
 import jaxrel
 from jaxrel import _files
+from jaxrel._reports.analysis import (
+    Analysis,
+    FirstOrder,
+    SecondOrder,
+    Settings,
+    against_target,
+    agreement,
+)
 from jaxrel._structural.arguments import as_limit_state
-from jaxrel._structural.form_result import FormResult, design_point_columns
+from jaxrel._structural.form_result import FormResult, design_point_columns, order_note_of
 from jaxrel._structural.modes_result import ModesResult, mode_columns
 from jaxrel._structural.probability import METHODS
 from jaxrel._structural.probability_result import ProbabilityResult
-from jaxrel._structural.sorm_result import SormResult
 from jaxrel.cli._output import (
     CsvOption,
     JsonFlag,
+    ReportOption,
     cell,
     option,
     print_json,
@@ -27,12 +35,14 @@ from jaxrel.cli._output import (
     print_text,
     readings,
     save,
+    units_read,
     write_csv,
 )
 from jaxrel.cli._sweep import refuse_overwriting, report_sweep
 from jaxrel.kernels import checks
 from jaxrel.kernels.algorithms.coa import other_reading
 from jaxrel.kernels.structural import hlrf
+from jaxrel.problems.structural.design import checked_target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,15 +50,10 @@ if TYPE_CHECKING:
     from jaxrel._files.models.source import Record
     from jaxrel._files.models.sweep import SweepTable
 
-_FirstOrder = FormResult | ModesResult[FormResult]
-_SecondOrder = SormResult | ModesResult[SormResult]
-
 _FORM_FIELDS = (
     *("beta", "pf", "beta_range", "design_point", "u", "alpha", "importance"),
     *("converged", "status", "message", "calls", "method", "pf_doubtful"),
 )
-# FORM is called off when it is this factor outside the sampled interval.
-_CLOSE = 1.2
 
 
 def reliability(
@@ -68,6 +73,8 @@ def reliability(
     sweep: Annotated[Path | None, option("A table with a row of parameters for each case.")] = None,
     csv: CsvOption = None,
     as_json: JsonFlag = False,
+    beta: Annotated[float | None, option("The target index to judge the result by.")] = None,
+    report: ReportOption = None,
 ) -> None:
     """Find the reliability index by FORM, and check its probability by sampling."""
     loaded, record = _files.named(model, "limit state")
@@ -80,11 +87,14 @@ def reliability(
     if method in METHODS[1:]:
         method, sampling = "auto", method
     sampling = checks.choose("sampling method", sampling, (*METHODS, "none"))
-    sampled = None
-    if sampling != "none":
-        sampled = jaxrel.failure_probability(state, sampling, cov, seed, max_calls=max_calls)
-    first = jaxrel.form(state, method, seed=seed, path=plots is not None)
-    second = jaxrel.sorm(state, search=method, seed=seed) if sorm else None
+    if cases is not None and (report is not None or beta is not None):
+        raise jaxrel.InputError(
+            "--report and --beta are for one case, so they cannot go with --sweep"
+        )
+    target = None if beta is None else float(checked_target("--beta", beta))
+    settings = Settings(method, sampling, cov, max_calls, sorm, seed)
+    analysis = settings.analyse(state, path=plots is not None or report is not None)
+    _, first, second, sampled = analysis
     if cases is not None:
         about = {"model": state.name, "caveat": state.caveat} | readings(record)
         report_sweep(cases, about, _columns(first, second, sampled), as_json, csv)
@@ -93,31 +103,40 @@ def reliability(
         if not as_json:
             print_readings(record)
         raise typer.Exit(0 if _has_answer(first).any() else 1)
-    verdict = None if sampled is None else _verdict(first, sampled)
+    verdict = None if sampled is None else agreement(first, sampled)
+    judged = None if target is None else against_target(target, first, sampled)
     if as_json:
         fields = _fields(first) | {"sorm": second and _fields(second)}
         about = {"model": state.name, "source": state.source, "caveat": state.caveat}
+        if judged is not None:
+            fields["target"] = {"beta": target, "verdict": judged.word, "reason": judged.reason}
         print_json(about | fields | {"sampled": sampled, "verdict": verdict} | readings(record))
     else:
-        _report(state, first, second, sampled)
+        _report(analysis)
         if verdict:
             print_text(f"\n{verdict}")
+        if judged is not None:
+            print_text(f"\nThe target β = {target:g} is {judged.word}: {judged.reason}.")
         print_readings(record)
     if csv is not None:
         write_csv(csv, _columns(first, second, sampled))
     if plots is not None:
-        _draw(state, first, plots)
+        draw(analysis, plots)
+    if report is not None:
+        from jaxrel._reports.reliability_page import reliability_page
+
+        reliability_page(analysis, settings, target, None, units_read(record)).write_alone(report)
     if not _has_answer(first):
         raise typer.Exit(1)
 
 
-def _has_answer(first: _FirstOrder) -> np.ndarray | np.bool_:
+def _has_answer(first: FirstOrder) -> np.ndarray | np.bool_:
     """Whether each entry has an index, for every mode."""
     modes = first.modes.values() if isinstance(first, ModesResult) else [first]
     return np.asarray([mode.converged for mode in modes]).all(axis=0)
 
 
-def _fields(result: _FirstOrder | _SecondOrder) -> dict[str, object]:
+def _fields(result: FirstOrder | SecondOrder) -> dict[str, object]:
     """A result as JSON shows it."""
     if isinstance(result, FormResult):
         points = [point._asdict() for point in result.design_points]
@@ -129,7 +148,7 @@ def _fields(result: _FirstOrder | _SecondOrder) -> dict[str, object]:
 
 
 def _columns(
-    first: _FirstOrder, second: _SecondOrder | None, sampled: ProbabilityResult | None
+    first: FirstOrder, second: SecondOrder | None, sampled: ProbabilityResult | None
 ) -> dict[str, np.ndarray]:
     """The results as flat columns, with a row for each entry."""
     columns = {name: getattr(first, name) for name in ("beta", "pf", "status", "converged")}
@@ -162,29 +181,8 @@ def _read_sweep(
     return read_sweep(path, state, record.constants.spent if record else ())
 
 
-def _verdict(first: _FirstOrder, sampled: ProbabilityResult) -> str:
-    """Say in a sentence how FORM's probability compares with the sampled one."""
-    pf, value = float(first.pf), float(sampled.pf)
-    low, high = map(float, sampled.interval)
-    what = "failure"
-    if math.isnan(pf):
-        return "FORM gave no answer, so only the sampled one stands."
-    if value > 0.5:
-        pf, value, low, high, what = 1 - pf, 1 - value, 1 - high, 1 - low, "survival"
-    if not low / _CLOSE <= pf <= high * _CLOSE:
-        factor = f"{max(pf / value, value / pf):.3g} times " if pf and value else ""
-        side = "high" if pf > value else "low"
-        return f"FORM is off: its {what} probability is {factor}too {side}. Use the sampled one."
-    if not sampled.converged:
-        return "The sampled check is inconclusive: it neither confirms nor contradicts FORM."
-    if low <= pf <= high or not value:
-        return "FORM agrees with the sampled check, within its error."
-    side = "above" if pf > value else "below"
-    return f"FORM is close: its {what} probability is {abs(pf / value - 1):.0%} {side} the sampled."
-
-
 def _row(
-    title: str, result: _FirstOrder | _SecondOrder | ProbabilityResult, with_calls: bool
+    title: str, result: FirstOrder | SecondOrder | ProbabilityResult, with_calls: bool
 ) -> tuple[object, ...]:
     interval, digits = "", 7
     if isinstance(result, ProbabilityResult):
@@ -195,12 +193,8 @@ def _row(
     return name, cell(result.beta, digits), cell(result.pf, 4), interval, calls, result.status
 
 
-def _report(
-    state: jaxrel.LimitState,
-    first: _FirstOrder,
-    second: _SecondOrder | None,
-    sampled: ProbabilityResult | None,
-) -> None:
+def _report(analysis: Analysis) -> None:
+    state, first, results = analysis.state, analysis.first, analysis.results
     worst = ", at the worst values of the intervals" if state.interval_names else ""
     count = len(state.random_names)
     noun = "variables" if count > 1 else "variable"
@@ -208,12 +202,6 @@ def _report(
     remarks = other_reading([first.method])
     for line in filter(None, (state.source and f"Source: {state.source}", state.caveat, *remarks)):
         print_text(line)
-    given: dict[str, _FirstOrder | _SecondOrder | ProbabilityResult | None] = {
-        "FORM": first,
-        "SORM": second,
-        "sampled": sampled,
-    }
-    results = {title: result for title, result in given.items() if result is not None}
     rows = [_row(title, result, with_calls=True) for title, result in results.items()]
     for title, result in results.items():
         if isinstance(result, FormResult | ProbabilityResult) and result.best_case is not None:
@@ -224,6 +212,9 @@ def _report(
         _report_modes(state, first)
     else:
         _report_points(state, first)
+    any_mode = next(iter(analysis.modes.values()))
+    if meaning := any_mode.importance_note.removesuffix(order_note_of(any_mode)):
+        print_text(f"\n{meaning.strip()}")
     for title, result in results.items():
         message = result.message.removesuffix(state.caveat).strip()
         if message and (result.status != "converged" or "\n" in message or title == "FORM"):
@@ -243,7 +234,7 @@ def _variable_row(first: FormResult, name: str, variable: object) -> tuple[str, 
             f"{first.importance[name].sum():.4f}",
         )
     if name in first.alpha:
-        return name, kind, cell(x, 7), f"{first.alpha[name]:.4f}", f"{first.importance[name]:.4f}"
+        return name, kind, cell(x, 7), f"{first.alpha[name]:z.4f}", f"{first.importance[name]:.4f}"
     return name, kind, cell(x, 7), "", ""
 
 
@@ -283,22 +274,18 @@ def _report_modes(state: jaxrel.LimitState, first: ModesResult[FormResult]) -> N
 
 
 def _figures(state: jaxrel.LimitState, first: FormResult) -> dict[str, "Figure"]:
-    fixed = state.replace(**{name: first.design_point[name] for name in state.interval_names})
-    others = [method for method in hlrf.METHODS if method != first.method]
-    results = [first]
-    for method in others:
-        result = jaxrel.form(fixed, method, path=True)
-        assert isinstance(result, FormResult)  # ``state`` is one mode
-        results.append(result)
-    figures = {"convergence": jaxrel.plots.form_convergence(results)}
+    figures = {} if first.path is None else {"convergence": jaxrel.plots.form_convergence(first)}
     if not math.isnan(first.beta):
         figures["importance"] = jaxrel.plots.form_importance(first)
     if state.dim == 2:
-        figures["limit-state"] = jaxrel.plots.limit_state(state, results)
+        figures["limit-state"] = jaxrel.plots.limit_state(state, first)
     return figures
 
 
-def _draw(state: jaxrel.LimitState, first: _FirstOrder, folder: Path) -> None:
+def draw(analysis: Analysis, folder: Path) -> None:
+    state, first, _, sampled = analysis
+    if sampled is not None:
+        save({"sampling": jaxrel.plots.sampling_convergence(sampled, first)}, folder)
     if not isinstance(first, ModesResult):
         save(_figures(state, first), folder)
         return

@@ -4,6 +4,7 @@ No window is opened: use ``figure.savefig(path)``, or show the figure in a noteb
 """
 
 from jaxrel.plots._rankings import critical_difference, multiple_comparisons, ranks
+from jaxrel.plots._reliability import cost_curve, sampling_convergence
 from jaxrel.plots._sheet import sheet
 from jaxrel.plots._structural import form_convergence, form_importance, limit_state
 from jaxrel.plots._studies import (
@@ -21,6 +22,7 @@ __all__ = [
     "boxes",
     "budget_curve",
     "convergence",
+    "cost_curve",
     "critical_difference",
     "diversity",
     "exploration",
@@ -32,6 +34,7 @@ __all__ = [
     "ranks",
     "recorded",
     "reliability_curve",
+    "sampling_convergence",
     "sensitivity",
     "sheet",
     "targets",

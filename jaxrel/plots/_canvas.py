@@ -60,6 +60,15 @@ def label(name: object) -> str:
     return text(str(name)[:_LONGEST_NAME])
 
 
+def of_model(title: str, name: str) -> str:
+    """A title that names the model and its mode, if they have names."""
+    return (
+        f"{name if len(name) <= _LONGEST_NAME else '…' + name[-_LONGEST_NAME:]}: {title[0].lower()}{title[1:]}"
+        if name
+        else title
+    )
+
+
 def style(index: int) -> LineStyle:
     """The colour and dashes of the line with this index, which differ from those of the others."""
     turn, colour = divmod(index, len(COLOURS))

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from jaxrel._runtime.runner import take
 from jaxrel._structural.arguments import as_limit_state
 from jaxrel._structural.form import form
-from jaxrel._structural.form_result import FormResult, caveat_of
+from jaxrel._structural.form_result import FormResult, caveat_of, name_of
 from jaxrel._structural.modes_result import ModesResult
 from jaxrel._structural.runner import SurfaceRunner
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.structural.surface import Model, ModelParams, Surface
-from jaxrel.plots._canvas import COLOURS, canvas, finish, ranked_bars, style, text
+from jaxrel.plots._canvas import COLOURS, canvas, finish, of_model, ranked_bars, style, text
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.structural.model import model_of
 from jaxrel.problems.structural.numbering import bound_of
@@ -53,7 +53,9 @@ def form_importance(result: FormResult, ax: "Axes | None" = None) -> "Figure":
     colours = np.where(np.asarray(result.alpha) > 0, COLOURS[1], COLOURS[0])
     ax = ranked_bars(ax, list(result.importance.entries()), np.asarray(result.importance), colours)
     ax.set_xlabel("importance (red: raising it harms; blue: raising it helps)")
-    return finish(ax, f"Importance at β = {result.beta:.5g}", caveat_of(result))
+    dependence = "The variables are dependent, so these are not shares of the variance."
+    note = f"{dependence if result.importance_note else ''} {caveat_of(result)}".strip()
+    return finish(ax, of_model(f"Importance at β = {result.beta:z.5g}", name_of(result)), note)
 
 
 def distances_of(result: FormResult) -> np.ndarray:
@@ -101,7 +103,9 @@ def form_convergence(
         ax.locator_params("x", integer=True)
     ax.set(xlabel="iteration", ylabel="distance from the origin, |u|")
     ax.legend(fontsize=8)
-    return finish(ax, "Convergence of FORM", caveat_of(results[0]) if results else "")
+    names = {name_of(result) for result in results}
+    title = of_model("Convergence of FORM", names.pop() if len(names) == 1 else "")
+    return finish(ax, title, caveat_of(results[0]) if results else "")
 
 
 def _row_of_values(

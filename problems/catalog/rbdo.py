@@ -119,10 +119,15 @@ def _builder(
     lower, upper, start = zip(*design.values(), strict=True)
 
     def build() -> DesignProblem:
-        labels = {"name": f"rbdo/{name}", "source": source}
         problem = Problem(
-            cost, lower, upper, variable_names=list(design), best_known=best_known, **labels
-        )  # type: ignore[arg-type]
+            cost,
+            lower,
+            upper,
+            name=f"rbdo/{name}",
+            variable_names=list(design),
+            best_known=best_known,
+            source=source,
+        )
         return DesignProblem(problem, model, beta, start)
 
     return f"rbdo/{name}", build

@@ -12,12 +12,14 @@ import jaxrel
 
 RESULTS = (
     "Run Runs Sweep Solution FormResult SormResult ModesResult ProbabilityResult Allocation Study"
+    " DesignResult"
 )
 # Each line is sound as it stands, and wrong with its last name misspelt.
 USES = [
     "jaxrel.form(state).beta",
     "jaxrel.form('structural/rp8').pf",
     "jaxrel.sorm(state).status",
+    "jaxrel.rbdo('rbdo/youn-choi').feasible",
     "jaxrel.failure_probability(state).interval",
     "jaxrel.optimize('rrap/series').best.feasible",
     "jaxrel.optimize('rrap/series').history.evaluations",

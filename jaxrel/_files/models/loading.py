@@ -14,9 +14,10 @@ from jaxrel.problems.problem import Problem
 
 if TYPE_CHECKING:
     from jaxrel._systems.model import SystemModel
+    from jaxrel.problems.structural.design import DesignProblem
     from jaxrel.problems.structural.limit_state import LimitState
 
-LoadedModel: TypeAlias = "Problem | LimitState | SystemModel | StudyArguments"
+LoadedModel: TypeAlias = "Problem | LimitState | DesignProblem | SystemModel | StudyArguments"
 
 
 class _ModelKind(NamedTuple):
@@ -34,6 +35,7 @@ class _ModelKind(NamedTuple):
 _KINDS = {
     "problem": _ModelKind("run", ("objective",), "problem", "ProblemKeys"),
     "limit state": _ModelKind("reliability", ("g",), "limit_state", "LimitStateKeys"),
+    "design": _ModelKind("design", ("design",), "design", "DesignKeys"),
     "system": _ModelKind("system", ("structure", "network"), "system", "SystemKeys"),
     "study": _ModelKind("study", ("problems", "algorithms"), "study", "StudyKeys"),
 }
@@ -69,6 +71,10 @@ def load(
             from jaxrel._files.models import limit_state
 
             return limit_state.build(source, limit_state.LimitStateKeys.of(keys, constants))
+        if kind == "design":
+            from jaxrel._files.models import design
+
+            return design.build(source, keys)
         if kind == "study":
             from jaxrel._files.models import study
 
@@ -111,6 +117,8 @@ def _kind_of(keys: Mapping[str, object], wanted: str | None) -> str:
     marked = [name for name, kind in _KINDS.items() if given.intersection(kind.telling_keys)]
     if "limit state" in marked and "system" in marked and "components" not in given:
         marked.remove("system")  # its diagram is one of failure modes
+    if "design" in marked and "limit state" in marked:
+        marked.remove("limit state")
     if wanted is not None and wanted in marked:
         return wanted
     if len(marked) == 1:
@@ -120,6 +128,7 @@ def _kind_of(keys: Mapping[str, object], wanted: str | None) -> str:
     _refuse_misplaced(keys)
     # The schema of the likeliest kind will name the key that is misspelt or missing.
     shared = {name: len(given & kind.all_keys()) for name, kind in _KINDS.items()}
+    del shared["design"]  # it has every key of a limit state
     likeliest = [name for name, count in shared.items() if count == max(shared.values())]
     if wanted is None and len(likeliest) > 1:
         raise InputError(

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, NamedTuple, TypedDict, Unpack
 
 import jax.numpy as jnp
 import pydantic
@@ -20,7 +20,7 @@ from jaxrel.problems.problem import Problem
 from jaxrel.problems.returned import real_values
 
 
-class _Bounds(schema.Keys):
+class VariableBounds(schema.Keys):
     lower: Number
     upper: Number
     integer: bool = False
@@ -44,14 +44,17 @@ class _Bounds(schema.Keys):
         return {"lower": min(numbers, default=0), "upper": max(numbers, default=0)} | given
 
 
+Constraints = Annotated[
+    Annotated[list[Function], LIST] | Annotated[dict[str, Function], TABLE],
+    schema.either("a list or a table of comparisons"),
+]
+
+
 class ProblemKeys(schema.ModelKeys):
     objective: Function
     maximize: bool = False
-    variables: Annotated[dict[str, _Bounds], Field(min_length=1)]
-    constraints: Annotated[
-        Annotated[list[Function], LIST] | Annotated[dict[str, Function], TABLE],
-        schema.either("a list or a table of comparisons"),
-    ] = Field(default_factory=list)
+    variables: Annotated[dict[str, VariableBounds], Field(min_length=1)]
+    constraints: Constraints = Field(default_factory=list)
     equality_tolerance: Number = 1e-4
     best_known: Number | None = None
     constraints_first: bool = False
@@ -92,12 +95,44 @@ def build(source: Source, keys: ProblemKeys) -> Problem:
     functions.check_names(variables=variables, constants=keys.constants, formulas=keys.formulas)
     for name, variable in variables.items():
         with at(f"variables.{name}"):
-            _check_bounds(variable)
+            check_bounds(variable)
     scope = functions.Scope(source, [*variables, *keys.constants], keys.formulas)
+    return from_scope(
+        scope,
+        "objective",
+        keys.objective,
+        variables,
+        keys.constraints,
+        keys,
+        source.path.stem,
+        maximize=keys.maximize,
+        equality_tolerance=keys.equality_tolerance,
+        best_known=keys.best_known,
+        constraints_first=keys.constraints_first,
+    )
+
+
+class _Options(TypedDict, total=False):
+    maximize: bool
+    equality_tolerance: float
+    best_known: float | None
+    constraints_first: bool
+
+
+def from_scope(
+    scope: functions.Scope,
+    objective_key: str,
+    stated_objective: Function,
+    variables: Mapping[str, VariableBounds],
+    stated_constraints: list[Function] | dict[str, Function],
+    keys: schema.ModelKeys,
+    stem: str,
+    **options: Unpack[_Options],
+) -> Problem:
     names = tuple(variables)
     constants = tuple(keys.constants.items())
-    objective = scope.quantity("objective", keys.objective, "It belongs in constraints")
-    inequalities, equalities = _constraints(scope, keys.constraints)
+    objective = scope.quantity(objective_key, stated_objective, "It belongs in constraints")
+    inequalities, equalities = _constraints(scope, stated_constraints)
 
     def as_function(constraints: list[_Constraint]) -> _OfPoint | None:
         if not constraints:
@@ -112,17 +147,23 @@ def build(source: Source, keys: ProblemKeys) -> Problem:
         [variable.upper for variable in variables.values()],
         as_function(inequalities),
         [variable.integer for variable in variables.values()],
-        keys.maximize,
         equalities=as_function(equalities),
-        equality_tolerance=keys.equality_tolerance,
-        name=keys.name or source.path.stem,
+        name=keys.name or stem,
         variable_names=list(variables),
         constraint_names=[constraint.name for constraint in inequalities + equalities] or None,
-        best_known=keys.best_known,
-        constraints_first=keys.constraints_first,
         source=keys.source,
         choices={name: v.choices for name, v in variables.items() if v.choices},
+        **options,
     )
+
+
+def names_read(function: object) -> set[str]:
+    """The variables and the constants that one of a problem's functions reads."""
+    if not isinstance(function, _OfPoint):
+        return set()
+    steps = dict(function.program.steps)
+    parts = (*steps.values(), *function.program.results)
+    return {name for part in parts for name in part.names} - steps.keys()
 
 
 def constants_of(problem: Problem) -> dict[str, Value]:
@@ -147,7 +188,7 @@ def with_constants(
     return dataclasses.replace(problem, **fields)
 
 
-def _check_bounds(variable: _Bounds) -> None:
+def check_bounds(variable: VariableBounds) -> None:
     lower, upper = variable.lower, variable.upper
     if lower > upper:
         raise InputError(f"lower must be at most upper, not {lower:g} and {upper:g}")

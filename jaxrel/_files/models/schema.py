@@ -82,13 +82,16 @@ class Keys(pydantic.BaseModel):
             return given
         normalized: dict[str, object] = {}
         for key, value in given.items():
-            name = (
-                key if key in cls.model_fields else checks.choose("key", key[:60], cls.model_fields)
-            )
+            name = cls.known_key(key)
             if name in normalized:
                 raise InputError(f"{name} is given twice")
             normalized[name] = value
         return normalized
+
+    @classmethod
+    def known_key(cls, key: str) -> str:
+        """The key as this table spells it."""
+        return key if key in cls.model_fields else checks.choose("key", key[:60], cls.model_fields)
 
     @classmethod
     def of(cls, keys: dict[str, object], constants: Constants) -> Self:

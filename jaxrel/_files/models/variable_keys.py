@@ -88,7 +88,9 @@ def build_variable(distribution: str, **given: float) -> Variable | float:
             raise InputError("a cov needs a mean")
         std = std_from_cov(given.pop("cov"), given["mean"])
         # Tables often list both, the cov rounded.
-        if not math.isclose(given.setdefault("std", std), std, rel_tol=0.05):
+        if "std" not in given:
+            given["std"] = std
+        elif not math.isclose(given["std"], std, rel_tol=0.05):
             raise InputError(f"std is {given['std']:g}, but cov makes it {std:g}: give only one")
     if kind == "exponential" and given.keys() == {"mean", "std"} and given["mean"] == given["std"]:
         del given["std"]
