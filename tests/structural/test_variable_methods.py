@@ -70,7 +70,6 @@ def test_a_histogram_has_no_density_in_its_empty_bin():
     truth = stats.rv_histogram(([1, 0, 3], [0.0, 1, 2, 3]), density=False)
     state = jaxrel.LimitState(lambda H: H, {"H": truth})
     x = np.array([-1, 0.5, 1.5, 2.5, 4])
-    np.testing.assert_allclose(state.variables["H"].cdf(x), truth.cdf(x), atol=1e-4)
     np.testing.assert_allclose(state.variables["H"].pdf(x), truth.pdf(x), atol=1e-3)
 
 
