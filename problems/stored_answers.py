@@ -81,10 +81,8 @@ def _restored(plain: Any) -> object:
     if "tuple" in plain:
         parts = map(_restored, plain["tuple"])
         if plain["fields"]:
-            kind: Callable[..., object] = collections.namedtuple(
-                "Answer", plain["fields"], rename=True
-            )
-            return kind(*parts)
+            make_class: Callable[..., type] = collections.namedtuple
+            return make_class("Answer", plain["fields"], rename=True)(*parts)
         return tuple(parts)
     return np.array(plain["array"], plain["dtype"]).reshape(plain["shape"])[()]
 
