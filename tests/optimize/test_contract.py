@@ -22,6 +22,8 @@ NAMES = [name for name in jaxrel.algorithms.names() if name != "ciaoa"]
 CANNOT_FOLLOW_A_BOUNDARY = {"abc", "bas", "aoa"}
 # L-SRTDE draws a coordinate anew once it leaves the box.
 SLOW_INTO_A_CORNER = CANNOT_FOLLOW_A_BOUNDARY | {"lsrtde"}
+# Some checks concern the driver more than an algorithm. These differ most in how they use the driver.
+VARIED = ("auto", "cmaes", "hssatlbo", "lshade", "pso", "slcoa")
 every_algorithm = pytest.mark.parametrize("name", NAMES)
 
 
@@ -57,15 +59,18 @@ def test_scan_run_and_optimize_agree(name):
     options = {"population": POPULATION, "iterations": 7}
     solver = jaxrel.solver(problem, name, **options)
 
-    @jax.jit
     def scanned(key):
         return jax.lax.scan(lambda s, _: (solver.step(s),) * 2, solver.init(key), length=9)
 
-    last, states = scanned(5)
+    # The compiler's optimisation is most of the cost, and it is the driver that guards against it.
+    last, states = (jax.jit if name in VARIED else quick.jit)(scanned)(5)
     assert solver.done(states).tolist() == [False] * 6 + [True] * 3
     for leaf in jax.tree.leaves(states):
         np.testing.assert_array_equal(leaf[6], leaf[8])
-    chex.assert_trees_all_equal(solver.result(last), best := solver.run(5))
+    if name in VARIED:
+        chex.assert_trees_all_equal(solver.result(last), best := solver.run(5))
+    else:
+        best = quick.jit(solver.result)(last)
 
     # Other batch layouts, and the runtime's own options of the compiler, may round differently.
     runs = jaxrel.optimize(problem, name, runs=3, seed=5, **options)
@@ -103,6 +108,13 @@ def test_ask_and_tell_is_optimize(name, quick_compile):
     run = jaxrel.optimize(problem, name, **options)[0]
     chex.assert_trees_all_equal(asked, seen)
     np.testing.assert_equal(vars(search.best), vars(run))
+    assert_legal(points := np.concatenate(seen), problem)
+    assert run.evaluations == len(points) <= 150
+
+
+def assert_legal(points, problem):
+    assert ((problem.lower <= points) & (points <= problem.upper)).all()
+    assert (points[:, problem.integer] % 1 == 0).all()
 
 
 def check_awkward_objectives(algorithm):
@@ -148,8 +160,10 @@ def check_textbook_examples(algorithm):
     assert unmet.best.violation < 1.01 or algorithm.name in SLOW_INTO_A_CORNER
 
 
-@every_algorithm
-@pytest.mark.parametrize("dtype", quick.sample(["float32", "float64"], "float32"))
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, "float32") for name in NAMES] + [(name, "float64") for name in VARIED],
+)
 @pytest.mark.thorough
 def test_counts_equal_the_calls_and_all_points_are_legal(name, dtype, quick_compile):
     seen = []
@@ -165,8 +179,7 @@ def test_counts_equal_the_calls_and_all_points_are_legal(name, dtype, quick_comp
     points = np.concatenate(seen)
     assert runs.evaluations.sum() == len(points)
     assert (runs.evaluations <= 211).all()
-    assert ((problem.lower <= points) & (points <= problem.upper)).all()
-    assert (points[:, 2] % 1 == 0).all()
+    assert_legal(points, problem)
 
 
 @pytest.mark.parametrize("name", quick.sample(NAMES, "auto", "cmaes", "hho"))
@@ -187,11 +200,9 @@ def test_is_a_frozen_documented_record(name):
         algorithm.round_integers = True
 
 
-@pytest.mark.parametrize("part", quick.sample(range(10), 0))
 @pytest.mark.thorough
-def test_four_devices_give_the_runs_of_one(part):
+def test_four_devices_give_the_runs_of_one():
+    """Groups go to devices whatever their algorithm, and `test_batches` varies each one's groups."""
     script = SUPPORT / "four_devices.py"
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
-    subprocess.run(
-        [sys.executable, script, *jaxrel.algorithms.names()[part::10]], env=environment, check=True
-    )
+    subprocess.run([sys.executable, script, *VARIED, "ciaoa"], env=environment, check=True)
