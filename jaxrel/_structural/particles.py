@@ -12,7 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel._structural.evidence import ObservedEntry, Points
-from jaxrel._structural.rotated_mixture import RotatedMixture, fit_mixture, log_sum_exp, spherical
+from jaxrel._structural.rotated_mixture import (
+    RotatedMixture,
+    far_reaching,
+    fit_mixture,
+    log_sum_exp,
+)
 
 _KEPT = 0.15  # of the samples, at each level
 _ACCEPTANCE = 0.35
@@ -53,7 +58,7 @@ class Start(NamedTuple):
 
     target: Target
     mixture: RotatedMixture
-    count: int
+    draws: int
 
 
 def effective_size(logs: np.ndarray) -> float:
@@ -109,25 +114,28 @@ class Run:
         """The draws of ``start`` that have any weight, and their weights."""
         most = max(_NUMBERS_A_BATCH // self._entry.dim, 1)
         parts, logs = [], []
-        for first in range(0, start.count, most):
-            u = start.mixture.sample(self._random, min(most, start.count - first))
+        for first in range(0, start.draws, most):
+            u = start.mixture.sample(self._random, min(most, start.draws - first))
             points = self._entry.evidence_at(u)
             own = start.target.log_weights(points)
             parts.append(points.rows(own > -np.inf))
             logs.append(own[own > -np.inf] - start.mixture.log_ratio(parts[-1].u))
         return joined(parts), np.concatenate(logs)
 
-    def begin(self, target: Target) -> bool:
-        """Draw until enough samples lie where ``target`` is not 0. Return whether any did."""
+    def begin(self, by_chance: bool, share: float) -> bool:
+        """Draw until enough samples have a likelihood, within a ``share`` of the calls. Return whether any has.
+
+        To find the evidence ``by_chance``, they are drawn far out and must meet the margins too.
+        """
         entry = self._entry
-        origin = np.zeros(entry.dim)
-        scales = np.sqrt(1 + np.array([0, 9, 30, 80]) / entry.dim)
-        wide = RotatedMixture(*((1, spherical(origin, scale)) for scale in scales))
-        start = Start(target, RotatedMixture((1, spherical(origin))), self._size(target))
+        wide = far_reaching(entry.dim)
+        most = share * min(entry.evidence_calls.left // 2, 2**22 // entry.dim)
+        start = Start(Target(), RotatedMixture((1, wide.components[0])), self._size(Target()))
+        if by_chance:
+            start = Start(Target(shortfall=REACHED), wide, 8 * start.draws)
         points, logs = self._draw(start)
-        most = min(entry.evidence_calls.left // 2, 2**22 // entry.dim)
-        while effective_size(logs) < _ENOUGH and 4 * start.count <= most:
-            start = Start(target, wide, 4 * start.count)
+        while effective_size(logs) < _ENOUGH and 4 * start.draws <= most:
+            start = Start(start.target, wide, 4 * start.draws)
             points, logs = self._draw(start)
         return self._set_out(start, points, logs, None)
 
@@ -139,7 +147,7 @@ class Run:
 
     def _set_out(self, start: Start, points: Points, logs: np.ndarray, stage: Stage | None) -> bool:
         self.start, self.points, self.log_mass, self.stages = start, points, 0.0, []
-        return self._advance(start.target, logs, start.count, stage)
+        return self._advance(start.target, logs, start.draws, stage)
 
     def _is_costly(self, target: Target) -> bool:
         return self._entry.costly if target.height < math.inf else self._entry.costly_evidence

@@ -114,6 +114,12 @@ class RotatedMixture:
         return moved
 
 
+def far_reaching(dim: int) -> RotatedMixture:
+    """The variables' own density, and centred ones whose samples reach about 3, 5.5 and 9 further out."""
+    scales = np.sqrt(1 + np.array([0, 9, 30, 80]) / dim)
+    return RotatedMixture(*((1, spherical(np.zeros(dim), scale)) for scale in scales))
+
+
 def fit_component(points: np.ndarray) -> Component:
     """It has an axis only where the spread differs from 1 by more than chance would make it."""
     count, dim = points.shape

@@ -275,7 +275,9 @@ class Sampler:
             _, hits, probability, undefined, _ = jax.device_get(runs)
             draws = probability * hits.mean(axis=1)
             spent = int(runs.calls.sum())
-            self.history.add_draws(self.calls - spent, runs.calls, moments, draws, undefined)
+            self.history.add_draws(
+                self.calls - spent, np.asarray(runs.calls), moments, draws, undefined
+            )
             moments.add(draws, undefined.sum())
             ceiling = min(
                 ceiling, max(probability.max(), NONE_SEEN / size * (probability == 1).any())

@@ -19,15 +19,19 @@ from jaxrel._structural.estimates import NONE_SEEN, Estimate, RunningMoments, is
 from jaxrel._structural.evidence import CallCount, Observation, ObservedEntry, one_thread
 from jaxrel._structural.history import History
 from jaxrel._structural.particles import (
-    REACHED,
     Run,
-    Target,
     effective_size,
     power_that_keeps,
     resample,
 )
 from jaxrel._structural.quantiles import normal_quantile
-from jaxrel._structural.rotated_mixture import RotatedMixture, fit_component, fit_mixture, spherical
+from jaxrel._structural.rotated_mixture import (
+    RotatedMixture,
+    far_reaching,
+    fit_component,
+    fit_mixture,
+    spherical,
+)
 from jaxrel._structural.sampler import Sampler
 from jaxrel._structural.sampling_methods import guesses_from
 from jaxrel._structural.sampling_programs import subset_size
@@ -60,12 +64,27 @@ def _proposal_around(points: np.ndarray) -> RotatedMixture:
     )
 
 
+def _guards(evidence: list[np.ndarray], guessed: Mixture) -> RotatedMixture:
+    """Where the event may lie if the runs have missed it: around the evidence and the design points."""
+    dim = evidence[0].shape[1]
+    whole = fit_component(evidence[0]).widened(1.3)
+    parts = [(0.25 / len(evidence), _proposal_around(u)) for u in evidence]
+    parts += [
+        (0.15, far_reaching(dim)),
+        (0.1, RotatedMixture((1, whole._replace(scale=math.sqrt(1 + 16 / dim))))),
+    ]
+    if len(guessed.shares):
+        moved = zip(guessed.shares, map(whole.beyond, guessed.means), strict=True)
+        parts += [(0.3, RotatedMixture(*moved)), (0.2, RotatedMixture.of(guessed))]
+    return RotatedMixture(*parts)
+
+
 def _ratio(event: Estimate, evidence: Estimate) -> Estimate:
     """The quotient of two independent estimates."""
     value = event.value / evidence.value
     undefined = (event.undefined + value * evidence.undefined) / evidence.value
-    if not value:
-        return event._replace(undefined=undefined)
+    if not value:  # if no sample survived, pf is 1 to within the error
+        return event._replace(undefined=undefined, steady=event.side < 0 and evidence.steady)
     cov = math.hypot(event.error / event.value, evidence.error / evidence.value)
     factor = math.exp(min(_Z * cov, 700))
     return event._replace(
@@ -89,7 +108,6 @@ class _Updater:
         evidence_calls = CallCount(g_calls.limit if costly else max(3 * job.left, _CHEAP_EVIDENCE))
         self.entry = ObservedEntry(job.programs, job.params, observations, g_calls, evidence_calls)
         self.history = History(job.detailed)
-        self._own = RotatedMixture((1, spherical(np.zeros(self.entry.dim))))
         self._log_unit = 0.0  # of the weights
         self._log_peak = 0.0  # the greatest likelihood among samples of the evidence
 
@@ -169,12 +187,9 @@ class _Updater:
             nothing = not so_far.value and method == "importance" and moments.count >= 8 * first
             if (is_done(so_far, cov) if of_event else precise) or (nothing and cov):
                 break
-            reached = (
-                so_far
-                if of_event
-                else so_far._replace(value=1.0, error=so_far.error / (so_far.value or 1e-300))
-            )
-            wanted = next_batch(reached, moments.count, cov)
+            if so_far.value and not of_event:  # the mass is no probability, and may be above 1
+                so_far = so_far._replace(value=1.0, error=so_far.error / so_far.value)
+            wanted = next_batch(so_far, moments.count, cov)
         return estimate()
 
     def _quotient(
@@ -196,15 +211,21 @@ class _Updater:
             return self._integrate(method, for_event(), evidence, 1.2 * own, most)
         return self._integrate(method, for_event(), evidence, self._cov, most)
 
-    def _find_the_evidence(self) -> Run | None:
-        """Samples of the evidence. A margin that gives no slope to follow is found by chance alone."""
-        run = Run(self.entry, self._random)
-        for target in (Target(), Target(shortfall=REACHED)):
-            if not run.begin(target):
-                return None
-            if run.reach_the_evidence():
-                return run
-        return None
+    def _find_the_evidence(self) -> tuple[list[Run], bool]:
+        """Runs that have reached the evidence, the main one first, and whether the calls sufficed.
+
+        One follows the slopes of the margins. As those may mislead, another leaves it to chance.
+        """
+        runs, finished = [], False
+        with self.entry.spending(0.4):
+            for by_chance in (False, True):
+                run = Run(self.entry, self._random)
+                if run.begin(by_chance, 0.03 if runs else 1) and run.reach_the_evidence():
+                    runs.append(run)
+            finished = True
+        if len(runs) == 2 and runs[1].log_mass > runs[0].log_mass + 1:
+            runs.reverse()
+        return runs, finished
 
     def _prior_guesses(self) -> tuple[Mixture, np.ndarray]:
         """The design points and the samples of the event that the usual searches find, evidence aside."""
@@ -221,19 +242,6 @@ class _Updater:
         ((samples, _),) = together([sampler.scout_by_subset(entry.side, size)], 1)
         entry.g_calls.calls += sampler.calls
         return guesses_from(found), samples
-
-    def _guards(self, evidence: np.ndarray, guessed: Mixture) -> RotatedMixture:
-        """Where the event may lie if the runs have missed it: around the evidence and the design points."""
-        whole = fit_component(evidence).widened(1.3)
-        far = whole._replace(scale=math.sqrt(1 + 16 / self.entry.dim))
-        parts = [
-            (0.1, self._own),
-            (0.35, RotatedMixture((2, _proposal_around(evidence)), (1, far))),
-        ]
-        if len(guessed.shares):
-            moved = zip(guessed.shares, map(whole.beyond, guessed.means), strict=True)
-            parts += [(0.3, RotatedMixture(*moved)), (0.25, RotatedMixture.of(guessed))]
-        return RotatedMixture(*parts)
 
     def _repeat(self, run: Run) -> Estimate:
         """The quotient of the mean masses over repeats of ``run``, with the error of the delta method."""
@@ -257,48 +265,53 @@ class _Updater:
                 self.history.add(entry.g_calls.calls, estimate)
         return estimate
 
+    def _find_the_event(
+        self, run: Run, prior_samples: np.ndarray
+    ) -> tuple[list[np.ndarray], float]:
+        """Samples of the event within the evidence, and a rough estimate if ``run`` gets there."""
+        scouted, rough = [], 0.0
+        with self.entry.spending(0.4):
+            run.call_g()
+            if run.reach_the_event():
+                scouted.append(run.points.u)
+                rough = math.exp(run.log_mass - self._log_unit)
+        # The event may lie where the evidence is unlikely, and its samples have not been.
+        with self.entry.spending(0.2):
+            other = Run(self.entry, self._random)
+            begun = len(prior_samples) and other.begin_in_the_event(prior_samples)
+            if begun and other.reach_the_evidence():
+                scouted.append(other.points.u)
+        return scouted, rough
+
     def solve(self, method: str) -> Estimate:
         entry = self.entry
         name = "importance" if method == "auto" else method
-        run, finished = None, False
-        with entry.spending(0.4):
-            run, finished = self._find_the_evidence(), True
-        if run is None:
+        runs, finished = self._find_the_evidence()
+        if not runs:
             return _unknown(name, found=not finished)
-        seen = run.points
+        run, seen, of_evidence = runs[0], runs[0].points, [each.points.u for each in runs]
         self._log_unit, self._log_peak = run.log_mass, float(seen.log_likelihood.max())
         if entry.has_plain_likelihood and _UNDERFLOW - 70 < seen.log_likelihood.min() < _UNDERFLOW:
             return _unknown(name, found=False)
         if method == "monte-carlo":
-            return self._quotient(name, self._own, lambda: self._own, entry.evidence_calls.limit)
+            own = RotatedMixture((1, spherical(np.zeros(entry.dim))))
+            return self._quotient(name, own, lambda: own, entry.evidence_calls.limit)
 
         with entry.spending(0.1):
             pilot = entry.with_g(seen.rows(resample(self._random, np.zeros(len(seen.u)), 50)))
             entry.side = -1 if (pilot.height == -np.inf).mean() > 0.7 else 1
         with one_thread().lifted():
             guessed, prior_samples = self._prior_guesses()
-        scouted, rough = [], 0.0
-        with entry.spending(0.4):
-            run.call_g()
-            if run.reach_the_event():
-                scouted.append(run.points.u)
-                rough = math.exp(run.log_mass - self._log_unit)
-        # The event may lie where the evidence is unlikely, and its samples have not been.
-        with entry.spending(0.2):
-            other = Run(entry, self._random)
-            if (
-                len(prior_samples)
-                and other.begin_in_the_event(prior_samples)
-                and other.reach_the_evidence()
-            ):
-                scouted.append(other.points.u)
+        scouted, rough = self._find_the_event(run, prior_samples)
+
+        def for_event() -> RotatedMixture:
+            return self._adapt(scouted, _guards(of_evidence, guessed), True)
 
         def by_importance(most: int) -> Estimate:
-            guards = self._guards(seen.u, guessed)
-            for_evidence = self._adapt([seen.u], self._own, False)
-            return self._quotient(
-                "importance", for_evidence, lambda: self._adapt(scouted, guards, True), most
-            )
+            # The samples of the event are in the evidence too, perhaps in a part that was missed.
+            parts = [(2, far_reaching(entry.dim)), *((1, _proposal_around(u)) for u in scouted)]
+            for_evidence = self._adapt(of_evidence, RotatedMixture(*parts), False)
+            return self._quotient("importance", for_evidence, for_event, most)
 
         ample = 100 if entry.costly else 600
         most = int(ample / self._cov**2) if self._cov and method == "auto" and rough else 2**62

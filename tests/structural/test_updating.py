@@ -174,3 +174,15 @@ def test_a_vector():
     state = LimitState(lambda S: 5 - S[:5].sum(), {"S": Vector(Normal(0, 1), 10)})
     result = jaxrel.failure_probability(state, log_likelihood=lambda S: -50 * S.sum() ** 2)
     assert_right(result, ndtr(-5 / np.sqrt(5 - 25 / 10.01)))
+
+
+@pytest.mark.thorough
+def test_a_margin_whose_slope_leads_away_from_most_of_the_evidence():
+    result = sampled(PLANE, given=lambda x, **_: jnp.maximum((x - 5) / 10, -4 - x))
+    assert_right(result, ndtr(-5) / (ndtr(-5) + ndtr(-4)))
+
+
+def test_evidence_of_failure():
+    result = sampled(PLANE.replace(b=5), given=lambda x, **_: x - 6)
+    assert (result.pf, result.ok) == (1, True)
+    assert 0.99 < result.interval[0] < 1
