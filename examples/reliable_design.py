@@ -1,4 +1,4 @@
-"""Reliability-based design: the lightest short column whose index is at least 3."""
+"""FORM as a constraint of any optimiser: the lightest short column whose index is at least 3."""
 
 import jaxrel
 

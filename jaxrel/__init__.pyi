@@ -31,6 +31,7 @@ from ._structural.probability import failure_probability as failure_probability
 from ._structural.probability_result import ProbabilityResult as ProbabilityResult
 from ._structural.probability_result import SamplingStatus as SamplingStatus
 from ._structural.resuming import Interrupted as Interrupted
+from ._structural.sobol import sobol as sobol
 from ._structural.sorm import sorm as sorm
 from ._structural.sorm_result import SormResult as SormResult
 from ._structural.sorm_result import SormStatus as SormStatus
@@ -62,6 +63,10 @@ from .problems.simulation import simulation as simulation
 from .problems.structural.composed import Maximum as Maximum
 from .problems.structural.composed import Truncated as Truncated
 from .problems.structural.composed import Vector as Vector
+from .problems.structural.copulas import ClaytonCopula as ClaytonCopula
+from .problems.structural.copulas import FrankCopula as FrankCopula
+from .problems.structural.copulas import GumbelCopula as GumbelCopula
+from .problems.structural.copulas import StudentCopula as StudentCopula
 from .problems.structural.design import DesignProblem as DesignProblem
 from .problems.structural.distributions import GEV as GEV
 from .problems.structural.distributions import Beta as Beta
