@@ -17,6 +17,7 @@ from jaxrel._design.verifying import (
     index_tolerance,
     indices_of,
 )
+from jaxrel._runtime.tasks import Task, together
 from jaxrel._structural.arguments import seed_key
 from jaxrel._structural.probability import METHODS
 from jaxrel.kernels import checks
@@ -26,7 +27,7 @@ from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.structural.model import model_of
 from jaxrel.problems.systems.diagram import series
 
-_CORRECTIONS = 8
+_CORRECTIONS, _WAVE = 8, 1024
 _CORRECTED = "The targets of FORM were shifted until the sampled probabilities met those asked for."
 _UNSETTLED = "The correction by sampling did not settle."
 _DOUBTFUL = (
@@ -47,7 +48,7 @@ class Solution(NamedTuple):
 
 
 class Search(Protocol):
-    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Solution: ...
+    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[Solution]: ...
 
 
 class Checking(NamedTuple):
@@ -118,15 +119,14 @@ def solve_cases(
     sampling = (
         Sampling(checking.sampling, cov, checking.max_calls, seed) if checking.check else None
     )
-    search = make_search(margins)
-    cases = np.empty(shape, object)
-    for index in np.ndindex(shape):
-        margins.begin_case(int(rows[index]), start)
-        cases[index] = _solve_case(
-            margins, search, targets[index], start, sampling, checking.correct
-        )
-        margins.calls = margins.check_calls = 0
-    return cases, margins
+
+    def solve(index: tuple[int, ...]) -> Task[DesignCase]:
+        own = margins.for_case(int(rows[index]), start)
+        return _solve_case(own, make_search(own), targets[index], start, sampling, checking.correct)
+
+    # The cases of a wave wait for each other, so that one batch of the global FORM checks them all.
+    solved = together(map(solve, np.ndindex(shape)), _WAVE if margins.shares_g else 1)
+    return np.fromiter(solved, object).reshape(shape), margins
 
 
 def _solve_case(
@@ -136,16 +136,15 @@ def _solve_case(
     start: np.ndarray,
     sampling: Sampling | None,
     correct: bool,
-) -> DesignCase:
-    names = margins.modes or (ONLY_MODE,)
+) -> Task[DesignCase]:
     aims = targets
-    solution = search(aims, start)
+    solution = yield from search(aims, start)
     check = None
     notes = []
     if sampling is not None and (correct or solution.status < DesignStatus.INFEASIBLE):
         check = _sample_modes(margins, sampling, solution, targets)
         if correct:
-            solution, check, aims, settled = _correct(
+            solution, check, aims, settled = yield from _correct(
                 margins, search, targets, sampling, solution, check
             )
             notes.append(_CORRECTED if settled else _UNSETTLED)
@@ -157,6 +156,19 @@ def _solve_case(
     elif sampling is not None:
         notes.append(_NOT_SAMPLED)
 
+    return _judge(margins, solution, targets, aims, check, notes)
+
+
+def _judge(
+    margins: Margins,
+    solution: Solution,
+    targets: np.ndarray,
+    aims: np.ndarray,
+    check: SampledCheck | None,
+    notes: list[str],
+) -> DesignCase:
+    """``aims`` are what FORM was asked to reach. They differ from the targets after a correction."""
+    names = tuple(solution.form)
     indices = indices_of(solution.form)
     results = list(solution.form.values())
     status = solution.status
@@ -168,15 +180,14 @@ def _solve_case(
     )
     if status < DesignStatus.INFEASIBLE:
         if check is not None and (check.index_ranges(names)[:, 2] < targets).any():
-            status, feasible = DesignStatus.MISSED, feasible and not correct
+            status, feasible = DesignStatus.MISSED, feasible and aims is targets
         elif not is_verified or (check and not _is_conclusive(check, names, targets)):
             status = DesignStatus.UNVERIFIED
     deciding = [r for r, index, aim in zip(results, indices, aims, strict=True) if index < aim + 1]
     doubtful = check is None and feasible and any(result.pf_doubtful for result in deciding)
     state = margins.state(solution.d)
-    if (
-        margins.modes and state.structure is None
-    ):  # so that reading a result never calls a black box
+    # With a structure, reading the result never has to call a black box to learn its modes.
+    if margins.modes and state.structure is None:
         state = dataclasses.replace(state, structure=series(*names))
     notes += [*solution.notes, _DOUBTFUL if doubtful else "", state.caveat]
     return DesignCase(
@@ -225,7 +236,7 @@ def _correct(
     sampling: Sampling,
     solution: Solution,
     check: SampledCheck,
-) -> tuple[Solution, SampledCheck, np.ndarray, bool]:
+) -> Task[tuple[Solution, SampledCheck, np.ndarray, bool]]:
     """Add FORM's error to each target and solve again, until that error changes less than it is known."""
     names = margins.modes or (ONLY_MODE,)
     aims = targets
@@ -241,6 +252,6 @@ def _correct(
         if settled.all() or turn == _CORRECTIONS:
             break
         aims = corrected
-        solution = search(aims, solution.d)
+        solution = yield from search(aims, solution.d)
         check = _sample_modes(margins, sampling, solution, targets)
     return solution, check, aims, bool(settled.all())

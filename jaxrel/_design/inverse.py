@@ -14,6 +14,7 @@ from jaxrel._design.rbdo import as_design_problem, first_design
 from jaxrel._design.result import DesignResult, DesignStatus
 from jaxrel._design.target_points import Condition, TargetPoint
 from jaxrel._design.verifying import global_form, index_tolerance, indices_of, missed_conditions
+from jaxrel._runtime.tasks import Task
 from jaxrel._structural.resuming import resumable
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
@@ -127,7 +128,7 @@ class _RootSearch:
     seed: int
     margins: Margins
 
-    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Solution:
+    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[Solution]:
         margins = self.margins
         conditions: list[Condition] = [
             TargetPoint(margins, mode, target, margins.origin())
@@ -136,7 +137,7 @@ class _RootSearch:
         for _ in range(_GLOBAL_CHECKS):
             x, status = self._root(conditions)
             d = np.array([x])
-            first = global_form(margins, d, self.seed)
+            first = yield from global_form(margins, d, self.seed)
             missed = missed_conditions(conditions, d, first)
             if status == DesignStatus.INFEASIBLE or not missed:
                 break

@@ -1,9 +1,10 @@
 """G(d, u): the value of each failure mode at the design d and the point u of standard normal space."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxrel._design.derivatives import compile_jacobian, design_differences
 from jaxrel._runtime.runner import take
 from jaxrel._structural import search_stages
 from jaxrel._structural.runner import SurfaceRunner
+from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.structural.surface import Model, ModelParams, NoiseEstimate, Surface
@@ -59,6 +61,7 @@ class Margins:
     """
 
     exact: bool
+    shares_g = False  # whether g is known to be the same function at every design
 
     def __init__(self, model: DesignModel, first: LimitState, modes: tuple[str, ...]) -> None:
         self.model = model
@@ -67,14 +70,15 @@ class Margins:
         self.calls = take_unreported_calls(first)
         self.check_calls = 0
         self.noise = 0.0
-        self._row = 0
+        self.row = 0
         self._known: dict[bytes, np.ndarray] = {}
 
-    def begin_case(self, row: int, start: np.ndarray) -> None:
-        """Turn to one entry of a limit state whose parameters are arrays."""
-        if row != self._row or self.exact:  # a black box's values are worth their memory
-            self._known.clear()
-        self._row = row
+    def for_case(self, row: int, start: np.ndarray) -> Self:
+        """The margins of one entry of the limit state's arrays. They count their own calls."""
+        own = copy.copy(self)
+        own.row, own._known = row, {}
+        self.calls = 0  # the first case has taken those made so far
+        return own
 
     def origin(self) -> Point:
         return Point(np.zeros(self.first.dim), np.full(len(self.first.interval_names), 0.5))
@@ -87,7 +91,7 @@ class Margins:
                 "model(d) must have the same variables at every design, and the same shape. At "
                 f"d = {d.tolist()} it gave {state!r}, and at the start {self.first!r}"
             )
-        return one_case(state, self._row)
+        return one_case(state, self.row)
 
     def shared_state(self, d: np.ndarray) -> LimitState:
         """`state`, in a form that needs no compiling for each new design, if there is one."""
@@ -142,12 +146,18 @@ class ExactMargins(Margins):
         first: LimitState,
         modes: tuple[str, ...],
         program: Callable[[np.ndarray], np.ndarray],
+        start: np.ndarray,
     ) -> None:
         super().__init__(model, first, modes)
         self._program = program
 
+        def note_whether_g_reads(d: Array) -> None:
+            self.shares_g = not checks.is_traced(model_of(model(d)))
+
+        jax.eval_shape(note_whether_g_reads, start)
+
     def _table(self, d: np.ndarray, point: Point) -> np.ndarray:
-        joined = np.concatenate([d, *point, [self._row]])
+        joined = np.concatenate([d, *point, [self.row]])
         if (key := joined.tobytes()) not in self._known:
             self._known[key] = self._program(joined)
             self.calls += 1
@@ -164,7 +174,7 @@ class ExactMargins(Margins):
 
     def shared_state(self, d: np.ndarray) -> LimitState:
         state = self.state(d)
-        if state.g is self.first.g:
+        if self.shares_g:
             return state
         # A g that closes over d would have the numbers compiled in.
         return dataclasses.replace(state, g=Partial(_GAtDesign(self.model), d))
@@ -199,14 +209,13 @@ class DifferencedMargins(Margins):
         self._problem = problem
         self._key = key
         self._step = first.step
-        self._latest: tuple[tuple[int, bytes], LimitState] | None = None
-        self._measured_row: int | None = None
+        self._latest: tuple[bytes, LimitState] | None = None
 
-    def begin_case(self, row: int, start: np.ndarray) -> None:
-        super().begin_case(row, start)
-        if row != self._measured_row and model_of(self.first).derivative == "differences":
-            self._measured_row = row
-            self._measure_noise(start)
+    def for_case(self, row: int, start: np.ndarray) -> Self:
+        own = super().for_case(row, start)
+        if model_of(self.first).derivative == "differences":
+            own._measure_noise(start)
+        return own
 
     def _measure_noise(self, d: np.ndarray) -> None:
         def measure(model: Model, params: ModelParams) -> tuple[NoiseEstimate, Array]:
@@ -233,7 +242,7 @@ class DifferencedMargins(Margins):
 
     def state(self, d: np.ndarray) -> LimitState:
         state = super().state(d)
-        self._latest = (self._row, d.tobytes()), state
+        self._latest = d.tobytes(), state
         return state
 
     def _evaluate(self, d: np.ndarray, points: list[Point]) -> np.ndarray:
@@ -255,7 +264,7 @@ class DifferencedMargins(Margins):
         return np.array([self._known[key] for key in keys])
 
     def _present_state(self, d: np.ndarray) -> LimitState:
-        if self._latest is not None and self._latest[0] == (self._row, d.tobytes()):
+        if self._latest is not None and self._latest[0] == d.tobytes():
             return self._latest[1]
         return self.state(d)
 
@@ -292,5 +301,5 @@ def margins_of(problem: Problem, model: DesignModel, start: np.ndarray, key: Key
         sizes = problem.dim, first.dim, len(first.interval_names)
         joined = _Joined(model, modes, tuple(np.cumsum(sizes).tolist()))
         if (program := compile_jacobian("limit state", joined, sum(sizes) + 1)) is not None:
-            return ExactMargins(model, first, modes, program)
+            return ExactMargins(model, first, modes, program, start)
     return DifferencedMargins(problem, model, first, modes, key)

@@ -14,6 +14,7 @@ from jaxrel.problems.problem import Problem
 from jaxrel.problems.returned import real_values
 
 _STEP = 1e-5
+_MOST_CACHED = 50_000
 
 
 class Parts(NamedTuple):
@@ -56,6 +57,8 @@ class Ordinary:
 
     def _table(self, d: np.ndarray) -> np.ndarray:
         if (key := d.tobytes()) not in self._known:
+            if len(self._known) > _MOST_CACHED:
+                self._known.clear()
             if self._program is None or not self._counts[0]:  # a cached trace did not count them
                 self._known[key] = np.asarray(self._all_values(d.copy()))[:, None]
             if self._program is not None:
@@ -85,7 +88,3 @@ class Ordinary:
             *(f"equalities[{k}]" for k in range(len(equalities))),
         )
         return [name for name, ok in zip(names, holds, strict=True) if not ok]
-
-    def forget(self) -> None:
-        """Drop the cached values, which would otherwise grow with every case."""
-        self._known.clear()

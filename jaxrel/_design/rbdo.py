@@ -16,6 +16,7 @@ from jaxrel._design.ordinary import Ordinary
 from jaxrel._design.result import DesignResult, DesignStatus
 from jaxrel._design.target_points import Condition, ReliabilityIndex, TargetPoint
 from jaxrel._design.verifying import global_form, index_tolerance, indices_of, missed_conditions
+from jaxrel._runtime.tasks import Task
 from jaxrel._structural.resuming import resumable
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
@@ -192,16 +193,15 @@ class _Optimisation:
     seed: int
     margins: Margins
 
-    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Solution:
+    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[Solution]:
         margins, ordinary = self.margins, self.ordinary
-        ordinary.forget()
         kind = ReliabilityIndex if self.method == "ria" else TargetPoint
         conditions: list[Condition] = [
             kind(margins, mode, target, margins.origin()) for mode, target in enumerate(targets)
         ]
         for _ in range(_GLOBAL_CHECKS):
             best = self._best_of_starts(conditions, start)
-            first = global_form(margins, best.d, self.seed)
+            first = yield from global_form(margins, best.d, self.seed)
             # Where two design points tie, a condition that jumps between them has a kink.
             missed = missed_conditions(conditions, best.d, first, 0 if best.stationary else 1)
             if best.shortfall or not missed:

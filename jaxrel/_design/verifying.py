@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxrel._design.margins import Margins, Point
 from jaxrel._design.target_points import Condition, ReliabilityIndex, TargetPoint
+from jaxrel._runtime.tasks import Task, WorkRequest
 from jaxrel._structural.form import form
-from jaxrel._structural.form_result import FormResult, search_of
+from jaxrel._structural.form_result import FormResult, entry_of, search_of
 from jaxrel._structural.probability import failure_probability
 from jaxrel._structural.probability_result import ProbabilityResult
 from jaxrel._structural.quantiles import normal_quantile
+from jaxrel.problems.structural.design import stacked
 from jaxrel.problems.structural.limit_state import LimitState
 from jaxrel.problems.structural.model import mode_names, take_unreported_calls
 
@@ -34,17 +36,36 @@ def index_tolerance(margins: Margins) -> float:
     return (1e-6 if margins.exact else 1e-4) + 8 * margins.noise
 
 
-def global_form(margins: Margins, d: np.ndarray, seed: int) -> FormByMode:
-    state = margins.shared_state(d)
-    if margins.modes:
-        mode_names(state)  # a new black box shows them only when it is called
-    margins.check_calls += take_unreported_calls(state)
+def _form_by_mode(state: LimitState, modes: tuple[str, ...], seed: int) -> FormByMode:
     first = {}
-    for name in margins.modes or [ONLY_MODE]:
-        result = form(state.mode(name) if margins.modes else state, seed=seed)
+    for name in modes or [ONLY_MODE]:
+        result = form(state.mode(name) if modes else state, seed=seed)
         assert isinstance(result, FormResult)
-        margins.check_calls += int(result.calls)
         first[name] = result
+    return first
+
+
+def _form_of_batch(modes: tuple[str, ...], seed: int, states: np.ndarray) -> np.ndarray:
+    """Of limit states that share their g. They are solved together if they can be stacked."""
+    whole = stacked(states.tolist()) if len(states) > 1 else None
+    if whole is None:
+        return np.array([_form_by_mode(state, modes, seed) for state in states])
+    first = _form_by_mode(whole, modes, seed)
+    return np.array(
+        [{k: entry_of(own, row) for k, own in first.items()} for row in range(len(states))]
+    )
+
+
+def global_form(margins: Margins, d: np.ndarray, seed: int) -> Task[FormByMode]:
+    state = margins.shared_state(d)
+    if margins.shares_g:
+        (first,) = yield WorkRequest(_form_of_batch, (margins.modes, seed), np.array([state]), 1)
+    else:
+        if margins.modes:
+            mode_names(state)  # a new black box shows them only when it is called
+        margins.check_calls += take_unreported_calls(state)
+        first = _form_by_mode(state, margins.modes, seed)
+    margins.check_calls += sum(int(result.calls) for result in first.values())
     return first
 
 

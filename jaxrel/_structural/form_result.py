@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._results import Named, result_html, result_repr, result_table, unwrap_scalar
+from jaxrel._runtime.runner import take
 from jaxrel._structural.form_record import FormArrays, FormLabels
 from jaxrel._structural.frames import as_frame, with_prefix
 from jaxrel._structural.partial_factors import DesignValues, factor_table
@@ -313,6 +314,22 @@ def design_point_frame(columns: Mapping[str, object], result: FormResult) -> "pd
     """A table of these columns, the `design_point_columns`, and what its importances mean."""
     frame = as_frame({**columns, **design_point_columns(result)})
     return frame.assign(importance_note=note) if (note := result.importance_note) else frame
+
+
+def entry_of(result: FormResult, index: int) -> FormResult:
+    """One entry of a result with a single axis, found on the host."""
+    return FormResult(
+        take(result._arrays, index),
+        result._labels,
+        functools.partial(_gradient_of_entry, result, index),
+        take(search_of(result), slice(index, index + 1)),
+        result._parameters[index],
+        result.best_case and entry_of(result.best_case, index),
+    )
+
+
+def _gradient_of_entry(result: FormResult, index: int) -> AnyArray:
+    return result._beta_gradient[index]
 
 
 def name_of(result: FormResult) -> str:

@@ -200,6 +200,11 @@ def numbers_for(group: Group, copula: Copula) -> dict[str, tuple[AnyArray, int |
     return copula._numbers(len(group))
 
 
+def matrix_size(copula: Copula) -> int | None:
+    """The size of a Student copula's matrix of correlations, if it has one."""
+    return copula._matrix_size if isinstance(copula, StudentCopula) else None
+
+
 def sweep_shape(group: Group, copula: Copula) -> tuple[int, ...]:
     """The shape of the cases that its parameters make."""
     return broadcast_shape(

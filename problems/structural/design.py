@@ -1,7 +1,7 @@
 """How a design to a target reliability is stated."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,9 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.structural import tails
 from jaxrel.problems.problem import Problem
 from jaxrel.problems.structural.composed import Vector
+from jaxrel.problems.structural.copulas import Copula, matrix_size
 from jaxrel.problems.structural.limit_state import LimitState
+from jaxrel.problems.structural.numbering import numbers_of, space_of
 from jaxrel.problems.structural.variable import Variable, statement_of
 
 DesignModel = Callable[..., LimitState]
@@ -84,27 +86,57 @@ def targets_by_mode(beta: object, modes: tuple[str, ...]) -> np.ndarray:
         raise InputError("the modes' arrays of targets do not broadcast together") from None
 
 
+def _own_axes(variable: Variable) -> tuple[int, ...]:
+    return (variable.size,) if isinstance(variable, Vector) else ()
+
+
 def one_case(state: LimitState, row: int) -> LimitState:
     """One entry of a limit state whose parameters are arrays. Rows count in NumPy's order."""
     if not state.shape:
         return state
     index = np.unravel_index(row, state.shape)
 
-    def pick(value: ArrayLike, *own_axes: int) -> np.ndarray:
+    def pick(value: ArrayLike, own_axes: tuple[int, ...] = ()) -> np.ndarray:
         return np.broadcast_to(value, (*state.shape, *own_axes))[index]
 
     def pick_variable(variable: Variable) -> Variable:
         stated = statement_of(variable)
-        own_axes = [variable.size] if isinstance(variable, Vector) else []
         values = zip(stated.form.names, stated.values, strict=True)
-        arrays = {name: pick(value, *own_axes) for name, value in values if np.ndim(value)}
+        arrays = {
+            name: pick(value, _own_axes(variable)) for name, value in values if np.ndim(value)
+        }
         return variable.replace(**arrays) if arrays else variable
+
+    def pick_copula(copula: Copula) -> Copula:
+        axes = {"rho": (size, size)} if (size := matrix_size(copula)) else {}
+        return copula.replace(**{k: pick(v, axes.get(k, ())) for k, v in copula.parameters.items()})
 
     variables = {
         name: pick_variable(value) if isinstance(value, Variable) else pick(value)
         for name, value in state.variables.items()
     }
     correlation = state.correlation
-    if correlation is not None:
-        correlation = pick(correlation, *correlation.shape[-2:])
-    return dataclasses.replace(state, variables=variables, correlation=correlation)
+    return dataclasses.replace(
+        state,
+        variables=variables,
+        correlation=None if correlation is None else pick(correlation, correlation.shape[-2:]),
+        copula={group: pick_copula(copula) for group, copula in state.copula.items()},
+    )
+
+
+def stacked(states: Sequence[LimitState]) -> LimitState | None:
+    """The first state's g, with an entry for each state. None if more than their variables differ."""
+
+    def stack(name: str, first: object) -> object:
+        own = [state.variables[name] for state in states]
+        if not isinstance(first, Variable):
+            return np.array(own)
+        columns = zip(*(statement_of(variable).values for variable in own), strict=True)
+        arrays = (np.array([np.broadcast_to(v, _own_axes(first)) for v in c]) for c in columns)
+        return first.replace(**dict(zip(statement_of(first).form.names, arrays, strict=True)))
+
+    if any(space_of(state) != space_of(states[0]) for state in states):
+        return None
+    whole = states[0].replace(**{k: stack(k, first) for k, first in states[0].variables.items()})
+    is_same = np.array_equal(numbers_of(whole), np.concatenate([numbers_of(s) for s in states]))
+    return whole if is_same and space_of(whole) == space_of(states[0]) else None
