@@ -33,6 +33,11 @@ MODULES = [module.name for module in pkgutil.walk_packages(jaxrel.__path__, "jax
 def test_page(page, command, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    if page.name == "README.md":  # A command's figures are not compared, so a few runs will do.
+        table = tmp_path / "examples" / "table.toml"
+        plan, changes = re.subn(r"(?m)^runs = 100$", "runs = 6", table.read_text(encoding="utf-8"))
+        assert changes == 1
+        table.write_text(plan, encoding="utf-8")
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
