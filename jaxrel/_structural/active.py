@@ -15,7 +15,7 @@ from scipy import special
 from jaxrel._runtime import blas
 from jaxrel._structural import kriging, proposal
 from jaxrel._structural.estimates import Estimate
-from jaxrel._structural.history import History
+from jaxrel._structural.history import SamplingHistory
 from jaxrel._structural.sampling_programs import SamplingPrograms
 from jaxrel._structural.surrogate_pool import BAND, Pool, log_density
 from jaxrel.kernels.structural.multistart import ray_length
@@ -348,7 +348,7 @@ def estimate_by_surrogate(
     cov: float,
     budget: int,
     stream: int,
-    history: History,
+    history: SamplingHistory,
 ) -> tuple[Estimate, int]:
     """The estimate and its calls. ``cov`` is 0 to spend the whole ``budget``."""
     learner = _Learner(programs, params, budget, stream)

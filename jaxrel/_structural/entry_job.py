@@ -14,7 +14,7 @@ import numpy as np
 from jaxrel._runtime.runner import take
 from jaxrel._runtime.tasks import Task, WorkRequest
 from jaxrel._structural.estimates import Estimate
-from jaxrel._structural.history import History
+from jaxrel._structural.history import SamplingHistory
 from jaxrel._structural.linearised_modes import system_design_points
 from jaxrel._structural.sampler import Sampler, numbers_in
 from jaxrel._structural.sampling_methods import estimate_by
@@ -33,7 +33,7 @@ class EntryEstimates(NamedTuple):
     estimates: list[Estimate]
     positions: list[AnyArray]
     calls: int
-    histories: list[History]
+    histories: list[SamplingHistory]
 
 
 @dataclasses.dataclass
@@ -75,7 +75,7 @@ class EntryJob:
         return found, self._spend(found.calls, allowance)
 
     def sample(
-        self, method: str, position: AnyArray, cov: float, allowance: int, history: History
+        self, method: str, position: AnyArray, cov: float, allowance: int, history: SamplingHistory
     ) -> Task[Estimate]:
         params = self.params._replace(position=position)
         sampler = Sampler(self.programs, params, cov, allowance, history=history)
@@ -124,7 +124,7 @@ class EntryJob:
             """Bounds on the generalised index, which treats both tails alike."""
             if tuple(position) not in known:
                 most = min(allowance, max(self.left // 4, 0))
-                estimate = yield from self.sample("auto", position, cov, most, History())
+                estimate = yield from self.sample("auto", position, cov, most, SamplingHistory())
                 ends = (estimate._replace(value=end).beta for end in (estimate.low, estimate.high))
                 known[tuple(position)] = sorted(ends)
             return known[tuple(position)]
@@ -141,7 +141,7 @@ class EntryJob:
         estimates, histories = [], []
         for position, share in zip(positions, thirds, strict=True):
             allowance = max(self.left, 0) * share // 3
-            histories.append(History(self.detailed, cap - self.left))
+            histories.append(SamplingHistory(self.detailed, cap - self.left))
             estimate = yield from self.sample(method, position, cov, allowance, histories[-1])
             estimates.append(estimate)
         return EntryEstimates(estimates, positions, cap - self.left, histories)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _HALVINGS = 4  # of a first batch
 
 
-class Checkpoint(NamedTuple):
+class InterimEstimate(NamedTuple):
     """An estimate after so many calls. One inside a batch is worked out only if it is looked at."""
 
     calls: int
@@ -25,7 +25,7 @@ class Checkpoint(NamedTuple):
 
 
 @dataclasses.dataclass
-class History:
+class SamplingHistory:
     """The checkpoints of one estimate. Only a ``detailed`` history has some inside the batches.
 
     ``earlier_calls`` are the entry's calls that the sampler does not count, such as a search's.
@@ -33,10 +33,10 @@ class History:
 
     detailed: bool = False
     earlier_calls: int = 0
-    checkpoints: list[Checkpoint] = dataclasses.field(default_factory=list)
+    checkpoints: list[InterimEstimate] = dataclasses.field(default_factory=list)
 
     def _note(self, calls: int, method: str, estimate: Estimate | Callable[[], Estimate]) -> None:
-        self.checkpoints.append(Checkpoint(self.earlier_calls + calls, method, estimate))
+        self.checkpoints.append(InterimEstimate(self.earlier_calls + calls, method, estimate))
 
     def add(self, calls: int, estimate: Estimate) -> None:
         self._note(calls, estimate.method, estimate)
@@ -70,14 +70,16 @@ class History:
             spent = cost * count // len(draws) if isinstance(cost, int) else cost[:count].sum()
             self._note(calls + int(spent), part.method, part.estimate)
 
-    def leading_to(self, result: Estimate, calls: int) -> list[Checkpoint]:
+    def leading_to(self, result: Estimate, calls: int) -> list[InterimEstimate]:
         """The checkpoints of the method that made ``result``, and then that, after all the ``calls``."""
         own = {point.calls: point for point in self.checkpoints if point.method == result.method}
         earlier = [own[spent] for spent in sorted(own) if 0 < spent < calls]
-        return [*earlier, Checkpoint(calls, result.method, result)]
+        return [*earlier, InterimEstimate(calls, result.method, result)]
 
 
-def history_frame(entries: Sequence[list[Checkpoint]], shape: tuple[int, ...]) -> "pd.DataFrame":
+def history_frame(
+    entries: Sequence[list[InterimEstimate]], shape: tuple[int, ...]
+) -> "pd.DataFrame":
     """A row for each checkpoint. If there are several entries, the index begins with the entry's."""
     import pandas as pd
 

@@ -97,7 +97,7 @@ def _for_moves(u: np.ndarray) -> RotatedMixture:
     return RotatedMixture((0.75, fitted), (0.25, fitted.widened(3)))
 
 
-class Run:
+class SequentialRun:
     """Samples of ``target``, whose integral is about exp(``log_mass``)."""
 
     points: Points
@@ -239,7 +239,7 @@ class Run:
     def reach_the_event(self) -> bool:
         return self._descend("height")
 
-    def repeat(self, other: "Run") -> tuple[float, float]:
+    def repeat(self, other: "SequentialRun") -> tuple[float, float]:
         """Go through the stages of ``other``, and give ln of the mass of the evidence, and of the event in it."""
         first, *stages = other.stages
         alive = self._set_out(other.start, *self._draw(other.start), first)

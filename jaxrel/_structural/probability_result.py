@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel._results import result_repr
 from jaxrel._structural.frames import as_frame, with_prefix
-from jaxrel._structural.history import Checkpoint, history_frame
+from jaxrel._structural.history import InterimEstimate, history_frame
 from jaxrel.kernels.status import Status
 from jaxrel.kernels.types import Bools, Floats, Ints, Texts
 
@@ -73,7 +73,7 @@ class ProbabilityResult:
     at: dict[str, Floats]
     best_case: "ProbabilityResult | None" = None
     _caveat: str = ""
-    _checkpoints: Sequence[list[Checkpoint]] = ()
+    _checkpoints: Sequence[list[InterimEstimate]] = ()
     _name: str = ""
 
     @property

@@ -15,7 +15,7 @@ _MOST_CLUSTERS = 16
 _THINNEST = 1e-12
 
 
-class Component(NamedTuple):
+class RotatedNormal(NamedTuple):
     """A normal density. The columns of ``axes`` are orthonormal, and ``scale`` multiplies all spreads."""
 
     mean: np.ndarray
@@ -27,20 +27,20 @@ class Component(NamedTuple):
         """Give rows of standard normal noise this density's covariance."""
         return self.scale * (noise + (noise @ self.axes * (self.spreads - 1)) @ self.axes.T)
 
-    def widened(self, factor: float) -> "Component":
+    def widened(self, factor: float) -> "RotatedNormal":
         """With the thin axes so much wider, but no wider than the variables' own density."""
         wider = np.maximum(self.spreads, np.minimum(factor * self.spreads, 1))
         return self._replace(spreads=wider)
 
-    def beyond(self, point: np.ndarray) -> "Component":
+    def beyond(self, point: np.ndarray) -> "RotatedNormal":
         """Moved to its most likely point past the tangent plane at this design ``point``."""
         stretched = self.stretch(point)
         gap = max(point @ (point - self.mean), 0) / max(stretched @ stretched, 1e-300)
         return self._replace(mean=self.mean + gap * self.stretch(stretched))
 
 
-def spherical(mean: np.ndarray, scale: float = 1.0) -> Component:
-    return Component(mean, np.zeros((len(mean), 0)), np.zeros(0), scale)
+def spherical(mean: np.ndarray, scale: float = 1.0) -> RotatedNormal:
+    return RotatedNormal(mean, np.zeros((len(mean), 0)), np.zeros(0), scale)
 
 
 def log_sum_exp(logs: np.ndarray) -> np.ndarray:
@@ -53,12 +53,12 @@ def log_sum_exp(logs: np.ndarray) -> np.ndarray:
 class RotatedMixture:
     """Components, or other mixtures, in these proportions."""
 
-    def __init__(self, *parts: "tuple[float, Component | RotatedMixture]") -> None:
+    def __init__(self, *parts: "tuple[float, RotatedNormal | RotatedMixture]") -> None:
         shares: list[float] = []
-        self.components: list[Component] = []
+        self.components: list[RotatedNormal] = []
         for share, part in parts:
-            shares += [share] if isinstance(part, Component) else list(share * part.shares)
-            self.components += [part] if isinstance(part, Component) else part.components
+            shares += [share] if isinstance(part, RotatedNormal) else list(share * part.shares)
+            self.components += [part] if isinstance(part, RotatedNormal) else part.components
         self.shares: np.ndarray = np.divide(shares, sum(shares))
 
     @classmethod
@@ -120,7 +120,7 @@ def far_reaching(dim: int) -> RotatedMixture:
     return RotatedMixture(*((1, spherical(np.zeros(dim), scale)) for scale in scales))
 
 
-def fit_component(points: np.ndarray) -> Component:
+def fit_component(points: np.ndarray) -> RotatedNormal:
     """It has an axis only where the spread differs from 1 by more than chance would make it."""
     count, dim = points.shape
     mean = points.mean(axis=0)
@@ -132,7 +132,7 @@ def fit_component(points: np.ndarray) -> Component:
     chance = math.sqrt(dim / count)  # the edges of Marchenko and Pastur's law
     thin, wide = spreads < 0.85 * (1 - chance), spreads > 1.15 * (1 + chance)
     spreads = np.where(thin, spreads / (1 - chance), spreads)
-    return Component(mean, axes[:, thin | wide], spreads[thin | wide])
+    return RotatedNormal(mean, axes[:, thin | wide], spreads[thin | wide])
 
 
 def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:

@@ -22,7 +22,7 @@ from jaxrel._structural.estimates import (
     is_done,
     next_batch,
 )
-from jaxrel._structural.history import History
+from jaxrel._structural.history import SamplingHistory
 from jaxrel._structural.sampling_programs import SamplingPrograms, SubsetRuns, rows_of, subset_size
 from jaxrel.kernels.structural import lines
 from jaxrel.kernels.structural.sampling import Mixture, WeightedSamples
@@ -54,7 +54,7 @@ class Sampler:
     budget: int
     calls: int = 0
     blocks: int = 0  # the number of the next fresh block of draws
-    history: History = dataclasses.field(default_factory=History)
+    history: SamplingHistory = dataclasses.field(default_factory=SamplingHistory)
     _counts: _PlainCounts = dataclasses.field(default_factory=_PlainCounts)
 
     @property

@@ -17,9 +17,9 @@ from jaxrel._structural import proposal
 from jaxrel._structural.entry_job import EntryEstimates, EntryJob
 from jaxrel._structural.estimates import NONE_SEEN, Estimate, RunningMoments, is_done, next_batch
 from jaxrel._structural.evidence import CallCount, Observation, ObservedEntry, one_thread
-from jaxrel._structural.history import History
+from jaxrel._structural.history import SamplingHistory
 from jaxrel._structural.particles import (
-    Run,
+    SequentialRun,
     effective_size,
     power_that_keeps,
     resample,
@@ -107,7 +107,7 @@ class _Updater:
         g_calls = CallCount(job.left + job.earlier_calls, job.earlier_calls)
         evidence_calls = CallCount(g_calls.limit if costly else max(3 * job.left, _CHEAP_EVIDENCE))
         self.entry = ObservedEntry(job.programs, job.params, observations, g_calls, evidence_calls)
-        self.history = History(job.detailed)
+        self.history = SamplingHistory(job.detailed)
         self._log_unit = 0.0  # of the weights
         self._log_peak = 0.0  # the greatest likelihood among samples of the evidence
 
@@ -211,15 +211,16 @@ class _Updater:
             return self._integrate(method, for_event(), evidence, 1.2 * own, most)
         return self._integrate(method, for_event(), evidence, self._cov, most)
 
-    def _find_the_evidence(self) -> tuple[list[Run], bool]:
+    def _find_the_evidence(self) -> tuple[list[SequentialRun], bool]:
         """Runs that have reached the evidence, the main one first, and whether the calls sufficed.
 
         One follows the slopes of the margins. As those may mislead, another leaves it to chance.
         """
-        runs, finished = [], False
+        runs: list[SequentialRun] = []
+        finished = False
         with self.entry.spending(0.4):
             for by_chance in (False, True):
-                run = Run(self.entry, self._random)
+                run = SequentialRun(self.entry, self._random)
                 if run.begin(by_chance, 0.03 if runs else 1) and run.reach_the_evidence():
                     runs.append(run)
             finished = True
@@ -243,14 +244,14 @@ class _Updater:
         entry.g_calls.calls += sampler.calls
         return guesses_from(found), samples
 
-    def _repeat(self, run: Run) -> Estimate:
+    def _repeat(self, run: SequentialRun) -> Estimate:
         """The quotient of the mean masses over repeats of ``run``, with the error of the delta method."""
         entry = self.entry
         masses: list[tuple[float, float]] = []
         estimate = _unknown("subset", found=True)
         with entry.spending(1):
             while not is_done(estimate, self._cov):
-                masses.append(Run(entry, self._random).repeat(run))
+                masses.append(SequentialRun(entry, self._random).repeat(run))
                 evidence, event = np.exp(np.array(masses) - [self._log_unit, run.log_mass]).T
                 if not event.any():
                     continue
@@ -266,7 +267,7 @@ class _Updater:
         return estimate
 
     def _find_the_event(
-        self, run: Run, prior_samples: np.ndarray
+        self, run: SequentialRun, prior_samples: np.ndarray
     ) -> tuple[list[np.ndarray], float]:
         """Samples of the event within the evidence, and a rough estimate if ``run`` gets there."""
         scouted, rough = [], 0.0
@@ -277,7 +278,7 @@ class _Updater:
                 rough = math.exp(run.log_mass - self._log_unit)
         # The event may lie where the evidence is unlikely, and its samples have not been.
         with self.entry.spending(0.2):
-            other = Run(self.entry, self._random)
+            other = SequentialRun(self.entry, self._random)
             begun = len(prior_samples) and other.begin_in_the_event(prior_samples)
             if begun and other.reach_the_evidence():
                 scouted.append(other.points.u)

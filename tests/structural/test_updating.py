@@ -10,7 +10,7 @@ import jaxrel
 from jaxrel import Gumbel, InputError, Interval, LimitState, LogNormal, Normal, Vector, black_box
 from jaxrel import failure_probability as sampled
 from jaxrel._structural.estimates import RunningMoments
-from jaxrel._structural.rotated_mixture import Component, RotatedMixture, spherical
+from jaxrel._structural.rotated_mixture import RotatedMixture, RotatedNormal, spherical
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 UNIT = {"x": Normal(0, 1), "y": Normal(0, 1)}
@@ -108,7 +108,7 @@ def test_what_cannot_be_done_is_refused(state, options, complaint):
 
 def test_a_rotated_mixture_has_the_density_and_the_samples_that_it_states():
     axis = np.array([[0.6], [0.8], [0.0]])
-    thin = Component(np.array([1.0, -2, 0.5]), axis, np.array([0.1]), 1.5)
+    thin = RotatedNormal(np.array([1.0, -2, 0.5]), axis, np.array([0.1]), 1.5)
     covariance = 1.5**2 * (np.eye(3) - 0.99 * axis @ axis.T)
     u = RotatedMixture((1, thin)).sample(np.random.default_rng(0), 20_000)
     np.testing.assert_allclose(np.cov(u.T), covariance, atol=0.1)
