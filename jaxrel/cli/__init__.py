@@ -63,3 +63,13 @@ def main() -> None:
     except (jaxrel.InputError, jaxrel.BlackBoxError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, jaxrel.InputError) else 1)
+    finally:
+        _report_stores()
+
+
+def _report_stores() -> None:
+    if "jaxrel.problems.call_store" in sys.modules:  # otherwise no black box has a store
+        from jaxrel.problems.call_store import stores_in_use
+
+        for store in stores_in_use():
+            print(f"note: {store.path}: {store.paid:,} calls paid for, {store.reused:,} reused", file=sys.stderr)
