@@ -49,6 +49,8 @@ from ._systems.allocation import Allocation as Allocation
 from ._systems.allocation import AllocationStatus as AllocationStatus
 from ._systems.importance import importance as importance
 from ._systems.model import SystemModel as SystemModel
+from ._systems.uncertainty import Uncertainty as Uncertainty
+from ._systems.uncertainty import uncertainty as uncertainty
 from .kernels.checks import InputError as InputError
 from .kernels.search.solution import PolishStatus as PolishStatus
 from .kernels.search.solution import RunStatus as RunStatus
@@ -85,17 +87,24 @@ from .problems.structural.distributions import Weibull as Weibull
 from .problems.structural.limit_state import LimitState as LimitState
 from .problems.structural.variable import Distribution as Distribution
 from .problems.structural.variable import Interval as Interval
+from .problems.systems.common_causes import CommonCause as CommonCause
 from .problems.systems.costs import ExponentialCost as ExponentialCost
 from .problems.systems.costs import PowerCost as PowerCost
 from .problems.systems.costs import TrigonometricCost as TrigonometricCost
 from .problems.systems.diagram import Diagram as Diagram
 from .problems.systems.diagram import k_out_of_n as k_out_of_n
+from .problems.systems.diagram import nand as nand
 from .problems.systems.diagram import network as network
+from .problems.systems.diagram import nor as nor
+from .problems.systems.diagram import not_ as not_
 from .problems.systems.diagram import parallel as parallel
 from .problems.systems.diagram import series as series
+from .problems.systems.diagram import xor as xor
 from .problems.systems.improvement import Improvement as Improvement
-from .problems.systems.lifetimes import Life as Life
+from .problems.systems.life import Life as Life
 from .problems.systems.lifetimes import Lifetimes as Lifetimes
 from .problems.systems.redundancy import Redundancy as Redundancy
+from .problems.systems.repaired import ApproximationWarning as ApproximationWarning
+from .problems.systems.repaired import RepairedSystem as RepairedSystem
 
 __version__: str

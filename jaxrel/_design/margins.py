@@ -225,7 +225,7 @@ class DifferencedMargins(Margins):
 
         (noise, step), calls = self._with_model(self.state(d), measure)
         self.calls += int(calls[0])
-        self._step = float(step[0]) if noise[0] > 0 else self.first.step
+        self._step = float(np.ravel(step)[0]) if noise[0] > 0 else self.first.step
         # This undoes the rule by which the step was chosen.
         self.noise = (self._step / 1.5) ** 3 if noise[0] > 0 else 0.0
 

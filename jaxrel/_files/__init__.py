@@ -8,6 +8,7 @@ The readers are imported on first use, as pydantic is slow to import.
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, overload
 
@@ -25,15 +26,20 @@ if TYPE_CHECKING:
     from jaxrel.problems.structural.limit_state import LimitState
 
 
+_Path = str | os.PathLike[str]
+_TREE = re.compile(r"(?P<file>.*\.(?P<format>xml|dft|galileo))(?:#(?P<gate>.*))?", re.IGNORECASE)
+
+
 def load_model(
-    path: str | os.PathLike[str], *, time: float | None = None, work_limit: int | None = None
+    path: _Path | Sequence[_Path], *, time: float | None = None, work_limit: int | None = None
 ) -> "Problem | LimitState | DesignProblem | SystemModel | StudyArguments":
-    """Read a model from a TOML file, whose keys tell its kind, or a fault tree from Open-PSA XML.
+    """Read a model from a TOML file, whose keys tell its kind, or a fault tree from Open-PSA or Galileo.
 
     Formulas are parsed, never run as code. A model that names a Python function runs that file.
 
     Args:
-        path: The file. "tree.xml#gate" picks a gate of a fault tree.
+        path: The file. "tree.xml#gate" picks a gate of a fault tree. A list names the files of one
+            Open-PSA model.
         time: The mission time of a system, in place of that in its constants.
         work_limit: The most steps that a system's decision diagram may take.
 
@@ -51,35 +57,41 @@ def load_model(
 def load(path: str | os.PathLike[str], kind: Literal["study"]) -> StudyArguments: ...
 @overload
 def load(
-    path: str | os.PathLike[str],
+    path: _Path | Sequence[_Path],
     kind: str | None = None,
     time: float | None = None,
     work_limit: int | None = None,
     record: "Record | None" = None,
 ) -> "LoadedModel": ...
 def load(
-    path: str | os.PathLike[str],
+    path: _Path | Sequence[_Path],
     kind: str | None = None,
     time: float | None = None,
     work_limit: int | None = None,
     record: "Record | None" = None,
 ) -> "LoadedModel":
     """Read a model that must be of one ``kind``: "problem", "limit state", "design", "system" or "study"."""
-    if not isinstance(path, str | os.PathLike):
+    paths = [path] if isinstance(path, str) or not isinstance(path, Sequence) else list(path)
+    if not paths or not all(isinstance(own, str | os.PathLike) for own in paths):
         raise InputError(f"the model must be the path of a TOML file, not {path!r}")
-    file = Path(path)
+    file, *others = map(Path, paths)
     time = None if time is None else checks.real_number("time", time, 0)
-    tree = re.fullmatch(r"(?P<file>.*\.xml)(?:#(?P<gate>.*))?", file.name, re.IGNORECASE)
+    tree = _TREE.fullmatch(file.name)
+    if others and not (tree and tree["format"].lower() == "xml"):
+        raise InputError(f"{file}: only an Open-PSA model can be in several files")
     if tree is None:
         from jaxrel._files.models import loading
 
         return loading.load(file, kind, time, work_limit, record)
-    from jaxrel._files.fault_trees import open_psa
+    from jaxrel._files.fault_trees import galileo, open_psa
 
     with at(file):
         if kind not in (None, "system"):
             raise InputError(f"this is a fault tree, not a {kind}. Use `jaxrel system`")
-        return open_psa.load(file.with_name(tree["file"]), tree["gate"] or "", time, work_limit)
+        first, gate = file.with_name(tree["file"]), tree["gate"] or ""
+        if tree["format"].lower() == "xml":
+            return open_psa.load([first, *others], gate, time, work_limit)
+        return galileo.load(first, gate, time, work_limit)
 
 
 # A problem is asked for only by the name of a file, as the catalogue's need a dimension.
@@ -91,21 +103,29 @@ def named(name: str, kind: Literal["limit state"]) -> "tuple[LimitState | str, R
 def named(name: str, kind: Literal["design"]) -> "tuple[DesignProblem | str, Record | None]": ...
 @overload
 def named(
-    name: str, kind: Literal["system"], time: float | None = None, work_limit: int | None = None
+    name: str,
+    kind: Literal["system"],
+    time: float | None = None,
+    work_limit: int | None = None,
+    others: Sequence[Path] = (),
 ) -> "tuple[SystemModel | str, Record | None]": ...
 def named(
-    name: str, kind: str, time: float | None = None, work_limit: int | None = None
+    name: str,
+    kind: str,
+    time: float | None = None,
+    work_limit: int | None = None,
+    others: Sequence[Path] = (),
 ) -> "tuple[LoadedModel | str, Record | None]":
     """Load the file that a command's argument names, with the `Record` of its reading.
 
     A name from the catalogue is returned as it is, with no record.
     """
-    if not is_file(name):
+    if not (is_file(name) or others):
         return name, None
     from jaxrel._files.models.source import Record
 
     record = Record()
-    return load(name, kind, time, work_limit, record), record
+    return load([name, *others], kind, time, work_limit, record), record
 
 
 def is_file(name: str) -> bool:

@@ -1,13 +1,16 @@
 """A system whose components fail in time, at the end of its mission."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from jaxrel._files.messages import join_names, note
 from jaxrel._systems.model import SystemModel
+from jaxrel.problems.systems.common_causes import StatedCauses
 from jaxrel.problems.systems.diagram import Diagram
-from jaxrel.problems.systems.lifetimes import Life, Lifetimes
+from jaxrel.problems.systems.life import Life
+from jaxrel.problems.systems.lifetimes import Lifetimes, event_chances
 
 
 def mission_time(times: set[float], stated: float | None) -> float | None:
@@ -30,19 +33,23 @@ def system_from_lives(
     diagram: Diagram,
     lives: Mapping[str, Life],
     time: float | None,
-    common_causes: Mapping[str, tuple[float, Sequence[str]]] | None = None,
+    common_causes: StatedCauses | None = None,
 ) -> SystemModel:
     """The system at the end of its mission. With no ``time``, only its availability is known."""
     lifetimes = Lifetimes(diagram, lives, common_causes)
-    if lifetimes.unrepaired and any(life.mttr is not None for life in lives.values()):
+    if lifetimes.unrepaired and any(life._is_repaired for life in lives.values()):
         note(
-            f"there is no availability, as there is no mttr for {join_names(lifetimes.unrepaired)}"
+            f"there is no long-run availability, as there is no mttr for {join_names(lifetimes.unrepaired)}"
         )
     model = SystemModel(name, lifetimes.diagram)
     if any(life.unreliability is None for life in lives.values()):
         model = dataclasses.replace(model, lifetimes=lifetimes, time=time)
         if time is None:
             return model
+    if any(life._uncertain for life in lives.values()):
+        model = dataclasses.replace(
+            model, _chances=functools.partial(event_chances, lifetimes, time or 0)
+        )
     states = {key: probabilities_at(hazard) for key, hazard in lifetimes.hazards(time or 0).items()}
     return dataclasses.replace(
         model,

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel._results import unwrap_scalar
-from jaxrel._structural.form_result import FormResult, direction_of, is_flat, order_note_of, tangent_planes
+from jaxrel._structural.form_result import (
+    FormResult,
+    direction_of,
+    is_flat,
+    order_note_of,
+    tangent_planes,
+)
 from jaxrel._structural.linearised_modes import LinearisedMode, system_planes
 from jaxrel._structural.modes_result import ModeResult, ModesResult, ModesStatus, first_order
 from jaxrel._structural.quantiles import log_normal_tail, normal_quantile

@@ -46,6 +46,9 @@ def _dependent_pairs(state: LimitState) -> np.ndarray:
     if bound_of(state).factor is not None:
         correlations = np.reshape(state.normal_correlation, (-1, size, size))
         joined |= (np.abs(correlations) > _UNCORRELATED).any(axis=0)
+    for group in state.copula:
+        members = np.isin(state.random_names, group)
+        joined |= members & members[:, None]
     return joined
 
 

@@ -16,7 +16,7 @@ from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.systems.costs import CostModel, make_upgrade
 from jaxrel.problems.systems.decisions import TooLarge
-from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
+from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of, require_coherent
 from jaxrel.problems.systems.fussell_vesely import cut_set_unions
 from jaxrel.problems.systems.improvement import Improvement
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities
@@ -43,6 +43,10 @@ _ONLY_BOUNDS = (
     "fussell_vesely is an upper bound for {} of the components, as their cut sets cannot be joined "
     "exactly within the work limit. criticality is a lower bound"
 )
+_NOT_COHERENT = (
+    "The system is not coherent. B is negative for a component whose failure makes the system's less "
+    "likely. There is no fussell_vesely, which rests on cut sets."
+)
 _BOUND_FORMULA = "at most (1 - Π(1 - P(cut set with it))) / Q, an upper bound"
 
 
@@ -58,7 +62,18 @@ def _conditional_unreliabilities(
 
     # Q - B·q would cancel for the very components that matter most.
     perfect = circuit.map(when_perfect, jnp.arange(len(works)))
-    return circuit(works, fails)[1], jnp.maximum(circuit.birnbaum(works, fails), 0), perfect
+    return circuit(works, fails)[1], circuit.birnbaum(works, fails), perfect
+
+
+@programs.jit
+def _given_each_failed(circuit: Circuit, works: Array, fails: Array) -> Array:
+    """Q given that each component has failed. Q + p·B would cancel where B is negative."""
+
+    def when_failed(component: Array) -> Array:
+        failed = jnp.arange(len(works)) == component
+        return circuit(jnp.where(failed, 0, works), jnp.where(failed, 1, fails))[1]
+
+    return circuit.map(when_failed, jnp.arange(len(works)))
 
 
 _marginal_cost = programs.jit(Upgrade.marginal_cost)
@@ -79,7 +94,8 @@ def importance(
     A component works with probability p and fails with q. The system works with R and fails with
     Q. A ratio is NaN where it is 0/0. ``table.attrs["formulas"]`` holds this list too. All are
     exact, except that "fussell_vesely" may be an upper bound in a large structure. There is then a
-    warning, and ``table.attrs["upper_bounds"]`` names the components.
+    warning, and ``table.attrs["upper_bounds"]`` names the components. In a system that is not
+    coherent B may be negative, and there is no "fussell_vesely", as ``table.attrs["note"]`` says.
 
         birnbaum                B = R(it works) - R(it fails)
         criticality             B·q / Q
@@ -124,16 +140,26 @@ def importance(
         q = probabilities("unreliability", one_each("unreliability", unreliability, names), names)
         p = 1 - q
     wanted_columns = _choose_measures(measures, has_cost=cost is not None)
+    if cost is not None:
+        require_coherent(system, "an importance for a cost")
+    if measures is None and not system.coherent:
+        wanted_columns.remove("fussell_vesely")
+    elif "fussell_vesely" in wanted_columns:
+        require_coherent(system, "fussell_vesely, which rests on cut sets,")
 
-    total, birnbaum, perfect = map(
-        np.asarray, _conditional_unreliabilities(decomposition_of(system).circuit, p, q)
+    circuit = decomposition_of(system).circuit
+    total, birnbaum, perfect = map(np.asarray, _conditional_unreliabilities(circuit, p, q))
+    if system.coherent:
+        birnbaum = np.maximum(birnbaum, 0)
+    failed = (
+        total + p * birnbaum if system.coherent else np.asarray(_given_each_failed(circuit, p, q))
     )
     bounded: list[str] = []
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
             "birnbaum": birnbaum,
             "criticality": birnbaum * q / total,
-            "risk_achievement_worth": (total + p * birnbaum) / total,
+            "risk_achievement_worth": failed / total,
             "risk_reduction_worth": total / perfect,
             "improvement_potential": birnbaum * q,
         }
@@ -148,6 +174,8 @@ def importance(
         {key: columns[key] for key in wanted_columns}, pd.Index(names, name="component")
     )
     table.attrs["formulas"] = {key: FORMULAS[key] for key in wanted_columns}
+    if not system.coherent:
+        table.attrs["note"] = _NOT_COHERENT
     if bounded:
         table.attrs["formulas"]["fussell_vesely"] = _BOUND_FORMULA
         table.attrs["upper_bounds"] = bounded

@@ -1,11 +1,14 @@
 """A system as a file or the catalogue states it."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 
 from jaxrel import problems
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.types import Floats
 from jaxrel.problems.systems.diagram import Diagram
 from jaxrel.problems.systems.improvement import Improvement
+from jaxrel.problems.systems.life import Draws
 from jaxrel.problems.systems.lifetimes import Lifetimes
 from jaxrel.problems.systems.redundancy import Redundancy
 
@@ -25,6 +28,9 @@ class SystemModel:
         resource: The one to minimise.
         lifetimes: The curve, the mean time to failure and the availability, if components fail in time.
         time: The end of the mission, at which ``reliability`` holds.
+        time_unit: That of its times and rates, if it is known.
+        counts_repair: Whether ``reliability`` is the chance of working at that time with repairs and
+            tests, as a fault tree's formulas may state it. Otherwise nothing is repaired in it.
     """
 
     name: str
@@ -36,6 +42,12 @@ class SystemModel:
     resource: str | None = None
     lifetimes: Lifetimes | None = None
     time: float | None = None
+    time_unit: str = ""
+    counts_repair: bool = False
+    # If some number is uncertain: each component's unreliability for some draws, and with repair or not.
+    _chances: Callable[[Draws | None, bool], Mapping[str, Floats]] | None = dataclasses.field(
+        default=None, repr=False
+    )
 
 
 def as_system(model: object) -> SystemModel:

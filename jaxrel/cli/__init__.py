@@ -72,4 +72,7 @@ def _report_stores() -> None:
         from jaxrel.problems.call_store import stores_in_use
 
         for store in stores_in_use():
-            print(f"note: {store.path}: {store.paid:,} calls paid for, {store.reused:,} reused", file=sys.stderr)
+            print(
+                f"note: {store.path}: {store.paid:,} calls paid for, {store.reused:,} reused",
+                file=sys.stderr,
+            )

@@ -1,5 +1,6 @@
 """``jaxrel system``."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -23,16 +24,16 @@ from jaxrel.cli._output import (
     save,
     write_csv,
 )
+from jaxrel.cli._system_figures import SystemFigures
 from jaxrel.kernels import checks
 from jaxrel.problems.systems.values import PerComponent
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 _POINTS_DRAWN = 15
 _HEADINGS = {
-    "time": "mission time",
-    "mttf": "mean time to failure",
     "risk_achievement_worth": "raw",
     "risk_reduction_worth": "rrw",
     "improvement_potential": "potential",
@@ -42,24 +43,32 @@ _HEADINGS = {
 def system(
     model: Annotated[
         str,
-        typer.Argument(help="A TOML file, a fault tree in XML, or a name such as vehicle/power."),
+        typer.Argument(
+            help="A TOML file, an Open-PSA or Galileo fault tree, or a name such as vehicle/power."
+        ),
     ],
+    others: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Further files of an Open-PSA model.", show_default=False),
+    ] = None,
     budget: Annotated[float | None, option("Replaces the limit of the resource.")] = None,
     target: Annotated[float | None, option("Find the least use that is this reliable.")] = None,
     resource: Annotated[str | None, option("By default cost.")] = None,
     curve: Annotated[int | None, option("Solve this many budgets around the stated one.")] = None,
     sets: Annotated[bool, option("List the minimal cut and path sets.", "--sets")] = False,
-    seed: Annotated[int, typer.Option(help="Of the search.")] = 0,
+    seed: Annotated[int, typer.Option(help="Of the search, and of the draws.")] = 0,
     plots: Annotated[Path | None, option("Write pictures into this folder.")] = None,
     csv: CsvOption = None,
     as_json: JsonFlag = False,
     time: Annotated[float | None, option("The mission time, in place of the model's.")] = None,
     work_limit: Annotated[int | None, option("The most steps for the decision diagram.")] = None,
+    largest: Annotated[int | None, option("List this many of the likeliest cut sets.")] = None,
+    samples: Annotated[int, typer.Option(help="The draws of any uncertain numbers.")] = 10_000,
 ) -> None:
     """Give a system's reliability, its components' importance, and its best allocation."""
     if not _files.is_file(model) and (time, work_limit) != (None, None):
         raise jaxrel.InputError("--time and --work-limit are for files, not for the catalogue")
-    loaded, record = _files.named(model, "system", time, work_limit)
+    loaded, record = _files.named(model, "system", time, work_limit, others or ())
     stated = as_system(loaded)
     if stated.problem is None and (budget, target, resource, curve) != (None,) * 4:
         raise jaxrel.InputError(
@@ -79,19 +88,33 @@ def system(
             budgets = middle * np.linspace(least, 2 - least, points or _POINTS_DRAWN)
             sweep = jaxrel.allocate(stated.problem, budget=budgets, resource=resource, seed=seed)
     fields, table = _analyse(stated, best)
-    fields |= _lifetime_fields(stated)
+    in_time = SystemFigures(stated)
+    spread = (
+        None if stated._chances is None else jaxrel.uncertainty(stated, samples=samples, seed=seed)
+    )
     minimal_sets = _minimal_sets(stated.diagram) if sets else {}
+    likeliest = _likeliest(
+        stated,
+        best,
+        len(minimal_sets.get("cut_sets", ())) if largest is None else largest,
+        largest is not None,
+    )
     if as_json:
         ranking = {} if table is None else {"importance": table.to_dict(), **table.attrs}
         print_json(
             fields
+            | in_time.fields()
             | minimal_sets
+            | ({} if likeliest is None else {"largest_cut_sets": likeliest.to_dict("records")})
+            | ({} if spread is None else {"uncertainty": spread.to_frame().to_dict("records")[0]})
             | ranking
             | {"allocation": best, "curve": sweep}
             | readings(record)
         )
     else:
-        _report(stated, fields, table, minimal_sets, best, sweep if points else None)
+        _report_figures(stated, fields, in_time, spread)
+        _report_ranks(stated, table, likeliest, minimal_sets)
+        _report_designs(best, sweep if points else None)
         print_readings(record)
     if csv is not None:
         write_csv(csv, _csv_columns(stated, table, best))
@@ -100,11 +123,47 @@ def system(
             [] if table is None else [m for m in ("birnbaum", "criticality", "cim") if m in table]
         )
         figures = {measure: jaxrel.plots.importance(table, measure) for measure in measures}
-        if stated.lifetimes is not None and (stated.time or 0 < stated.lifetimes.mttf < np.inf):
-            figures["reliability"] = jaxrel.plots.reliability_curve(stated.lifetimes, stated.time)
+        figures |= _curves(stated)
         save(figures | ({"budget": jaxrel.plots.budget_curve(sweep)} if sweep else {}), plots)
     if best is not None and not best.feasible:
         raise typer.Exit(1)
+
+
+def _curves(stated: SystemModel) -> dict[str, "Figure"]:
+    lifetimes, figures = stated.lifetimes, {}
+    if (
+        lifetimes is not None
+        and lifetimes.diagram.coherent
+        and (stated.time or 0 < lifetimes.mttf < np.inf)
+    ):
+        figures["reliability"] = jaxrel.plots.reliability_curve(lifetimes, stated.time)
+    if lifetimes is not None and any(life._is_repaired for life in lifetimes.lives.values()):
+        with warnings.catch_warnings():  # the table has named each approximation
+            warnings.simplefilter("ignore", jaxrel.ApproximationWarning)
+            figures["unavailability"] = jaxrel.plots.unavailability_curve(
+                lifetimes, stated.time or None
+            )
+    return figures
+
+
+def _unreliabilities(stated: SystemModel, best: jaxrel.Allocation | None) -> PerComponent | None:
+    """Those of the system as it stands, or else as allocated."""
+    if stated.unreliability is None and best is not None and best.feasible:
+        return np.asarray(best.stage_unreliability)
+    return stated.unreliability
+
+
+def _likeliest(
+    stated: SystemModel, best: jaxrel.Allocation | None, most: int, is_asked: bool
+) -> "pd.DataFrame | None":
+    fails = _unreliabilities(stated, best)
+    if fails is None and is_asked:
+        raise jaxrel.InputError("--largest needs the components' probabilities: give --time")
+    return (
+        stated.diagram.largest_cut_sets(fails, most)
+        if fails is not None and (most or is_asked)
+        else None
+    )
 
 
 def _minimal_sets(diagram: jaxrel.Diagram) -> dict[str, list[list[str]]]:
@@ -136,21 +195,12 @@ def _csv_columns(
     return {"name": names, **columns}
 
 
-def _lifetime_fields(stated: SystemModel) -> dict[str, object]:
-    if (lifetimes := stated.lifetimes) is None:
-        return {}
-    keys = ("mttf",) if lifetimes.unrepaired else ("mttf", "availability", "unavailability")
-    return {"time": stated.time} | {key: getattr(lifetimes, key) for key in keys}
-
-
 def _analyse(
     stated: SystemModel, best: jaxrel.Allocation | None
 ) -> tuple[dict[str, object], "pd.DataFrame | None"]:
     """The figures and the importance table of the system as it stands, or else as allocated."""
     diagram = stated.diagram
-    fails: PerComponent | None = stated.unreliability
-    if fails is None and best is not None and best.feasible:
-        fails = np.asarray(best.stage_unreliability)
+    fails = _unreliabilities(stated, best)
     # The JSON has the key "importance" even if there is no table to put there.
     fields: dict[str, object] = {
         "model": stated.name,
@@ -167,24 +217,41 @@ def _analyse(
     return fields, jaxrel.importance(diagram, unreliability=fails)
 
 
-def _report(
+def _report_figures(
     stated: SystemModel,
     fields: dict[str, object],
-    table: "pd.DataFrame | None",
-    minimal_sets: dict[str, list[list[str]]],
-    best: jaxrel.Allocation | None,
-    sweep: jaxrel.Allocation | None,
+    in_time: SystemFigures,
+    spread: jaxrel.Uncertainty | None,
 ) -> None:
     count = len(stated.diagram.components)
     print_text(f"{stated.name}: {count} component{'s' if count > 1 else ''}")
     if source := getattr(stated.problem, "source", ""):
         print_text(f"Source: {source}")
-    shown = [] if stated.unreliability is None else ["time", "reliability", "unreliability"]
-    shown = [key for key in (*shown, "mttf", "availability", "unavailability") if key in fields]
-    if shown:
-        print_table([(_HEADINGS.get(key, key), fields[key]) for key in shown])
-    if "availability" in fields:
-        _report_repairs(stated)
+    stands = [
+        np.nan if stated.unreliability is None else fields[k]
+        for k in ("reliability", "unreliability")
+    ]
+    in_time.print(*np.array(stands, float).tolist())
+    if spread is not None:
+        what = "unavailability" if stated.counts_repair else "unreliability"
+        print_text(f"\nUncertainty of the {what}, from {len(spread.samples):,} draws")
+        rows = [
+            ("at the means", cell(spread.point, 4)),
+            ("mean", f"{spread.mean:.3g} ± {spread.error:.1g}"),
+        ]
+        print_table(
+            rows + [(f"{level:.0%} quantile", cell(q, 2)) for level, q in spread.quantiles.items()]
+        )
+        if not spread.ok:
+            print_text(spread.message)
+
+
+def _report_ranks(
+    stated: SystemModel,
+    table: "pd.DataFrame | None",
+    likeliest: "pd.DataFrame | None",
+    minimal_sets: dict[str, list[list[str]]],
+) -> None:
     if table is not None:
         where = "as it stands" if stated.unreliability is not None else "in the best design"
         print_text(f"\nImportance {where}, the largest Birnbaum first")
@@ -194,8 +261,26 @@ def _report(
         print_table(
             (_HEADINGS.get(k, k), formula) for k, formula in table.attrs["formulas"].items()
         )
+        if "note" in table.attrs:
+            print_text(table.attrs["note"])
+    if likeliest is not None:
+        cuts = [
+            (", ".join(names), cell(q, 4), f"{100 * share:.3g}%")
+            for names, _, q, share in likeliest.to_numpy()
+        ]
+        print_table(cuts, "minimal cut sets", "probability", "share")
+        print_text(
+            f"These are the likeliest {len(cuts):,} of {likeliest.attrs['count']:,}. A share is of the exact "
+            "probability, so overlapping sets add up to over 100%."
+        )
     for kind, sets in minimal_sets.items():
-        print_table([(", ".join(names),) for names in sets], f"minimal {kind.replace('_', ' ')}")
+        if likeliest is None or kind == "path_sets":
+            print_table(
+                [(", ".join(names),) for names in sets], f"minimal {kind.replace('_', ' ')}"
+            )
+
+
+def _report_designs(best: jaxrel.Allocation | None, sweep: jaxrel.Allocation | None) -> None:
     if best is not None:
         _report_allocation(best)
     if sweep is not None:
@@ -204,12 +289,6 @@ def _report(
         print_table(
             zip(*(np.asarray(column).tolist() for column in columns), strict=True), *headings
         )
-
-
-def _report_repairs(stated: SystemModel) -> None:
-    print_text("Only the availability counts repairs. No repair waits for another.")
-    if stated.lifetimes and len(stated.diagram.components) > len(stated.lifetimes.lives):
-        print_text("After a common cause, each member is repaired in its own exponential time.")
 
 
 def _report_allocation(best: jaxrel.Allocation) -> None:

@@ -16,7 +16,7 @@ from jaxrel.plots._studies import (
     sensitivity,
     targets,
 )
-from jaxrel.plots._systems import budget_curve, importance, reliability_curve
+from jaxrel.plots._systems import budget_curve, importance, reliability_curve, unavailability_curve
 
 __all__ = [
     "boxes",
@@ -38,4 +38,5 @@ __all__ = [
     "sensitivity",
     "sheet",
     "targets",
+    "unavailability_curve",
 ]

@@ -9,7 +9,9 @@ from jaxrel._systems.importance import FORMULAS
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.plots._canvas import COLOURS, canvas, finish, ranked_bars, text
+from jaxrel.problems.systems.diagram import require_coherent
 from jaxrel.problems.systems.lifetimes import Lifetimes
+from jaxrel.problems.systems.repaired import times_to_draw
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,6 +64,7 @@ def reliability_curve(
     """Draw the reliability over time, and mark the mission ``time`` and the mean time to failure."""
     if not isinstance(system, Lifetimes):
         raise InputError(f"reliability_curve needs a jaxrel.Lifetimes, not {system!r}")
+    require_coherent(system.diagram, "a curve of the reliability")
     mission = 0 if time is None else checks.real_number("time", time, 0)
     mean = system.mttf if np.isfinite(system.mttf) else 0
     end = max(2.5 * mean, 1.25 * mission)
@@ -86,3 +89,24 @@ def reliability_curve(
     ax.set(xlabel="time", ylabel="reliability", xlim=(0, end), ylim=(0, 1.02))
     ax.legend(frameon=False)
     return finish(ax, "Reliability over time, without repair")
+
+
+def unavailability_curve(
+    system: Lifetimes, time: float | None = None, ax: "Axes | None" = None
+) -> "Figure":
+    """Draw the unavailability with repairs and proof tests up to ``time``, and its mean until then."""
+    if not isinstance(system, Lifetimes):
+        raise InputError(f"unavailability_curve needs a jaxrel.Lifetimes, not {system!r}")
+    repaired = system.repaired
+    times = times_to_draw(
+        repaired, None if time is None else checks.real_number("time", time, 0, strict=True)
+    )
+    mean = repaired.mean_unavailability(times[-1])
+    ax = canvas(ax)
+    ax.plot(times, repaired.unavailability(times), color=COLOURS[0], linewidth=1)
+    ax.axhline(mean, color=COLOURS[1], linestyle="--", label=f"mean, {mean:.3g}")
+    ax.set(xlabel="time", ylabel="unavailability", xlim=(0, times[-1]))
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
+    ax.ticklabel_format(axis="y", scilimits=(-2, 3))
+    ax.legend(frameon=False, loc="upper right")
+    return finish(ax, "Unavailability over time, with repair")

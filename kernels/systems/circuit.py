@@ -136,6 +136,13 @@ class Circuit:
             values.append(working if low == FAILS else xp.maximum(working, values[low]))
         return values[self.root]
 
+    def works(self, states: np.ndarray) -> np.ndarray:
+        """Whether the system works, given whether each component does, along the first axis."""
+        values = [np.zeros(states.shape[1:], bool), np.ones(states.shape[1:], bool), *states]
+        for part, high, low in self.nodes.tolist():
+            values.append(np.where(values[part], values[high], values[low]))
+        return values[self.root]
+
     def map(self, function: Callable[[Array], Array], rows: Array) -> Array:
         """Apply a function that calls this circuit to many rows, within bounded memory."""
         fitting = max(_TABLE_BYTES // (32 * (len(self.nodes) + self.components)), 1)

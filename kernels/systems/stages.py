@@ -94,6 +94,9 @@ class Stages:
         real = within < np.array(self.sizes)[:, None]
         return jnp.where(real, jnp.asarray(values)[np.where(real, indices, 0)], filler)
 
+    def _in_standby(self, r: Array, n: Array, needed: np.ndarray, switch: Array) -> Array:
+        return _standby_unreliability(r, n, needed, switch)
+
     def __call__(self, r: Array, n: Array) -> tuple[Array, Array]:
         """R and Q of each stage."""
         needed = np.array(self.needed, r.dtype)
@@ -105,7 +108,7 @@ class Stages:
         fails = jnp.where(self._by_stage(n, 0).sum(axis=1) < needed, 1, jnp.minimum(fails, 1))
         if any(self.standby):
             switch = jnp.asarray(self.switch, r.dtype)[self.owners]
-            each = _standby_unreliability(r, n, needed[self.owners], switch)
+            each = self._in_standby(r, n, needed[self.owners], switch)
             fails = jnp.where(np.array(self.standby), self._by_stage(each, 1).prod(axis=1), fails)
         return 1 - fails, fails
 
@@ -122,3 +125,13 @@ class Stages:
             + jnp.maximum(total - most, 0)
             + jnp.maximum(kinds - 1, 0)
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StagesWithOneSwitch(Stages):
+    """A stage's switch either works at every switch-over of the mission, or at none."""
+
+    def _in_standby(self, r: Array, n: Array, needed: np.ndarray, switch: Array) -> Array:
+        perfect, broken = (_standby_unreliability(r, n, needed, own + 0 * switch) for own in (1, 0))
+        return switch * perfect + (1 - switch) * broken

@@ -40,7 +40,7 @@ from jaxrel.problems.structural.variable import (
     require,
     statement_of,
 )
-from jaxrel.problems.systems.diagram import Diagram, as_diagram
+from jaxrel.problems.systems.diagram import Diagram, require_coherent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,7 +137,9 @@ class LimitState:
             name=name,
             source=source,
             caveat=caveat,
-            structure=None if structure is None else as_diagram(structure),
+            structure=None
+            if structure is None
+            else require_coherent(structure, "a structure of modes"),
             correlation_kind=checks.choose(
                 "correlation_kind", correlation_kind, correlations.KINDS
             ),

@@ -1,7 +1,9 @@
 """Minimal cut and path sets, as zero-suppressed decision diagrams (Rauzy 1993)."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import heapq
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 from jaxrel.kernels import checks
@@ -13,6 +15,8 @@ from jaxrel.problems.systems.gates import Element, find_modules, gate_at
 MOST_SETS = 100_000
 # A set as a linked list of (member, rest), so that sets with a common start share it.
 _LinkedSet: TypeAlias = "tuple[int, _LinkedSet] | None"
+# The probability of the members so far, the node of the rest, and those members.
+_Branch: TypeAlias = "tuple[float, int, _LinkedSet]"
 
 
 class ZDD(BDD):
@@ -53,11 +57,10 @@ class ZDD(BDD):
         return families[root]
 
 
-def minimal_sets(
-    gates: Sequence[Element], cuts: bool, order: int | None, limit: int
-) -> list[frozenset[str]]:
-    """The minimal cut sets, or else path sets, of at most ``order`` components, smallest first."""
-    largest = len(gates) if order is None else checks.whole_number("order", order)
+def _family(
+    gates: Sequence[Element], cuts: bool, limit: int
+) -> tuple[ZDD, int, list[int], Sequence[Element]]:
+    """The minimal sets as a diagram and its root. Variable k is the entry ``indices[k]`` of the gates."""
 
     def solve(
         gates: Sequence[Element], work: StepCounter
@@ -70,7 +73,47 @@ def minimal_sets(
     gates, (bdd, root, indices) = solve_within_limit(gates, limit, solve)
     zdd = ZDD(StepCounter(limit))
     with deep_recursion(len(gates)):
-        root = zdd.minimal(bdd, root, cuts)
+        return zdd, zdd.minimal(bdd, root, cuts), indices, gates
+
+
+def likeliest(
+    gates: Sequence[Element], fails: Mapping[str, float], most: int, limit: int
+) -> tuple[list[tuple[tuple[str, ...], float]], int]:
+    """The likeliest minimal cut sets with their probabilities, by best-first search, and the count of all."""
+    zdd, root, indices, gates = _family(gates, True, limit)
+    chances = [fails[str(gates[index])] for index in indices]
+    best, counts = {FALSE: 0.0, TRUE: 1.0}, {FALSE: 0, TRUE: 1}
+    for number in zdd.reachable(root):
+        variable, high, low = zdd.nodes[number]
+        best[number] = max(chances[variable] * best[high], best[low])
+        counts[number] = counts[high] + counts[low]
+    found: list[tuple[tuple[str, ...], float]] = []
+    # An entry stands for the sets that begin with its members, and is ranked by the likeliest of them.
+    waiting: list[tuple[float, int, float, int, _LinkedSet]] = [(-best[root], 0, 1.0, root, None)]
+    entries = 0
+    while waiting and len(found) < most:
+        *_, chance, number, chain = heapq.heappop(waiting)
+        while number != TRUE:
+            variable, high, low = zdd.nodes[number]
+            taken: _Branch = chance * chances[variable], high, (indices[variable], chain)
+            left: _Branch = chance, low, chain
+            if low != FALSE:
+                if best[low] > chances[variable] * best[high]:
+                    taken, left = left, taken
+                entries += 1
+                heapq.heappush(waiting, (-left[0] * best[left[1]], entries, *left))
+            chance, number, chain = taken
+        names = tuple(str(gates[index]) for index in sorted(_iterate_links(chain)))
+        found.append((names, math.prod(sorted(fails[name] for name in names))))
+    return sorted(found, key=lambda own: (-own[1], len(own[0]), own[0])), counts[root]
+
+
+def minimal_sets(
+    gates: Sequence[Element], cuts: bool, order: int | None, limit: int
+) -> list[frozenset[str]]:
+    """The minimal cut sets, or else path sets, of at most ``order`` components, smallest first."""
+    largest = len(gates) if order is None else checks.whole_number("order", order)
+    zdd, root, indices, gates = _family(gates, cuts, limit)
     # The size of the smallest set of each family, by which the walk below skips whole branches.
     smallest = {FALSE: len(gates) + largest + 1, TRUE: 0}
     for number in zdd.reachable(root):

@@ -22,6 +22,7 @@ from jaxrel.problems.systems.decisions import (
     deep_recursion,
 )
 from jaxrel.problems.systems.gates import (
+    NEGATION,
     Element,
     Gate,
     count_uses,
@@ -86,6 +87,8 @@ def _build_in_order(
         return known[index]
 
     def of_gate(gate: Gate) -> int:
+        if gate.rule == NEGATION:
+            return bdd.if_then_else(of_index(gate.parts[0]), FALSE, TRUE)
         if not isinstance(gate.rule, wiring.Wiring):
             in_order = reversed(gate.parts) if order == "reversed" else gate.parts
             parts = [of_index(part) for part in in_order]

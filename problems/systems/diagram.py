@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import TypeAlias, TypeVar, overload
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,21 @@ from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.systems import cut_sets, decomposition, wiring
 from jaxrel.problems.systems.decisions import DEFAULT_WORK_LIMIT
-from jaxrel.problems.systems.gates import Element, Gate, parts_of
-from jaxrel.problems.systems.values import PerComponent, by_component, probabilities
+from jaxrel.problems.systems.gates import (
+    NEGATION,
+    Element,
+    Gate,
+    count_uses,
+    flatten_gate,
+    gate_at,
+    independent_groups,
+    kind_of,
+    parts_of,
+)
+from jaxrel.problems.systems.values import PerComponent, by_component, one_each, probabilities
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_COMPONENTS = 20_000
 _Part: TypeAlias = "str | Diagram"
@@ -91,6 +104,11 @@ class Diagram:
             warnings.warn(message, UserWarning, stacklevel=2)
         return decomposed
 
+    @functools.cached_property
+    def coherent(self) -> bool:
+        """False if it has a negation, as from `not_` or `xor`, so that a failure may make it work."""
+        return not any(isinstance(gate, Gate) and gate.rule == NEGATION for gate in self._gates)
+
     @property
     def work_limit(self) -> int:
         """The most steps that building its decision diagram may take."""
@@ -139,10 +157,37 @@ class Diagram:
 
         ``order`` keeps those of at most that many components. Over 100,000 sets are refused.
         """
+        require_coherent(self, "a list of cut sets")
         return cut_sets.minimal_sets(self._gates, True, order, self.work_limit)
+
+    def largest_cut_sets(self, unreliabilities: PerComponent, most: int = 100) -> "pd.DataFrame":
+        """The ``most`` likeliest minimal cut sets, however many there are, the largest first.
+
+        The columns are "components", "order", "probability" and "share", which is that over the system's
+        exact unreliability. Sets overlap, so the shares may add up to more than 1. ``attrs["count"]`` is
+        the number of all minimal cut sets.
+        """
+        import pandas as pd
+
+        require_coherent(self, "a list of cut sets")
+        names = self.components
+        fails = probabilities(
+            "unreliability", one_each("unreliability", unreliabilities, names), names
+        )
+        most = checks.whole_number("most", most, 1, cut_sets.MOST_SETS)
+        sets, count = cut_sets.likeliest(
+            self._gates, dict(zip(names, fails.tolist(), strict=True)), most, self.work_limit
+        )
+        table = pd.DataFrame(
+            [(own, len(own), q) for own, q in sets], columns=["components", "order", "probability"]
+        )
+        table["share"] = table["probability"] / self.unreliability(fails)
+        table.attrs["count"] = count
+        return table
 
     def path_sets(self, order: int | None = None) -> list[frozenset[str]]:
         """The minimal sets whose working is enough, like `cut_sets`."""
+        require_coherent(self, "a list of path sets")
         return cut_sets.minimal_sets(self._gates, False, order, self.work_limit)
 
     def __eq__(self, other: object) -> bool:
@@ -167,19 +212,42 @@ def _format_gate(gate: Gate, texts: list[str]) -> str:
     parts = ", ".join(texts[part] for part in gate.parts)
     if isinstance(gate.rule, wiring.Wiring):
         return f"<network of {parts}>"
+    if gate.rule == NEGATION:
+        return f"not_({parts})"
     if gate.rule in (1, len(gate.parts)):
         return f"{'series' if gate.rule == len(gate.parts) else 'parallel'}({parts})"
     return f"k_out_of_n({gate.rule}, {parts})"
 
 
-def _from_gates(gates: Iterable["Element | Diagram"], work_limit: int | None = None) -> Diagram:
+def _parts_from_gates(gates: Iterable["Element | Diagram"]) -> list[_Part]:
     built: list[_Part] = []
     for gate in gates:
         if isinstance(gate, Gate):
             built.append(Diagram(gate.rule, tuple(built[part] for part in gate.parts)))
         else:
             built.append(gate)
-    return dataclasses.replace(as_diagram(built[-1]), _work_limit=work_limit)
+    return built
+
+
+def _from_gates(gates: Iterable["Element | Diagram"], work_limit: int | None = None) -> Diagram:
+    return dataclasses.replace(as_diagram(_parts_from_gates(gates)[-1]), _work_limit=work_limit)
+
+
+def series_blocks(diagram: Diagram, linked: Iterable[Sequence[str]]) -> list[Diagram]:
+    """Diagrams in series that make up this one. No two share a component, or any of ``linked`` ones."""
+    gates = list(diagram._gates)
+    top = gate_at(gates, -1)
+    if kind_of(top) != "series":
+        return [diagram]
+    parts = flatten_gate(gates, top, count_uses(gates))
+    built = _parts_from_gates(gates)
+    # For the search alone, the members of a link read its first one.
+    place = {gate: index for index, gate in enumerate(gates) if isinstance(gate, str)}
+    for first, *others in linked:
+        for name in others:
+            gates[place[name]] = Gate(1, (place[first],))
+    groups = independent_groups(gates, parts)
+    return [Diagram(len(own), tuple(built[k] for k in own), diagram._work_limit) for own in groups]
 
 
 def substitute(diagram: Diagram, parts: Mapping[str, Diagram]) -> Diagram:
@@ -251,6 +319,15 @@ def as_diagram(diagram: object) -> Diagram:
     return diagram
 
 
+def require_coherent(diagram: object, what: str) -> Diagram:
+    if not (checked := as_diagram(diagram)).coherent:
+        raise InputError(
+            f"{what} needs a coherent system, in which no failure makes it work again. This one has "
+            "a negation, as from not, xor, nand or nor"
+        )
+    return checked
+
+
 def _check_parts(where: str, parts: Sequence[object]) -> tuple[_Part, ...]:
     """The parts, which may also have been given as one list."""
     if len(parts) == 1 and isinstance(parts[0], list | tuple):
@@ -281,6 +358,34 @@ def k_out_of_n(k: int, *parts: str | Diagram | Sequence[str | Diagram]) -> Diagr
     if k > len(checked):
         raise InputError(f"k_out_of_n needs {k} parts to work, but has only {len(checked)}")
     return _combine(k, checked)
+
+
+def not_(part: str | Diagram) -> Diagram:
+    """A system that fails while its part works. It and the next three are gates of a fault tree."""
+    (checked,) = _check_parts("not_", [[part]])
+    if isinstance(checked, Diagram) and checked._rule == NEGATION:
+        return _combine(1, checked._parts)
+    return _combine(NEGATION, (checked,))
+
+
+def xor(*parts: str | Diagram | Sequence[str | Diagram]) -> Diagram:
+    """A system that fails while an odd number of its parts are failed."""
+    checked = _check_parts("xor", parts)
+    if len(checked) == 1:
+        return series(checked)
+    half = len(checked) // 2
+    a, b = (own[0] if len(own) == 1 else xor(own) for own in (checked[:half], checked[half:]))
+    return parallel(series(a, b), not_(parallel(a, b)))
+
+
+def nand(*parts: str | Diagram | Sequence[str | Diagram]) -> Diagram:
+    """A system that fails unless all of its parts are failed."""
+    return not_(parallel(_check_parts("nand", parts)))
+
+
+def nor(*parts: str | Diagram | Sequence[str | Diagram]) -> Diagram:
+    """A system that fails while none of its parts is failed."""
+    return not_(series(_check_parts("nor", parts)))
 
 
 def network(

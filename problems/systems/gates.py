@@ -11,9 +11,12 @@ from typing import NamedTuple, TypeAlias
 
 from jaxrel.problems.systems import wiring
 
+# The rule of a gate that works while its one part is failed.
+NEGATION = 0
+
 
 class Gate(NamedTuple):
-    """``rule`` is how many parts must work, or a `Wiring`. ``parts`` are indices into the list."""
+    """``rule`` is how many parts must work, `NEGATION` or a `Wiring`. ``parts`` are indices into the list."""
 
     rule: int | wiring.Wiring
     parts: tuple[int, ...]

@@ -16,7 +16,7 @@ from jaxrel.kernels.systems.upgrade import Upgrade
 from jaxrel.problems.function_data import as_data
 from jaxrel.problems.problem import Problem, attach
 from jaxrel.problems.systems.costs import CostModel, make_upgrade
-from jaxrel.problems.systems.diagram import Diagram, as_diagram
+from jaxrel.problems.systems.diagram import Diagram, require_coherent
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, require
 
 _cost = programs.jit(Upgrade.cost)
@@ -65,7 +65,7 @@ class Improvement(Problem):
         best_known: float | None = None,
         source: str = "",
     ) -> None:
-        names = as_diagram(diagram).components
+        names = require_coherent(diagram, "an allocation").components
         conditions = checks.Conditions()
         r = probabilities("reliability", one_each("reliability", reliability, names), names)
         with jax.ensure_compile_time_eval():  # only the budget may be traced

@@ -4,127 +4,55 @@ Everything is computed from cumulative hazards, H = -ln R. They add up over part
 and keep small probabilities exact.
 """
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping
 from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import AnyArray, Floats
 from jaxrel.problems.systems import repairs
-from jaxrel.problems.systems.diagram import Diagram, as_diagram, series, substitute
+from jaxrel.problems.systems.availability import SHARED_OUT
+from jaxrel.problems.systems.common_causes import (
+    StatedCauses,
+    event_hazards,
+    groups_of,
+    members_of_events,
+    with_events,
+)
+from jaxrel.problems.systems.diagram import Diagram, as_diagram, require_coherent
+from jaxrel.problems.systems.life import Curve, Draws, Life
+from jaxrel.problems.systems.quadrature import mean_life
+from jaxrel.problems.systems.repaired import (
+    ApproximationWarning,
+    RepairedSystem,
+    checked_times,
+    long_run,
+)
 from jaxrel.problems.systems.values import entries, has_keys
 
-_HOURS_OF_A_FIT = 1e9
-_INFINITE_HAZARD = 1e300  # finite, so that one can be subtracted from another
-_MOST_TIMES = 2**17
-# The logarithms of times that span every life. A system that outlasts them all never fails.
-LOG_TIMES = np.linspace(-650, 575, 256)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Life:
-    """How one component fails. Give one of the first four, or a Weibull ``shape`` and ``scale``.
-
-    Attributes:
-        failure_rate: Constant, per unit of time.
-        fit: Failures in 10⁹ hours. All times are then in hours.
-        mtbf: The mean time in service between failures, which is 1 / ``failure_rate``.
-        unreliability: A chance of failure that does not change with time.
-        shape: Of a Weibull life, whose reliability is exp(-(t / scale)^shape).
-        scale: Likewise.
-        mttr: The mean time to repair, for the availability.
-        quantity: How many such parts there are. All are needed.
-        duty: The share of the mission for which it runs. It does not enter the availability.
-    """
-
-    failure_rate: float | None = None
-    fit: float | None = None
-    mtbf: float | None = None
-    unreliability: float | None = None
-    shape: float | None = None
-    scale: float | None = None
-    mttr: float | None = None
-    quantity: int = 1
-    duty: float = 1.0
-
-    def __post_init__(self) -> None:
-        given = {key: value for key, value in vars(self).items() if value is not None}
-        for key, value in given.items():
-            most = 1 if key == "unreliability" else math.inf
-            checks.real_number(key, value, 0, most, strict=key in ("mtbf", "shape", "scale"))
-        checks.whole_number("quantity", self.quantity)
-        checks.real_number("duty", self.duty)
-        ways = [key for key in given if key not in ("mttr", "quantity", "duty")]
-        if ways != ["shape", "scale"] and (len(ways) != 1 or ways[0] in ("shape", "scale")):
-            raise InputError(
-                "give one of failure_rate, fit, mtbf and unreliability, or a Weibull shape and "
-                f"scale, not {' and '.join(ways) or 'none'}"
-            )
-        if self.unreliability is not None and self.mttr is not None:
-            raise InputError("mttr needs a failure rate or a life, not a fixed chance of failure")
-
-    def __repr__(self) -> str:
-        fields = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)
-        return f"Life({', '.join(f'{f.name}={getattr(self, f.name):g}' for f in fields)})"
-
-    @property
-    def _inverse_scale(self) -> float:
-        """1 over its scale."""
-        span = self.mtbf or self.scale
-        return 1 / span if span else self.failure_rate or (self.fit or 0) / _HOURS_OF_A_FIT
-
-    def _hazard(self, time: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore", over="ignore"):
-            fixed = -np.log1p(-(self.unreliability or 0))
-            return fixed + (self._inverse_scale * self.duty * time) ** (self.shape or 1)
-
-    @property
-    def _mean_rate(self) -> float:
-        """1 over its mean life."""
-        return self._inverse_scale * math.exp(-math.lgamma(1 + 1 / (self.shape or 1)))
-
-    def _downtime_hazard(self) -> float:
-        """-ln of its long-run availability."""
-        if self.mttr is None:
-            return float(self._hazard(np.zeros(())))
-        return math.log1p(self.mttr * self._mean_rate)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Curve(Life):
-    """A life that a fault tree states as a formula: the ``chance`` of failure by each time."""
-
-    chance: Callable[[np.ndarray], np.ndarray]
-
-    def __post_init__(self) -> None:
-        """It has none of a `Life`'s numbers to check."""
-
-    def __repr__(self) -> str:
-        return "<Life by a formula of the time>"
-
-    def _hazard(self, time: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return -np.log1p(-self.chance(time))
+_NOT_COHERENT = (
+    "this system is not coherent, so a failure can make it work again. This is the probability of its "
+    "state at that time, and not of its having lasted so long. For that, see Lifetimes.repaired"
+)
 
 
 class Lifetimes:
-    """A diagram whose components fail in time. Nothing is repaired, except for the availability.
+    """A diagram whose components fail in time. Only `repaired` and the availability count repairs.
 
     Args:
         diagram: The system.
         lives: A `Life` for each component by name, or one for all.
         common_causes: ``{name: (beta, components)}``. The share β of those components' hazard is
             one event that fails them all. If they differ, it is a share of the least hazard. Each
-            is then repaired in its own time.
+            is then repaired in its own time. For other models, give ``{name: CommonCause(...)}``.
 
     Attributes:
-        diagram: The system with each common cause as one more component.
+        diagram: The system with each event of a common cause as one more component.
         lives: By name.
 
     Examples:
@@ -138,7 +66,7 @@ class Lifetimes:
         self,
         diagram: Diagram,
         lives: Life | Mapping[str, Life],
-        common_causes: Mapping[str, tuple[float, Sequence[str]]] | None = None,
+        common_causes: StatedCauses | None = None,
     ) -> None:
         names = as_diagram(diagram).components
         given = entries("lives", lives, names) if has_keys(lives) else [lives] * len(names)
@@ -149,25 +77,16 @@ class Lifetimes:
                     f"{name} needs a life such as jaxrel.Life(mtbf=5000), not {life!r}"
                 )
             self.lives[name] = life
-        self._causes = _check_causes(common_causes or {}, names)
-        with_cause: dict[str, Diagram] = {}
-        for cause, (_, members) in self._causes.items():
-            for name in members:
-                if name in with_cause:
-                    raise InputError(f"{name} is named twice among the common causes")
-                with_cause[name] = series(name, cause)
+        self._groups = groups_of(common_causes or {}, names)
         self._stated = diagram
-        self.diagram = substitute(diagram, with_cause) if with_cause else diagram
+        self.diagram = with_events(diagram, members_of_events(self._groups))
 
     def __repr__(self) -> str:
         return f"<Lifetimes of {self.diagram!r}>"
 
     def _with_causes(self, hazards: Mapping[str, Floats]) -> dict[str, Floats]:
         """From the hazard of one part of each component, those of the `diagram`'s components."""
-        own = {name: np.minimum(hazard, _INFINITE_HAZARD) for name, hazard in hazards.items()}
-        for cause, (beta, members) in self._causes.items():
-            own[cause] = beta * np.min([own[name] for name in members], axis=0)
-            own |= {name: own[name] - own[cause] for name in members}
+        own = event_hazards(hazards, self._groups)
         return own | {name: life.quantity * own[name] for name, life in self.lives.items()}
 
     @overload
@@ -176,9 +95,7 @@ class Lifetimes:
     def hazards(self, time: ArrayLike) -> Mapping[str, Floats]: ...
     def hazards(self, time: ArrayLike) -> Mapping[str, Floats]:
         """-ln R of each component of `diagram` at this time, which may be an array."""
-        times = checks.real_array("time", time)
-        if not ((times >= 0) & (times < np.inf)).all():
-            raise InputError(f"time must be finite and at least 0, not {time!r}")
+        times = checked_times(time)
         return self._with_causes({name: life._hazard(times) for name, life in self.lives.items()})
 
     @overload
@@ -187,6 +104,7 @@ class Lifetimes:
     def reliability(self, time: ArrayLike) -> float | AnyArray: ...
     def reliability(self, time: ArrayLike) -> float | AnyArray:
         """The chance that the system lasts so long. An array of times gives the curve."""
+        self._warn_unless_coherent()
         return self.diagram.reliability({k: np.exp(-h) for k, h in self.hazards(time).items()})
 
     @overload
@@ -195,45 +113,28 @@ class Lifetimes:
     def unreliability(self, time: ArrayLike) -> float | AnyArray: ...
     def unreliability(self, time: ArrayLike) -> float | AnyArray:
         """The chance that the system has failed by this time, to full relative precision."""
+        self._warn_unless_coherent()
         return self.diagram.unreliability({k: -np.expm1(-h) for k, h in self.hazards(time).items()})
+
+    def _warn_unless_coherent(self) -> None:
+        if not self._stated.coherent:
+            warnings.warn(_NOT_COHERENT, UserWarning, stacklevel=3)
+
+    @functools.cached_property
+    def repaired(self) -> RepairedSystem:
+        """Its availability in time, failure frequency, reliability and mean time to failure, with repair."""
+        return RepairedSystem(self._stated, self.diagram, self.lives, self._groups)
 
     @functools.cached_property
     def mttf(self) -> float:
-        """The mean time to failure, ∫R(t)dt. It is infinite if the system may never fail."""
-        times = np.exp(LOG_TIMES)
-        areas = times * np.asarray(
-            self.reliability(times)
-        )  # t·R(t) is a lower bound on the integral
-        if areas[-1] or not areas.any():
-            return math.inf if areas[-1] else 0.0
-        low = max(math.log(areas.max()) - 32, -700)
-        high = LOG_TIMES[np.flatnonzero(areas / areas.max() > 1e-18)[-1] + 1]
-
-        def mean(shares: np.ndarray) -> float:
-            times = np.exp(low + (high - low) * shares)
-            pieces = (t @ self.reliability(t) for t in times.reshape(-1, 256))
-            return (high - low) * sum(pieces) / len(times)
-
-        # Over ln t the integrand dies away at both ends, so each halving of the step doubles the digits.
-        points = 256
-        total = mean(np.arange(points) / points)
-        while points < _MOST_TIMES:
-            between = mean((np.arange(points) + 0.5) / points)
-            total = (total + between) / 2
-            points *= 2
-            # A curve with a corner settles slowly.
-            if abs(between - total) <= (1e-9 if points < _MOST_TIMES else 1e-6) * total:
-                return float(total)
-        raise InputError(
-            "the mean time to failure cannot be found: the reliability falls too abruptly, "
-            "as when a Weibull shape is very large"
-        )
+        """The mean time to failure, ∫R(t)dt, with no repair. It is infinite if the system may never fail."""
+        require_coherent(self._stated, "the mean time to failure")
+        return mean_life(lambda times: np.asarray(self.reliability(times)))
 
     @property
     def unrepaired(self) -> list[str]:
-        """The components that fail in time and have no ``mttr``."""
-        ageing = (k for k, x in self.lives.items() if x._inverse_scale or isinstance(x, Curve))
-        return [name for name in ageing if self.lives[name].mttr is None]
+        """The components that fail in time and are neither repaired nor tested."""
+        return [name for name, life in self.lives.items() if life._ages]
 
     @functools.cached_property
     def _long_run(self) -> tuple[float, float]:
@@ -241,16 +142,21 @@ class Lifetimes:
             raise InputError(
                 f"the availability needs an mttr for {', '.join(self.unrepaired[:12])}"
             )
+        has_tests = any(isinstance(life, Curve) or life._schedules for life in self.lives.values())
+        if has_tests or not all(group.is_beta_factor for group in self._groups.values()):
+            return long_run(self.repaired)
         downtimes = {name: life._downtime_hazard() for name, life in self.lives.items()}
         hazards = self._with_causes(downtimes)
         causes = []
-        fixed: dict[str, Diagram] = {}
-        for cause, (beta, names) in self._causes.items():
+        fixed: dict[str, tuple[str, ...]] = {}
+        for cause, (names, beta) in (
+            item for group in self._groups.values() for item in group.events.items()
+        ):
             lives = {k: self.lives[k] for k in names if self.lives[k].unreliability is None}
             # With a member that has a fixed chance of failure, the cause has one too. Those that
             # are repaired share their failures besides, which is on the safe side.
             if len(lives) < len(names):
-                fixed |= {name: series(name, cause) for name in names}
+                fixed[cause] = names
             if len(lives) < 2:
                 continue
             rate = beta * min(life._mean_rate for life in lives.values())
@@ -263,9 +169,8 @@ class Lifetimes:
                 for name, life in lives.items()
             }
             hazards |= {k: x.quantity * math.log1p(x.rate * x.mttr) for k, x in members.items()}
-            causes.append(repairs.CommonCause(cause, rate, members))
-        diagram = substitute(self._stated, fixed) if fixed else self._stated
-        return repairs.steady_state(diagram, hazards, causes)
+            causes.append(repairs.RepairedCause(cause, rate, members))
+        return repairs.steady_state(with_events(self._stated, fixed), hazards, causes)
 
     @property
     def availability(self) -> float:
@@ -282,17 +187,20 @@ class Lifetimes:
         return self._long_run[1]
 
 
-def _check_causes(causes: object, names: Sequence[str]) -> dict[str, tuple[float, list[str]]]:
-    checked = {}
-    if not isinstance(causes, Mapping):
-        raise InputError(
-            f"common_causes must be like {{'flood': (0.1, ['a', 'b'])}}, not {causes!r}"
-        )
-    for cause, stated in causes.items():
-        if cause in names:
-            raise InputError(f"the common cause {cause} has the name of a component")
-        if not (isinstance(stated, tuple | list) and len(stated) == 2 and np.size(stated[1]) > 1):
-            raise InputError(f"the common cause {cause} needs a beta, and two or more components")
-        members = [k if k in names else checks.choose("component", k, names) for k in stated[1]]
-        checked[cause] = checks.real_number(f"the beta of {cause}", stated[0], 0, 1), members
-    return checked
+def event_chances(
+    system: Lifetimes, time: float, draws: Draws | None, repair: bool
+) -> dict[str, Floats]:
+    """The chance that each component of its diagram is failed. With ``draws``, there is one for each."""
+    lives = {k: life if draws is None else life._sampled(draws) for k, life in system.lives.items()}
+    times = np.asarray(time, float)
+    if repair:
+        groups = system._groups
+        if shared := [
+            k for k, own in groups.items() if any(lives[m]._is_repaired for m in own.members)
+        ]:
+            warnings.warn(SHARED_OUT.format(", ".join(shared)), ApproximationWarning, stacklevel=2)
+        with np.errstate(divide="ignore"):
+            hazards = {name: -np.log1p(-life._state(times)[0]) for name, life in lives.items()}
+    else:
+        hazards = {name: life._hazard(times) for name, life in lives.items()}
+    return {name: -np.expm1(-hazard) for name, hazard in system._with_causes(hazards).items()}

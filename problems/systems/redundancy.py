@@ -17,11 +17,11 @@ from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.jax_internals.dependence import reads
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.systems.rounding import limit_tolerance
-from jaxrel.kernels.systems.stages import Stages
+from jaxrel.kernels.systems.stages import Stages, StagesWithOneSwitch
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems.function_data import with_data
 from jaxrel.problems.problem import Problem
-from jaxrel.problems.systems.diagram import Diagram, as_diagram, decomposition_of
+from jaxrel.problems.systems.diagram import Diagram, decomposition_of, require_coherent
 from jaxrel.problems.systems.stages import read_stages
 from jaxrel.problems.systems.values import PerComponent, one_each, probabilities, ranges
 from jaxrel.problems.trace_cache import cached
@@ -122,6 +122,8 @@ class Redundancy(Problem):
         needed: How many copies of a component must work, by name. By default 1.
         alternatives: The parts that can fill a component, such as ``{"pump": ["P1", "P2"]}``.
         mixed: Whether a component may hold different parts at once.
+        switch_once: Take ``switch`` as one chance for the whole mission, that the switch works whenever
+            it is needed, as papers on allocation do.
 
     Attributes:
         parts: The components in their order, with their alternatives in their place.
@@ -153,11 +155,23 @@ class Redundancy(Problem):
         needed: Mapping[str, int] | None = None,
         alternatives: Mapping[str, Sequence[str]] | None = None,
         mixed: bool = True,
+        switch_once: bool = False,
     ) -> None:
-        components = as_diagram(diagram).components
+        components = require_coherent(diagram, "an allocation").components
         stages, names, n = read_stages(
             components, copies, alternatives or {}, needed or {}, standby, switch, mixed
         )
+        if checks.flag("switch_once", switch_once):
+            if not any(stages.standby):
+                raise InputError("switch_once has no effect, as no component is named in standby")
+            stages = StagesWithOneSwitch(
+                stages.switch,
+                stages.sizes,
+                stages.needed,
+                stages.standby,
+                stages.totals,
+                stages.mixed,
+            )
         r = probabilities("reliability", ranges("reliability", reliability, names), names)
         if isinstance(usage, Mapping):
             rates = [one_each(f"the usage of {key}", own, names) for key, own in usage.items()]

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.problems.systems.diagram import Diagram, series, substitute
+from jaxrel.problems.systems.common_causes import with_events
+from jaxrel.problems.systems.diagram import Diagram
 
 _MOST_MEMBERS = 6  # a cause with more cannot have an event for each subset of its members
 _TIMES = 512  # the nodes of the integral over the time since the cause struck
@@ -29,7 +30,7 @@ class RepairableMember(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class CommonCause:
+class RepairedCause:
     """A cause that strikes at a ``rate`` above 0."""
 
     name: str
@@ -94,12 +95,12 @@ def _subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
 
 
 def steady_state(
-    diagram: Diagram, hazards: Mapping[str, float | np.ndarray], causes: Sequence[CommonCause]
+    diagram: Diagram, hazards: Mapping[str, float | np.ndarray], causes: Sequence[RepairedCause]
 ) -> tuple[float, float]:
     """The availability and the unavailability. ``hazards`` are of being down for any other reason."""
     all_hazards: dict[str, float | np.ndarray] = dict(hazards)
     weights = np.ones(())
-    events: dict[str, list[str]] = {}
+    events: dict[str, tuple[str, ...]] = {}
     # Integrating over several ages at once would cost too much, so the smaller causes become events.
     ordered = sorted(causes, key=lambda cause: len(cause.members))
     if ordered:
@@ -109,10 +110,8 @@ def steady_state(
         for members, hazard in cause.as_events().items():
             event = f"{cause.name} in {members}"
             all_hazards[event] = hazard
-            for name in members:
-                events.setdefault(name, []).append(event)
-    if events:
-        diagram = substitute(diagram, {name: series(name, *own) for name, own in events.items()})
+            events[event] = members
+    diagram = with_events(diagram, events)
     works = diagram.reliability({name: np.exp(-h) for name, h in all_hazards.items()})
     fails = diagram.unreliability({name: -np.expm1(-h) for name, h in all_hazards.items()})
     return min(float(np.dot(weights, works)), 1.0), min(float(np.dot(weights, fails)), 1.0)

@@ -210,11 +210,11 @@ def test_a_formula_that_is_no_life_says_so(load):
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
-        (tree(HALF, top=f"<not>{A}</not>"), "<not> is not supported"),
-        (tree({"a": "<lognormal-deviate/>"}, top=A), "<lognormal-deviate> is not supported"),
-        ("<opsa-mef><define-CCF-group/></opsa-mef>", "<define-CCF-group> is not supported"),
+        (tree(HALF, top=f"<pand>{A}</pand>"), "<pand> is not supported"),
+        (tree({"a": "<extern-function/>"}, top=A), "<extern-function> is not supported"),
+        ("<opsa-mef><define-event-tree/></opsa-mef>", "<define-event-tree> is not supported"),
         (tree({"a": '<float value="1.5"/>'}, top=A), "a: the probability must be"),
-        (tree({"a": ""}, top=A), "a needs 1 element, and has 0"),
+        (tree({"a": ""}, top=A), "'a' has no probability"),
         (tree({}, top=A), "the basic-event 'a' is not defined"),
         (tree(HALF, top='<gate name="top"/>'), "depends on itself"),
         (tree(HALF, a=A), "'a' is defined twice"),

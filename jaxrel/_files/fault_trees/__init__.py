@@ -1,6 +1,11 @@
-"""Fault trees in the formats of other programs.
+"""Fault trees in the formats of other programs. Each becomes the same classes that Python and TOML use.
 
-`open_psa.load` parses the XML and turns the gates into a diagram. The probability of each basic
-event becomes an `expressions.Term`, and `expressions.life_of` turns that into a life. If any event
-depends on time, `missions`, one folder up, makes the system from those lives.
+open_psa.py     reads an Open-PSA model, and calls the next five
+xml_files.py    parses its files, and follows their includes
+definitions.py  finds what a name or a path refers to
+stochastic.py   turns the probability of a basic event into a `Term`
+expressions.py  evaluates a term, at other times and for random draws
+event_lives.py  turns a term that depends on time into a life
+galileo.py      reads a static Galileo tree
+logic.py        turns a gate of either format into a diagram
 """

@@ -1,268 +1,246 @@
-"""Coherent fault trees in the Open-PSA Model Exchange Format.
+"""Fault trees in the Open-PSA Model Exchange Format, with their common-cause groups."""
 
-A tree says when the system fails, and a diagram when it works. So an "or" gate is a series.
-"""
-
-from collections.abc import Callable
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NoReturn, TypeVar
-from xml.etree.ElementTree import Element, TreeBuilder
-from xml.parsers import expat
 
 from jaxrel._files import missions
-from jaxrel._files.fault_trees import expressions
-from jaxrel._files.fault_trees.expressions import Term
+from jaxrel._files.fault_trees import expressions, logic
+from jaxrel._files.fault_trees.definitions import EVENTS, Definition, Definitions, Scope, section
+from jaxrel._files.fault_trees.event_lives import event_lives, states_repair
+from jaxrel._files.fault_trees.expressions import Term, combine
+from jaxrel._files.fault_trees.logic import Structure
+from jaxrel._files.fault_trees.stochastic import Expressions, truth_of
+from jaxrel._files.fault_trees.xml_files import DEEPEST, ModelFiles, Node
 from jaxrel._files.messages import at, join_names, note, quote
-from jaxrel._files.text import read_bytes
 from jaxrel._systems.model import SystemModel
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.kernels.types import Floats
+from jaxrel.problems.systems import common_causes
 from jaxrel.problems.systems.decisions import deep_recursion
-from jaxrel.problems.systems.diagram import Diagram, k_out_of_n, series
-from jaxrel.problems.systems.lifetimes import Life
+from jaxrel.problems.systems.diagram import MOST_COMPONENTS, series
+from jaxrel.problems.systems.life import Draws
+from jaxrel.problems.systems.lifetimes import Lifetimes
 
-_Resolved = TypeVar("_Resolved")
-
-_MEGABYTES = 50
-_DEEPEST = 100  # elements inside one another
-_LONGEST_CHAIN = 1000  # definitions that refer to one another
-_CONTAINERS = ("opsa-mef", "define-fault-tree", "define-component", "model-data")
-_EVENTS = ("gate", "basic-event", "house-event")  # these share one namespace
-_DEFINITIONS = (*_EVENTS, "parameter")
-_REMARKS = ("label", "attributes")
-_UNITS = (None, "bool", "int", "float", "hours", "hours-1", "demands")
-
-
-def _parse_xml(data: bytes) -> Element:
-    """The root element. Each element gets its line as an attribute, for messages."""
-    builder = TreeBuilder()
-    parser = expat.ParserCreate()
-    depth = 0
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth
-        depth += 1
-        if depth > _DEEPEST:
-            raise InputError(f"the elements are nested more than {_DEEPEST} deep")
-        builder.start(tag, attributes | {"line": str(parser.CurrentLineNumber)})
-
-    def end(tag: str) -> None:
-        nonlocal depth
-        depth -= 1
-        builder.end(tag)
-
-    def refuse(name: str, *_: object) -> NoReturn:
-        raise InputError(f"XML entities are not expanded, and this file has {quote(name)}")
-
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
-    try:
-        parser.Parse(data, True)
-    except InputError:
-        raise
-    except (expat.ExpatError, ValueError, LookupError) as error:
-        raise InputError(f"this is not sound XML: {error}") from None
-    return builder.close()
-
-
-def _refuse(element: Element, complaint: str) -> NoReturn:
-    raise InputError(f"line {element.get('line')}: {complaint}")
-
-
-def _unsupported(element: Element, supported: str) -> NoReturn:
-    _refuse(element, f"<{element.tag[:40]}> is not supported. {supported}")
-
-
-def _children(element: Element, count: int | None = None) -> list[Element]:
-    """The children that are not remarks. There must be ``count``, or else at least one."""
-    children = [child for child in element if child.tag not in _REMARKS]
-    if not children or count not in (None, len(children)):
-        wanted = {None: "some elements", 1: "1 element"}.get(count, f"{count} elements")
-        _refuse(
-            element,
-            f"<{element.tag}> {element.get('name', '')} needs {wanted}, and has {len(children)}",
-        )
-    return children
+_GROUP_MODELS = {"beta-factor": "beta", "MGL": "mgl", "alpha-factor": "alpha", "phi-factor": "phi"}
 
 
 class _FaultTree:
-    """A file's definitions by kind and name, which are resolved when they are first used."""
+    """Resolves the definitions as they are first used. ``chances`` has each event that has been met."""
 
-    def __init__(self, root: Element, time: float | None) -> None:
-        self.time = time
-        self.used_time = False
-        self.own_times: set[float] = set()
-        self.defined: dict[tuple[str, str], Element] = {}
-        self._structures: dict[tuple[str, str], Diagram | str | bool] = {}
-        self._parameters: dict[tuple[str, str], Term] = {}
-        self._resolving: set[tuple[str, str]] = set()
-        if root.tag != "opsa-mef":
-            _refuse(root, f"an Open-PSA model begins with <opsa-mef>, not <{root.tag[:40]}>")
-        self._collect_definitions(root)
+    def __init__(self, definitions: Definitions, time: float | None) -> None:
+        self.definitions = definitions
+        self._opened = logic.OpenDefinitions()
+        self.expressions = Expressions(definitions, self._opened, time)
+        self._structures: dict[Definition, Structure] = {}
+        self._basic_events: dict[str, Definition] = {}
+        self._shared_chances: dict[str, Term] = {}
 
-    def _collect_definitions(self, element: Element) -> None:
-        kind = element.tag.removeprefix("define-")
-        name = element.get("name", "")
-        if element.tag in _CONTAINERS:
-            for child in element:
-                self._collect_definitions(child)
-        elif kind in _DEFINITIONS and kind != element.tag:
-            rivals = [kind] if kind == "parameter" else _EVENTS
-            if not name or any((rival, name) in self.defined for rival in rivals):
-                _refuse(
-                    element, f"{quote(name)} is defined twice" if name else "the name is missing"
-                )
-            self.defined[kind, name] = element
-        elif element.tag not in _REMARKS:
-            _unsupported(element, "Only fault trees, their events and parameters are read")
-
-    def _resolve(
-        self,
-        use: Element,
-        kind: str,
-        cache: dict[tuple[str, str], _Resolved],
-        build: Callable[[Element], _Resolved],
-    ) -> _Resolved:
-        """What ``build`` makes of the definition to which ``use`` refers."""
-        name = use.get("name", "")
-        key = kind, name
-        if key not in self.defined:
-            _refuse(use, f"the {kind} {quote(name)} is not defined")
-        if key in self._resolving:
-            _refuse(use, f"the {kind} {quote(name)} depends on itself")
-        if len(self._resolving) > _LONGEST_CHAIN:
-            _refuse(use, f"the definitions are nested more than {_LONGEST_CHAIN:,} deep")
-        if key not in cache:
-            self._resolving.add(key)
-            cache[key] = build(self.defined[key])
-            self._resolving.remove(key)
-        return cache[key]
-
-    def top_gate(self, wanted: str) -> str:
-        gates = [name for kind, name in self.defined if kind == "gate"]
-        if wanted:
-            return wanted if wanted in gates else checks.choose("gate", wanted, gates)
-        used = {
-            e.get("name")
-            for own in self.defined.values()
-            for e in own.iter()
-            if e.tag in ("gate", "event")
-        }
-        if len(tops := [name for name in gates if name not in used]) > 1:
-            raise InputError(f"the top gates are {join_names(tops)}. Add #{tops[0]} to the path")
+    def top_gate(self, wanted: str) -> Definition:
+        definitions = self.definitions
+        gates = {definitions.label(own): own for own in definitions.all if own.kind == "gate"}
         if not gates:
             raise InputError("no gate is defined")
-        return (tops or gates)[0]
-
-    def structure(self, element: Element) -> Diagram | str | bool:
-        """What must work for the event not to occur, or whether it occurs if that is settled."""
-        kind, name = element.tag, element.get("name", "")
-        if kind == "event":
-            kind = next((k for k in _EVENTS if (k, name) in self.defined), "event")
-        if kind in ("gate", "house-event", "event"):
-            return self._resolve(
-                element, kind, self._structures, lambda own: self.structure(_children(own, 1)[0])
+        if wanted:
+            found = definitions.search("event", wanted, ())
+            return (
+                found
+                if found and found.kind == "gate"
+                else gates[checks.choose("gate", wanted[:200], gates)]
             )
-        if kind == "basic-event":
-            return self._resolve(element, kind, self._structures, lambda _: name)
-        if kind == "constant" and element.get("value") in ("true", "false"):
-            return element.get("value") == "true"
-        if kind not in ("and", "or", "atleast"):
-            _unsupported(element, "Only the coherent gates are: and, or and atleast")
-        inputs = [self.structure(child) for child in _children(element)]
-        least = {"and": str(len(inputs)), "or": "1"}.get(kind, element.get("min", ""))
-        if not (least.isascii() and least.isdigit() and 1 <= float(least) <= len(inputs)):
-            _refuse(
-                element, f"min must be a whole number from 1 to {len(inputs)}, not {quote(least)}"
+        used = {
+            definitions.search("event", node.get("name"), gate.scope)
+            for gate in gates.values()
+            for node in gate.node.descendants()
+            if node.tag in ("gate", "event")
+        }
+        if len(tops := [name for name, gate in gates.items() if gate not in used]) > 1:
+            raise InputError(f"the top gates are {join_names(tops)}. Add #{tops[0]} to the path")
+        return gates[next(iter(tops or gates))]
+
+    def of_definition(self, definition: Definition, use: Node) -> Structure:
+        if definition not in self._structures:
+            with self._opened.resolving(definition, definition.kind, definition.name, use.refuse):
+                self._resolve(definition)
+        return self._structures[definition]
+
+    def _resolve(self, definition: Definition) -> None:
+        node = definition.node
+        if definition.group is not None:
+            self._expand_group(definition.group)
+        elif definition.kind == "basic-event":
+            self._structures[definition] = self._new_event(
+                self.definitions.label(definition), definition
             )
-        needed = int(least) - sum(given is True for given in inputs)
-        parts = [given for given in inputs if not isinstance(given, bool)]
-        if not 0 < needed <= len(parts):
-            return needed <= 0
-        return k_out_of_n(len(parts) - needed + 1, *parts)
+        elif definition.kind == "house-event" and not node.children:
+            self._structures[definition] = False
+        else:
+            self._structures[definition] = self._formula(node.parts(1)[0], definition.scope)
 
-    def term(self, element: Element) -> Term:
-        if element.get("unit") not in _UNITS:
-            _refuse(element, f"the unit {quote(element.get('unit'))} is not supported. Use hours")
-        if element.tag == "parameter":
-            return self._resolve(element, "parameter", self._parameters, self.term)
-        if element.tag == "define-parameter":
-            return self.term(_children(element, 1)[0])
-        if element.tag == "system-mission-time":
-            if self.time is None:
-                _refuse(element, "the mission time is needed. Give --time, or time= to load_model")
-            self.used_time = True
-            return expressions.running_time(self.time)
-        if element.tag in expressions.ARITHMETIC:
-            terms = [self.term(child) for child in _children(element)]
-            if element.tag == "div" and any(term.value == 0 for term in terms[1:]):
-                _refuse(element, "this divides by 0")
-            return expressions.combine(element.tag, terms)
-        if element.tag == "exponential":
-            return self._exponential(element)
-        if element.tag not in ("float", "int"):
-            _unsupported(element, "An event's probability may be a constant or an exponential")
-        try:
-            return Term(float(element.get("value", "")))
-        except ValueError:
-            _refuse(element, f"{quote(element.get('value'))} is not a number")
+    def _new_event(self, name: str, definition: Definition) -> str:
+        if self._basic_events.setdefault(name, definition) is not definition:
+            definition.node.refuse(f"two events would both be called {quote(name)}: rename one")
+        return name
 
-    def _exponential(self, element: Element) -> Term:
-        rate, time = map(self.term, _children(element, 2))
-        with at(f"line {element.get('line')}"):
-            checks.real_number("failure_rate", rate.value, 0)
-            checks.real_number("time", time.value, 0)
-        if rate.is_constant and time.is_constant:
-            self.own_times.add(time.value)
-            time = expressions.running_time(time.value)
-        return expressions.combine("exponential", [rate, time])
+    def _formula(self, node: Node, scope: Scope) -> Structure:
+        tag = node.tag
+        if tag == "event" or tag in EVENTS:
+            return self.of_definition(self.definitions.find(node, scope), node)
+        if tag in ("constant", "bool"):
+            return truth_of(node)
+        if tag not in (*logic.CONNECTIVES, "atleast", "cardinality"):
+            node.unsupported(
+                f"The gates are {', '.join(logic.CONNECTIVES)}, atleast and cardinality"
+            )
+        events = [
+            self._formula(child, scope)
+            for child in node.parts(*{"not": [1], "imply": [2]}.get(tag, []))
+        ]
+        if tag in logic.CONNECTIVES:
+            return logic.connect(tag, events)
+        least = _whole_number(node, "min", int(tag == "atleast"), len(events))
+        enough = logic.at_least(least, events)
+        if tag == "atleast":
+            return enough
+        too_many = logic.at_least(_whole_number(node, "max", least, len(events)) + 1, events)
+        return logic.connect("and", [enough, logic.negation(too_many)])
 
-    def probability(self, name: str) -> Term:
-        definition = self.defined["basic-event", name]
-        chance = self.term(_children(definition, 1)[0])
-        with at(f"line {definition.get('line')}: {name}"):
-            checks.real_number("the probability", chance.value, 0, 1)
-        return chance
-
-
-def _event_lives(events: dict[str, Term], mission: float) -> dict[str, Life]:
-    """The life of every event, or none at all if one of them has none."""
-    found = {name: expressions.life_of(chance, mission) for name, chance in events.items()}
-    if falling := [name for name, event in found.items() if event.life is None]:
-        note(
-            f"there is no curve and no mean time to failure, as the probability of {join_names(falling)} "
-            "does not always grow with time"
+    def _expand_group(self, group: Definition) -> None:
+        """Each member becomes its own failure, or any event that fails a subset with it."""
+        node = group.node
+        if (model := _GROUP_MODELS.get(node.get("model"))) is None:
+            node.refuse(
+                f"model must be one of {', '.join(_GROUP_MODELS)}, not {quote(node.get('model'))}"
+            )
+        members = [
+            self.definitions.find(use, group.scope) for use in section(node, "members").children
+        ]
+        if len(members) < 2:
+            node.refuse("a common cause needs two or more members")
+        for child in node.children:
+            if child.tag not in ("members", "distribution", "factors", "factor"):
+                child.unsupported("A group has members, a distribution and factors")
+        whole = _checked(
+            self.expressions.only_child(section(node, "distribution"), group.scope), group
         )
-        return {}
-    if clipped := [name for name, event in found.items() if event.is_clipped]:
-        note(
-            f"at other times than {mission:g}, the formula of {join_names(clipped)} leaves the range from 0 "
-            "to 1. The curve and the mean time to failure take the nearer end"
+        factors = self._factors(group, model, len(members))
+        with at(node.place):
+            sizes = common_causes.sizes_of_events(
+                model, [own.value for own in factors], len(members)
+            )
+        chances = {
+            size: combine(
+                "mul", [combine(model, [Term(len(members)), Term(size), *factors]), whole]
+            )
+            for size in (1, *sizes)
+        }
+        names = [self._new_event(self.definitions.label(member), member) for member in members]
+        title = self.definitions.label(group)
+        if self.definitions.search("event", title, ()) is not None:
+            title += " (common cause)"
+        events = common_causes.named_subsets(title, model, names, sizes)
+        self._shared_chances |= dict.fromkeys(names, chances[1])
+        self._shared_chances |= {
+            self._new_event(k, group): chances[len(own)] for k, own in events.items()
+        }
+        if len(self._shared_chances) > 10 * MOST_COMPONENTS:
+            node.refuse(
+                f"the common causes make far more events than the limit of {MOST_COMPONENTS:,}"
+            )
+        failing = common_causes.events_of_members(events)
+        for member, name in zip(members, names, strict=True):
+            self._structures[member] = series(name, *failing.get(name, ()))
+
+    def _factors(self, group: Definition, model: str, members: int) -> list[Term]:
+        """In the order of their levels, none of which may be skipped."""
+        listed = [child for child in group.node.children if child.tag == "factor"]
+        if not listed or any(child.tag == "factors" for child in group.node.children):
+            listed = section(group.node, "factors", "factor").parts()
+        first = 2 if model in ("beta", "mgl") else 1
+        by_level: dict[int, Term] = {}
+        for place, node in enumerate(listed):
+            if node.tag != "factor":
+                node.refuse(f"expected <factor> but found <{node.tag[:40]}>")
+            is_given = node.get("level") and model != "beta"
+            level = _whole_number(node, "level", first, members) if is_given else first + place
+            if level in by_level:
+                node.refuse(f"the factor of level {level} is given twice")
+            by_level[level] = self.expressions.only_child(node, group.scope)
+        levels = range(first, first + len(by_level))
+        if missing := [level for level in levels if level not in by_level]:
+            group.node.refuse(f"the factor of level {missing[0]} is missing")
+        return [by_level[level] for level in levels]
+
+    def chance(self, name: str) -> Term:
+        if name in self._shared_chances:
+            return self._shared_chances[name]
+        event = self._basic_events[name]
+        if not event.node.children:
+            event.node.refuse(f"the basic event {quote(name)} has no probability")
+        return _checked(self.expressions.only_child(event.node, event.scope), event)
+
+
+def _checked(chance: Term, definition: Definition) -> Term:
+    if not 0 <= chance.value <= 1:
+        shown = "undefined" if math.isnan(chance.value) else f"{chance.value:.15g}"
+        definition.node.refuse(
+            f"{definition.name[:60]}: the probability must be from 0 to 1, and is {shown}"
         )
-    return {name: life for name, (life, _) in found.items() if life is not None}
+    return chance
 
 
-def load(path: Path, gate: str, time: float | None, work_limit: int | None) -> SystemModel:
+def _whole_number(node: Node, key: str, least: int, most: int) -> int:
+    text = node.get(key)
+    if not (text.isascii() and text.isdigit() and least <= float(text) <= most):
+        node.refuse(f"{key} must be a whole number from {least} to {most}, not {quote(text)}")
+    return int(float(text))
+
+
+def _drawn_chances(
+    events: Mapping[str, Term], draws: Draws | None, repair: bool
+) -> dict[str, Floats]:
+    if draws is None:
+        return {name: term.value for name, term in events.items()}
+    return dict(zip(events, expressions.sampled(list(events.values()), draws), strict=True))
+
+
+def load(
+    paths: Sequence[Path], gate: str, time: float | None, work_limit: int | None
+) -> SystemModel:
     """The system that fails with ``gate``, or else with the one top gate."""
-    tree = _FaultTree(_parse_xml(read_bytes(path, _MEGABYTES)), time)
-    with deep_recursion(_LONGEST_CHAIN * _DEEPEST):
+    path, files = paths[0], ModelFiles(paths[0])
+    with deep_recursion(logic.LONGEST_CHAIN * DEEPEST):
+        definitions = Definitions([files.read(own) for own in paths])
+        tree = _FaultTree(definitions, time)
         top = tree.top_gate(gate)
-        whole = tree.structure(Element("gate", name=top))
-        if isinstance(whole, bool):
-            raise InputError(f"by the house events, {top} {'always' if whole else 'never'} occurs")
-        diagram = series(whole) if work_limit is None else series(whole).with_work_limit(work_limit)
-        events = {name: tree.probability(name) for name in diagram.components}
-    if time is not None and not tree.used_time:
+        whole = tree.of_definition(top, top.node)
+        with at(top.node.place):
+            diagram = logic.top_diagram(whole, top.name, work_limit)
+            names = diagram.components
+        events = {name: tree.chance(name) for name in names}
+    if time is not None and not tree.expressions.used_time:
         raise InputError("time has no use, as no event reads <system-mission-time>")
-    if spare := [
-        name for kind, name in tree.defined if kind == "basic-event" and name not in events
-    ]:
-        note(f"{path}: {top} does not use {join_names(spare)}")
-    name = f"{path.stem}, {top}" if gate else path.stem
-    if not all(chance.is_constant for chance in events.values()):
-        times = tree.own_times if time is None else {*tree.own_times, time}
-        mission = missions.mission_time(times, time) or 0.0
-        if lives := _event_lives(events, mission):
-            return missions.system_from_lives(name, diagram, lives, mission)
+    defined = (definitions.label(own) for own in definitions.all if own.kind == "basic-event")
+    if spare := [name for name in defined if name not in events]:
+        note(f"{path}: {top.name} does not use {join_names(spare)}")
+    name = f"{path.stem}, {definitions.label(top)}" if gate else path.stem
     fails = {key: chance.value for key, chance in events.items()}
-    return SystemModel(name, diagram, {key: 1 - q for key, q in fails.items()}, fails, time=time)
+    model = SystemModel(name, diagram, {key: 1 - q for key, q in fails.items()}, fails, time=time)
+    if any(chance.is_timed for chance in events.values()):
+        own_times = tree.expressions.own_times
+        mission = (
+            missions.mission_time(own_times if time is None else {*own_times, time}, time) or 0.0
+        )
+        lives, is_repaired = event_lives(events, mission), states_repair(events)
+        if lives and is_repaired:
+            model = dataclasses.replace(model, lifetimes=Lifetimes(diagram, lives), time=mission)
+        elif lives:
+            model = missions.system_from_lives(name, diagram, lives, mission)
+        model = dataclasses.replace(model, time_unit="h", counts_repair=is_repaired)
+    is_uncertain = any(chance.is_uncertain for chance in events.values())
+    return dataclasses.replace(
+        model, _chances=functools.partial(_drawn_chances, events) if is_uncertain else None
+    )

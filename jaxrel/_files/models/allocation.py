@@ -128,6 +128,7 @@ class RedundancyKeys(_AllocationKeys):
         Annotated[Number, NUMBER] | Annotated[dict[str, Number], TABLE],
         schema.either("a number, or a table of them by component", NUMBER),
     ] = 1.0
+    switch_once: bool = False
 
     def stages(self, diagram: Diagram) -> dict[str, str]:
         """The component that each alternative may fill."""
@@ -199,6 +200,7 @@ class RedundancyKeys(_AllocationKeys):
                 source=inputs.reference,
                 standby=self.standby,
                 switch=self.switch,
+                switch_once=self.switch_once,
                 needed=self.needed,
                 alternatives=alternatives,
                 mixed=self.mixed,

@@ -8,7 +8,7 @@ from jaxrel._files.missions import mission_time
 from jaxrel._files.models.component_records import RATES, Component
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
-from jaxrel.problems.systems.lifetimes import Life
+from jaxrel.problems.systems.life import Life
 
 
 def _build_life(numbers: Mapping[str, float], mission: float | None) -> Life:
@@ -17,7 +17,9 @@ def _build_life(numbers: Mapping[str, float], mission: float | None) -> Life:
         given["quantity"] = checks.whole_number("quantity", given["quantity"])
     if not given.keys() & RATES:
         return Life(**given)
-    if "time" not in given and (mission is not None or "mttr" not in given):
+    if "time" not in given and (
+        mission is not None or not given.keys() & {"mttr", "test_interval"}
+    ):
         raise InputError("give the mission time as the number time, here or in [constants]")
     time = checks.real_number("time", given.pop("time", 0), 0)
     return Life(**given, duty=time / mission if mission else 1.0)

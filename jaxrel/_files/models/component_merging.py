@@ -10,6 +10,7 @@ from jaxrel._files.models.component_records import (
     PROBABILITIES,
     RATES,
     RELIABILITY_RANGE,
+    TEST_KEYS,
     Component,
     ComponentRequest,
     part_names,
@@ -53,7 +54,7 @@ def read_components(
 
     ``stages`` gives, for each alternative, the component that it may fill.
     """
-    keys = list(dict.fromkeys([*request.keys, *LIFE_KEYS]))
+    keys = list(dict.fromkeys([*request.keys, *LIFE_KEYS, *TEST_KEYS]))
     table = None
     if isinstance(stated, str):
         where = str(source.beside(stated))
@@ -63,9 +64,10 @@ def read_components(
         found = _inline_components(stated, keys, stages)
     # A constant that is only there to compute other numbers may have any name.
     spent = source.record.constants.spent
+    certain = {*request.keys, *LIFE_KEYS}
     with at("constants"):
         shared = _normalize_keys(
-            {k: v for k, v in constants.items() if k in keys or k not in spent}, keys
+            {k: v for k, v in constants.items() if k in certain or k not in spent}, keys
         )
     names = part_names(request, {name: own.stage for name, own in found.items()} | dict(stages))
     if found:
@@ -101,7 +103,7 @@ def _merge_constants(
     probabilities = numbers.keys() & PROBABILITIES
     if request.has_stages:
         probabilities |= numbers.keys() & RELIABILITY_RANGE
-    both = [key for key in (*rates, "mttr") if key in own and key not in request.keys]
+    both = [key for key in (*rates, "mttr", *TEST_KEYS) if key in own and key not in request.keys]
     if probabilities and both:
         raise InputError(
             f"{both[0]} has no use beside {min(probabilities)}: give only one way to fail"
@@ -109,7 +111,7 @@ def _merge_constants(
     timed = not probabilities and numbers.keys() & (rates if request.has_range else RATES)
     life: Sequence[str] = ()
     if timed:
-        life = LIFE_KEYS
+        life = [*LIFE_KEYS, *(key for key in TEST_KEYS if key not in request.keys)]
     elif "quantity" not in request.keys:
         life = ("quantity",)
     # FIT counts failures in 1e9 hours, whatever the model's unit of time.

@@ -16,6 +16,9 @@ RELIABILITY_RANGE = ("r_min", "r_max")
 # The keys that say how a component fails in time, and then all the keys of a `Life`.
 RATES = ("failure_rate", "fit", "mtbf", "shape", "scale")
 LIFE_KEYS = (*RATES, "time", "mttr", "quantity")
+# Files may already use these names for other numbers. So they are part of a life only if no formula
+# reads them, and a table's column is one of them only if the model maps it.
+TEST_KEYS = ("test_interval", "first_test", "on_demand")
 
 
 @dataclasses.dataclass(frozen=True)

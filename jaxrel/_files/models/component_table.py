@@ -10,6 +10,7 @@ from jaxrel._files.models.component_records import (
     PROBABILITIES,
     RATES,
     RELIABILITY_RANGE,
+    TEST_KEYS,
     Component,
     ComponentRequest,
     part_names,
@@ -24,9 +25,12 @@ from jaxrel.kernels.checks import InputError
 
 _WEIBULL = {"shape", "scale"}
 _KINDS = dict.fromkeys((*PROBABILITIES, *RELIABILITY_RANGE), ColumnKind.FRACTION)
-_KINDS |= dict.fromkeys(("mtbf", "mttr", "scale", "time"), ColumnKind.DURATION)
+_KINDS |= dict.fromkeys(
+    ("mtbf", "mttr", "scale", "time", "test_interval", "first_test"), ColumnKind.DURATION
+)
 _KINDS |= {
     "failure_rate": ColumnKind.RATE,
+    "on_demand": ColumnKind.FRACTION,
     "fit": ColumnKind.FIT,
     "shape": ColumnKind.COUNT,
     "quantity": ColumnKind.COUNT,
@@ -42,7 +46,7 @@ def _table_request(
         for key in request.keys
         if key not in (*PROBABILITIES, *RELIABILITY_RANGE)
     }
-    optional = [*LIFE_KEYS, "unit"]
+    optional = [*LIFE_KEYS, "unit", *(key for key in TEST_KEYS if key in request.mapped)]
     if request.has_stages:
         optional.append("stage")
     return TableRequest(

@@ -9,8 +9,18 @@ from jaxrel._files.text import clean_name
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.formula import DEEPEST
-from jaxrel.problems.systems.diagram import Diagram, k_out_of_n, parallel, series
+from jaxrel.problems.systems.diagram import (
+    Diagram,
+    k_out_of_n,
+    nand,
+    nor,
+    not_,
+    parallel,
+    series,
+    xor,
+)
 
+_PLAIN = {"series": series, "parallel": parallel, "xor": xor, "nand": nand, "nor": nor}
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[(),]|[^(),\s][^(),\n]*""")
 
 
@@ -33,11 +43,13 @@ def _refuse(complaint: str, position: int) -> NoReturn:
 
 
 def _build_gate(name: str, parts: list[Diagram | str], first_token: str) -> Diagram:
-    kind = checks.choose("kind of block", name[:60], ("series", "parallel", "k_out_of_n"))
-    if kind == "series":
-        return series(*parts)
-    if kind == "parallel":
-        return parallel(*parts)
+    kind = checks.choose("kind of block", name[:60], (*_PLAIN, "k_out_of_n", "not"))
+    if kind in _PLAIN:
+        return _PLAIN[kind](*parts)
+    if kind == "not":
+        if len(parts) != 1:
+            raise InputError(f"not takes one part, and has {len(parts)}")
+        return not_(parts[0])
     # Anything but a whole number is passed on as text, for k_out_of_n to refuse.
     k: Any = int(first_token) if re.fullmatch("[0-9]{1,9}", first_token) else first_token
     return k_out_of_n(k, *parts[1:])

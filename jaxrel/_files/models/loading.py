@@ -81,7 +81,8 @@ def load(
             return study.build(source, study.StudyKeys.of(keys, constants), _load_problem)
         from jaxrel._files.models import system
 
-        model = system.build(source, system.SystemKeys.of(keys, constants), work_limit)
+        uncertain = system.take_uncertain(keys, constants)
+        model = system.build(source, system.SystemKeys.of(keys, constants), work_limit, uncertain)
         return _allocation_of(path, model) if wants_allocation else model
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from jaxrel._files import missions
-from jaxrel._files.messages import join_names, note
+from jaxrel._files.messages import at, join_names, note
 from jaxrel._files.models import allocation, schema
 from jaxrel._files.models.component_lives import lives_of
 from jaxrel._files.models.component_merging import read_components
@@ -14,17 +14,21 @@ from jaxrel._files.models.component_records import (
     LIFE_KEYS,
     PROBABILITIES,
     RATES,
+    TEST_KEYS,
     Component,
     ComponentRequest,
 )
 from jaxrel._files.models.diagram_keys import DiagramKeys, build_diagram
 from jaxrel._files.models.schema import NUMBER, TABLE, TEXT, Number
 from jaxrel._files.models.source import Source
+from jaxrel._files.models.uncertain_numbers import Uses
+from jaxrel._files.models.uncertain_numbers import take_uncertain as take_uncertain
 from jaxrel._files.tables.units import HOURS
 from jaxrel._files.text import clean_name
 from jaxrel._systems.model import SystemModel
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
+from jaxrel.problems.systems.common_causes import CommonCause
 from jaxrel.problems.systems.diagram import Diagram, series
 from jaxrel.problems.systems.lifetimes import Lifetimes
 
@@ -35,8 +39,12 @@ _ComponentEntry = Annotated[
 
 
 class _CommonCause(schema.Keys):
-    beta: Number
     components: list[str]
+    beta: Number | None = None
+    mgl: list[Number] | None = None
+    alpha: list[Number] | None = None
+    phi: list[Number] | None = None
+    share: str = "hazard"
 
 
 class SystemKeys(DiagramKeys):
@@ -47,6 +55,9 @@ class SystemKeys(DiagramKeys):
     columns: schema.Columns = Field(default_factory=dict)
     time_unit: str = ""
     common_causes: dict[str, _CommonCause] = Field(default_factory=dict)
+    uncertain: None = (
+        None  # `take_uncertain` has read it. It stands here to be suggested for a misspelling.
+    )
     work_limit: schema.Count | None = None
     redundancy: allocation.RedundancyKeys | None = None
     improvement: allocation.ImprovementKeys | None = None
@@ -65,7 +76,7 @@ def _components(source: Source, keys: SystemKeys, diagram: Diagram) -> dict[str,
             *(allocation_keys.numbers_read(source, keys.formulas) if allocation_keys else []),
         ]
     )
-    columns = ["name", *read, *LIFE_KEYS, "unit"]
+    columns = ["name", *read, *LIFE_KEYS, *TEST_KEYS, "unit"]
     if redundancy:
         columns.append("stage")
     request = ComponentRequest(
@@ -93,6 +104,8 @@ def _with_mission_reliabilities(
     for name, component in components.items():
         if component.life and name not in lives:
             raise InputError(f"{component.place}: quantity has no use without a fixed reliability")
+        if unused := component.life.keys() & {"test_interval", "first_test"}:
+            raise InputError(f"{component.place}: {min(unused)} has no use in an allocation")
         if component.life.keys() & RATES and mission is None:
             raise InputError(f"{component.place}: an allocation needs the mission time")
     hazards = Lifetimes(series(*timed), timed).hazards(mission or 0) if timed else {}
@@ -105,22 +118,29 @@ def _with_mission_reliabilities(
 
 
 def _system_without_allocation(
-    name: str, diagram: Diagram, components: dict[str, Component], keys: SystemKeys
+    name: str, diagram: Diagram, components: dict[str, Component], keys: SystemKeys, uncertain: Uses
 ) -> SystemModel:
-    if not keys.common_causes and not any(component.life for component in components.values()):
+    if not (keys.common_causes or uncertain or any(part.life for part in components.values())):
         works, fails = ({name: c[key] for name, c in components.items()} for key in PROBABILITIES)
         return SystemModel(name, diagram, works, fails)
     lives, mission = lives_of(components, keys.constants.get("time"))
     for key, component in components.items():
         if key not in lives:
             raise InputError(f"{component.place}: no reliability or failure rate is given")
-    causes = {
-        key: (c.beta, list(map(clean_name, c.components))) for key, c in keys.common_causes.items()
-    }
-    return missions.system_from_lives(name, diagram, lives, mission, causes)
+    for key, distributions in uncertain.items():
+        if "fit" in distributions and HOURS.get(keys.time_unit or "h") != 1:
+            raise InputError(f"components.{key}: an uncertain fit needs the time in hours")
+        lives[key] = dataclasses.replace(lives[key], **distributions)  # type: ignore[arg-type]
+    causes = {}
+    for key, cause in keys.common_causes.items():
+        with at(f"common_causes.{key}"):
+            factors = cause.model_dump(exclude={"components"})
+            causes[key] = CommonCause(list(map(clean_name, cause.components)), **factors)
+    model = missions.system_from_lives(name, diagram, lives, mission, causes)
+    return dataclasses.replace(model, time_unit=keys.time_unit or "h")
 
 
-def build(source: Source, keys: SystemKeys, work_limit: int | None = None) -> SystemModel:
+def build(source: Source, keys: SystemKeys, work_limit: int | None, uncertain: Uses) -> SystemModel:
     """``work_limit`` replaces that of the file."""
     if keys.redundancy and keys.improvement:
         raise InputError("give redundancy or improvement, not both")
@@ -128,6 +148,8 @@ def build(source: Source, keys: SystemKeys, work_limit: int | None = None) -> Sy
     allocation_keys = keys.redundancy or keys.improvement
     if allocation_keys and keys.common_causes:
         raise InputError("common_causes cannot be combined with an allocation")
+    if allocation_keys and uncertain:
+        raise InputError("uncertain numbers cannot be combined with an allocation")
     if work_limit is None:
         work_limit = keys.work_limit
     if work_limit is not None:
@@ -142,7 +164,7 @@ def build(source: Source, keys: SystemKeys, work_limit: int | None = None) -> Sy
     model = (
         SystemModel(name, diagram)
         if keys.redundancy
-        else _system_without_allocation(name, diagram, components, keys)
+        else _system_without_allocation(name, diagram, components, keys, uncertain)
     )
     if allocation_keys is None:
         return model
