@@ -37,7 +37,7 @@ _DOUBTFUL = (
 _NOT_SAMPLED = "The design was not sampled, as it does not reach the target by FORM."
 
 
-class Solution(NamedTuple):
+class CaseSolution(NamedTuple):
     """A design with its global FORM. ``status`` is what the search itself can tell."""
 
     d: np.ndarray
@@ -47,8 +47,8 @@ class Solution(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class Search(Protocol):
-    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[Solution]: ...
+class CaseSearch(Protocol):
+    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[CaseSolution]: ...
 
 
 class Checking(NamedTuple):
@@ -98,7 +98,7 @@ def takes_number(model: DesignModel, start: np.ndarray) -> bool:
 def solve_cases(
     design: DesignProblem,
     start: np.ndarray,
-    make_search: Callable[[Margins], Search],
+    make_search: Callable[[Margins], CaseSearch],
     checking: Checking,
     seed: int,
 ) -> tuple[np.ndarray, Margins]:
@@ -131,7 +131,7 @@ def solve_cases(
 
 def _solve_case(
     margins: Margins,
-    search: Search,
+    search: CaseSearch,
     targets: np.ndarray,
     start: np.ndarray,
     sampling: Sampling | None,
@@ -161,7 +161,7 @@ def _solve_case(
 
 def _judge(
     margins: Margins,
-    solution: Solution,
+    solution: CaseSolution,
     targets: np.ndarray,
     aims: np.ndarray,
     check: SampledCheck | None,
@@ -210,7 +210,7 @@ def _judge(
 
 
 def _sample_modes(
-    margins: Margins, sampling: Sampling, solution: Solution, targets: np.ndarray
+    margins: Margins, sampling: Sampling, solution: CaseSolution, targets: np.ndarray
 ) -> SampledCheck:
     check = sampling.of_modes(
         margins.shared_state(solution.d), bool(margins.modes), solution.form, targets
@@ -231,12 +231,12 @@ def _is_conclusive(check: SampledCheck, names: tuple[str, ...], targets: np.ndar
 
 def _correct(
     margins: Margins,
-    search: Search,
+    search: CaseSearch,
     targets: np.ndarray,
     sampling: Sampling,
-    solution: Solution,
+    solution: CaseSolution,
     check: SampledCheck,
-) -> Task[tuple[Solution, SampledCheck, np.ndarray, bool]]:
+) -> Task[tuple[CaseSolution, SampledCheck, np.ndarray, bool]]:
     """Add FORM's error to each target and solve again, until that error changes less than it is known."""
     names = margins.modes or (ONLY_MODE,)
     aims = targets

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxrel._design.continuous import LocalOptimum, minimise_locally
-from jaxrel._design.margins import Point
+from jaxrel._design.margins import MarginPoint
 from jaxrel._design.ordinary import Ordinary
 from jaxrel._design.target_points import Condition, TargetPoint
 from jaxrel._optimize.optimize import optimize
@@ -106,7 +106,7 @@ class DiscreteSearch:
 
     def _sora_cycles(self, start: np.ndarray) -> LocalOptimum:
         best = self._solve(start)
-        frozen: list[list[Point]] = [[] for _ in self._conditions]
+        frozen: list[list[MarginPoint]] = [[] for _ in self._conditions]
         d = best.d
         for cycle in range(_CYCLES):
             for points, condition in zip(frozen, self._conditions, strict=True):
@@ -124,7 +124,7 @@ class DiscreteSearch:
         return best
 
     def _minimise_frozen(
-        self, frozen: list[list[Point]], start: np.ndarray, cycle: int
+        self, frozen: list[list[MarginPoint]], start: np.ndarray, cycle: int
     ) -> np.ndarray:
         problem, ordinary, margins = self._problem, self._ordinary, self._margins
         modes = [condition.mode for condition in self._conditions]

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrel._design.cases import Checking, OfNumber, Solution, solve_cases, takes_number
+from jaxrel._design.cases import CaseSolution, Checking, OfNumber, solve_cases, takes_number
 from jaxrel._design.margins import Margins
 from jaxrel._design.rbdo import as_design_problem, first_design
 from jaxrel._design.result import DesignResult, DesignStatus
@@ -128,7 +128,7 @@ class _RootSearch:
     seed: int
     margins: Margins
 
-    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[Solution]:
+    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[CaseSolution]:
         margins = self.margins
         conditions: list[Condition] = [
             TargetPoint(margins, mode, target, margins.origin())
@@ -151,7 +151,7 @@ class _RootSearch:
             status = DesignStatus.NOT_CONVERGED
         if status >= DesignStatus.INFEASIBLE:
             notes = (f"The index came nearest to the target at {x:g}, where FORM was made.",)
-        return Solution(d, x, status, first, notes)
+        return CaseSolution(d, x, status, first, notes)
 
     def _least_margin(self, conditions: list[Condition], x: float) -> tuple[float, Condition]:
         d = np.array([x])

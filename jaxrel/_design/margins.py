@@ -38,7 +38,7 @@ _Result = TypeVar("_Result")
 _WIDEST_BATCH = 64
 
 
-class Point(NamedTuple):
+class MarginPoint(NamedTuple):
     """``position`` puts each interval variable between its ends, from 0 to 1."""
 
     u: np.ndarray
@@ -80,8 +80,8 @@ class Margins:
         self.calls = 0  # the first case has taken those made so far
         return own
 
-    def origin(self) -> Point:
-        return Point(np.zeros(self.first.dim), np.full(len(self.first.interval_names), 0.5))
+    def origin(self) -> MarginPoint:
+        return MarginPoint(np.zeros(self.first.dim), np.full(len(self.first.interval_names), 0.5))
 
     def state(self, d: np.ndarray) -> LimitState:
         """The limit state of the present case at a design."""
@@ -97,14 +97,14 @@ class Margins:
         """`state`, in a form that needs no compiling for each new design, if there is one."""
         return self.state(d)
 
-    def values(self, d: np.ndarray, point: Point) -> np.ndarray:
+    def values(self, d: np.ndarray, point: MarginPoint) -> np.ndarray:
         raise NotImplementedError
 
-    def gradient(self, d: np.ndarray, point: Point) -> np.ndarray:
+    def gradient(self, d: np.ndarray, point: MarginPoint) -> np.ndarray:
         """With respect to u."""
         raise NotImplementedError
 
-    def design_gradient(self, d: np.ndarray, point: Point, free: np.ndarray) -> np.ndarray:
+    def design_gradient(self, d: np.ndarray, point: MarginPoint, free: np.ndarray) -> np.ndarray:
         """With respect to the ``free`` design variables, with u held fixed."""
         raise NotImplementedError
 
@@ -156,20 +156,20 @@ class ExactMargins(Margins):
 
         jax.eval_shape(note_whether_g_reads, start)
 
-    def _table(self, d: np.ndarray, point: Point) -> np.ndarray:
+    def _table(self, d: np.ndarray, point: MarginPoint) -> np.ndarray:
         joined = np.concatenate([d, *point, [self.row]])
         if (key := joined.tobytes()) not in self._known:
             self._known[key] = self._program(joined)
             self.calls += 1
         return self._known[key]
 
-    def values(self, d: np.ndarray, point: Point) -> np.ndarray:
+    def values(self, d: np.ndarray, point: MarginPoint) -> np.ndarray:
         return self._table(d, point)[:, 0]
 
-    def gradient(self, d: np.ndarray, point: Point) -> np.ndarray:
+    def gradient(self, d: np.ndarray, point: MarginPoint) -> np.ndarray:
         return self._table(d, point)[:, 1 + len(d) : 1 + len(d) + len(point.u)]
 
-    def design_gradient(self, d: np.ndarray, point: Point, free: np.ndarray) -> np.ndarray:
+    def design_gradient(self, d: np.ndarray, point: MarginPoint, free: np.ndarray) -> np.ndarray:
         return self._table(d, point)[:, 1 : 1 + len(d)][:, free]
 
     def shared_state(self, d: np.ndarray) -> LimitState:
@@ -180,8 +180,8 @@ class ExactMargins(Margins):
         return dataclasses.replace(state, g=Partial(_GAtDesign(self.model), d))
 
 
-def _modes_at(model: Model, params: ModelParams, points: Point, counts: Array) -> Array:
-    def one(point: Point, counts: Array) -> Array:
+def _modes_at(model: Model, params: ModelParams, points: MarginPoint, counts: Array) -> Array:
+    def one(point: MarginPoint, counts: Array) -> Array:
         x = model.space.point(params._replace(position=point.position), jnp.asarray(point.u))
         return jnp.atleast_1d(Surface(model, params).all_modes(x, counts))
 
@@ -245,14 +245,14 @@ class DifferencedMargins(Margins):
         self._latest = d.tobytes(), state
         return state
 
-    def _evaluate(self, d: np.ndarray, points: list[Point]) -> np.ndarray:
+    def _evaluate(self, d: np.ndarray, points: list[MarginPoint]) -> np.ndarray:
         """The values at several points, which a black box gets as one batch."""
         keys = [np.concatenate([d, *point]).tobytes() for point in points]
         missing = [k for k, key in enumerate(keys) if key not in self._known]
         width = min(2 * self.first.dim, _WIDEST_BATCH)
         for first in range(0, len(missing), width):
             rows = missing[first : first + width]
-            padded = Point(
+            padded = MarginPoint(
                 *map(np.array, zip(*(points[k] for k in np.resize(rows, width)), strict=True))
             )
             counts = np.arange(width) < len(rows)
@@ -269,17 +269,17 @@ class DifferencedMargins(Margins):
         return self.state(d)
 
     def _call(
-        self, points: Point, counts: np.ndarray, model: Model, params: ModelParams
+        self, points: MarginPoint, counts: np.ndarray, model: Model, params: ModelParams
     ) -> np.ndarray:
         values = np.asarray(programs.call(_modes_at, model, take(params, 0), points, counts))
         if set(model.modes) != set(self.modes):
             raise InputError("model(d) must have the same failure modes at every design")
         return values[:, [model.modes.index(name) for name in self.modes]] if self.modes else values
 
-    def values(self, d: np.ndarray, point: Point) -> np.ndarray:
+    def values(self, d: np.ndarray, point: MarginPoint) -> np.ndarray:
         return self._evaluate(d, [point])[0]
 
-    def gradient(self, d: np.ndarray, point: Point) -> np.ndarray:
+    def gradient(self, d: np.ndarray, point: MarginPoint) -> np.ndarray:
         steps = self._step * np.eye(len(point.u))
         behind = -steps if self.noise else 0 * steps[:1]
         moved = [point._replace(u=point.u + step) for step in (*steps, *behind)]
@@ -287,7 +287,7 @@ class DifferencedMargins(Margins):
         change = values[: len(steps)] - values[len(steps) :]
         return change.T / (self._step * (2 if self.noise else 1))
 
-    def design_gradient(self, d: np.ndarray, point: Point, free: np.ndarray) -> np.ndarray:
+    def design_gradient(self, d: np.ndarray, point: MarginPoint, free: np.ndarray) -> np.ndarray:
         # A standard deviation is taken to be about a tenth of a variable's size.
         values = functools.partial(self.values, point=point)
         return design_differences(values, self._problem, d, free, self._step / 10, self.noise > 0)

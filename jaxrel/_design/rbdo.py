@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxrel import problems
 from jaxrel._design import discrete
-from jaxrel._design.cases import Checking, OfNumber, Solution, solve_cases, takes_number
+from jaxrel._design.cases import CaseSolution, Checking, OfNumber, solve_cases, takes_number
 from jaxrel._design.continuous import LocalOptimum, minimise_locally
 from jaxrel._design.margins import Margins
 from jaxrel._design.ordinary import Ordinary
@@ -83,7 +83,7 @@ def rbdo(
         choices: For a design variable's index or name, the values that it may take.
         variable_names: Shown in tables and reports.
         start: The first design. By default it is the middle of the bounds.
-        starts: Search from this many designs, and keep the best. The others are spread over the bounds.
+        starts: CaseSearch from this many designs, and keep the best. The others are spread over the bounds.
         check: Sample each mode's failure probability at the design, and that of the whole structure.
         correct: Also shift FORM's targets until the sampled probabilities meet those asked for.
         sampling: The method of `failure_probability` for those samples.
@@ -193,7 +193,7 @@ class _Optimisation:
     seed: int
     margins: Margins
 
-    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[Solution]:
+    def __call__(self, targets: np.ndarray, start: np.ndarray) -> Task[CaseSolution]:
         margins, ordinary = self.margins, self.ordinary
         kind = ReliabilityIndex if self.method == "ria" else TargetPoint
         conditions: list[Condition] = [
@@ -219,7 +219,7 @@ class _Optimisation:
             status = DesignStatus.CONVERGED if best.stationary else DesignStatus.NOT_CONVERGED
             notes = self._scope()
         cost = float(ordinary.values(best.d).cost)
-        return Solution(
+        return CaseSolution(
             best.d, -cost if ordinary.problem.maximize else cost, status, first, tuple(notes)
         )
 

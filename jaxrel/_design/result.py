@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -223,12 +221,6 @@ class DesignResult:
     def to_frame(self) -> "pd.DataFrame":
         """A row for each case, with columns such as "x.depth" and "beta.bending"."""
         return as_frame(design_columns(self))
-
-    def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the design as one HTML page, as `jaxrel.report` does."""
-        from jaxrel._reports.reliability import report  # it imports this module
-
-        return report(self, path)
 
     def _repr_html_(self) -> str:
         return result_html(self, self.message, design=self.named)

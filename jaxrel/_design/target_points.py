@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from jaxrel._design.margins import Margins, Point
+from jaxrel._design.margins import MarginPoint, Margins
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 12
 _SUFFICIENT_DECREASE = 0.3
@@ -28,7 +28,7 @@ class Condition:
     The margin is in standard deviations: near 0 it is about β - β_t.
     """
 
-    def __init__(self, margins: Margins, mode: int, target: float, point: Point) -> None:
+    def __init__(self, margins: Margins, mode: int, target: float, point: MarginPoint) -> None:
         self.margins = margins
         self.mode = mode
         self.target = target

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._design.margins import Margins, Point
+from jaxrel._design.margins import MarginPoint, Margins
 from jaxrel._design.target_points import Condition, ReliabilityIndex, TargetPoint
 from jaxrel._runtime.tasks import Task, WorkRequest
 from jaxrel._structural.form import form
@@ -83,7 +83,7 @@ def missed_conditions(
         mode, target = own.mode, own.target
         position = np.asarray(search_of(result).position[0])
         for beta, u, _ in result.design_points:
-            point = Point(np.asarray(u), position)
+            point = MarginPoint(np.asarray(u), position)
             if not beta < target - index_tolerance(margins):
                 followed = (c for c in conditions if c.mode == mode)
                 if (
@@ -103,7 +103,7 @@ def missed_conditions(
     return missed
 
 
-def _points_to(condition: Condition, d: np.ndarray, point: Point) -> bool:
+def _points_to(condition: Condition, d: np.ndarray, point: MarginPoint) -> bool:
     condition.search(d)
     own = condition.point.u
     return bool(own @ point.u > 0.99 * np.linalg.norm(own) * np.linalg.norm(point.u))

@@ -9,8 +9,8 @@ from jaxrel._files.messages import join_names, note
 from jaxrel._systems.model import SystemModel
 from jaxrel.problems.systems.common_causes import StatedCauses
 from jaxrel.problems.systems.diagram import Diagram
-from jaxrel.problems.systems.life import Life
-from jaxrel.problems.systems.lifetimes import Lifetimes, event_chances
+from jaxrel.problems.systems.life import Life, is_uncertain
+from jaxrel.problems.systems.lifetimes import Lifetimes, event_chances, has_repair
 
 
 def mission_time(times: set[float], stated: float | None) -> float | None:
@@ -37,7 +37,7 @@ def system_from_lives(
 ) -> SystemModel:
     """The system at the end of its mission. With no ``time``, only its availability is known."""
     lifetimes = Lifetimes(diagram, lives, common_causes)
-    if lifetimes.unrepaired and any(life._is_repaired for life in lives.values()):
+    if lifetimes.unrepaired and has_repair(lifetimes):
         note(
             f"there is no long-run availability, as there is no mttr for {join_names(lifetimes.unrepaired)}"
         )
@@ -46,7 +46,7 @@ def system_from_lives(
         model = dataclasses.replace(model, lifetimes=lifetimes, time=time)
         if time is None:
             return model
-    if any(life._uncertain for life in lives.values()):
+    if any(is_uncertain(life) for life in lives.values()):
         model = dataclasses.replace(
             model, _chances=functools.partial(event_chances, lifetimes, time or 0)
         )

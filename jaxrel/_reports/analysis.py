@@ -41,7 +41,7 @@ class Analysis(NamedTuple):
         return self.first.modes if isinstance(self.first, ModesResult) else {"": self.first}
 
 
-class Settings(NamedTuple):
+class AnalysisSettings(NamedTuple):
     """How to analyse. ``sampling`` may be "none"."""
 
     method: str = "auto"

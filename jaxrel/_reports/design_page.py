@@ -11,7 +11,7 @@ from jaxrel import plots
 from jaxrel._design.result import DesignResult, case_of, problem_of
 from jaxrel._design.verifying import Sampling
 from jaxrel._reports import inputs
-from jaxrel._reports.analysis import Analysis, Settings, against_target, index_interval
+from jaxrel._reports.analysis import Analysis, AnalysisSettings, against_target, index_interval
 from jaxrel._reports.page import Listing, Page, PageItem, Picture
 from jaxrel._reports.reliability_page import (
     alerts_of,
@@ -27,7 +27,7 @@ from jaxrel.problems.problem import functions_in
 
 def design_page(
     design: DesignResult,
-    settings: Settings,
+    settings: AnalysisSettings,
     fractiles: Mapping[str, float] | None,
     units: Mapping[str, str],
 ) -> Page:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jaxrel._design.result import DesignResult, problem_of
-from jaxrel._reports.analysis import Settings
+from jaxrel._reports.analysis import AnalysisSettings
 from jaxrel._reports.design_page import design_page
 from jaxrel._reports.page import checked_page_path
 from jaxrel._reports.reliability_page import reliability_page, single_target
@@ -52,7 +52,7 @@ def report(
     """
     file = checked_page_path(path)
     sampling = checks.choose("sampling method", sampling, (*METHODS, "none"))
-    settings = Settings(
+    settings = AnalysisSettings(
         method,
         sampling,
         cov,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxrel import plots
 from jaxrel._reports import inputs
-from jaxrel._reports.analysis import Analysis, Settings, against_target, agreement
+from jaxrel._reports.analysis import Analysis, AnalysisSettings, against_target, agreement
 from jaxrel._reports.page import Page, PageItem, Picture, Signatures
 from jaxrel._reports.tables import ReportTable
 from jaxrel._structural.form_result import FormResult
@@ -43,7 +43,7 @@ def single_target(beta: float | None, state: LimitState) -> float | None:
 
 def reliability_page(
     analysis: Analysis,
-    settings: Settings,
+    settings: AnalysisSettings,
     target: float | None,
     fractiles: Mapping[str, float] | None,
     units: Mapping[str, str],

@@ -8,9 +8,12 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import Floats
 from jaxrel.problems.systems.diagram import Diagram
 from jaxrel.problems.systems.improvement import Improvement
-from jaxrel.problems.systems.life import Draws
+from jaxrel.problems.systems.life import NumberDraws
 from jaxrel.problems.systems.lifetimes import Lifetimes
 from jaxrel.problems.systems.redundancy import Redundancy
+
+# Each component's unreliability for some draws, or at the means, and with repair or not.
+UncertainChances = Callable[[NumberDraws | None, bool], Mapping[str, Floats]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,10 +47,12 @@ class SystemModel:
     time: float | None = None
     time_unit: str = ""
     counts_repair: bool = False
-    # If some number is uncertain: each component's unreliability for some draws, and with repair or not.
-    _chances: Callable[[Draws | None, bool], Mapping[str, Floats]] | None = dataclasses.field(
-        default=None, repr=False
-    )
+    _chances: UncertainChances | None = dataclasses.field(default=None, repr=False)
+
+
+def uncertain_chances(model: SystemModel) -> UncertainChances | None:
+    """None if no number of the model is uncertain."""
+    return model._chances
 
 
 def as_system(model: object) -> SystemModel:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrel._results import result_repr
-from jaxrel._systems.model import SystemModel
+from jaxrel._systems.model import SystemModel, uncertain_chances
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.status import Status
 from jaxrel.kernels.types import Floats
 from jaxrel.problems.systems.diagram import Diagram
-from jaxrel.problems.systems.life import Draws, Life
+from jaxrel.problems.systems.life import Life, NumberDraws
 from jaxrel.problems.systems.lifetimes import Lifetimes, event_chances
 from jaxrel.problems.systems.values import entries, has_keys
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _NUMBERS_AT_ONCE = 2**24
 _ROUGH, _NOTICEABLE = 0.05, 1e-3
-_Chances = Callable[[Draws | None], Mapping[str, Floats]]
+_Chances = Callable[[NumberDraws | None], Mapping[str, Floats]]
 
 
 class UncertaintyStatus(Status):
@@ -123,7 +123,7 @@ def uncertainty(
     size = min(count, max(_NUMBERS_AT_ONCE // len(diagram.components), 16))
     values, outside = [], []
     for _ in range(-(-count // size)):
-        draws = Draws(generator, size)
+        draws = NumberDraws(generator, size)
         fails = {name: draws.within(q, 0, 1) for name, q in chances(draws).items()}
         if not draws:
             raise InputError("no number of this system is uncertain")
@@ -158,7 +158,7 @@ def _chances_of(
     if isinstance(system, SystemModel):
         if time is not None:
             raise InputError("a model has its own time: give it to load_model")
-        if (chances := system._chances) is None:
+        if (chances := uncertain_chances(system)) is None:
             raise InputError("no number of this system is uncertain, or it has no mission time")
         return system.diagram, lambda draws: chances(draws, repair)
     if isinstance(system, Diagram):

@@ -11,7 +11,7 @@ import jaxrel
 from jaxrel import _files
 from jaxrel._design.rbdo import METHODS, as_design_problem
 from jaxrel._design.result import DesignResult, design_columns, problem_of
-from jaxrel._reports.analysis import Analysis, Settings
+from jaxrel._reports.analysis import Analysis, AnalysisSettings
 from jaxrel._structural import probability
 from jaxrel.cli._output import (
     CsvOption,
@@ -99,7 +99,9 @@ def design(
     if report is not None:
         from jaxrel._reports.design_page import design_page
 
-        design_page(best, Settings(sampling="none"), None, units_read(record)).write_alone(report)
+        design_page(best, AnalysisSettings(sampling="none"), None, units_read(record)).write_alone(
+            report
+        )
     raise typer.Exit(0 if np.any(best.feasible & np.isfinite(best.value)) else 1)
 
 

@@ -12,9 +12,9 @@ import jaxrel
 from jaxrel import _files
 from jaxrel._reports.analysis import (
     Analysis,
+    AnalysisSettings,
     FirstOrder,
     SecondOrder,
-    Settings,
     against_target,
     agreement,
 )
@@ -92,7 +92,7 @@ def reliability(
             "--report and --beta are for one case, so they cannot go with --sweep"
         )
     target = None if beta is None else float(checked_target("--beta", beta))
-    settings = Settings(method, sampling, cov, max_calls, sorm, seed)
+    settings = AnalysisSettings(method, sampling, cov, max_calls, sorm, seed)
     analysis = settings.analyse(state, path=plots is not None or report is not None)
     _, first, second, sampled = analysis
     if cases is not None:

@@ -10,7 +10,7 @@ import typer
 
 import jaxrel
 from jaxrel import _files
-from jaxrel._systems.model import SystemModel, as_system
+from jaxrel._systems.model import SystemModel, as_system, uncertain_chances
 from jaxrel.cli._output import (
     CsvOption,
     JsonFlag,
@@ -26,6 +26,7 @@ from jaxrel.cli._output import (
 )
 from jaxrel.cli._system_figures import SystemFigures
 from jaxrel.kernels import checks
+from jaxrel.problems.systems.lifetimes import has_repair
 from jaxrel.problems.systems.values import PerComponent
 
 if TYPE_CHECKING:
@@ -90,7 +91,9 @@ def system(
     fields, table = _analyse(stated, best)
     in_time = SystemFigures(stated)
     spread = (
-        None if stated._chances is None else jaxrel.uncertainty(stated, samples=samples, seed=seed)
+        None
+        if uncertain_chances(stated) is None
+        else jaxrel.uncertainty(stated, samples=samples, seed=seed)
     )
     minimal_sets = _minimal_sets(stated.diagram) if sets else {}
     likeliest = _likeliest(
@@ -137,7 +140,7 @@ def _curves(stated: SystemModel) -> dict[str, "Figure"]:
         and (stated.time or 0 < lifetimes.mttf < np.inf)
     ):
         figures["reliability"] = jaxrel.plots.reliability_curve(lifetimes, stated.time)
-    if lifetimes is not None and any(life._is_repaired for life in lifetimes.lives.values()):
+    if lifetimes is not None and has_repair(lifetimes):
         with warnings.catch_warnings():  # the table has named each approximation
             warnings.simplefilter("ignore", jaxrel.ApproximationWarning)
             figures["unavailability"] = jaxrel.plots.unavailability_curve(

@@ -9,7 +9,7 @@ from jaxrel._systems.model import SystemModel
 from jaxrel.cli._output import print_table, print_text
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import Floats
-from jaxrel.problems.systems.lifetimes import Lifetimes
+from jaxrel.problems.systems.lifetimes import Lifetimes, has_repair
 from jaxrel.problems.systems.repaired import ApproximationWarning
 
 _DIGITS, _ROUGH_DIGITS = 4, 2
@@ -54,7 +54,7 @@ class SystemFigures:
         self.notes: list[str] = []
         if (lifetimes := stated.lifetimes) is not None:
             self._add(False, mttf=lambda: lifetimes.mttf)
-            if any(life._is_repaired for life in lifetimes.lives.values()):
+            if has_repair(lifetimes):
                 self._add_repaired(lifetimes, stated.time)
             elif not lifetimes.unrepaired:
                 self._add_long_run(lifetimes)
@@ -142,7 +142,7 @@ class SystemFigures:
                 if k not in known
             ]
         values = {figure.key: figure.value for figure in figures}
-        has_repair = any(figure.with_repair for figure in figures)
+        counts_repair = any(figure.with_repair for figure in figures)
         rows = [] if stated.time is None else [("mission time", f"{stated.time:g} {unit}", "")]
         for key, value, with_repair, is_approximate in figures:
             digits = _ROUGH_DIGITS if is_approximate else _DIGITS
@@ -155,7 +155,7 @@ class SystemFigures:
                 )
             elif key == "failure_frequency":
                 text += f" per {stated.time_unit or 'time unit'}"
-            meaning = ("with repair" if with_repair else "without repair") if has_repair else ""
+            meaning = ("with repair" if with_repair else "without repair") if counts_repair else ""
             rows.append(
                 (_TITLES[key], text, f"{meaning}, approximate" if is_approximate else meaning)
             )

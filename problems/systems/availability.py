@@ -19,11 +19,11 @@ from jaxrel.kernels.jax_config import default_config
 from jaxrel.kernels.systems.circuit import Circuit
 from jaxrel.kernels.types import Floats
 from jaxrel.problems.systems import common_causes, quadrature
-from jaxrel.problems.systems.common_causes import Group
+from jaxrel.problems.systems.common_causes import CauseGroup
 from jaxrel.problems.systems.decisions import TooLarge
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of
-from jaxrel.problems.systems.life import Curve, Life
-from jaxrel.problems.systems.markov import Chain, Shock, Unit
+from jaxrel.problems.systems.markov import MarkovChain, Shock, Unit
+from jaxrel.problems.systems.parts import FormulaPart, Part
 from jaxrel.problems.systems.quadrature import Cycle
 
 _NUMBERS_AT_ONCE = 2**22
@@ -57,20 +57,20 @@ def _in_pieces(circuit: Circuit, table: np.ndarray) -> np.ndarray:
 
 
 def markov_parts(
-    lives: Mapping[str, Life], groups: Mapping[str, Group]
+    lives: Mapping[str, Part], groups: Mapping[str, CauseGroup]
 ) -> tuple[list[Unit], list[Shock], np.ndarray]:
     """The units, the shocks, and which of the components each unit belongs to."""
-    if any(isinstance(life, Curve) or life._power != 1 for life in lives.values()):
+    if any(isinstance(life, FormulaPart) or life.power != 1 for life in lives.values()):
         raise TooLarge("some of its parts have no constant failure rate")
     if any(life.quantity > _MOST_COPIES for life in lives.values()):
         raise TooLarge("its Markov chain has too many states")
     rates: dict[str, Floats] = {
-        k: life._mean_rate * (1 if life._is_repaired else life.duty) for k, life in lives.items()
+        k: life.mean_rate * (1 if life.is_repaired else life.duty) for k, life in lives.items()
     }
     owners = [name for name, life in lives.items() for _ in range(life.quantity)]
     shocks = []
     for name, group in groups.items():
-        if group.of_probability or any(lives[member]._at_start for member in group.members):
+        if group.of_probability or any(lives[member].at_start for member in group.members):
             raise TooLarge(f"the common cause {name} is a share of a probability")
         rates |= common_causes.shared_out(rates, group)
         for event, (members, _) in group.events.items():
@@ -82,9 +82,9 @@ def markov_parts(
     units = [
         Unit(
             float(rates[name]),
-            lives[name]._at_start,
+            lives[name].at_start,
             lives[name].mttr,
-            next(iter(lives[name]._schedules), None),
+            next(iter(lives[name].schedules), None),
         )
         for name in owners
     ]
@@ -95,37 +95,37 @@ class Availability:
     """``diagram`` has the events of the ``groups`` among its components."""
 
     def __init__(
-        self, diagram: Diagram, lives: Mapping[str, Life], groups: Mapping[str, Group]
+        self, diagram: Diagram, lives: Mapping[str, Part], groups: Mapping[str, CauseGroup]
     ) -> None:
         self.diagram = diagram
         self.lives = lives
         self._groups = groups
-        self.schedules = {schedule for life in lives.values() for schedule in life._schedules}
+        self.schedules = {schedule for life in lives.values() for schedule in life.schedules}
         self._finest = min(
-            (t for life in lives.values() for t in life._time_scales), default=math.inf
+            (t for life in lives.values() for t in life.time_scales), default=math.inf
         )
         self._repaired_groups = {
             name: group
             for name, group in groups.items()
-            if any(lives[k]._is_repaired for k in group.members)
+            if any(lives[k].is_repaired for k in group.members)
         }
         self._members = {
             k: lives[k] for group in self._repaired_groups.values() for k in group.members
         }
 
     @functools.cached_property
-    def _joint(self) -> tuple[Chain, np.ndarray] | None:
+    def _joint(self) -> tuple[MarkovChain, np.ndarray] | None:
         """The chain of the members of repaired common causes, and which are down in each state."""
         if self._members and not any(life.mttr == 0 for life in self._members.values()):
             with contextlib.suppress(TooLarge):
                 units, shocks, owners = markov_parts(self._members, self._repaired_groups)
-                chain = Chain.of(units, shocks)
+                chain = MarkovChain.of(units, shocks)
                 return chain, ~chain.up @ owners
         return None
 
     @property
     def approximations(self) -> list[str]:
-        found = [WEIBULL] if any(life._is_renewed for life in self.lives.values()) else []
+        found = [WEIBULL] if any(life.is_renewed for life in self.lives.values()) else []
         if self._members and self._joint is None:
             found.append(SHARED_OUT.format(", ".join(self._repaired_groups)))
         return found
@@ -133,7 +133,7 @@ class Availability:
     def _table(self, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
         """For each time, each event's hazard of being down and its failure rate."""
         states = {
-            life: life._state(ages if life._ages else times) for life in set(self.lives.values())
+            life: life.state(ages if life.ages else times) for life in set(self.lives.values())
         }
         with np.errstate(divide="ignore"):
             own = {name: -np.log1p(-states[life][0]) for name, life in self.lives.items()}
@@ -211,7 +211,7 @@ class Availability:
     def settled(self) -> Cycle:
         """A cycle of tests so late that the repaired parts have forgotten their start."""
         begin, length = Cycle.of(self.schedules)
-        wait = _SETTLED * max(life._settling_time for life in self.lives.values())
+        wait = _SETTLED * max(life.settling_time for life in self.lives.values())
         return Cycle(begin + (math.ceil(wait / length) * length if length else wait or 1.0), length)
 
     def late_mean(self, time: float) -> np.ndarray:

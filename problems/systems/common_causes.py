@@ -124,7 +124,7 @@ class Event(NamedTuple):
     share: float
 
 
-class Group(NamedTuple):
+class CauseGroup(NamedTuple):
     """A common cause whose members are known to be in the diagram."""
 
     members: tuple[str, ...]
@@ -140,7 +140,7 @@ class Group(NamedTuple):
         ] and not self.of_probability
 
 
-def groups_of(causes: object, names: Sequence[str]) -> dict[str, Group]:
+def groups_of(causes: object, names: Sequence[str]) -> dict[str, CauseGroup]:
     if not isinstance(causes, Mapping):
         raise InputError(
             f"common_causes must be like {{'flood': (0.1, ['a', 'b'])}}, not {causes!r}"
@@ -169,7 +169,7 @@ def groups_of(causes: object, names: Sequence[str]) -> dict[str, Group]:
         if name in known or known & subsets.keys():
             raise InputError(f"the common cause {name} has the name of a component")
         events = {event: Event(own, float(share(len(own)))) for event, own in subsets.items()}
-        groups[name] = Group(members, float(share(1)), events, cause.share == "probability")
+        groups[name] = CauseGroup(members, float(share(1)), events, cause.share == "probability")
     return groups
 
 
@@ -189,20 +189,22 @@ def with_events(diagram: Diagram, events: Mapping[str, Sequence[str]]) -> Diagra
     return substitute(diagram, {name: series(name, *own) for name, own in failing.items()})
 
 
-def members_of_events(groups: Mapping[str, Group]) -> dict[str, tuple[str, ...]]:
+def members_of_events(groups: Mapping[str, CauseGroup]) -> dict[str, tuple[str, ...]]:
     return {
         name: event.members for group in groups.values() for name, event in group.events.items()
     }
 
 
-def shared_out(amounts: Mapping[str, Floats], group: Group) -> dict[str, Floats]:
+def shared_out(amounts: Mapping[str, Floats], group: CauseGroup) -> dict[str, Floats]:
     """What the events take, and what the members keep. If they differ, the least one's is shared."""
     least = functools.reduce(np.minimum, (amounts[name] for name in group.members))
     kept = {name: amounts[name] - (1 - group.own_share) * least for name in group.members}
     return kept | {name: event.share * least for name, event in group.events.items()}
 
 
-def event_hazards(hazards: Mapping[str, Floats], groups: Mapping[str, Group]) -> dict[str, Floats]:
+def event_hazards(
+    hazards: Mapping[str, Floats], groups: Mapping[str, CauseGroup]
+) -> dict[str, Floats]:
     """From the hazard of each component, those of its own failures and of the common events."""
     own: dict[str, Floats] = {name: np.minimum(h, INFINITE_HAZARD) for name, h in hazards.items()}
     for group in groups.values():

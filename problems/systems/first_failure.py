@@ -15,11 +15,11 @@ import numpy as np
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.systems import common_causes, quadrature
 from jaxrel.problems.systems.availability import Availability, markov_parts
-from jaxrel.problems.systems.common_causes import Group
+from jaxrel.problems.systems.common_causes import CauseGroup
 from jaxrel.problems.systems.decisions import TooLarge
 from jaxrel.problems.systems.diagram import Diagram, decomposition_of, series, series_blocks
-from jaxrel.problems.systems.life import Curve, Life
-from jaxrel.problems.systems.markov import Chain
+from jaxrel.problems.systems.markov import MarkovChain
+from jaxrel.problems.systems.parts import FormulaPart, Part
 
 _VESELY = (
     "For the block with {}, {}, so Vesely's approximation is used. It takes the system's failure rate "
@@ -34,12 +34,12 @@ class _Block(NamedTuple):
     """Some of a system, as it was stated, with its own lives and common causes."""
 
     diagram: Diagram
-    lives: dict[str, Life]
-    groups: dict[str, Group]
+    lives: dict[str, Part]
+    groups: dict[str, CauseGroup]
 
     @classmethod
     def of(
-        cls, diagram: Diagram, lives: Mapping[str, Life], groups: Mapping[str, Group]
+        cls, diagram: Diagram, lives: Mapping[str, Part], groups: Mapping[str, CauseGroup]
     ) -> "_Block":
         own = {name: lives[name] for name in diagram.components}
         return cls(
@@ -49,10 +49,10 @@ class _Block(NamedTuple):
     def with_events(self) -> Diagram:
         return common_causes.with_events(self.diagram, common_causes.members_of_events(self.groups))
 
-    def chain(self) -> Chain:
+    def chain(self) -> MarkovChain:
         units, shocks, owners = markov_parts(self.lives, self.groups)
         circuit = decomposition_of(self.diagram).circuit
-        return Chain.of(units, shocks, lambda up: circuit.works(~(~up @ owners).T))
+        return MarkovChain.of(units, shocks, lambda up: circuit.works(~(~up @ owners).T))
 
 
 def _hazard_of(works: np.ndarray, fails: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def _hazard_of(works: np.ndarray, fails: np.ndarray) -> np.ndarray:
 def _unrepaired_hazard(block: _Block, diagram: Diagram, times: np.ndarray) -> np.ndarray:
     # A part that is repaired is taken to run all the time, here as in a Markov chain.
     own = {
-        name: life._hazard(times / life.duty if life._is_repaired and life.duty else times)
+        name: life.hazard(times / life.duty if life.is_repaired and life.duty else times)
         for name, life in block.lives.items()
     }
     hazards = common_causes.event_hazards(own, block.groups)
@@ -73,7 +73,7 @@ def _unrepaired_hazard(block: _Block, diagram: Diagram, times: np.ndarray) -> np
     return _hazard_of(np.asarray(works), np.asarray(fails))
 
 
-def _chain_hazard(chain: Chain, copies: int, times: np.ndarray) -> np.ndarray:
+def _chain_hazard(chain: MarkovChain, copies: int, times: np.ndarray) -> np.ndarray:
     chances = chain.at(times)
     return copies * _hazard_of(chances[:, 1:].sum(axis=1), chances[:, 0])
 
@@ -104,7 +104,7 @@ class _VeselyHazard:
     def _late(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Times, the hazard at each, and the rate after the last. It changes only if some part ages."""
         times, hazards, rate = [self._end], [self._early[-1]], self._late_rate(self._end)
-        ages = any(life._ages for life in self._availability.lives.values())
+        ages = any(life.ages for life in self._availability.lives.values())
         while (
             ages
             and hazards[-1] < _CERTAIN_FAILURE
@@ -134,7 +134,7 @@ class FirstFailure:
     """``approximations`` names each that `hazard` rests on."""
 
     def __init__(
-        self, diagram: Diagram, lives: Mapping[str, Life], groups: Mapping[str, Group]
+        self, diagram: Diagram, lives: Mapping[str, Part], groups: Mapping[str, CauseGroup]
     ) -> None:
         self.approximations: list[str] = []
         self.method = "exact"
@@ -143,20 +143,22 @@ class FirstFailure:
             self._parts = list(self._solve(diagram, lives, groups))
 
     def _solve(
-        self, diagram: Diagram, lives: Mapping[str, Life], groups: Mapping[str, Group]
+        self, diagram: Diagram, lives: Mapping[str, Part], groups: Mapping[str, CauseGroup]
     ) -> Iterator[quadrature.OfTime]:
         plain, large = [], []
-        chains: dict[tuple[object, ...], Chain] = {}
+        chains: dict[tuple[object, ...], MarkovChain] = {}
         copies = collections.Counter[tuple[object, ...]]()
         for part in series_blocks(diagram, [group.members for group in groups.values()]):
             block = _Block.of(part, lives, groups)
-            is_repaired = any(life._is_repaired for life in block.lives.values())
+            is_repaired = any(life.is_repaired for life in block.lives.values())
             has_tested_formula = any(
-                isinstance(x, Curve) and x._is_repaired for x in block.lives.values()
+                isinstance(x, FormulaPart) and x.is_repaired for x in block.lives.values()
             )
             if has_tested_formula:
                 names = [
-                    k for k, x in block.lives.items() if isinstance(x, Curve) and x._is_repaired
+                    k
+                    for k, x in block.lives.items()
+                    if isinstance(x, FormulaPart) and x.is_repaired
                 ]
                 raise InputError(
                     f"the formula of {names[0]} gives its unavailability, but not how often it fails"

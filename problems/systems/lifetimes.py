@@ -25,7 +25,8 @@ from jaxrel.problems.systems.common_causes import (
     with_events,
 )
 from jaxrel.problems.systems.diagram import Diagram, as_diagram, require_coherent
-from jaxrel.problems.systems.life import Curve, Draws, Life
+from jaxrel.problems.systems.life import Life, NumberDraws
+from jaxrel.problems.systems.parts import FormulaPart, part_of
 from jaxrel.problems.systems.quadrature import mean_life
 from jaxrel.problems.systems.repaired import (
     ApproximationWarning,
@@ -77,6 +78,7 @@ class Lifetimes:
                     f"{name} needs a life such as jaxrel.Life(mtbf=5000), not {life!r}"
                 )
             self.lives[name] = life
+        self._parts = {name: part_of(life) for name, life in self.lives.items()}
         self._groups = groups_of(common_causes or {}, names)
         self._stated = diagram
         self.diagram = with_events(diagram, members_of_events(self._groups))
@@ -87,7 +89,7 @@ class Lifetimes:
     def _with_causes(self, hazards: Mapping[str, Floats]) -> dict[str, Floats]:
         """From the hazard of one part of each component, those of the `diagram`'s components."""
         own = event_hazards(hazards, self._groups)
-        return own | {name: life.quantity * own[name] for name, life in self.lives.items()}
+        return own | {name: life.quantity * own[name] for name, life in self._parts.items()}
 
     @overload
     def hazards(self, time: float) -> Mapping[str, float]: ...
@@ -96,7 +98,7 @@ class Lifetimes:
     def hazards(self, time: ArrayLike) -> Mapping[str, Floats]:
         """-ln R of each component of `diagram` at this time, which may be an array."""
         times = checked_times(time)
-        return self._with_causes({name: life._hazard(times) for name, life in self.lives.items()})
+        return self._with_causes({name: life.hazard(times) for name, life in self._parts.items()})
 
     @overload
     def reliability(self, time: float) -> float: ...
@@ -123,7 +125,7 @@ class Lifetimes:
     @functools.cached_property
     def repaired(self) -> RepairedSystem:
         """Its availability in time, failure frequency, reliability and mean time to failure, with repair."""
-        return RepairedSystem(self._stated, self.diagram, self.lives, self._groups)
+        return RepairedSystem(self._stated, self.diagram, self._parts, self._groups)
 
     @functools.cached_property
     def mttf(self) -> float:
@@ -134,7 +136,7 @@ class Lifetimes:
     @property
     def unrepaired(self) -> list[str]:
         """The components that fail in time and are neither repaired nor tested."""
-        return [name for name, life in self.lives.items() if life._ages]
+        return [name for name, life in self._parts.items() if life.ages]
 
     @functools.cached_property
     def _long_run(self) -> tuple[float, float]:
@@ -142,29 +144,31 @@ class Lifetimes:
             raise InputError(
                 f"the availability needs an mttr for {', '.join(self.unrepaired[:12])}"
             )
-        has_tests = any(isinstance(life, Curve) or life._schedules for life in self.lives.values())
+        has_tests = any(
+            isinstance(life, FormulaPart) or life.schedules for life in self._parts.values()
+        )
         if has_tests or not all(group.is_beta_factor for group in self._groups.values()):
             return long_run(self.repaired)
-        downtimes = {name: life._downtime_hazard() for name, life in self.lives.items()}
+        downtimes = {name: life.downtime_hazard() for name, life in self._parts.items()}
         hazards = self._with_causes(downtimes)
         causes = []
         fixed: dict[str, tuple[str, ...]] = {}
         for cause, (names, beta) in (
             item for group in self._groups.values() for item in group.events.items()
         ):
-            lives = {k: self.lives[k] for k in names if self.lives[k].unreliability is None}
+            lives = {k: self._parts[k] for k in names if self.lives[k].unreliability is None}
             # With a member that has a fixed chance of failure, the cause has one too. Those that
             # are repaired share their failures besides, which is on the safe side.
             if len(lives) < len(names):
                 fixed[cause] = names
             if len(lives) < 2:
                 continue
-            rate = beta * min(life._mean_rate for life in lives.values())
+            rate = beta * min(life.mean_rate for life in lives.values())
             if not rate:
                 continue
             members = {
                 name: repairs.RepairableMember(
-                    life._mean_rate - rate, life.mttr or 0.0, life.quantity
+                    life.mean_rate - rate, life.mttr or 0.0, life.quantity
                 )
                 for name, life in lives.items()
             }
@@ -187,20 +191,25 @@ class Lifetimes:
         return self._long_run[1]
 
 
+def has_repair(system: Lifetimes) -> bool:
+    """Whether some part is repaired or tested."""
+    return any(part.is_repaired for part in system._parts.values())
+
+
 def event_chances(
-    system: Lifetimes, time: float, draws: Draws | None, repair: bool
+    system: Lifetimes, time: float, draws: NumberDraws | None, repair: bool
 ) -> dict[str, Floats]:
     """The chance that each component of its diagram is failed. With ``draws``, there is one for each."""
-    lives = {k: life if draws is None else life._sampled(draws) for k, life in system.lives.items()}
+    lives = {k: part_of(life, draws) for k, life in system.lives.items()}
     times = np.asarray(time, float)
     if repair:
         groups = system._groups
         if shared := [
-            k for k, own in groups.items() if any(lives[m]._is_repaired for m in own.members)
+            k for k, own in groups.items() if any(lives[m].is_repaired for m in own.members)
         ]:
             warnings.warn(SHARED_OUT.format(", ".join(shared)), ApproximationWarning, stacklevel=2)
         with np.errstate(divide="ignore"):
-            hazards = {name: -np.log1p(-life._state(times)[0]) for name, life in lives.items()}
+            hazards = {name: -np.log1p(-life.state(times)[0]) for name, life in lives.items()}
     else:
-        hazards = {name: life._hazard(times) for name, life in lives.items()}
+        hazards = {name: life.hazard(times) for name, life in lives.items()}
     return {name: -np.expm1(-hazard) for name, hazard in system._with_causes(hazards).items()}

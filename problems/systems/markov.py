@@ -142,7 +142,7 @@ class _Powers:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Chain:
+class MarkovChain:
     """``rates`` is from each state to each other. A test takes state k to ``after_test[schedule][k]``.
 
     State 0 is that of a failed system, which it never leaves. ``up`` has a row for each state.
@@ -159,7 +159,7 @@ class Chain:
         units: Sequence[Unit],
         shocks: Sequence[Shock],
         works: Callable[[np.ndarray], np.ndarray] | None = None,
-    ) -> "Chain":
+    ) -> "MarkovChain":
         """``works`` tells from rows of working units whether the system works. Without it, it always does."""
         explorer = _Explorer(units, works)
         first = _first_states(units)

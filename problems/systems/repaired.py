@@ -12,10 +12,10 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.types import Floats
 from jaxrel.problems.systems import quadrature
 from jaxrel.problems.systems.availability import Availability
-from jaxrel.problems.systems.common_causes import Group
+from jaxrel.problems.systems.common_causes import CauseGroup
 from jaxrel.problems.systems.diagram import Diagram, require_coherent
 from jaxrel.problems.systems.first_failure import FirstFailure
-from jaxrel.problems.systems.life import Curve, Life
+from jaxrel.problems.systems.parts import FormulaPart, Part
 
 
 class ApproximationWarning(UserWarning):
@@ -49,7 +49,7 @@ class RepairedSystem:
 
     Examples:
         >>> import jaxrel
-        >>> pumps = jaxrel.Lifetimes(jaxrel.parallel("a", "b"), jaxrel.Life(mtbf=1000, mttr=10))
+        >>> pumps = jaxrel.Lifetimes(jaxrel.parallel("a", "b"), jaxrel.Part(mtbf=1000, mttr=10))
         >>> round(pumps.mttf), round(pumps.repaired.mttf), pumps.repaired.method
         (1500, 51500, 'markov')
     """
@@ -58,15 +58,15 @@ class RepairedSystem:
         self,
         stated: Diagram,
         diagram: Diagram,
-        lives: Mapping[str, Life],
-        groups: Mapping[str, Group],
+        lives: Mapping[str, Part],
+        groups: Mapping[str, CauseGroup],
     ) -> None:
         self._stated = stated
         self._lives = lives
         self._groups = groups
         self._availability = Availability(diagram, lives, groups)
         self._settled = Availability(
-            diagram, {k: life._in_long_run() for k, life in lives.items()}, groups
+            diagram, {k: life.in_long_run() for k, life in lives.items()}, groups
         )
 
     def __repr__(self) -> str:
@@ -78,7 +78,7 @@ class RepairedSystem:
 
     @functools.cached_property
     def _long_run(self) -> np.ndarray:
-        if ageing := [name for name, life in self._lives.items() if life._ages]:
+        if ageing := [name for name, life in self._lives.items() if life.ages]:
             raise InputError(
                 f"the long run needs an mttr or a test_interval for {', '.join(ageing[:12])}"
             )
@@ -105,7 +105,7 @@ class RepairedSystem:
     def _require_frequency(self) -> None:
         require_coherent(self._stated, "the failure frequency")
         for name, life in self._lives.items():
-            if isinstance(life, Curve) and life._is_repaired:
+            if isinstance(life, FormulaPart) and life.is_repaired:
                 raise InputError(
                     f"the formula of {name} gives its unavailability, but not how often it fails"
                 )
@@ -172,7 +172,7 @@ def times_to_draw(system: RepairedSystem, end: float | None) -> np.ndarray:
     availability = system._availability
     if end is None:
         first, length = quadrature.Cycle.of(availability.schedules)
-        end = first + 2 * length or 8 * max(life._settling_time for life in system._lives.values())
+        end = first + 2 * length or 8 * max(life.settling_time for life in system._lives.values())
         if not end:
             raise InputError("this system has no repair time or test to set the scale: give a time")
     edges = availability.edges(0, end)

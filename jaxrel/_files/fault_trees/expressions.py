@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrel.kernels.types import Floats
 from jaxrel.problems.systems import common_causes, part_states
-from jaxrel.problems.systems.life import Draws
+from jaxrel.problems.systems.life import NumberDraws
 from jaxrel.problems.systems.part_states import ProofTest
 
 _Operation = Callable[..., Floats]
@@ -102,6 +102,16 @@ _ANY_OPERANDS: dict[str, _Operation] = {
     **{"and": _folded(np.logical_and), "or": _folded(np.logical_or)},
     "mean": _mean,
 }
+
+
+def _never_repaired(at_start: Floats, rate: Floats, repair: Floats, time: Floats) -> np.ndarray:
+    return part_states.monitored(at_start, rate, 0.0, time)
+
+
+def _never_tested(*numbers: Floats) -> Floats:
+    return _exponential(numbers[0], numbers[-1])
+
+
 # How many operands each plain operation takes. An empty tuple allows any number.
 ARITIES = (
     dict.fromkeys(_ONE_OPERAND, (1,))
@@ -127,8 +137,8 @@ _OPERATIONS: dict[str, _Operation] = {
     "histogram": _histogram_mean,
 }
 _WITHOUT_REPAIR: dict[str, _Operation] = {
-    "GLM": lambda at_start, rate, repair, time: part_states.monitored(at_start, rate, 0.0, time),
-    "periodic-test": lambda *numbers: _exponential(numbers[0], numbers[-1]),
+    "GLM": _never_repaired,
+    "periodic-test": _never_tested,
 }
 _SAMPLERS: dict[str, Callable[..., np.ndarray]] = {
     "uniform-deviate": lambda generator, count, low, high: (
@@ -252,7 +262,7 @@ def at_times(terms: Sequence[Term], times: np.ndarray, mission: float, repair: b
     return np.asarray(values[terms[-1]])
 
 
-def sampled(wholes: Sequence[Term], draws: Draws) -> list[Floats]:
+def sampled(wholes: Sequence[Term], draws: NumberDraws) -> list[Floats]:
     """Each term at the end of the mission, with a value for each draw."""
     values: dict[Term, Floats] = {}
     for term in in_order(wholes, lambda term: term.is_uncertain):

@@ -22,7 +22,7 @@ from jaxrel.kernels.types import Floats
 from jaxrel.problems.systems import common_causes
 from jaxrel.problems.systems.decisions import deep_recursion
 from jaxrel.problems.systems.diagram import MOST_COMPONENTS, series
-from jaxrel.problems.systems.life import Draws
+from jaxrel.problems.systems.life import NumberDraws
 from jaxrel.problems.systems.lifetimes import Lifetimes
 
 _GROUP_MODELS = {"beta-factor": "beta", "MGL": "mgl", "alpha-factor": "alpha", "phi-factor": "phi"}
@@ -200,7 +200,7 @@ def _whole_number(node: Node, key: str, least: int, most: int) -> int:
 
 
 def _drawn_chances(
-    events: Mapping[str, Term], draws: Draws | None, repair: bool
+    events: Mapping[str, Term], draws: NumberDraws | None, repair: bool
 ) -> dict[str, Floats]:
     if draws is None:
         return {name: term.value for name, term in events.items()}
