@@ -60,9 +60,9 @@ def test_form_alone_decides_only_if_it_is_not_in_doubt(g, verdict, tmp_path):
 @pytest.mark.thorough
 def test_the_page_of_a_design_owns_up_to_a_miss(tmp_path):
     designs = jaxrel.rbdo("rbdo/nonlinear", beta=[2, 3, 12])
-    text, drawn = text_of(designs[1].report(tmp_path / "one.html"))
+    text, drawn = text_of(jaxrel.report(designs[1], tmp_path / "one.html"))
     assert "The target of g1 is not met" in text and "nonlinear, g2: importance" in drawn
-    text, drawn = text_of(designs.report(tmp_path / "all.html"))
+    text, drawn = text_of(jaxrel.report(designs, tmp_path / "all.html"))
     assert "infeasible" in text and "1 of 3 cases have no design" in drawn
 
 
