@@ -40,9 +40,11 @@ nav:
       - evidence-and-sensitivity.md
       - design.md
       - systems.md
+      - repair.md
   - Your own work:
       - files.md
       - tables.md
+      - fault-trees.md
       - black-boxes.md
       - devices.md
       - troubleshooting.md

@@ -1,6 +1,6 @@
 """Users' own files.
 
-`load` hands a TOML file to `models`, and an Open-PSA file to `fault_trees`. A model may name CSV
+`load` hands a TOML file to `models`, and an Open-PSA or Galileo file to `fault_trees`. A model may name CSV
 files and workbooks, which `tables` reads. The modules here hold what those folders share: `text`
 decodes a file, `messages` words the refusals and notes, and `missions` turns lives into a system.
 The readers are imported on first use, as pydantic is slow to import.

@@ -24,7 +24,7 @@ from jaxrel.cli._output import (
     save,
     write_csv,
 )
-from jaxrel.cli._system_figures import SystemFigures
+from jaxrel.cli._system_figures import SystemFigures, probability_text
 from jaxrel.kernels import checks
 from jaxrel.problems.systems.lifetimes import has_repair
 from jaxrel.problems.systems.values import PerComponent
@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _POINTS_DRAWN = 15
+# Rival designs in the papers differ from the seventh digit on.
+_DESIGN_DIGITS = 8
 _HEADINGS = {
     "risk_achievement_worth": "raw",
     "risk_reduction_worth": "rrw",
@@ -220,6 +222,13 @@ def _analyse(
     return fields, jaxrel.importance(diagram, unreliability=fails)
 
 
+def _repair_remark(stated: SystemModel) -> str:
+    """Whether the components' probabilities count repair, if the model has any."""
+    if stated.counts_repair:
+        return ", with repair"
+    return ", without repair" if stated.lifetimes and has_repair(stated.lifetimes) else ""
+
+
 def _report_figures(
     stated: SystemModel,
     fields: dict[str, object],
@@ -237,7 +246,9 @@ def _report_figures(
     in_time.print(*np.array(stands, float).tolist())
     if spread is not None:
         what = "unavailability" if stated.counts_repair else "unreliability"
-        print_text(f"\nUncertainty of the {what}, from {len(spread.samples):,} draws")
+        print_text(
+            f"\nUncertainty of the {what}{_repair_remark(stated)}, from {len(spread.samples):,} draws"
+        )
         rows = [
             ("at the means", cell(spread.point, 4)),
             ("mean", f"{spread.mean:.3g} ± {spread.error:.1g}"),
@@ -257,7 +268,7 @@ def _report_ranks(
 ) -> None:
     if table is not None:
         where = "as it stands" if stated.unreliability is not None else "in the best design"
-        print_text(f"\nImportance {where}, the largest Birnbaum first")
+        print_text(f"\nImportance {where}{_repair_remark(stated)}, the largest Birnbaum first")
         ranked = table.sort_values("birnbaum", ascending=False, kind="stable")
         rows = [(name, *(cell(value, 4) for value in row)) for name, *row in ranked.itertuples()]
         print_table(rows, "component", *(_HEADINGS.get(key, key) for key in table))
@@ -299,7 +310,13 @@ def _report_allocation(best: jaxrel.Allocation) -> None:
     print_text(f"\n{goal}: {best.optimality}\n{best.message}")
     if not best.feasible:
         return
-    print_table([(key, getattr(best, key)) for key in ("reliability", "unreliability")])
+    works, fails = float(best.reliability), float(best.unreliability)
+    print_table(
+        [
+            ("reliability", probability_text(works, fails, _DESIGN_DIGITS)),
+            ("unreliability", cell(fails, _DESIGN_DIGITS)),
+        ]
+    )
     # Every digit is shown, as a rounded design may break a limit that binds.
     design = [(name, n, repr(best.component_reliability[name])) for name, n in best.copies.items()]
     if stated_parts := best.copies.keys() - best.stage_unreliability.keys():

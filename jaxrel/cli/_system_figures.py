@@ -13,6 +13,7 @@ from jaxrel.problems.systems.lifetimes import Lifetimes, has_repair
 from jaxrel.problems.systems.repaired import ApproximationWarning
 
 _DIGITS, _ROUGH_DIGITS = 4, 2
+_SINGULAR_UNITS = ("time unit", "second", "minute", "hour", "day", "week", "month", "year")
 # Each figure's key in JSON, and its title.
 _TITLES = {
     "reliability": "reliability",
@@ -126,7 +127,8 @@ class SystemFigures:
     def print(self, reliability: float, unreliability: float) -> None:
         """Those two are of the components as the model states them, or NaN."""
         stated = self._stated
-        unit = stated.time_unit or "time units"
+        unit = stated.time_unit or "time unit"
+        units = f"{unit}s" if unit in _SINGULAR_UNITS else unit
         figures = list(self.figures)
         if not math.isnan(reliability):
             # A fault tree with repairs gives the state at that time, and not survival until then.
@@ -143,18 +145,18 @@ class SystemFigures:
             ]
         values = {figure.key: figure.value for figure in figures}
         counts_repair = any(figure.with_repair for figure in figures)
-        rows = [] if stated.time is None else [("mission time", f"{stated.time:g} {unit}", "")]
+        rows = [] if stated.time is None else [("mission time", f"{stated.time:,.12g} {units}", "")]
         for key, value, with_repair, is_approximate in figures:
             digits = _ROUGH_DIGITS if is_approximate else _DIGITS
             text = probability_text(value, values.get(f"un{key}", 0), digits)
             if key.startswith("mttf"):
                 text = (
-                    f"{float(f'{value:.{digits}g}'):,.9g} {unit}"
+                    f"{float(f'{value:.{digits}g}'):,.9g} {units}"
                     if math.isfinite(value)
                     else "infinite"
                 )
             elif key == "failure_frequency":
-                text += f" per {stated.time_unit or 'time unit'}"
+                text += f" per {unit}"
             meaning = ("with repair" if with_repair else "without repair") if counts_repair else ""
             rows.append(
                 (_TITLES[key], text, f"{meaning}, approximate" if is_approximate else meaning)

@@ -49,7 +49,7 @@ class RepairedSystem:
 
     Examples:
         >>> import jaxrel
-        >>> pumps = jaxrel.Lifetimes(jaxrel.parallel("a", "b"), jaxrel.Part(mtbf=1000, mttr=10))
+        >>> pumps = jaxrel.Lifetimes(jaxrel.parallel("a", "b"), jaxrel.Life(mtbf=1000, mttr=10))
         >>> round(pumps.mttf), round(pumps.repaired.mttf), pumps.repaired.method
         (1500, 51500, 'markov')
     """

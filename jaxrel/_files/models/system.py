@@ -137,7 +137,8 @@ def _system_without_allocation(
             factors = cause.model_dump(exclude={"components"})
             causes[key] = CommonCause(list(map(clean_name, cause.components)), **factors)
     model = missions.system_from_lives(name, diagram, lives, mission, causes)
-    return dataclasses.replace(model, time_unit=keys.time_unit or "h")
+    has_fit = any("fit" in part.life for part in components.values())
+    return dataclasses.replace(model, time_unit=keys.time_unit or ("h" if has_fit else ""))
 
 
 def build(source: Source, keys: SystemKeys, work_limit: int | None, uncertain: Uses) -> SystemModel:
