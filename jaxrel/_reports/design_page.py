@@ -50,7 +50,7 @@ def design_page(
         for name, target in zip(case.modes, case.targets, strict=True)
     }
     status, *remarks = design.message.replace(state.caveat, "").strip().split("\n")
-    # A corrected design is aimed at its sampled target, which then lies inside the interval.
+    # An optimal design sits on its target, which should then lie inside the interval.
     words = {
         name: "met within the error"
         if v.word == "undecided"

@@ -1,5 +1,6 @@
 """What a reliability report says of the model: g, the variables, and their dependence."""
 
+import ast
 import contextlib
 import functools
 import inspect
@@ -27,6 +28,21 @@ _CORRELATIONS = {
 }
 
 
+def _source(function: Callable[..., object]) -> str:
+    """Python gives the whole lines of a lambda, so it is cut out of them if it is the only one there."""
+    if inspect.isfunction(function) and function.__name__ == "<lambda>":
+        text = "".join(inspect.findsource(function)[0])
+        with contextlib.suppress(SyntaxError):
+            found = [
+                node
+                for node in ast.walk(ast.parse(text))
+                if isinstance(node, ast.Lambda) and node.lineno == function.__code__.co_firstlineno
+            ]
+            if len(found) == 1:
+                return ast.unparse(found[0])
+    return textwrap.dedent(inspect.getsource(function)).rstrip()
+
+
 def _python_lines(function: Callable[..., object], seen: list[object]) -> Iterator[str]:
     """The source of a function and of those of its own file that it calls, and the numbers they read."""
     function = unwrapped(function)
@@ -39,7 +55,7 @@ def _python_lines(function: Callable[..., object], seen: list[object]) -> Iterat
         return
     seen.append(function)
     try:
-        yield textwrap.dedent(inspect.getsource(function)).rstrip()
+        yield _source(function)
     except (OSError, TypeError):
         name = getattr(function, "__name__", type(function).__name__)
         yield f"# {name}: a Python function whose source is not available"

@@ -57,6 +57,12 @@ def test_form_alone_decides_only_if_it_is_not_in_doubt(g, verdict, tmp_path):
     assert verdict in text and "No sampled check" in text and "-0.0" not in text
 
 
+def test_a_lambda_is_shown_without_the_code_around_it(tmp_path):
+    state = LimitState(lambda R, S: 3.5 - R, {"R": Normal(0, 1), "S": Normal(0, 1)})
+    text, _ = text_of(jaxrel.report(state, tmp_path / "page.html", sampling="none"))
+    assert "lambda R, S: 3.5 - R" in text and "LimitState(" not in text
+
+
 @pytest.mark.thorough
 def test_the_page_of_a_design_owns_up_to_a_miss(tmp_path):
     designs = jaxrel.rbdo("rbdo/nonlinear", beta=[2, 3, 12])
