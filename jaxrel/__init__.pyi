@@ -35,9 +35,9 @@ from ._structural.sobol import sobol as sobol
 from ._structural.sorm import sorm as sorm
 from ._structural.sorm_result import SormResult as SormResult
 from ._structural.sorm_result import SormStatus as SormStatus
-from ._study.comparisons import Friedman as Friedman
 from ._study.complexity import cec_complexity as cec_complexity
 from ._study.data import StudyStatus as StudyStatus
+from ._study.friedman import Friedman as Friedman
 from ._study.paper_table import PaperTable as PaperTable
 from ._study.running import run_study as run_study
 from ._study.soundness import AlgorithmReport as AlgorithmReport

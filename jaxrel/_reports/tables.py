@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 DIGITS = 12
 # The lines of a small font that fit on a page, under a long caption.
 LATEX_LINES = 44
+LATEX_WIDTH = 88  # characters in a line of a small font
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {
@@ -52,15 +53,18 @@ def latex_text(text: str) -> str:
     return "".join(map(_latex_character, text))
 
 
-def latex_float(caption: str, columns: str, head: str, body: Iterable[str]) -> str:
-    """A table as wide as the page, whether that has one column or two."""
+def latex_float(
+    caption: str, columns: str, head: str, body: Iterable[str], scaled: bool = False
+) -> str:
+    """A table across the page, whether that has one column or two. ``scaled`` shrinks it to fit."""
+    opening = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{" if scaled else ""
     return "\n".join(
         [
             r"\begin{table*}[tp]\centering\footnotesize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{{latex_text(caption)}}}\smallskip",
-            rf"\begin{{tabular}}{{{columns}}}",
+            rf"{opening}\begin{{tabular}}{{{columns}}}",
             *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
-            "\\end{tabular}\\end{table*}\n",
+            "\\end{tabular}" + "}" * scaled + "\\end{table*}\n",
         ]
     )
 
@@ -135,13 +139,13 @@ class ReportTable(NamedTuple):
         return f"### {markdown_text(self.title)}\n\n{lines}\n\n{markdown_text(self.note)}\n"
 
     def latex(self) -> str:
-        head, *body = (
-            " & ".join(map(latex_text, row)) + r" \\" for row in [self.headers, *self.cells()]
-        )
+        rows = [self.headers, *self.cells()]
+        head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
         columns = "".join("r" if numeric else "l" for numeric in self._numeric())
         if len(body) <= LATEX_LINES:
-            table = latex_float(f"{self.title}. {self.note}", columns, head, body)
-            return f"% Needs \\usepackage{{booktabs}}\n{table}"
+            wide = sum(max(map(len, texts)) + 1 for texts in zip(*rows, strict=True)) > LATEX_WIDTH
+            table = latex_float(f"{self.title}. {self.note}", columns, head, body, scaled=wide)
+            return f"% Needs \\usepackage{{booktabs{',graphicx' * wide}}}\n{table}"
         return "\n".join(
             [
                 r"% Needs \usepackage{booktabs,longtable}, and a page of one column",

@@ -1,6 +1,5 @@
 """The statistics of a study, as pandas tables."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,7 +9,9 @@ import scipy
 
 from jaxrel._optimize.runs import summarise
 from jaxrel._study import statistics
-from jaxrel._study.protocols import SOLVED
+from jaxrel._study.friedman import Friedman
+from jaxrel._study.pair_tests import compare_pair, too_few_runs_note
+from jaxrel._study.shift_effects import shift_effect
 from jaxrel._study.table import CELL
 from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TESTS = ("signed-rank", "rank-sum")
-# A method is called biased when its median error grows this many times, and significantly.
-_BIAS_FACTOR = 10
 
 
 class _DefaultTest(str):
@@ -28,58 +27,6 @@ class _DefaultTest(str):
 
 
 WHERE_PAIRED = _DefaultTest("signed-rank")
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Friedman:
-    """What `Study.friedman` found.
-
-    Attributes:
-        statistic: Friedman's χ², corrected for ties.
-        p: Its p-value.
-        mean_ranks: Of each algorithm over the problems. 1 is best.
-        critical_difference: Mean ranks further apart than this differ, by Nemenyi's test.
-        nemenyi: The p-value of each pair.
-        problems: Those that were used, as every algorithm ran on them.
-        exact: Whether ``p`` is exact, and not from the χ² approximation.
-    """
-
-    statistic: float
-    p: float
-    mean_ranks: "pd.Series"
-    critical_difference: float
-    nemenyi: "pd.DataFrame"
-    problems: list[str]
-    exact: bool = False
-
-    @property
-    def iman_davenport(self) -> statistics.FTest:
-        """Iman and Davenport's ``statistic`` F and its ``p``, which is less cautious than χ²."""
-        return statistics.iman_davenport(self.statistic, len(self.problems), len(self.mean_ranks))
-
-    def holm(self, control: str | None = None, alpha: float = 0.05) -> "pd.DataFrame":
-        """Holm's procedure: each mean rank against that of ``control``, by default the best.
-
-        A positive ``z`` favours the control. ``p`` is two-sided and normal, ``p_holm`` is corrected
-        over the comparisons, and ``differs`` says whether that is below ``alpha``.
-        """
-        ranks = self.mean_ranks.rename_axis("algorithm")
-        control = ranks.idxmin() if control is None else control
-        if control not in ranks:
-            control = checks.choose("algorithm", control, list(ranks.index))
-        error = (len(ranks) * (len(ranks) + 1) / (6 * len(self.problems))) ** 0.5
-        frame = ranks.drop(control).to_frame("mean_rank")
-        frame["z"] = (frame.mean_rank - ranks[control]) / error
-        frame["p"] = 2 * scipy.stats.norm.sf(frame.z.abs())
-        frame["p_holm"] = statistics.holm(frame.p.tolist())
-        frame["differs"] = frame.p_holm < _check_alpha(alpha)
-        return frame
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each algorithm: its ``mean_rank``, then Nemenyi's p-value against each."""
-        frame = self.nemenyi.rename_axis(index="algorithm", columns=None)
-        frame.insert(0, "mean_rank", self.mean_ranks, allow_duplicates=True)
-        return frame
 
 
 class _ScoredProblem(NamedTuple):
@@ -96,10 +43,6 @@ def _indexed_frame(rows: list[dict[str, object]], index: list[str], columns: str
     return pd.DataFrame(rows, columns=[*index, *columns.split()]).set_index(index)
 
 
-def _check_alpha(alpha: float) -> float:
-    return checks.real_number("alpha", alpha, 0, 1, strict=True)
-
-
 def _violations(runs: "pd.DataFrame") -> np.ndarray:
     """0 for a feasible run. The others tie unless all say by how much they are infeasible."""
     feasible, violation = runs.feasible.to_numpy(), runs.violation.to_numpy(float)
@@ -108,14 +51,6 @@ def _violations(runs: "pd.DataFrame") -> np.ndarray:
     if np.isnan(violation[~feasible & ~failed]).any():
         violation = np.ones(len(runs))
     return np.where(feasible, 0, np.where(failed, np.inf, violation))
-
-
-def _share_first_populations(ours: "pd.DataFrame", theirs: "pd.DataFrame") -> bool:
-    """Whether the runs of two cells share their first populations, number for number."""
-    if "pairing" not in ours:
-        return False
-    labels = np.concatenate([runs.pairing.to_numpy(object, na_value="") for runs in (ours, theirs)])
-    return bool(labels[0] != "" and (labels == labels[0]).all())
 
 
 class Comparisons:
@@ -262,7 +197,7 @@ class Comparisons:
             float(found.statistic),
             float(found.p),
             pd.Series(found.mean_ranks, names),
-            float(found.half_widths(_check_alpha(alpha))[0, 1]),
+            float(found.half_widths(statistics.checked_alpha(alpha))[0, 1]),
             pd.DataFrame(found.pairwise(), names, names),
             list(ranks.index),
             found.exact,
@@ -275,7 +210,7 @@ class Comparisons:
         positive ``difference`` favours the reference. ``exact`` says whether ``kruskal_p`` is.
         """
         reference = resolve_algorithm(self, reference)
-        alpha = _check_alpha(alpha)
+        alpha = statistics.checked_alpha(alpha)
         rows = []
         for problem, _, cells in self._scored_problems():
             if reference not in cells or len(cells) < 2:
@@ -338,7 +273,7 @@ class Comparisons:
         for twin, problem in twins.items():
             about = self.problems.loc[twin]
             effects = {
-                name: _shift_effect(cells[problem, name], cells[twin, name], about, self.tolerance)
+                name: shift_effect(cells[problem, name], cells[twin, name], about, self.tolerance)
                 for name in self.algorithms
                 if (problem, name) in cells and (twin, name) in cells
             }
@@ -351,59 +286,12 @@ class Comparisons:
                         "centred": effect.centred,
                         "shifted": effect.shifted,
                         "p_holm": p_holm,
-                        "biased": bool(effect.much_worse and p_holm < _check_alpha(alpha)),
+                        "biased": bool(
+                            effect.much_worse and p_holm < statistics.checked_alpha(alpha)
+                        ),
                     }
                 )
         return _indexed_frame(rows, CELL, "centred shifted p_holm biased")
-
-
-class _ShiftEffect(NamedTuple):
-    """An algorithm's medians on a problem and on its shifted twin, and the test between them."""
-
-    centred: float
-    shifted: float
-    p: float
-    much_worse: bool
-
-
-def _shift_effect(
-    original: "pd.DataFrame", twin: "pd.DataFrame", about: "pd.Series", tolerance: float
-) -> _ShiftEffect:
-    sign = -1 if about.maximize else 1
-    known = about.best_known
-    costs = [np.where(runs.feasible, sign * runs.value, np.inf) for runs in (original, twin)]
-    both = np.concatenate(costs)
-    scores = statistics.scores(both, 1.0 * np.isinf(both), tolerance, float(known == 0))
-    test = statistics.rank_sum(*np.split(scores, [len(original)]))
-    centred, shifted = (
-        sign * np.median(cost) if np.isnan(known) else np.median(cost) - sign * known
-        for cost in costs
-    )
-    has_grown = np.isnan(known) or shifted > max(_BIAS_FACTOR * centred, SOLVED)
-    return _ShiftEffect(centred, shifted, test.p, test.effect > 0 and has_grown)
-
-
-class _PairTest(NamedTuple):
-    test: str
-    result: statistics.Wilcoxon
-    least_p: float  # that so many runs could give
-
-
-def _test_pair(ours: "pd.DataFrame", theirs: "pd.DataFrame", test: str, insists: bool) -> _PairTest:
-    """The signed-rank test if it is asked for and the runs can be paired, or else the rank-sum test."""
-    one, other = ours.score.to_numpy(), theirs.score.to_numpy()
-    paired = False
-    if test == "signed-rank" and (insists or _share_first_populations(ours, theirs)):
-        partners = theirs.set_index("run").index.get_indexer(ours.run)
-        has_partner = partners >= 0
-        # Pairing leaves out the runs that have no partner, which only a caller may ask for.
-        all_pair_up = len(one) == len(other) and has_partner.all()
-        paired = bool(all_pair_up or (insists and has_partner.any()))
-        if paired:
-            one, other = one[has_partner], other[partners[has_partner]]
-    result = statistics.signed_rank(one, other) if paired else statistics.rank_sum(one, other)
-    least_p = min(result.p, statistics.least_p(paired, min(len(one), 64), min(len(other), 64)))
-    return _PairTest("signed-rank" if paired else "rank-sum", result, least_p)
 
 
 def wilcoxon_table(
@@ -416,13 +304,13 @@ def wilcoxon_table(
     """`Comparisons.wilcoxon`, without its warning. Unless ``corrected``, the plain p decides."""
     insists = test is not WHERE_PAIRED
     reference = resolve_algorithm(study, reference)
-    alpha = _check_alpha(alpha)
+    alpha = statistics.checked_alpha(alpha)
     test = checks.choose("test", test, _TESTS)
     rows = []
     for problem, _, cells in study._scored_problems():
         if (ours := cells.pop(reference, None)) is None:
             continue
-        pairs = [_test_pair(ours, theirs, test, insists) for theirs in cells.values()]
+        pairs = [compare_pair(ours, theirs, test, insists) for theirs in cells.values()]
         p_holms = statistics.holm([pair.result.p for pair in pairs])
         leasts = [pair.least_p for pair in pairs]
         leasts = statistics.holm(leasts).tolist() if corrected else leasts
@@ -447,19 +335,6 @@ def problem_columns_by_cell(study: Comparisons, cells: "pd.DataFrame") -> "pd.Da
     """The columns about each row's problem, which let a file be read without the study."""
     about = study.problems.loc[cells.index.get_level_values("problem")]
     return about[["dim", "maximize", "best_known"]].set_axis(cells.index)
-
-
-def too_few_runs_note(tests: "pd.DataFrame", corrected: bool = True) -> str:
-    count = len(tests) - int(tests.enough_runs.sum())
-    if not count:
-        return ""
-    cause, remedy = (
-        (" and Holm's correction", ", or compare fewer algorithms") if corrected else ("", "")
-    )
-    return (
-        f"No win was possible in {count} of the {len(tests)} comparisons: with so few runs{cause}, "
-        f"even results with no overlap are a tie. Make more runs{remedy}."
-    )
 
 
 def resolve_algorithm(study: Comparisons, name: str | None) -> str:

@@ -10,6 +10,7 @@ import scipy
 
 from jaxrel._study import permutations
 from jaxrel._study.permutations import double_ranks
+from jaxrel.kernels import checks
 from jaxrel.kernels.types import Floats
 
 
@@ -205,3 +206,7 @@ def kruskal(groups: Sequence[np.ndarray]) -> Omnibus:
         np.array([part.mean() for part in parts]),
         np.sqrt(ranks.var(ddof=1) * (1 / sizes[:, None] + 1 / sizes)),
     )
+
+
+def checked_alpha(alpha: float) -> float:
+    return checks.real_number("alpha", alpha, 0, 1, strict=True)
