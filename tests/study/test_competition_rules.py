@@ -61,6 +61,25 @@ def test_u_scores_against_every_pair():
     np.testing.assert_array_equal(competition.u_scores(curves.astype(float)), expected)
 
 
+@pytest.mark.parametrize(
+    ("protocol", "dims", "from_errors"),
+    [("cec2017", (10, 30), [50 * 0.8 / 1.7, 50]), ("cec2020", (5, 10), [50 * 0.15 / 0.225, 50])],
+)
+def test_the_weighted_scores_against_arithmetic(protocol, dims, from_errors):
+    def staying_at(name, *errors):
+        def run(f, lower, upper, evaluations, seed):
+            f(np.full(len(lower), errors[dims.index(len(lower))]))
+
+        return jaxrel.external(run, name=name)
+
+    first = jaxrel.black_box(lambda x: x[0])
+    problems = [jaxrel.Problem(first, [0.0] * dim, 9, name="p", best_known=0) for dim in dims]
+    rivals = [staying_at("a", 1.0, 8.0), staying_at("b", 4.0, 2.0)]
+    study = jaxrel.run_study(problems, rivals, runs=2, evaluations=100, protocol=protocol)
+    # The dimensions weigh 0.1 and 0.2, so the weighted ranks are 0.5 and 0.4.
+    np.testing.assert_allclose(study.score(), np.add(from_errors, [40, 50]))
+
+
 def test_files_score_and_resuming(tmp_path):
     def run(**options):
         rivals = [{"name": "de", "scale": [0.4, 0.9]}]
