@@ -2,7 +2,9 @@
 
 import gc
 import importlib
+import operator
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import jax
@@ -57,6 +59,7 @@ def main() -> None:
     # Freezing what is imported so far also spares it a pass over JAX's modules at exit.
     if not gc.get_freeze_count():
         gc.freeze()
+    before = _store_counts()
     try:
         with plain_notes():
             application(next(iter(sys.argv[1:]), None))(prog_name="jaxrel")
@@ -64,15 +67,20 @@ def main() -> None:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, jaxrel.InputError) else 1)
     finally:
-        _report_stores()
+        _report_stores(before)
 
 
-def _report_stores() -> None:
-    if "jaxrel.problems.call_store" in sys.modules:  # otherwise no black box has a store
-        from jaxrel.problems.call_store import stores_in_use
+def _store_counts() -> dict[Path, tuple[int, int]]:
+    """The calls that this process has paid for and reused, by their store."""
+    if "jaxrel.problems.call_store" not in sys.modules:  # so no black box has a store
+        return {}
+    from jaxrel.problems.call_store import stores_in_use
 
-        for store in stores_in_use():
-            print(
-                f"note: {store.path}: {store.paid:,} calls paid for, {store.reused:,} reused",
-                file=sys.stderr,
-            )
+    return {store.path: (store.paid, store.reused) for store in stores_in_use()}
+
+
+def _report_stores(before: dict[Path, tuple[int, int]]) -> None:
+    for path, counts in _store_counts().items():
+        paid, reused = map(operator.sub, counts, before.get(path, (0, 0)))
+        if paid or reused:
+            print(f"note: {path}: {paid:,} calls paid for, {reused:,} reused", file=sys.stderr)

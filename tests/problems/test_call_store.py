@@ -489,3 +489,17 @@ def test_three_writers(tmp_path):
     jobs = [start_job(tmp_path), start_job(tmp_path), start_job(tmp_path, "negative")]
     assert [job.wait() for job in jobs] == [0, 0, 0]
     assert rows_in(tmp_path / "s.db") == 42
+
+
+def test_a_command_reports_only_its_own_calls(command, tmp_path, quick_compile):
+    (tmp_path / "bar.py").write_text("def margin(R):\n    return float(R) - 2\n")
+    (model := tmp_path / "bar.toml").write_text(
+        'g = { python = "bar.py:margin", black_box = true, store = "calls.sqlite" }\n'
+        'variables.R = { distribution = "normal", mean = 4, std = 1 }\n'
+    )
+    first, second = (
+        command("reliability", model, "--method", "ihlrf", "--max-calls", 300)[2] for _ in range(2)
+    )
+    assert f": {rows_in(tmp_path / 'calls.sqlite'):,} calls paid for" in first
+    assert ": 0 calls paid for" in second
+    assert command("list")[2] == ""
