@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 # Enough to tell 0.9999546747 from 0.9999541047, and the papers' best values from the optima.
 DIGITS = 12
 # The lines of a small font that fit on a page, under a long caption.
+# Without the package graphicx, the table keeps its size.
+_SHRINK_TO_FIT = (
+    r"\providecommand{\resizebox}[3]{#3}"
+    r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{"
+)
 LATEX_LINES = 44
 LATEX_WIDTH = 88  # characters in a line of a small font
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -57,7 +62,7 @@ def latex_float(
     caption: str, columns: str, head: str, body: Iterable[str], scaled: bool = False
 ) -> str:
     """A table across the page, whether that has one column or two. ``scaled`` shrinks it to fit."""
-    opening = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{" if scaled else ""
+    opening = _SHRINK_TO_FIT if scaled else ""
     return "\n".join(
         [
             r"\begin{table*}[tp]\centering\footnotesize\setlength{\tabcolsep}{3pt}",
