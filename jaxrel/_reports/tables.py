@@ -17,13 +17,12 @@ if TYPE_CHECKING:
 # Enough to tell 0.9999546747 from 0.9999541047, and the papers' best values from the optima.
 DIGITS = 12
 # The lines of a small font that fit on a page, under a long caption.
-# Without the package graphicx, the table keeps its size.
+LATEX_LINES = 44
+# Without the package graphicx, a table keeps its size.
 _SHRINK_TO_FIT = (
     r"\providecommand{\resizebox}[3]{#3}"
-    r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{"
+    r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 )
-LATEX_LINES = 44
-LATEX_WIDTH = 88  # characters in a line of a small font
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {
@@ -58,18 +57,15 @@ def latex_text(text: str) -> str:
     return "".join(map(_latex_character, text))
 
 
-def latex_float(
-    caption: str, columns: str, head: str, body: Iterable[str], scaled: bool = False
-) -> str:
-    """A table across the page, whether that has one column or two. ``scaled`` shrinks it to fit."""
-    opening = _SHRINK_TO_FIT if scaled else ""
+def latex_float(caption: str, columns: str, head: str, body: Iterable[str]) -> str:
+    """A table across a page of one column or two, which shrinks if it is wider."""
     return "\n".join(
         [
             r"\begin{table*}[tp]\centering\footnotesize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{{latex_text(caption)}}}\smallskip",
-            rf"{opening}\begin{{tabular}}{{{columns}}}",
+            rf"{_SHRINK_TO_FIT}{{\begin{{tabular}}{{{columns}}}",
             *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
-            "\\end{tabular}" + "}" * scaled + "\\end{table*}\n",
+            "\\end{tabular}}\\end{table*}\n",
         ]
     )
 
@@ -144,13 +140,13 @@ class ReportTable(NamedTuple):
         return f"### {markdown_text(self.title)}\n\n{lines}\n\n{markdown_text(self.note)}\n"
 
     def latex(self) -> str:
-        rows = [self.headers, *self.cells()]
-        head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
+        head, *body = (
+            " & ".join(map(latex_text, row)) + r" \\" for row in [self.headers, *self.cells()]
+        )
         columns = "".join("r" if numeric else "l" for numeric in self._numeric())
         if len(body) <= LATEX_LINES:
-            wide = sum(max(map(len, texts)) + 1 for texts in zip(*rows, strict=True)) > LATEX_WIDTH
-            table = latex_float(f"{self.title}. {self.note}", columns, head, body, scaled=wide)
-            return f"% Needs \\usepackage{{booktabs{',graphicx' * wide}}}\n{table}"
+            table = latex_float(f"{self.title}. {self.note}", columns, head, body)
+            return f"% Needs \\usepackage{{booktabs}}\n{table}"
         return "\n".join(
             [
                 r"% Needs \usepackage{booktabs,longtable}, and a page of one column",

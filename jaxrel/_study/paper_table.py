@@ -10,14 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrel._reports.tables import (
-    LATEX_LINES,
-    LATEX_WIDTH,
-    as_csv,
-    latex_float,
-    latex_text,
-    markdown_text,
-)
+from jaxrel._reports.tables import LATEX_LINES, as_csv, latex_float, latex_text, markdown_text
 from jaxrel._study.comparisons import (
     Comparisons,
     problem_columns_by_cell,
@@ -33,6 +26,7 @@ if TYPE_CHECKING:
 # An outcome is the reference's, and a mark is the other algorithm's.
 _MARKS = {"loss": "+", "tie": "=", "win": "-"}
 _STYLES = {"+": "color:#17702a", "-": "color:#b3261e"}
+_LATEX_WIDTH = 88  # characters in a line of a small font
 _TEST_NAMES = {"signed-rank": "Wilcoxon's signed-rank test", "rank-sum": "Wilcoxon's rank-sum test"}
 _BOTH_TESTS = (
     "the signed-rank test where runs share their first populations and the rank-sum test where runs "
@@ -285,7 +279,7 @@ class PaperTable:
         rows_a_page = rows_a_problem * int(LATEX_LINES / lines_a_problem)
         longest = [[max(f"{c.main} {c.mark}", c.spread, key=len) for c in row] for row in rows]
         tables: list[str] = []
-        for columns in self._column_blocks(longest, LATEX_WIDTH):
+        for columns in self._column_blocks(longest, _LATEX_WIDTH):
             for first in range(0, len(body), rows_a_page):
                 text = []
                 for place, row in enumerate(body[first : first + rows_a_page]):
