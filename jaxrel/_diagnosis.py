@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 import jaxrel
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.compiler import machine, programs
+from jaxrel.kernels.structural import tails
 from jaxrel.kernels.types import Key
 
 PRECISIONS = ("float64", "float32")
@@ -89,6 +90,18 @@ def _elementary_functions(dtype: str) -> float:
     return float(np.abs(np.array(programs.call(_sine_and_logarithm, x)) - true).max())
 
 
+def _normal_tails(dtype: str) -> float:
+    """ln Φ far into both tails, on which Gumbel, Weibull and exponential variables rest."""
+    z = np.linspace(-11, 11, 89)
+    tail = np.array([math.erfc(abs(each) / math.sqrt(2)) / 2 for each in z])
+    true = np.where(z < 0, np.log(tail), np.log1p(-tail))
+    return _relative_error(programs.call(_log_cdf, z.astype(dtype)), true)
+
+
+def _log_cdf(z: jax.Array) -> jax.Array:
+    return tails.log_cdf(z)
+
+
 def _rotated_bowl(dtype: str) -> float:
     """A product that rounds its factors, as TF32 does, would move this bowl's lowest point."""
     generator = np.random.default_rng(0)
@@ -152,6 +165,7 @@ def _allocation(dtype: str) -> float:
 CHECKS: dict[str, tuple[Callable[[str], float], dict[str, float]]] = {
     "random stream": (_random_stream, {"float64": 0}),
     "sine and logarithm": (_elementary_functions, {"float64": 1e-14, "float32": 5e-6}),
+    "normal tails": (_normal_tails, {"float64": 1e-12, "float32": 1e-4}),
     "DE on a rotated bowl": (_rotated_bowl, {"float64": 1e-9, "float32": 2e-5}),
     "auto on rrap/overspeed": (_redundancy, {"float64": 1e-7}),
     "a sweep with linear systems": (_linear_systems, {"float64": 1e-6}),
@@ -207,9 +221,10 @@ def timings() -> Iterator[Timing]:
         "Monte Carlo": _sampling_calls,
     }.items():
         for dtype in PRECISIONS:
-            count, _, fault = _time_safely(functools.partial(job, dtype, 1))
-            scale, seconds = 1, 0.0
+            scale, count, seconds, fault = 1, 1.0, 0.0, ""
             while not fault and seconds < _LEAST_SECONDS:
                 scale *= 4
-                count, seconds, fault = _time_safely(functools.partial(job, dtype, scale))
+                # On an accelerator a longer job may be a wider one, which is compiled anew.
+                for _ in range(2):
+                    count, seconds, fault = _time_safely(functools.partial(job, dtype, scale))
             yield Timing(name, dtype, 1e9 * seconds / count, fault)

@@ -12,7 +12,7 @@ import quick
 
 from jaxrel import cli
 from jaxrel.kernels import background
-from jaxrel.kernels.compiler import memory_cache, options, programs
+from jaxrel.kernels.compiler import machine, memory_cache, options, programs
 
 pytest.register_assert_rewrite("bowl", "stepping")
 # Tracing makes many objects that live on, and the collector would keep going over them.
@@ -24,6 +24,11 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = os.environ["JAXREL_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxrel-tests-")
         config.add_cleanup(lambda: (background.finish(), shutil.rmtree(folder)))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and not machine.on_cpu():
+        pytest.skip("this is about a CPU")
 
 
 @pytest.fixture

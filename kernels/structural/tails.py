@@ -33,11 +33,12 @@ def log_cdf(z: Array) -> Array:
     """ln Φ(z), to full relative precision in both tails, which JAX's own lacks near z = 7."""
     tail, w = vecmath.once(cdf(-jnp.abs(z))), 1 / (z * z)
     series = 1 - w * (1 - 3 * w * (1 - 5 * w * (1 - 7 * w * (1 - 9 * w))))
-    far, near = z < -_underflow_point(z), 1 - tail
-    logarithm = vecmath.log(jnp.where(far, -series / z, jnp.where(z < 0, tail, near)))
-    # What rounding took from 1 - tail is put back, which makes this ln(1 - tail) exactly.
-    lost = jnp.where(z < 0, 0, (vecmath.once(near) - 1 + tail) / near)
-    return logarithm + jnp.where(far, log_density(z), -lost)
+    far = z < -_underflow_point(z)
+    argument = jnp.where(far, -series / z, jnp.where(z < 0, tail, 1 - tail))
+    # What rounding took from 1 - tail is put back, which makes this ln(1 - tail) exactly. It is read
+    # from the result of `where`, as a compiler would simplify (1 - tail) - 1 + tail to 0.
+    lost = jnp.where(z < 0, 0, (argument - 1 + tail) / argument)
+    return vecmath.log(argument) + jnp.where(far, log_density(z), -lost)
 
 
 log_cdf.defjvps(lambda dz, value, z: jnp.exp(log_density(z) - value) * dz)

@@ -81,6 +81,7 @@ TABLES = ["hssatlbo", *(" ".join(NAMES[first : first + 7]) for first in range(0,
 
 @pytest.mark.filterwarnings("ignore:on a noisy problem")
 @pytest.mark.parametrize("names", quick.sample(TABLES, "hssatlbo"))
+@pytest.mark.cpu
 def test_a_fused_table_gives_the_bits_of_linked_runs(names, taken):
     problem = awkward()
     other = dataclasses.replace(problem, objective=lambda x, key: x.prod())
@@ -111,6 +112,7 @@ POLISHED = {
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("case", POLISHED)
+@pytest.mark.cpu
 def test_a_fused_polish_gives_the_bits_of_a_linked_one(case, taken):
     problem, dtype = POLISHED[case]
     linked = jaxrel.optimize(problem, runs=3, evaluations=6000, dtype=dtype)
@@ -129,6 +131,7 @@ NARROWED = {
 
 @pytest.mark.parametrize("case", quick.sample(list(NARROWED), "small"))
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
     name, problem, population, dtype, widths = NARROWED[case]
     options = {"population": population, "evaluations": 40 * population, "dtype": dtype}
@@ -140,6 +143,7 @@ def test_narrower_arrays_change_no_bit(case, monkeypatch, taken):
 
 
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_a_table_that_is_narrowed_has_the_cells_of_optimize(monkeypatch, taken):
     options = {"runs": 5, "population": 40, "evaluations": 2000, "history": 16}
     alone = jaxrel.optimize("cec2017/f23", "lshade", **options)
@@ -150,6 +154,7 @@ def test_a_table_that_is_narrowed_has_the_cells_of_optimize(monkeypatch, taken):
     assert {rows for kind, rows in taken if kind == "fused"} == {40, 20, 8}
 
 
+@pytest.mark.cpu
 def test_a_table_compiles_each_search_and_each_problem_once(traced):
     problems = [f"classic/f{number}" for number in (1, 5, 9, 10)]
     algorithms = [{"name": "de", "scale": [0.4, 0.6], "round_integers": [False, True]}, "sca"]
@@ -162,6 +167,7 @@ def test_a_table_compiles_each_search_and_each_problem_once(traced):
     assert traced == {"Fused": 1}
 
 
+@pytest.mark.cpu
 def test_systems_of_one_size_share_each_search(traced):
     problems = {f"{seed}": jaxrel.problems.hybrid_system(6, "power", seed) for seed in range(3)}
     jaxrel.run_study(problems, ["aoa", "lshade", "ciaoa"], runs=2, population=12, iterations=3)
@@ -170,6 +176,7 @@ def test_systems_of_one_size_share_each_search(traced):
     )
 
 
+@pytest.mark.cpu
 def test_an_edited_function_compiles_only_itself(traced):
     def lowest(centre, limit, **options):
         objective, constraint = (lambda x: ((x - centre) ** 2).sum()), lambda x: x[0] - limit
@@ -184,6 +191,7 @@ def test_an_edited_function_compiles_only_itself(traced):
     assert traced == {"Server": 2}  # its values, and its gradients
 
 
+@pytest.mark.cpu
 def test_cells_stay_linked_with_a_warning_if_their_fused_program_fails(
     monkeypatch, taken, quick_compile
 ):

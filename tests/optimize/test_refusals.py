@@ -7,6 +7,7 @@ import pytest
 from bowl import bowl
 
 import jaxrel
+from jaxrel.kernels.compiler.machine import on_cpu
 
 
 def total(x):
@@ -62,7 +63,10 @@ def test_problems(changes, words):
         ({"algorithm": "hsatlbo"}, "Did you mean 'hssatlbo'"),
         ({"problem": "rrap/serie"}, "Did you mean 'rrap/series'"),
         ({"problem": "bridge"}, "Did you mean 'rrap/bridge'"),
-        ({"algorithm": jaxrel.algorithms.LSHADE(memory=10**12)}, "the state of LSHADE would need"),
+        (
+            {"algorithm": jaxrel.algorithms.LSHADE(memory=10**12)},
+            "the state of LSHADE would need" if on_cpu() else "a single run or case does not fit",
+        ),
         ({"problem": total}, "jaxrel.Problem"),
         ({"problem": bowl(lower=(1, 0, 1), upper=(1 + 1e-7, 1, 2)), "dtype": "float32"}, "resolve"),
     ],

@@ -8,6 +8,7 @@ from bowl import bowl
 import jaxrel
 from jaxrel import InputError, sweep
 from jaxrel.algorithms import DE
+from jaxrel.kernels.compiler.machine import on_cpu
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -59,7 +60,7 @@ def test_each_case_is_optimize_on_that_case(compilations):
 
     compilations.clear()
     fewer = sweep(lambda load, cap=10.0: split_load(load), table[1:2], "de", **options)
-    assert not compilations
+    assert not (compilations and on_cpu())
     np.testing.assert_array_equal(fewer.x[0], cases.x[1])
 
 

@@ -10,6 +10,8 @@ from scipy import special, stats
 import jaxrel
 from jaxrel import Beta, Exponential, Gamma, Gumbel, GumbelMin, LogNormal, Normal, Uniform, Weibull
 from jaxrel import TruncatedNormal as Truncated
+from jaxrel.kernels import vecmath
+from jaxrel.kernels.structural import tails
 from jaxrel.problems.structural.frozen import as_distribution
 
 Z = np.array([-14, -12.5, -8.4, -7, -3, -0.4, 0, 0.3, 2, 6.5, 8.4, 12.5, 14])[:, None]
@@ -155,3 +157,11 @@ def test_extreme_shapes():
     # A gamma variable this narrow is normal, but for its skew.
     x = np.asarray(Gamma(shape=1e8, scale=1).from_normal(z[1:-1]))
     assert (x - 1e8) / 1e4 == pytest.approx(z[1:-1] + (z[1:-1] ** 2 - 1) / 3e4, abs=3e-6)
+
+
+def test_the_upper_tail_keeps_its_digits_where_nothing_is_stored(monkeypatch):
+    """On a GPU `once` does nothing, so the compiler may cancel the terms of (1 - t) - 1."""
+    monkeypatch.setattr(vecmath, "once", lambda arrays, **_: arrays)
+    z = np.linspace(-30, 30, 241)
+    found = jax.jit(lambda z: tails.log_cdf(z))(z)
+    np.testing.assert_allclose(found, special.log_ndtr(z), rtol=1e-12)

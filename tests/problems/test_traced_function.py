@@ -214,6 +214,9 @@ def test_a_mended_batching_rule_gives_a_new_program():
     for centre in (1.0, 2.0):
         assert lowest(by_rule(centre)) == pytest.approx([centre] * 3, abs=1e-4)
 
+
+@pytest.mark.cpu  # where the callback gets one axis of points, and not also one of runs
+def test_another_way_to_batch_a_callback_gives_a_new_program():
     def miss(x):
         return np.asarray(x) - np.ndim(x)
 

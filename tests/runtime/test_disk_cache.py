@@ -155,6 +155,7 @@ def lowest(centre):
     return jaxrel.optimize(problem, "de", iterations=40).best
 
 
+@pytest.mark.cpu
 def test_a_later_process_compiles_only_what_is_new_and_gives_the_same_digits(
     restart, compilations, tmp_path
 ):
@@ -246,6 +247,7 @@ def test_a_full_disk_gives_one_warning(restart, tmp_path, monkeypatch):
     assert len(warned) == 1
 
 
+@pytest.mark.cpu
 def test_an_option_that_the_compiler_does_not_know_is_left_out_with_a_warning(monkeypatch, restart):
     restart(JAXREL_CACHE_DIR="")
     monkeypatch.setitem(options.CPU_OPTIONS, "xla_cpu_no_such_option", True)

@@ -25,6 +25,7 @@ def test_an_accelerator_gets_one_wide_group_unless_memory_forbids():
     assert widths == [1, 2, 4, 64, 128, 128]
 
 
+@pytest.mark.cpu
 def test_a_cpu_uses_every_core_with_one_width():
     few, many = (lay_out(count, 10**4, 10**5) for count in (3, 100_000))
     assert few.width == many.width

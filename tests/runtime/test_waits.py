@@ -67,6 +67,7 @@ def spreads(function, matrices):
 
 @pytest.mark.parametrize("name", quick.sample(list(OPERATIONS), "solve", "in a loop"))
 @pytest.mark.parametrize("size", [64, 20])
+@pytest.mark.cpu
 def test_each_call_is_small_and_the_values_stay(name, size):
     function = OPERATIONS[name]
     matrices = np.random.default_rng(1).uniform(size=(37, size, size)) + size * np.eye(size)

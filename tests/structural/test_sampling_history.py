@@ -8,6 +8,7 @@ from scipy import special
 
 import jaxrel
 from jaxrel import Interval, LimitState, Normal
+from jaxrel.kernels.compiler.machine import on_cpu
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 STATE = LimitState(lambda R, S: R - S, {"R": Normal(4, 0.8), "S": Normal(2, 0.6)})
@@ -25,7 +26,7 @@ def test_every_method_has_a_history_around_the_truth(method):
     result = jaxrel.failure_probability(STATE, method)
     history = pickle.loads(pickle.dumps(result)).history
     assert_ends_in(history, result.pf, result.interval, result.calls)
-    assert len(history) >= 3
+    assert len(history) >= (3 if on_cpu() else 2)  # an accelerator draws larger blocks
     width = history.high - history.low
     assert (abs(history.pf - special.ndtr(-2)) < 1.5 * width).all()
 

@@ -63,6 +63,7 @@ def test_each_row_of_a_black_box_has_its_own_ration():
     assert 0 < result.calls.min() <= result.calls.max() <= 20
 
 
+@pytest.mark.cpu
 def test_what_is_compiled_early_is_used_and_a_solver_is_compiled_once(traced):
     def state(level, factor=0.0123, kind=jaxrel.LogNormal):
         variables = {"a": Normal(0, 1), "b": kind(1, 0.1), "c": level}

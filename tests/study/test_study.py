@@ -52,6 +52,7 @@ def computed(monkeypatch):
     return sizes
 
 
+@pytest.mark.cpu
 def test_only_what_is_new_is_computed(tmp_path, computed):
     run(tmp_path, runs=21, algorithms=[{"name": "de", "scale": [0.5]}])
     computed.clear()
@@ -94,6 +95,7 @@ def test_refusals_leave_the_folder_alone(tmp_path, change, complaint):
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
 
 
+@pytest.mark.cpu
 def test_damage_is_named_and_mended(tmp_path, computed):
     whole, pieces = run(tmp_path), sorted(tmp_path.glob("runs/*/000000-000016.npz"))
     content = bytearray(pieces[0].read_bytes())
@@ -213,6 +215,7 @@ def test_a_cluster_gives_the_local_runs_though_a_worker_is_killed(tmp_path, monk
     assert_same(study, run(**plan))
 
 
+@pytest.mark.cpu
 def test_a_grid_compiles_once(monkeypatch):
     run(runs=1)
     monkeypatch.setattr(driver, "open_search", None)
@@ -298,6 +301,7 @@ def test_a_cluster_with_no_worker_says_so_and_gives_up(monkeypatch):
     assert all(part in str([w.message for w in said]) for part in ("is waiting", "the pool of"))
 
 
+@pytest.mark.cpu
 def test_a_large_study_keeps_its_histories_on_disk(tmp_path, monkeypatch):
     whole = run()
     monkeypatch.setattr(folder, "_IN_MEMORY_BYTES", 0)

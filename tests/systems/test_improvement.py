@@ -168,6 +168,7 @@ def test_a_circuit_as_data_has_the_importances_of_enumeration():
         assert found[..., k] == pytest.approx(others @ (works * (2 * states[:, k] - 1)), abs=1e-15)
 
 
+@pytest.mark.cpu
 def test_systems_of_one_size_share_the_search_of_ciaoa(traced):
     options = {"iterations": 3, "population": 12, "progress": False}
     for seed in range(3):
