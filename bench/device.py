@@ -21,7 +21,7 @@ def table(runs):
     size = {"runs": runs, "evaluations": 30_000, "population": 30, "progress": False}
     study = jaxrel.run_study("cec2017/*", algorithms, **size)
     assert study.failures.empty
-    return study.runs.query("problem == 'cec2017/f5' and algorithm == 'de'").value.mean()
+    return study.to_frame().query("problem == 'cec2017/f5' and algorithm == 'de'").value.mean()
 
 
 def search(problem, algorithm, runs, **options):

@@ -57,10 +57,12 @@ def _history_columns(
     setup: Setup, state: loop.LoopState, iterations: np.ndarray, best_feasible: Members
 ) -> Columns:
     """Each run's history, which ends with its result, and its diversity if that was logged."""
-    last = np.array(state.last)
+    # The points of a float32 search have been used already, and are most of each entry.
+    figures = slice(-setup.problem.dim if setup.plan.logs_points else None)
+    ring, last = np.asarray(state.ring)[..., figures], np.array(state.last)[:, figures]
     last[:, history.COST] = best_feasible.cost
     last[:, history.VIOLATION] = best_feasible.violation
-    when, entries = history.unroll(np.asarray(state.ring), last, iterations, history_length(setup))
+    when, entries = history.unroll(ring, last, iterations, history_length(setup))
     spent, cost, violation, *rest = np.moveaxis(entries, -1, 0)
     # The polish may give up the last bits of a value for a margin inside the constraints. Earlier
     # entries are raised to match, so that a history never gets worse.

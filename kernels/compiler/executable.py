@@ -75,6 +75,10 @@ class Executable:
 
     def memory(self) -> int:
         """The bytes that one call needs on an accelerator, or 0 if that is not known."""
+        return self._memory
+
+    @functools.cached_property
+    def _memory(self) -> int:
         if self._on_host or (sizes := self.compiled.result().memory_analysis()) is None:
             return 0
         return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes

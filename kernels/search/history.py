@@ -62,5 +62,8 @@ def unroll(
     strides = 2 ** np.frexp(ends // len(ring))[1].astype(np.int64)
     iterations = np.minimum(np.arange(length) * strides[:, None], ends[:, None])
     iterations[:, -1] = ends
-    entries = ring[iterations % len(ring), np.arange(len(ends))[:, None]]
-    return iterations, np.where((iterations == ends[:, None])[..., None], last[:, None], entries)
+    # A slot holds all runs side by side, so reading slot by slot keeps to the processor's cache.
+    rows = (iterations % len(ring)).T * len(ends) + np.arange(len(ends))
+    entries = ring.reshape(-1, ring.shape[-1]).take(rows, axis=0)
+    np.copyto(entries, last, where=(iterations.T == ends)[..., None])
+    return iterations, entries.swapaxes(0, 1)

@@ -208,4 +208,5 @@ def test_four_devices_give_the_runs_of_one():
     """Groups go to devices whatever their algorithm, and `test_batches` varies each one's groups."""
     script = SUPPORT / "four_devices.py"
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    environment["JAX_PLATFORMS"] = "cpu"
     subprocess.run([sys.executable, script, *VARIED, "ciaoa"], env=environment, check=True)

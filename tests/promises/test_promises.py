@@ -70,6 +70,7 @@ def test_released_commands_and_flags():
 UNCHANGED = [name for name in RECORDED if "polish" not in name or revisions.POLISH == 1]
 
 
+@pytest.mark.cpu  # where they were recorded. An accelerator draws its samples in larger blocks.
 @pytest.mark.parametrize("name", quick.sample(UNCHANGED, "de", "hssatlbo", "black box"))
 def test_a_seed_gives_the_released_result(name, quick_compile):
     """To rounding, as machines differ. `released.py compare` looks at the bits."""

@@ -56,7 +56,7 @@ class Hidden(Walk):
 class Leaky(Walk):
     def noise(self, key, x):
         counter = jax.pure_callback(tick, jnp.zeros(()), x[0, 0], vmap_method="sequential")
-        return super().noise(key, x) * (1 + counter % 7 / 9)
+        return super().noise(key, x) * (1 + jnp.sin(counter) / 2)
 
 
 TICKS = itertools.count()

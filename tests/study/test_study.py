@@ -153,6 +153,7 @@ test_study.run(sys.argv[1], runs=400)
 
 
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_killed_writers_and_a_second_writer(tmp_path):
     def pieces():
         return len(list(tmp_path.glob("runs/*/*.npz")))
