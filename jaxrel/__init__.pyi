@@ -11,7 +11,9 @@ from ._design.result import DesignStatus as DesignStatus
 from ._files import load_model as load_model
 from ._optimize.ask_tell import AskTell as AskTell
 from ._optimize.external import external as external
+from ._optimize.fronts import Fronts as Fronts
 from ._optimize.optimize import optimize as optimize
+from ._optimize.pareto import pareto as pareto
 from ._optimize.runs import History as History
 from ._optimize.runs import Run as Run
 from ._optimize.runs import Runs as Runs

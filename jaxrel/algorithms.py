@@ -14,7 +14,9 @@ from jaxrel.kernels.algorithms.clpso import CLPSO
 from jaxrel.kernels.algorithms.cmaes import CMAES
 from jaxrel.kernels.algorithms.coa import COA, SLCOA, COAPrinted, SLCOAPrinted
 from jaxrel.kernels.algorithms.de import DE
+from jaxrel.kernels.algorithms.dominance import crowded_survivors, crowding_distances, pareto_ranks
 from jaxrel.kernels.algorithms.ga import GA
+from jaxrel.kernels.algorithms.gde3 import GDE3
 from jaxrel.kernels.algorithms.gwo import GWO
 from jaxrel.kernels.algorithms.harmony import HarmonySearch
 from jaxrel.kernels.algorithms.hho import HHO
@@ -23,9 +25,12 @@ from jaxrel.kernels.algorithms.jade import JADE
 from jaxrel.kernels.algorithms.jso import JSO
 from jaxrel.kernels.algorithms.lshade import LSHADE
 from jaxrel.kernels.algorithms.lsrtde import LSRTDE
+from jaxrel.kernels.algorithms.moead import MOEAD
 from jaxrel.kernels.algorithms.mutated_ssa import CSSA, GSSA, LSSA
 from jaxrel.kernels.algorithms.mvo import MVO
 from jaxrel.kernels.algorithms.nna import NNA
+from jaxrel.kernels.algorithms.nsga2 import NSGA2
+from jaxrel.kernels.algorithms.nsga3 import NSGA3
 from jaxrel.kernels.algorithms.ooa import OOA
 from jaxrel.kernels.algorithms.parts import (
     Archive,
@@ -42,12 +47,20 @@ from jaxrel.kernels.algorithms.rde import RDE26
 from jaxrel.kernels.algorithms.rime import RIME
 from jaxrel.kernels.algorithms.sca import SCA
 from jaxrel.kernels.algorithms.sma import SMA
+from jaxrel.kernels.algorithms.sms_emoa import SMSEMOA
 from jaxrel.kernels.algorithms.ssa import SSA
 from jaxrel.kernels.algorithms.tlbo import TLBO
 from jaxrel.kernels.algorithms.tree_seed import TreeSeed
 from jaxrel.kernels.algorithms.tunicate import Tunicate
 from jaxrel.kernels.algorithms.woa import WOA
-from jaxrel.kernels.search.contract import Algorithm, Budget, Settings, option, parameter
+from jaxrel.kernels.search.contract import (
+    Algorithm,
+    Budget,
+    ParetoAlgorithm,
+    Settings,
+    option,
+    parameter,
+)
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import Search
 
@@ -63,6 +76,7 @@ __all__ = [
     "CSSA",
     "DE",
     "GA",
+    "GDE3",
     "GSSA",
     "GWO",
     "HHO",
@@ -72,8 +86,11 @@ __all__ = [
     "LSHADE",
     "LSRTDE",
     "LSSA",
+    "MOEAD",
     "MVO",
     "NNA",
+    "NSGA2",
+    "NSGA3",
     "OOA",
     "PSO",
     "RCMAES",
@@ -82,6 +99,7 @@ __all__ = [
     "SCA",
     "SLCOA",
     "SMA",
+    "SMSEMOA",
     "SSA",
     "TLBO",
     "WOA",
@@ -95,6 +113,7 @@ __all__ = [
     "HarmonySearch",
     "Members",
     "PSOPaper",
+    "ParetoAlgorithm",
     "Population",
     "SLCOAPrinted",
     "Search",
@@ -103,6 +122,8 @@ __all__ = [
     "TreeSeed",
     "Tunicate",
     "binomial_crossover",
+    "crowded_survivors",
+    "crowding_distances",
     "gains",
     "get",
     "lehmer_mean",
@@ -110,6 +131,7 @@ __all__ = [
     "names",
     "option",
     "parameter",
+    "pareto_ranks",
 ]
 
 # In the order of `names`, with related methods on one line. CONTRIBUTING.md says how to add one.
@@ -119,6 +141,7 @@ _BUILT_IN = (
     *(SLCOA, SLCOAPrinted, COA, COAPrinted, WOA, OOA, RIME, MVO, Tunicate, TreeSeed),
     *(HSSATLBO, SSA, LSSA, CSSA, GSSA, TLBO, ABC, NNA, HHO, SMA, SCA),
     *(BSO, BAS, PSO, HarmonySearch, AOA, CIAOA),
+    *(NSGA2, NSGA3, MOEAD, SMSEMOA, GDE3),
 )
 _REGISTRY: dict[str, type[Algorithm]] = {kind.name: kind for kind in _BUILT_IN}
 _PRESETS: dict[str, dict[str, type[Algorithm]]] = {
@@ -128,9 +151,10 @@ _PRESETS: dict[str, dict[str, type[Algorithm]]] = {
 }
 
 
-def names() -> list[str]:
-    """Return the names of the built-in algorithms."""
-    return list(_REGISTRY)
+def names(*, pareto: bool = False) -> list[str]:
+    """Return the names of the built-in algorithms for one objective, or with ``pareto`` for several."""
+    wanted = checks.flag("pareto", pareto)
+    return [name for name, kind in _REGISTRY.items() if issubclass(kind, ParetoAlgorithm) == wanted]
 
 
 def get(name: str, /, preset: str | None = None, **parameters: Any) -> Algorithm:

@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxrel.kernels.types import Tree
 
-_LONGEST_FIXED_LOOP = 128
+LONGEST_FIXED_LOOP = 128
 
 
 @custom_vmap
@@ -45,7 +45,7 @@ def while_any(
     def unfinished(carry: tuple[Array, Tree]) -> Array:
         turn, state = carry
         needed = any_in_batch(going(state))
-        if most > _LONGEST_FIXED_LOOP:
+        if most > LONGEST_FIXED_LOOP:
             return needed
         return lax.platform_dependent(cpu=lambda: needed, default=lambda: turn < most)
 

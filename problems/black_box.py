@@ -362,7 +362,8 @@ class Reading:
     def __call__(self, x: AnyArray, *key: Array) -> AnyArray:
         values = self.box(x)
         values = values if checks.is_traced(values) else np.atleast_1d(values)
-        return values[self.first : self.first + self.count] if self.first else values[0]
+        is_one_objective = (self.first, self.count) == (0, 1)
+        return values[0] if is_one_objective else values[self.first : self.first + self.count]
 
 
 def boxes_behind(callbacks: Iterable[object]) -> tuple[BlackBox, ...]:
@@ -374,6 +375,12 @@ def unwrapped(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """The user's own function, whether or not it is in a black box."""
     function = function.box if isinstance(function, Reading) else function
     return function.wrapped() if isinstance(function, BlackBox) else function
+
+
+def expect_values(box: object, count: int) -> None:
+    """Tell a black box that serves as several objectives how many they are."""
+    if isinstance(box, BlackBox) and box._shape is None:
+        box._shape = (count,)
 
 
 def learn_shape(box: object, first_point: Callable[[], np.ndarray]) -> None:

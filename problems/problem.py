@@ -19,8 +19,9 @@ from jaxrel.kernels.search.choices import Choices
 from jaxrel.kernels.search.task import Hooks, Task
 from jaxrel.kernels.types import AnyArray
 from jaxrel.problems import variables
-from jaxrel.problems.black_box import learn_shape
+from jaxrel.problems.black_box import expect_values, learn_shape
 from jaxrel.problems.function_data import as_data
+from jaxrel.problems.objectives import checked_objectives, refuse_with_several
 from jaxrel.problems.simulation import warn_of_unread
 from jaxrel.problems.traced_function import TracedFunction, digests
 from jaxrel.problems.tracing import ProblemFunction, trace
@@ -69,6 +70,14 @@ def _one_function(role: str, given: Functions | None) -> Callable[..., object] |
     return _AllOf(parts) if parts else None
 
 
+def _objective_function(given: Functions, count: int) -> Callable[..., object] | None:
+    is_list = isinstance(given, list | tuple) and len(given) > 1 and all(map(callable, given))
+    if not (callable(given) or (is_list and count > 1)):
+        advice = ". For several objectives, give objectives= and use jaxrel.pareto" * is_list
+        raise InputError(f"objective must be one function of a point, not {given!r}{advice}")
+    return _one_function("objective", given)
+
+
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem:
     """A function to minimise or maximise over a box, perhaps with constraints and integers.
@@ -80,14 +89,15 @@ class Problem:
     functions and its bounds may hold traced numbers.
 
     Args:
-        objective: Returns one number. A value that is not finite counts as a failed evaluation.
+        objective: Returns one number, or one for each of the ``objectives``. Those may also be a
+            list of functions. A value that is not finite counts as a failed evaluation.
         lower: The lower bounds. Either bound may be one number for all variables. With no
             ``upper``, this is taken as ``bounds``.
         upper: The upper bounds.
         constraints: Returns numbers that must all be at most 0, with no tolerance. It may be a
             list of such functions, and so may ``equalities``.
         integer: One bool per variable, true where it takes whole values only.
-        maximize: Whether larger values are better.
+        maximize: Whether larger values are better. Several objectives may have a bool each.
         equalities: Returns numbers that must all be within ``equality_tolerance`` of 0.
         equality_tolerance: Absolute, in the units of each equality.
         noisy: The objective is called as ``objective(x, key)``, with a fresh JAX key each time.
@@ -104,6 +114,12 @@ class Problem:
             The functions and the results see those values.
         constraints_first: Call a black box in the objective or the equalities only at points that
             meet ``constraints``. Other points still count as evaluations.
+        objectives: How many there are. `optimize` takes one, and `pareto` takes several.
+        objective_names: Shown in reports, one for each of several objectives.
+        reference_point: For several objectives, the worst value of each that is of any interest.
+            Hypervolumes are measured from it. No solver reads it.
+        known_front: For several objectives, points of the true front as rows, from which IGD+ is
+            measured. No solver reads it.
 
     Examples:
         >>> import jaxrel
@@ -117,7 +133,7 @@ class Problem:
     upper: np.ndarray
     constraints: Callable[..., Any] | None
     integer: np.ndarray
-    maximize: bool
+    maximize: bool  # with several objectives, an array
     equalities: Callable[..., Any] | None
     equality_tolerance: float
     noisy: bool
@@ -130,6 +146,10 @@ class Problem:
     source: str
     choices: dict[int, np.ndarray]
     constraints_first: bool
+    objectives: int
+    objective_names: tuple[str, ...]
+    reference_point: np.ndarray | None
+    known_front: np.ndarray | None
 
     if TYPE_CHECKING:  # private state, which must not become a field of the dataclass
         _traces: dict[np.dtype, _Traces] = dataclasses.field(init=False)
@@ -139,12 +159,12 @@ class Problem:
     @default_config()
     def __init__(
         self,
-        objective: Callable[..., object],
+        objective: Functions,
         lower: ArrayLike | _ScipyBounds | None = None,
         upper: ArrayLike | None = None,
         constraints: Functions | None = None,
         integer: ArrayLike | None = None,
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] = False,
         *,
         equalities: Functions | None = None,
         equality_tolerance: float = 1e-4,
@@ -159,9 +179,14 @@ class Problem:
         bounds: ArrayLike | _ScipyBounds | None = None,
         choices: Mapping[_Variable, ArrayLike | Set[float]] | None = None,
         constraints_first: bool = False,
+        objectives: int = 1,
+        objective_names: Sequence[str] | None = None,
+        reference_point: ArrayLike | None = None,
+        known_front: ArrayLike | None = None,
     ) -> None:
-        if not callable(objective):
-            raise InputError(f"objective must be one function of a point, not {objective!r}")
+        goals = checked_objectives(
+            objectives, maximize, objective_names, reference_point, known_front
+        )
         conditions = Conditions()
         box = variables.checked_box(*variables.split_bounds(lower, upper, bounds), conditions)
         low, high = box
@@ -170,13 +195,13 @@ class Problem:
         if len(names) != len(low):
             raise InputError(f"variable_names has {len(names)} names for {len(low)} variables")
         vars(self).update(  # the class is frozen, so plain assignment is refused
-            objective=objective,
+            objective=_objective_function(objective, goals.objectives),
+            **goals._asdict(),
             constraints=_one_function("constraints", constraints),
             equalities=_one_function("equalities", equalities),
             lower=low,
             upper=high,
             integer=variables.integer_mask(integer, low, high, conditions),
-            maximize=checks.flag("maximize", maximize),
             equality_tolerance=conditions.real_number("equality_tolerance", equality_tolerance, 0),
             noisy=checks.flag("noisy", noisy),
             start_box=None
@@ -197,6 +222,8 @@ class Problem:
         )
         if self.constraints_first and self.constraints is None:
             raise InputError("constraints_first is set, but there are no constraints")
+        if self.objectives > 1:
+            refuse_with_several(self.noisy, self.best_known)
         variables.require_choices_fit(self.choices, names, box, self.integer, conditions)
         warn_of_unread(functions_in(self.objective, self.constraints, self.equalities))
         vars(self)["_valid"] = conditions.hold
@@ -208,11 +235,23 @@ class Problem:
 
     def __repr__(self) -> str:
         title = f"{self.name}: " if self.name else ""
-        goal = "maximise" if self.maximize else "minimise"
-        return f"<{type(self).__name__} {title}{goal} over {self.dim} variables>"
+        return f"<{type(self).__name__} {title}{goal_of(self)} over {self.dim} variables>"
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_traces": {}}
+
+
+def sign_of(problem: Problem) -> np.ndarray:
+    """The factor that turns a value into a cost, which is minimised. Several objectives have one each."""
+    return np.where(problem.maximize, -1, 1)
+
+
+def goal_of(problem: Problem) -> str:
+    """Such as "maximise", or with several objectives "maximise reliability, minimise cost"."""
+    verbs = ["maximise" if sign < 0 else "minimise" for sign in sign_of(problem).ravel()]
+    if problem.objectives == 1:
+        return verbs[0]
+    return ", ".join(map(" ".join, zip(verbs, problem.objective_names, strict=True)))
 
 
 def functions_in(*functions: Callable[..., object] | None) -> list[Callable[..., object]]:
@@ -270,8 +309,8 @@ def _trace_functions(problem: Problem, dtype: DTypeLike) -> _Traces:
     traced = functools.partial(trace, dim=problem.dim, dtype=dtype, choices=choices_of(problem))
     others = {"constraints": problem.constraints, "equalities": problem.equalities}
     return _Traces(
-        traced("objective", problem.objective, scalar=True, noisy=problem.noisy),
-        *(None if f is None else traced(role, f, scalar=False) for role, f in others.items()),
+        traced("objective", problem.objective, size=problem.objectives, noisy=problem.noisy),
+        *(None if f is None else traced(role, f, size=None) for role, f in others.items()),
     )
 
 
@@ -316,6 +355,8 @@ def as_task(
         if first_point is not None:
             for function in functions_in(problem.constraints, problem.equalities):
                 learn_shape(function, functools.partial(first_point, lower, upper))
+        if problem.objectives > 1:
+            expect_values(problem.objective, problem.objectives)
         _forget_if_changed(problem)
         traces = _trace_functions(problem, dtype)
         if not checks.is_traced(traces):  # traced values do not outlive their transform
@@ -324,7 +365,7 @@ def as_task(
     # `Task` declares these as JAX's arrays, which they become as arguments of compiled code.
     numbers: dict[str, Any] = {
         "equality_tolerance": as_data(problem.equality_tolerance, dtype),
-        "sign": np.asarray(-1 if problem.maximize else 1, dtype),
+        "sign": sign_of(problem).astype(dtype),
         "lower": lower,
         "upper": upper,
         "integer": whole if whole.any() else None,

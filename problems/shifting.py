@@ -86,4 +86,8 @@ def shifted(problem: Problem, seed: Seed = 0) -> Problem:
         best_known=problem.best_known,
         source=problem.source,
         constraints_first=problem.constraints_first,
+        objectives=problem.objectives,
+        objective_names=problem.objective_names,
+        reference_point=problem.reference_point,
+        known_front=problem.known_front,
     )

@@ -80,13 +80,13 @@ def _flatten(result: object) -> list[object]:
     return [result]
 
 
-def readings(box: BlackBox, constraints: int, equalities: int) -> Simulation:
+def readings(box: BlackBox, constraints: int, equalities: int, objectives: int = 1) -> Simulation:
     """The functions that each read their share of what the box returns."""
-    size = 1 + constraints + equalities
+    size = objectives + constraints + equalities
     return Simulation(
-        Reading(box, 0, 1, size),
-        Reading(box, 1, constraints, size) if constraints else None,
-        Reading(box, 1 + constraints, equalities, size) if equalities else None,
+        Reading(box, 0, objectives, size),
+        Reading(box, objectives, constraints, size) if constraints else None,
+        Reading(box, objectives + constraints, equalities, size) if equalities else None,
     )
 
 
@@ -116,6 +116,7 @@ def simulation(
     store: FilePath | None = None,
     version: str | None = None,
     depends_on: FilePath | Sequence[FilePath] = (),
+    objectives: int = 1,
 ) -> Simulation:
     """A `black_box` whose one call returns the objective, then the constraints, then the equalities.
 
@@ -126,6 +127,7 @@ def simulation(
         equalities: How many must be 0.
         vectorized: As in `black_box`, and so are ``workers``, ``pool``, ``store``, ``version``
             and ``depends_on``.
+        objectives: How many of the first numbers are objectives. Give `Problem` the same.
 
     Examples:
         >>> import jaxrel
@@ -139,13 +141,14 @@ def simulation(
     counts = (
         checks.whole_number("constraints", constraints, 0),
         checks.whole_number("equalities", equalities, 0),
+        checks.whole_number("objectives", objectives),
     )
     box = black_box(
-        _InOneRow(function, 1 + sum(counts)),
+        _InOneRow(function, sum(counts)),
         vectorized=vectorized,
         workers=workers,
         pool=pool,
-        size=1 + sum(counts),
+        size=sum(counts),
         store=store,
         version=version,
         depends_on=depends_on,

@@ -79,11 +79,14 @@ def trace(
     dim: int,
     dtype: DTypeLike,
     *,
-    scalar: bool,
+    size: int | None,
     noisy: bool = False,
     choices: Choices = (),
 ) -> ProblemFunction:
-    """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails."""
+    """Trace ``function`` at a point of shape (dim,), and refuse it by ``role`` if that fails.
+
+    It must return ``size`` numbers, or any number of them if that is None.
+    """
     leaves, structure = jax.tree.flatten(with_data(function))
     data = [as_data(leaf, dtype) for leaf in leaves]
 
@@ -91,7 +94,7 @@ def trace(
         x = chosen(choices, x, jnp)
         arguments = (x, random.as_jax_key(key)) if noisy else (x,)
         returned = jax.tree.unflatten(structure, data)(*arguments)
-        return _check_result(role, returned, scalar).astype(dtype)
+        return _check_result(role, returned, size).astype(dtype)
 
     point = np.zeros(dim, dtype), np.uint64(0)
     explained = functools.partial(explain_errors, role, dim)
@@ -133,15 +136,21 @@ def _trace_jacobian(
     return None
 
 
-def _check_result(role: str, returned: object, scalar: bool) -> Array:
+def _check_result(role: str, returned: object, size: int | None) -> Array:
     parts = list(returned) if isinstance(returned, list | tuple) else [returned]
     margin = role != "objective"
     arrays = [jnp.asarray(real_values(f"the {role}", part, margin=margin)) for part in parts]
-    if not scalar and any(array.ndim > 1 for array in arrays):
+    if size is None and any(array.ndim > 1 for array in arrays):
         shape = max((array.shape for array in arrays), key=len)
         raise InputError(f"{role} must return a number or a flat array, not shape {shape}")
     values = jnp.concatenate([array.ravel() for array in arrays] or [jnp.zeros(0)])
-    if scalar and values.size != 1:
+    if size not in (None, values.size):
         shape = arrays[0].shape if len(arrays) == 1 else values.shape
-        raise InputError(f"{role} must return one number for one point, not shape {shape}")
-    return values[0] if scalar else values
+        wanted = "one number" if size == 1 else f"{size} numbers, as objectives= says,"
+        message = f"{role} must return {wanted} for one point, not shape {shape}"
+        if role == "objective" and size == 1 and values.size:
+            message += (
+                f". For several objectives, give objectives={values.size} and use jaxrel.pareto"
+            )
+        raise InputError(message)
+    return values[0] if size == 1 else values

@@ -37,7 +37,7 @@ def compile_jacobian(
     None if JAX cannot trace or differentiate it. A true fault in it shows when it is called plainly.
     """
     try:
-        traced = trace(role, function, dim, np.float64, scalar=False)
+        traced = trace(role, function, dim, np.float64, size=None)
     except InputError:
         return None
     modes = ("forward", "reverse") if dim <= FORWARD_LIMIT else ("reverse", "forward")

@@ -43,6 +43,8 @@ _USUAL_WORK_PER_COORDINATE = 40
 _FAR_MORE = 32
 # What an algorithm itself computes per coordinate of a proposal.
 _OWN_WORK_PER_COORDINATE = 20
+# With several objectives, a step holds up to this many numbers for each pair of parents and children.
+_NUMBERS_A_PAIR = 4
 # A time limit is cut into at least so many rounds, so that all runs get about as far.
 _FEWEST_ROUNDS = 20
 
@@ -102,6 +104,9 @@ class Batch:
         rows, dim = setup.plan.given.shape
         work_per_point = _OWN_WORK_PER_COORDINATE * dim + setup.work
         numbers_in_step = rows * (work_per_point + min(rows, PAIRWISE_LIMIT))
+        if setup.problem.objectives > 1:
+            numbers_in_step += _NUMBERS_A_PAIR * (2 * rows) ** 2
+            machine.require_memory(8 * numbers_in_step, f"comparing all pairs of {rows:,} members")
         bytes_per_run = 8 * (numbers_in_step + setup.plan.history_slots * (dim + 4))
         if self._varying_inputs is None and not setup.calls_python:
             usual = (_OWN_WORK_PER_COORDINATE + _USUAL_WORK_PER_COORDINATE) * dim
@@ -150,6 +155,8 @@ class Batch:
         """Return the time at which compiling is over. First refuse results too large for memory."""
         goal, dim = self.setup.goal, self.setup.plan.given.shape[1]
         each = 5 * history_length(self.setup) + dim + goal.inequalities + goal.equalities + 24
+        if (objectives := self.setup.problem.objectives) > 1:
+            each += 2 * len(self.setup.plan.given) * (dim + objectives)
         machine.require_memory(8.0 * self.count * each, f"the results of {self.count:,} runs")
         for pipeline in self.pipelines:
             pipeline.wait()

@@ -3,14 +3,17 @@
 import jax
 import numpy as np
 
+from jaxrel._optimize.indicators import front_rows
 from jaxrel._optimize.pipeline import Inputs, Pipeline
 from jaxrel._optimize.planning import Setup
 from jaxrel.kernels.search import driver, history, loop
 from jaxrel.kernels.search.budget_checkpoints import CheckpointRecord
+from jaxrel.kernels.search.choices import chosen
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.solution import PolishStatus, RunStatus, conclude
 from jaxrel.kernels.status import labels
 from jaxrel.kernels.types import AnyArray
+from jaxrel.problems.problem import sign_of
 
 Columns = dict[str, np.ndarray]
 
@@ -26,9 +29,14 @@ def history_length(setup: Setup) -> int:
 def columns_of(setup: Setup, pipeline: Pipeline, inputs: Inputs, state: loop.LoopState) -> Columns:
     """The results of a group, as they stand."""
     run = jax.tree.map(np.asarray, state.run._replace(state=None, polish=None))
+    if run.population is not None:
+        found = run.population if inputs.exact is None else pipeline.remeasured(inputs, state)
+        return _front_columns(
+            setup, state, run, jax.tree.map(lambda a: np.asarray(a, float), found)
+        )
     best = run.ledger.best_feasible, run.ledger.residuals
     if inputs.exact is not None:
-        best = pipeline.remeasure(state).on(inputs.device)(inputs.exact, state.ring, state.last)
+        best = pipeline.remeasured(inputs, state)
     best_feasible, residuals = jax.tree.map(lambda leaf: np.asarray(leaf, float), best)
     columns = result_columns(setup, run, best_feasible, residuals)
     if run.ledger.record is not None:
@@ -36,6 +44,31 @@ def columns_of(setup: Setup, pipeline: Pipeline, inputs: Inputs, state: loop.Loo
             setup, run.ledger.record, np.where(columns["feasible"], best_feasible.cost, np.inf)
         )
     return columns | _history_columns(setup, state, run.iterations, best_feasible)
+
+
+def _front_columns(
+    setup: Setup, state: loop.LoopState, run: driver.RunState, population: Members
+) -> Columns:
+    """With several objectives. A run has no one value, and its status is that of its population."""
+    x, cost, violation = map(np.asarray, population)
+    if (integer := setup.plan.task.integer) is not None:  # as `Task.snap` rounds, exactly
+        whole = np.trunc(x)
+        x = np.where(integer, whole + np.trunc(2 * (x - whole)), x)
+    runs = np.arange(len(x))
+    least = runs, violation.argmin(axis=1)
+    best = Members(x[least], cost[least][:, 0], violation[least])
+    columns = result_columns(setup, run, best, np.full(run.ledger.residuals.shape, np.nan))
+    columns |= _history_columns(setup, state, np.asarray(run.iterations), best)
+    for name in ("value", "history_value"):
+        columns[name] = np.full(columns[name].shape, np.nan)
+    rows, size = front_rows(cost, violation == 0)
+    kept = (np.arange(x.shape[1]) < size[:, None])[..., None]
+    front = runs[:, None], rows
+    return columns | {
+        "front_size": size,
+        "front_x": np.where(kept, chosen(setup.goal.choices, x[front], np), np.nan),
+        "front_value": np.where(kept, sign_of(setup.problem) * cost[front], np.nan),
+    }
 
 
 def result_columns(setup: Setup, run: object, best: Members, residuals: np.ndarray) -> Columns:

@@ -31,7 +31,7 @@ class FusionKey(NamedTuple):
     """What searches and problems must have in common to share one fused program."""
 
     derivative: str | None
-    residuals: int
+    reply_rows: int
     noisy: bool
     dim: int
     dtype: np.dtype

@@ -79,7 +79,7 @@ class _WideBatch:
         wanted = np.concatenate([np.arange(width) < len(m.numbers) for m in members])
         self._device, self._plan = device, shared_plans.stage_plan(plan, SEARCH)
         self._first = shared_plans.without_algorithm(plan), seed, numbers, wanted
-        self._reply_rows, self._dtype = 1 + members[0].setup.residuals, members[0].plan.given.dtype
+        self._reply_rows, self._dtype = members[0].setup.reply_rows, members[0].plan.given.dtype
         self._compile_beginning(phases.Padding(width * len(members[0].plan.given), len(members)))
         state = shared_plans.without_polish(self._populate.output)
         self._initialise: Program | None = None

@@ -1,4 +1,4 @@
-"""The options of a run, which `optimize`, `sweep`, `solver` and `AskTell` share."""
+"""The options of a run, which `optimize`, `pareto`, `sweep`, `solver` and `AskTell` share."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -14,7 +14,7 @@ USUAL_HISTORY = 512
 class RunOptions(NamedTuple):
     """The options as the caller gave them. `planning.prepare` is the one place that checks them.
 
-    The docstring of `optimize` describes all but the last four.
+    The docstring of `optimize` describes all but the last five.
 
     Attributes:
         key: The seed's key. Planning uses it only to pick the point at which a black box is first
@@ -23,6 +23,7 @@ class RunOptions(NamedTuple):
         records: The paths in the algorithm's state that go into the history.
         checkpoints: The numbers of evaluations at which a competition records the best value, and
             the value that counts as solved.
+        fronts: Whether the caller wants fronts, and so takes several objectives and not one.
     """
 
     population: int | None = None
@@ -41,6 +42,7 @@ class RunOptions(NamedTuple):
     remembers: bool = True
     records: tuple[str, ...] = ()
     checkpoints: tuple[ArrayLike, float] | None = None
+    fronts: bool = False
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:

@@ -6,7 +6,7 @@ The programs run in this order:
 2. `loop.initial_states` calls the algorithm's ``init``, if it has one.
 3. A loop does the search. If the population shrinks, further loops go on with narrower arrays.
 4. A loop does each stage of the polish.
-5. `loop.remeasure` checks a float32 search in float64.
+5. `loop.remeasure` checks a float32 search in float64, or `loop.remeasure_population` a front.
 
 A pipeline's loop reaches the problem in one of three ways. (A study's small cells on an accelerator
 use `interleaved` instead.)
@@ -195,6 +195,10 @@ class Pipeline:
         arguments = plan, state, np.int64(steps), np.int64(floor)
         return self._call(self._loop(key, state), inputs, key.stage, *arguments)
 
+    def remeasured(self, inputs: Inputs, state: LoopState) -> Any:
+        """What the runs have found, evaluated again in float64. See `loop.remeasure`."""
+        return self._remeasure(state).on(inputs.device)(inputs.exact, *_found_points(state))
+
     def _call(self, program: Program, inputs: Inputs, stage: int, *arguments: object) -> Any:
         """Run a program that is not fused, and answer the requests that it makes meanwhile."""
         fused = self._fused_loop(_LoopKey(stage))
@@ -224,7 +228,7 @@ class Pipeline:
         programs += [self._loop(key, self._state_shapes(key)) for key in unfused]
         programs += filter(None, (self._populate, self._initialise))
         if self._example.exact is not None:
-            programs.append(self.remeasure(self._populate.output))
+            programs.append(self._remeasure(self._populate.output))
         return programs
 
     def wait(self) -> None:
@@ -281,10 +285,10 @@ class Pipeline:
         narrow = loop.Narrow(self._floors[narrowings - 1])
         return compile_for(self._layout.devices, narrow, wider, effort="once")
 
-    def remeasure(self, state: LoopState) -> Program:
-        """The program that checks a float32 search in float64."""
-        arguments = self._example.exact, state.ring, state.last
-        return compile_for(self._layout.devices, loop.remeasure, *arguments, effort="brief")
+    def _remeasure(self, state: LoopState) -> Program:
+        function = loop.remeasure if state.run.population is None else loop.remeasure_population
+        arguments = self._example.exact, *_found_points(state)
+        return compile_for(self._layout.devices, function, *arguments, effort="brief")
 
     def _compile(
         self, function: Callable[..., object], *arguments: object, effort: Effort
@@ -370,7 +374,7 @@ class Pipeline:
             derivative, tile = self._derivative_and_tile(key.stage)
             shared = FusionKey(
                 derivative,
-                setup.residuals,
+                setup.reply_rows,
                 setup.problem.noisy,
                 setup.problem.dim,
                 example.given.dtype,
@@ -384,6 +388,11 @@ class Pipeline:
         """Wait for a loop's fused program. None if it has none, or if that failed to compile."""
         fused = self._fused.get(key)
         return fused if fused and fused.program.wait_until_compiled() else None
+
+
+def _found_points(state: LoopState) -> tuple[Array, ...]:
+    population = state.run.population
+    return (state.ring, state.last) if population is None else (population.x,)
 
 
 def fuse_if_long(pipelines: Sequence[Pipeline], at_full_speed: bool = False) -> None:

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrel import algorithms, problems
 from jaxrel._optimize.first_population import first_points, given_points, initialisation
+from jaxrel._optimize.objectives import require_suited
 from jaxrel._optimize.options import RunOptions
 from jaxrel._optimize.own_algorithm import checked_step_digest
 from jaxrel._optimize.polishing import polishing_for
@@ -34,6 +35,7 @@ from jaxrel.problems.problem import (
     as_task,
     choices_of,
     hooks_of,
+    sign_of,
     traced_functions_of,
 )
 from jaxrel.problems.structural.limit_state import LimitState
@@ -53,7 +55,7 @@ class Setup(NamedTuple):
     polish: str  # which polish is used, or why none is
     plan: driver.Plan
     goal: Goal
-    exact: Task | None  # the problem in float64, to check a search in float32
+    exact: Task | None  # the problem in float64, to check a search in float32 or a user's front
     boxes: Boxes
     work: int  # roughly how many numbers an evaluation computes
     can_link: bool  # false if the algorithm differentiates the problem itself
@@ -62,6 +64,11 @@ class Setup(NamedTuple):
     def residuals(self) -> int:
         """How many values must be at most 0. An equality gives two."""
         return self.goal.inequalities + 2 * self.goal.equalities
+
+    @property
+    def reply_rows(self) -> int:
+        """How many numbers an evaluation gives."""
+        return self.problem.objectives + self.residuals
 
     @property
     def calls_python(self) -> bool:
@@ -148,6 +155,7 @@ def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup
     conditions = checks.Conditions()
     if options.polish is not None:
         algorithm = dataclasses.replace(algorithm, polish=options.polish)
+    require_suited(problem, algorithm, options)
     population = _population(problem, algorithm, options.population, options.evaluations)
     algorithm.check_domain(hooks_of(problem).domain, problem.name or "this problem")
     dtype, first_rows = precision(options.dtype), algorithm.first_size(population)
@@ -177,7 +185,10 @@ def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup
         task = task._replace(checkpoints=BudgetCheckpoints(np.asarray(counts), solved_cost))
     residuals = inequalities + 2 * equalities
     polish = polishing_for(problem, task, residuals, algorithm, population, _most_workers(boxes))
-    checks_in_float64 = dtype != np.float64 and not (boxes or problem.noisy)
+    is_built_in = type(algorithm).__module__.startswith("jaxrel.")
+    # A front is read from the algorithm's state, where a user's step may have stored anything.
+    is_in_doubt = dtype != np.float64 or (options.fronts and not is_built_in)
+    checks_in_float64 = is_in_doubt and not (boxes or problem.noisy)
     plan = driver.Plan(
         jax.tree.map(lambda number: as_data(number, dtype), algorithm),
         task._replace(penalty=penalty, valid=conditions.hold, inequalities=np.int64(inequalities)),
@@ -188,10 +199,10 @@ def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup
         estimates=problem.noisy and bool(polish.stages),
         history_slots=history_slots,
         logs_diversity=logs_diversity,
-        logs_points=checks_in_float64,
+        logs_points=checks_in_float64 and not options.fronts,
         records=options.records,
     )
-    if type(algorithm).__module__.startswith("jaxrel."):
+    if is_built_in:
         plan, can_link = _without_rounding_option(plan), True
     else:
         step_digest, can_link = checked_step_digest(plan, bool(boxes))
@@ -222,7 +233,7 @@ def _setup(problem: Problem, algorithm: Algorithm, options: RunOptions) -> Setup
 
 
 def _sign(problem: Problem) -> int:
-    return -1 if problem.maximize else 1
+    return int(sign_of(problem).flat[0])
 
 
 def _limits(

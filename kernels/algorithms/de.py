@@ -1,5 +1,7 @@
 """Differential evolution."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,6 +10,16 @@ from jaxrel.kernels.algorithms.parts import binomial_crossover
 from jaxrel.kernels.search.contract import Algorithm, parameter
 from jaxrel.kernels.search.members import Members, take
 from jaxrel.kernels.search.search import Search
+
+
+def rand_1(keys: Sequence[Array], x: Array) -> tuple[Array, Array]:
+    """For each row i, x_r1 and x_r2 - x_r3, with distinct r1, r2, r3 ≠ i from the three ``keys``."""
+    size = len(x)
+    own = jnp.arange(size, dtype=jnp.int32)
+    first = random.integers_except(keys[0], size, own)
+    second = random.integers_except(keys[1], size, own, first)
+    third = random.integers_except(keys[2], size, own, first, second)
+    return take(x, first), take(x, second) - take(x, third)
 
 
 class DE(Algorithm):
@@ -34,12 +46,10 @@ class DE(Algorithm):
         return 10 * dim
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
-        first_key, second_key, third_key, cross_key = random.split(key, 4)
-        x, size = state.x, len(state.x)
-        own = jnp.arange(size, dtype=jnp.int32)
-        first = random.integers_except(first_key, size, own)
-        second = random.integers_except(second_key, size, own, first)
-        third = random.integers_except(third_key, size, own, first, second)
-        mutant = take(x, first) + self.scale * (take(x, second) - take(x, third))
-        trial, search = search.evaluate(binomial_crossover(cross_key, x, mutant, self.crossover))
+        *mutant_keys, cross_key = random.split(key, 4)
+        base, difference = rand_1(mutant_keys, state.x)
+        mutant = base + self.scale * difference
+        trial, search = search.evaluate(
+            binomial_crossover(cross_key, state.x, mutant, self.crossover)
+        )
         return trial.greedy(state), search

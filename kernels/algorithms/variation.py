@@ -37,3 +37,36 @@ def polynomial_mutation(key: Array, x: Array, count: float, index: float, search
     size = 1 - _power(2 * jnp.minimum(lot, 1 - lot), 1 / (index + 1))
     step = jnp.where(lot < 0.5, -size, size) * search.width
     return jnp.where(pick < jnp.minimum(count / x.shape[1], 0.5), x + step, x)
+
+
+def bounded_crossover(
+    key: Array, one: Array, other: Array, chance: float, index: float, search: Search
+) -> Array:
+    """`simulated_binary_crossover` with each child's spread cut off at its bound, as in NSGA-II."""
+    draw = Draws(key, one)
+    lot, pick = draw.v(), draw.v()
+    low, high = jnp.minimum(one, other), jnp.maximum(one, other)
+    gap = jnp.maximum(high - low, jnp.finfo(one.dtype).tiny)
+
+    def reach(room: Array) -> Array:
+        share = lot * (2 - _power(gap / (gap + 2 * room), index + 1))
+        return gap / 2 * _power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (index + 1))
+
+    down, up = vecmath.once(reach(jnp.stack([low - search.lower, search.upper - high])))
+    middle = low + gap / 2
+    steps = jnp.where(pick < 0.25, jnp.stack([-down, up]), jnp.stack([up, -down]))
+    crossed = (pick < 0.5) & (high > low) & vecmath.once(draw.u() < chance)
+    children = jnp.where(crossed, middle + steps, jnp.stack([one, other]))
+    return vecmath.clip(children.reshape(-1, one.shape[1]), search.lower, search.upper)
+
+
+def bounded_mutation(key: Array, x: Array, count: float, index: float, search: Search) -> Array:
+    """`polynomial_mutation` with each step cut off at the bound that it goes toward."""
+    draw = Draws(key, x)
+    lot, pick = draw.v(), draw.v()
+    twice = 2 * jnp.minimum(lot, 1 - lot)
+    behind = jnp.where(lot < 0.5, search.upper - x, x - search.lower)
+    behind /= jnp.maximum(search.width, jnp.finfo(x.dtype).tiny)
+    size = 1 - _power(twice + (1 - twice) * _power(behind, index + 1), 1 / (index + 1))
+    step = jnp.where(lot < 0.5, -size, size) * search.width
+    return jnp.where(pick < jnp.minimum(count / x.shape[1], 0.5), x + step, x)

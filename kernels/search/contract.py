@@ -200,13 +200,33 @@ class Algorithm(_Record):
 
     def positions(self, state: Any) -> Array:
         """The population, for measuring its diversity. A row of NaN is left out."""
-        members = state if isinstance(state, Members) else getattr(state, "members", None)
-        if not isinstance(members, Members):
+        if (members := members_in(state)) is None:
             raise checks.InputError(
                 f"to record its diversity, {type(self).__name__} must define positions(state), or "
                 "keep its population in a field of its state that is called members"
             )
         return members.x
+
+
+class ParetoAlgorithm(Algorithm):
+    """The base of every optimiser for several objectives. It is written as any `Algorithm` is.
+
+    The ``cost`` of its `Members` has a column for each objective, and all are to be minimised. Its
+    state is the `Members` of its population, or has them in a field called ``members``. They keep
+    their number of rows, and the feasible, undominated ones among them are the run's result.
+
+    Attributes:
+        most_objectives: A problem with more is refused.
+    """
+
+    default_settings = Settings(100, Budget(evaluations=25_000))
+    most_objectives: ClassVar[float] = math.inf
+
+
+def members_in(state: object) -> Members | None:
+    """The population that an algorithm's state holds, if it is in one of the two usual places."""
+    members = state if isinstance(state, Members) else getattr(state, "members", None)
+    return members if isinstance(members, Members) else None
 
 
 class ShrinkingAlgorithm(Algorithm):

@@ -19,7 +19,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any, select
 from jaxrel.kernels.search import stages
 from jaxrel.kernels.search.budget_checkpoints import CheckpointRecord
-from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.contract import Algorithm, members_in
 from jaxrel.kernels.search.members import Members
 from jaxrel.kernels.search.search import SHORTLIST, Ledger, Notes, Search, ledger_of
 from jaxrel.kernels.search.solution import PolishStatus, RunStatus
@@ -95,6 +95,8 @@ class RunState(NamedTuple):
     deadline: Quota  # at which the present stage ends
     schedule: StageSchedule | None  # None if the run has no polish and no memory
     polish: Any  # the state of each polisher
+    # With several objectives, the population after the run's last iteration so far.
+    population: Members | None = None
 
     @property
     def running(self) -> Array:
@@ -293,8 +295,9 @@ def populate(plan: Plan, key: Array, wanted: Array) -> RunState:
     members, search = open_search(plan, run, wanted).evaluate(points)
     polish = tuple(polisher.init(search) for polisher in plan.polishers)
     state, polish = _strongly_typed((members, polish))
+    run = run._replace(state=state, polish=polish, ledger=ledger_of(search))
     return _apply_stopping_rules(
-        plan, run._replace(state=state, polish=polish, ledger=ledger_of(search))
+        plan, run._replace(population=state if task.objectives > 1 else None)
     )
 
 
@@ -331,7 +334,20 @@ def _checked_step(
 def _search_step(plan: Plan, key: Array, run: RunState) -> RunState:
     search = open_search(plan, run, run.is_in(SEARCH))
     state, ledger = _checked_step(plan, plan.algorithm, key, run.state, search)
+    if run.population is not None:  # the state goes on changing while other runs do
+        latest = _population_in(plan.algorithm, state, run.population)
+        run = run._replace(population=select(run.is_in(SEARCH), latest, run.population))
     return run._replace(state=state, ledger=ledger)
+
+
+def _population_in(algorithm: Algorithm, state: object, first: Members) -> Members:
+    members = members_in(state)
+    if members is None or list(map(jnp.shape, members)) != list(map(jnp.shape, first)):
+        raise InputError(
+            f"the state of {type(algorithm).__name__} must be its population, or have it in a field "
+            f"called members. That must be Members with {len(first.x)} rows, as at first"
+        )
+    return members
 
 
 def _polish_step(plan: Plan, stage: int, key: Array, run: RunState) -> RunState:

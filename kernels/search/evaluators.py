@@ -23,7 +23,7 @@ VALUES = "values"
 
 @dataclasses.dataclass(frozen=True)
 class MeasurePoints:
-    """A `PointsFunction` of a task: the value, the residuals, and then their Jacobian if asked.
+    """A `PointsFunction` of a task: the values, the residuals, and then their Jacobian if asked.
 
     Unless it ``skips``, points that do not count are evaluated like the others.
     """
@@ -41,7 +41,7 @@ class MeasurePoints:
         x = lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
         counts = counts if self.skips else jnp.ones_like(counts)
         value, residuals, jacobian = task.measure_columns(x, keys, counts, self.derivative)
-        parts = [value[None], residuals]
+        parts = [jnp.atleast_2d(value), residuals]
         if jacobian is not None:
             parts.append(jacobian.reshape(len(value), -1).T)
         parts = lax.platform_dependent(parts, cpu=lax.optimization_barrier, default=lambda p: p)

@@ -65,5 +65,5 @@ def unroll(
     # A slot holds all runs side by side, so reading slot by slot keeps to the processor's cache.
     rows = (iterations % len(ring)).T * len(ends) + np.arange(len(ends))
     entries = ring.reshape(-1, ring.shape[-1]).take(rows, axis=0)
-    np.copyto(entries, last, where=(iterations.T == ends)[..., None])
+    np.copyto(entries, last, where=(ends == iterations.T)[..., None])
     return iterations, entries.swapaxes(0, 1)

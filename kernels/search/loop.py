@@ -162,6 +162,15 @@ class Narrow:
         return jax.vmap(lambda one: one.narrowed(self.rows))(own)
 
 
+def remeasure_population(task: Task, x: Array) -> Members:
+    """Each run's last population under ``task``, with several objectives."""
+
+    def measured(task: Task, key: Array, points: Array) -> Members:
+        return task.measure_rows(points.astype(float), key, jnp.ones(len(points), bool)).members
+
+    return _for_each_run(measured, task, jnp.zeros(len(x), jnp.uint64), x)
+
+
 def remeasure(task: Task, ring: Array, last: Array) -> tuple[Members, Array]:
     """The best of each run's logged points under ``task``, and its residuals."""
 

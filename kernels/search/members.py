@@ -66,7 +66,7 @@ def _order_by_one_word(words: list[Array]) -> Array:
     room = 62 - (len(word) - 1).bit_length()
     length = 64 - lax.clz(jnp.where(leading, gap, 0).max())
     spare = jnp.where(leading, jnp.maximum(length, room), 64) - room
-    order = vecmath.once(_sorted_rows((gap >> spare).astype(jnp.int64) + ~leading * (1 << room)))
+    order = vecmath.once(sorted_rows((gap >> spare).astype(jnp.int64) + ~leading * (1 << room)))
 
     rising = order[:-1] < order[1:]
     for word in (take(word, order) for word in words[::-1]):
@@ -74,7 +74,7 @@ def _order_by_one_word(words: list[Array]) -> Array:
     return if_any(~rising, lambda: _order_by_all_words(words), lambda: order)
 
 
-def _sorted_rows(small: Array) -> Array:
+def sorted_rows(small: Array) -> Array:
     """A stable argsort. A CPU sorts one array of integers ten times as fast as it sorts two."""
     bits = (len(small) - 1).bit_length()
     marked = (small.astype(jnp.int64) << bits) + jnp.arange(len(small))
@@ -85,7 +85,7 @@ def invert(permutation: Array) -> Array:
     """Turn places into the rows that hold them, or the reverse."""
     rows = jnp.arange(len(permutation), dtype=permutation.dtype)
     if len(rows) > PAIRWISE_LIMIT:
-        return _sorted_rows(permutation).astype(rows.dtype)
+        return sorted_rows(permutation).astype(rows.dtype)
     holds = vecmath.once(permutation)[:, None] == rows
     return vecmath.once(jnp.where(holds, rows[:, None], 0).sum(axis=0, dtype=rows.dtype))
 
@@ -130,6 +130,9 @@ class Members(NamedTuple):
     The smaller ``violation`` wins, and among equals the smaller ``cost``. The driver has already
     dealt with maximising and penalties. Both are infinite where an evaluation failed or was not
     made, so such a row never wins, and neither is ever NaN.
+
+    With several objectives, ``cost`` has a column for each. There is then no one order of the rows,
+    so `best_row`, `worst_row`, `ranks`, `order` and `fitness` give way to `pareto_ranks`.
     """
 
     x: Array
@@ -137,7 +140,13 @@ class Members(NamedTuple):
     violation: Array
 
     def beats(self, other: "Members") -> Array:
-        """Say, row by row, whether this is strictly better than ``other``."""
+        """Say, row by row, whether this is strictly better than ``other``.
+
+        With several objectives, that is to have less violation, or else to be feasible and dominate.
+        """
+        if _has_several(self):
+            dominates = (self.cost <= other.cost).all(-1) & (self.cost < other.cost).any(-1)
+            return (self.violation < other.violation) | ((self.violation == 0) & dominates)
         tied = self.violation == other.violation
         return (self.violation < other.violation) | (tied & (self.cost < other.cost))
 
@@ -145,7 +154,7 @@ class Members(NamedTuple):
         """Take the rows of ``other`` where ``where`` holds."""
         return Members(
             jnp.where(where[..., None], other.x, self.x),
-            jnp.where(where, other.cost, self.cost),
+            jnp.where(where[..., None] if _has_several(self) else where, other.cost, self.cost),
             jnp.where(where, other.violation, self.violation),
         )
 
@@ -177,7 +186,7 @@ class Members(NamedTuple):
 
     def best_row(self) -> Array:
         """Return the index of the best row, the first among equals."""
-        keys = (jnp.asarray(key, jnp.result_type(key, 0.0)) for key in (self.violation, self.cost))
+        keys = (jnp.asarray(key, jnp.result_type(key, 0.0)) for key in _sort_keys(self))
         return _least(*keys)[-1]
 
     def worst_row(self) -> Array:
@@ -186,11 +195,11 @@ class Members(NamedTuple):
 
     def ranks(self) -> Array:
         """Return each row's place, 0 for the best. Equal rows keep their order."""
-        return ranks_of(self.violation, self.cost)
+        return ranks_of(*_sort_keys(self))
 
     def order(self) -> Array:
         """Return the row indices from best to worst."""
-        return order_of(self.violation, self.cost)
+        return order_of(*_sort_keys(self))
 
     def fitness(self) -> Array:
         """Return one finite number per row, for methods that compute with objective values.
@@ -200,11 +209,30 @@ class Members(NamedTuple):
         that a sum of squares cannot overflow.
         """
         cap = float(jnp.finfo(self.cost.dtype).max) ** 0.4
-        cost, feasible = jnp.clip(self.cost, -cap, cap), self.violation == 0
+        violation, cost = _sort_keys(self)
+        cost, feasible = jnp.clip(cost, -cap, cap), violation == 0
         worst = jnp.where(feasible.any(), jnp.where(feasible, cost, -cap).max(), 0)
         value = jnp.where(feasible, cost, worst + jnp.minimum(self.violation, cap))
         valid = jnp.isfinite(self.violation)
         return jnp.where(valid, value, jnp.where(valid, value, worst).max())
+
+
+def _has_several(members: Members) -> bool:
+    return jnp.ndim(members.cost) > jnp.ndim(members.violation)
+
+
+def _sort_keys(members: Members) -> tuple[Array, Array]:
+    if _has_several(members):
+        raise InputError(
+            "members with several objectives have no single order. Compare them with "
+            "Members.beats, pareto_ranks or crowded_survivors"
+        )
+    return members.violation, members.cost
+
+
+def first_objective(members: Members) -> Members:
+    """The members as if they had only their first objective."""
+    return members._replace(cost=members.cost[..., 0]) if _has_several(members) else members
 
 
 @jax.custom_jvp

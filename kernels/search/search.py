@@ -12,7 +12,7 @@ from jaxrel.kernels import checks, random, vecmath
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.lockstep import if_any_on_cpu
 from jaxrel.kernels.search.budget_checkpoints import CheckpointRecord
-from jaxrel.kernels.search.members import Members, best_of, take
+from jaxrel.kernels.search.members import Members, best_of, first_objective, take
 from jaxrel.kernels.search.task import Evaluator, Measured, Task
 
 # How many promising points a stage may pass on to the later ones.
@@ -34,7 +34,10 @@ class Notes(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """The account of one run, which only `Search` writes."""
+    """The account of one run, which only `Search` writes.
+
+    With several objectives, its best points go by the first.
+    """
 
     incumbent: Members  # the best point as the algorithm ranks and stores it
     best_feasible: Members  # the best point as it was evaluated, feasibility first, with no penalty
@@ -84,7 +87,7 @@ class Search:
 
     @property
     def best(self) -> Members:
-        """The best point so far."""
+        """The best point so far. With several objectives, it has only the first."""
         return self._ledger.incumbent
 
     @property
@@ -141,7 +144,7 @@ class Search:
         members = members._replace(x=stored)
         if probe:
             return members, search
-        incumbent = self._ledger.incumbent.greedy(best_of(members)[1])
+        incumbent = self._ledger.incumbent.greedy(best_of(first_objective(members))[1])
         return members, search._with_ledger(incumbent=incumbent)
 
     def _clip(self, points: Array) -> Array:
@@ -198,7 +201,7 @@ class Search:
             search = search._with_ledger(record=record)
         if probe:
             return found, search
-        row, winner = best_of(found.members)
+        row, winner = best_of(first_objective(found.members))
         improved = winner.beats(ledger.best_feasible)
         return found, search._with_ledger(
             best_feasible=ledger.best_feasible.replace(improved, winner),

@@ -124,7 +124,7 @@ class Solution(NamedTuple):
 class Goal:
     """What turns a cost and residuals back into a value and slacks."""
 
-    sign: int
+    sign: int  # of the first objective, if there are several
     target: AnyArray
     inequalities: int = dataclasses.field(metadata={"static": True})
     equalities: int = dataclasses.field(metadata={"static": True})

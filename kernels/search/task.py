@@ -53,7 +53,10 @@ class Hooks(NamedTuple):
 
 
 class Task(NamedTuple):
-    """What to minimise: ``sign * objective``. A part that the problem lacks is None."""
+    """What to minimise: ``sign * objective``. A part that the problem lacks is None.
+
+    With several objectives, ``sign`` has an entry for each.
+    """
 
     objective: Any  # a `PointFunction`, or an `Evaluator` for all three
     constraints: PointFunction | None
@@ -75,6 +78,10 @@ class Task(NamedTuple):
     inequalities: Array | np.integer | None = None
     # When to record the best cost, in a competition.
     checkpoints: BudgetCheckpoints | None = None
+
+    @property
+    def objectives(self) -> int:
+        return self.sign.size
 
     def snap(self, x: Array) -> Array:
         """Round the integer coordinates, halves away from zero as in the papers' MATLAB.
@@ -133,18 +140,20 @@ class Task(NamedTuple):
         given, x = x, self.legal(x)
         if isinstance(evaluator := self.objective, Evaluator):
             rows, dim = x.shape
-            values = 1 + evaluator.residuals
+            values = self.objectives + evaluator.residuals
             asked = Request(given, counts, keys if evaluator.noisy else None)
             size = values * (1 + dim) if derivative else values
             reply = evaluator.reply(asked, size, derivative, sparse)
-            value, residuals = reply[0], reply[1:values]
+            value = reply[: self.objectives] if self.objectives > 1 else reply[0]
+            residuals = reply[self.objectives : values]
             jacobian = reply[values:].T.reshape(rows, values, dim) if derivative else None
         else:
             value, residuals, jacobian = self.measure_columns(x.T, keys, counts, derivative)
         violation = jnp.minimum(jnp.maximum(residuals, 0).sum(axis=0), jnp.finfo(x.dtype).max)
-        valid = counts & jnp.isfinite(value) & ~jnp.isnan(violation)
-        members = Members(x, jnp.where(valid, value, jnp.inf), jnp.where(valid, violation, jnp.inf))
-        return Measured(members, residuals.T, jacobian)
+        finite = jnp.isfinite(value).all(axis=0) if self.objectives > 1 else jnp.isfinite(value)
+        valid = counts & finite & ~jnp.isnan(violation)
+        cost, violation = (jnp.where(valid, key, jnp.inf) for key in (value, violation))
+        return Measured(Members(x, cost.T, violation), residuals.T, jacobian)
 
     def measure_columns(
         self, x: Array, keys: Array, counts: Array, derivative: str | None

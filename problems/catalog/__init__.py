@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _Builders = dict[str, Callable[..., "Problem | LimitState | DesignProblem"]]
 _FAMILIES = (
     *("rrap", "vehicle", "design", "classic", "cec2017", "cec2005"),
-    *("cec2022", "cec2020", "cec2014", "cec2006", "bbob", "structural", "rbdo"),
+    *("cec2022", "cec2020", "cec2014", "cec2006", "bbob", "pareto", "structural", "rbdo"),
 )
 _own_suites: dict[str, _Builders] = {}
 

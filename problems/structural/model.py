@@ -111,7 +111,7 @@ def _trace_model(state: LimitStateLike, modes: tuple[str, ...], dtype: DTypeLike
     whole_g = state.g.g if isinstance(state.g, OneMode) else state.g
     size = sum(size or 1 for _, size in layout)
     function = Partial(_ByName(layout, modes), with_data(whole_g))
-    g = trace("limit state", function, size, dtype, scalar=not modes)
+    g = trace("limit state", function, size, dtype, size=None if modes else 1)
     if g.traced_function.reads_float32 and dtype == np.float64:
         checks.warn_of_low_precision("the limit state reads")
     derivative = _derivative(g.traced_function, size)

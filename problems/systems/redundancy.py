@@ -83,6 +83,10 @@ class _Functions:
     def reliability(self, x: Array) -> Array:
         return self.circuit(*self.stages(*self._split(x)))[0]
 
+    def unreliability_and_use(self, x: Array) -> Array:
+        r, n = self._split(x)
+        return jnp.append(self.circuit(*self.stages(r, n))[1], self.resources(r, n))
+
     def excess(self, x: Array) -> Array:
         r, n = self._split(x)
         excess = self.resources(r, n) - self.limits
@@ -221,6 +225,41 @@ class Redundancy(Problem):
             parts=names,
             _functions=functions,
         )
+
+    @entry_point
+    def trade_off(self, *resources: str, limits: Mapping[str, float] | None = None) -> Problem:
+        """The problem for `pareto` of minimising the unreliability and the use of these resources.
+
+        Every limit still holds, so a resource's own is where the front ends.
+
+        Args:
+            *resources: Their names, such as "cost".
+            limits: New limits for some resources, such as ``{"cost": 500}``.
+        """
+        if not resources or len(set(resources)) < len(resources):
+            raise InputError(f"name each resource to trade once, from: {', '.join(self.limits)}")
+        names = [checks.choose("resource", name, self.limits) for name in resources]
+        given = _check_limits(limits) if limits else {}
+        kept = self.limits | {checks.choose("resource", k, self.limits): given[k] for k in given}
+        functions = dataclasses.replace(self._functions, limits=np.array(list(kept.values())))
+        places = np.array([0, *(1 + list(kept).index(name) for name in names)])
+        return Problem(
+            Partial(_traded, functions, places),
+            self.lower,
+            self.upper,
+            Partial(_Functions.excess, functions),
+            self.integer,
+            name=self.name,
+            variable_names=self.variable_names,
+            constraint_names=self.constraint_names,
+            source=self.source,
+            objectives=len(places),
+            objective_names=["unreliability", *names],
+        )
+
+
+def _traded(functions: _Functions, places: Array, x: Array) -> Array:
+    return functions.unreliability_and_use(x)[places]
 
 
 def functions_of(problem: Redundancy) -> _Functions:

@@ -304,7 +304,7 @@ def test_a_long_chain_is_stored_along_the_way_and_keeps_its_values_and_gradients
             x = x + 0.01 * jnp.sin(x)
         return x.sum()
 
-    x, traced = np.array([0.3, 2.0]), trace("objective", chain, 2, np.float64, scalar=True)
+    x, traced = np.array([0.3, 2.0]), trace("objective", chain, 2, np.float64, size=1)
 
     def replayed(x):
         return traced(x, np.uint64(0), True)

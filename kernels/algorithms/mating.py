@@ -1,0 +1,49 @@
+"""What the genetic algorithms for several objectives share: their parents and their children."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.algorithms.variation import bounded_crossover, bounded_mutation
+from jaxrel.kernels.search.contract import ParetoAlgorithm, parameter
+from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.search import Search
+
+
+class Mating(ParetoAlgorithm):
+    """Makes children by simulated binary crossover and polynomial mutation, both within the box.
+
+    Attributes:
+        crossover: The chance that a pair is crossed.
+        crossover_index: η_c. A larger one keeps children nearer to their parents.
+        mutations: How many coordinates of a child mutate on average, up to half of them.
+        mutation_index: η_m. A larger one makes smaller mutations.
+    """
+
+    min_population = 2
+
+    crossover: float = parameter(0.9, 0, 1)
+    crossover_index: float = parameter(15.0, 0)
+    mutations: float = parameter(1.0, 0)
+    mutation_index: float = parameter(20.0, 0)
+
+    def children(self, key: Array, x: Array, parents: Array, search: Search) -> Array:
+        """As many children as ``x`` has rows. Each column of ``parents`` names two of its rows."""
+        cross_key, mutation_key = random.split(key)
+        one, other = take(x, parents)
+        crossed = bounded_crossover(
+            cross_key, one, other, self.crossover, self.crossover_index, search
+        )
+        crossed = vecmath.once(crossed[: len(x)])
+        return bounded_mutation(mutation_key, crossed, self.mutations, self.mutation_index, search)
+
+
+def contestants(key: Array, members: Members) -> Array:
+    """Two random rows for each parent, with shape (2, 2, pairs). Each pair has two children."""
+    size = len(members.x)
+    return random.integers(key, (2, 2, (size + 1) // 2), size)
+
+
+def winners(members: Members, first: Array, second: Array) -> Array:
+    """Of each two rows, the second if it beats the first, and else the first."""
+    return jnp.where(take(members, second).beats(take(members, first)), second, first)

@@ -1,0 +1,109 @@
+"""The multi-objective evolutionary algorithm based on decomposition."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.kernels import random, vecmath
+from jaxrel.kernels.algorithms.directions import directions, neighbours, unit_directions
+from jaxrel.kernels.algorithms.dominance import usable_costs
+from jaxrel.kernels.algorithms.mating import Mating
+from jaxrel.kernels.search.contract import option, parameter
+from jaxrel.kernels.search.members import Members, joined, take
+from jaxrel.kernels.search.search import Search
+
+
+class MOEADState(NamedTuple):
+    members: Members  # row i serves direction i
+    ideal: Array  # the least feasible costs so far
+
+
+class MOEAD(Mating):
+    """MOEA/D, which gives each member a weighting of the objectives (Zhang and Li 2007).
+
+    Each member makes one child from two of its neighbours. A child replaces each neighbour of its
+    maker whose score it lowers. With f measured from the ideal point, the score on direction w is
+    max w·f for two objectives. For more it is the length of f along w, plus θ times that across w.
+
+    Departures: all children are made first, and each member takes the best that it is offered. The
+    objectives are measured in units of the population's range, and a smaller violation always wins.
+    The directions are those of `NSGA3`. Bias: as `NSGA2`, whose parameters it has too.
+
+    Attributes:
+        neighbours: How many of the nearest directions are neighbours, a member's own included.
+        local: The chance that the parents are neighbours, and not any two members.
+        across: θ.
+    """
+
+    name = "moead"
+
+    crossover: float = parameter(1.0, 0, 1)
+    crossover_index: float = parameter(20.0, 0)
+    neighbours: int = option(20)
+    local: float = parameter(0.9, 0, 1)
+    across: float = parameter(5.0, 0)
+
+    def init(self, key: Array, members: Members, search: Search) -> MOEADState:
+        return MOEADState(members, _least(members))
+
+    def step(self, key: Array, state: MOEADState, search: Search) -> tuple[MOEADState, Search]:
+        parent_key, child_key = random.split(key)
+        members = state.members
+        near = neighbours(*members.cost.shape, self.neighbours)
+        parents = self._parents(parent_key, near)
+        trial, search = search.evaluate(self.children(child_key, members.x, parents, search))
+        ideal = jnp.minimum(state.ideal, _least(trial))
+        pool = joined(members, trial)
+        offers = jnp.asarray(_offers(near))
+        violation = take(pool.violation, offers)
+        scores = self._scores(take(_scaled(pool, members, ideal), offers))
+        scores = jnp.where(violation == violation.min(axis=1, keepdims=True), scores, jnp.inf)
+        best = jnp.take_along_axis(offers, scores.argmin(axis=1, keepdims=True), axis=1)[:, 0]
+        return MOEADState(take(pool, best), ideal), search
+
+    def _parents(self, key: Array, near: np.ndarray) -> Array:
+        """Two distinct rows for each member."""
+        local_key, first_key, second_key = random.split(key, 3)
+        size, count = near.shape
+        is_local = (random.uniform(local_key, size) < self.local) & (count > 1)
+        choices = jnp.where(is_local, count, size)
+        first = random.integers(first_key, size, choices)
+        places = jnp.stack([first, random.integers_except(second_key, choices, first)])
+        local = jnp.asarray(near)[jnp.arange(size), jnp.minimum(places, count - 1)]
+        return jnp.where(is_local, local, places)
+
+    def _scores(self, scaled: Array) -> Array:
+        """The score of ``scaled[i, k]`` on direction i."""
+        size, _, objectives = scaled.shape
+        if objectives == 2:
+            weights = np.maximum(directions(size, 2), 1e-6).astype(scaled.dtype)
+            return (weights[:, None] * scaled).max(axis=-1)
+        lines = unit_directions(size, objectives).astype(scaled.dtype)[:, None]
+        along = (scaled * lines).sum(axis=-1)
+        return along + self.across * jnp.linalg.norm(scaled - along[..., None] * lines, axis=-1)
+
+
+def _least(members: Members) -> Array:
+    return jnp.where((members.violation == 0)[:, None], members.cost, jnp.inf).min(axis=0)
+
+
+def _scaled(pool: Members, members: Members, ideal: Array) -> Array:
+    """The pool's costs from the ideal point, in units of the range of the feasible members."""
+    span = usable_costs(members).max(axis=0) - ideal
+    scaled = (pool.cost - ideal) / jnp.where(span > 0, span, 1)
+    return vecmath.once(jnp.where((pool.violation == 0)[:, None], scaled, 0))
+
+
+def _offers(near: np.ndarray) -> np.ndarray:
+    """The rows of the pool from which each member chooses: children of those whose neighbour it is.
+
+    Its own row comes first, so that it stays in a tie, and also fills the shorter lists.
+    """
+    size = len(near)
+    makers = [np.flatnonzero((near == row).any(axis=1)) for row in range(size)]
+    offers = np.repeat(np.arange(size, dtype=np.int32)[:, None], 1 + max(map(len, makers)), axis=1)
+    for row, own in enumerate(makers):
+        offers[row, 1 : 1 + len(own)] = size + own
+    return offers
