@@ -6,6 +6,7 @@ members, which is what pymoo's directions allow. pymoo's MOEA/D takes no constra
 
 import argparse
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -44,11 +45,14 @@ def seconds_of(work):
 def speed(problem):
     """pymoo's 100 runs take minutes, so ours are timed before and after them."""
 
+    cold = [sys.executable, "-c", COLD.format(problem)]
+    # An installed package has its bytecode, as pymoo does.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+
     def ours():
-        cold = [sys.executable, "-c", COLD.format(problem)]
         return [
             (
-                seconds_of(lambda: subprocess.run(cold, check=True))[0],
+                seconds_of(lambda: subprocess.run(cold, env=environment, check=True))[0],
                 seconds_of(lambda: jaxrel.pareto(f"pareto/{problem}", runs=100, progress=False))[0],
             )
             for _ in range(3)

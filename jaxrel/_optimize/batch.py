@@ -60,7 +60,7 @@ class DeviceAndTimes(TypedDict):
 def _useful_width(setup: Setup) -> int:
     """A plan with a polish is often run only once, and then pays for the idle runs of its group."""
     if not setup.plan.polishers:
-        return 8
+        return 8 if setup.problem.objectives == 1 else 4
     return 4 if len(setup.plan.given) < 64 else 1
 
 
@@ -104,16 +104,15 @@ class Batch:
         rows, dim = setup.plan.given.shape
         work_per_point = _OWN_WORK_PER_COORDINATE * dim + setup.work
         numbers_in_step = rows * (work_per_point + min(rows, PAIRWISE_LIMIT))
-        if setup.problem.objectives > 1:
-            numbers_in_step += _NUMBERS_A_PAIR * (2 * rows) ** 2
-            machine.require_memory(8 * numbers_in_step, f"comparing all pairs of {rows:,} members")
-        bytes_per_run = 8 * (numbers_in_step + setup.plan.history_slots * (dim + 4))
+        in_pairs = _NUMBERS_A_PAIR * (2 * rows) ** 2 if setup.problem.objectives > 1 else 0
+        machine.require_memory(8 * in_pairs, f"comparing all pairs of {rows:,} members")
+        bytes_per_run = 8 * (numbers_in_step + in_pairs + setup.plan.history_slots * (dim + 4))
         if self._varying_inputs is None and not setup.calls_python:
             usual = (_OWN_WORK_PER_COORDINATE + _USUAL_WORK_PER_COORDINATE) * dim
             work_per_point = max(usual, work_per_point // _FAR_MORE)
         return lay_out(
             self.count,
-            usual_rows(setup) * work_per_point,
+            usual_rows(setup) * work_per_point + in_pairs,
             bytes_per_run,
             serial=bool(setup.boxes),
             useful_width=_useful_width(setup),

@@ -1,13 +1,15 @@
 """Sorting members with several objectives into fronts, and choosing those that survive."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.kernels import vecmath
+from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.lockstep import LONGEST_FIXED_LOOP, while_any
-from jaxrel.kernels.search.members import Members, sorted_rows, take
+from jaxrel.kernels.search.members import PAIRWISE_LIMIT, Members, invert, sorted_rows, take
 
 _WORD = 64
 _BITS = np.uint64(1) << np.arange(_WORD, dtype=np.uint64)
@@ -24,36 +26,34 @@ def _packed(flags: Array) -> Array:
     return vecmath.once(jnp.where(flags, _BITS, np.uint64(0)).sum(axis=-1))
 
 
-def _dominators(members: Members) -> tuple[Array, Array]:
-    """For each row, the set of rows that beat it as bits, and whether it is a front's candidate.
+def _set_of(flags: Array) -> Array:
+    """The rows that are flagged, as a column of words."""
+    return _packed(_in_words(flags, False))[:, None]
 
-    A copy of an earlier row's values is beaten by every row that has not failed, and is no candidate.
-    """
-    rows = len(members.x)
+
+def _size(sets: Array) -> Array:
+    return lax.population_count(sets).sum(axis=0).astype(jnp.int32)
+
+
+def _nowhere_worse(members: Members) -> Array:
+    """For each row, a column with the set of rows that beat it or equal it."""
     feasible = members.violation == 0
     # With the violation in place of each cost, infeasible rows compare as feasible ones do.
-    keys = vecmath.once(jnp.where(feasible, members.cost.T, members.violation))
-    columns = vecmath.once(_in_words(keys, jnp.nan))[:, :, None]
-    nowhere_worse, nowhere_better = (
-        _packed(jnp.all(jnp.stack(list(map(compare, columns, keys[..., None]))), axis=0))
-        for compare in (jnp.less_equal, jnp.greater_equal)
-    )
-
-    def set_of(flags: Array) -> Array:
-        return _packed(_in_words(flags, False))[:, None]
-
-    alike = jnp.where(feasible, set_of(feasible), set_of(~feasible))
-    beaten_by = (nowhere_worse & ~nowhere_better & alike) | jnp.where(feasible, 0, set_of(feasible))
-    earlier = _earlier_rows(rows)
-    is_copy = feasible & (nowhere_worse & nowhere_better & alike & earlier != 0).any(axis=0)
-    return vecmath.once((beaten_by, is_copy))
+    keys = jnp.where(feasible, members.cost.T, members.violation)
+    keys, others = vecmath.once((keys, _in_words(keys, jnp.nan)))
+    below = [other[:, None] <= own[:, None] for other, own in zip(others, keys, strict=True)]
+    sets, all_feasible = _packed(functools.reduce(jnp.logical_and, below)), _set_of(feasible)
+    return vecmath.once(jnp.where(feasible, sets & all_feasible, sets | all_feasible))
 
 
-def _earlier_rows(rows: int) -> Array:
-    """For each row, the set of those before it."""
-    count = jnp.arange(rows) - _WORD * jnp.arange(-(-rows // _WORD))[:, None]
-    some = (np.uint64(1) << jnp.clip(count, 0, _WORD - 1).astype(jnp.uint64)) - np.uint64(1)
-    return jnp.where(count >= _WORD, ~np.uint64(0), some)
+def _copies(members: Members) -> Array:
+    """The feasible rows that have the costs of an earlier one. A hash of 64 bits stands for those."""
+    rows, feasible = jnp.arange(len(members.x)), members.violation == 0
+    costs = jnp.where(members.cost == 0, 0, members.cost).astype(jnp.float64)  # -0 becomes 0
+    words = lax.bitcast_convert_type(costs, jnp.uint64)
+    hashes = jax.vmap(lambda row: functools.reduce(random.fold_in, row, np.uint64(0)))(words)
+    hashes = vecmath.once(jnp.where(feasible, hashes, rows.astype(jnp.uint64)))
+    return vecmath.once(((hashes == hashes[:, None]) & (rows < rows[:, None])).sum(axis=1)) > 0
 
 
 def pareto_ranks(members: Members, needed: int | None = None) -> Array:
@@ -65,7 +65,7 @@ def pareto_ranks(members: Members, needed: int | None = None) -> Array:
     """
     rows = len(members.x)
     needed = rows if needed is None else needed
-    beaten_by, is_copy = _dominators(members)
+    not_behind, is_copy = _nowhere_worse(members), _copies(members)
     candidates = (members.violation == 0) & ~is_copy
     wanted = jnp.minimum(needed, candidates.sum(dtype=jnp.int32))
     most = min(needed, LONGEST_FIXED_LOOP)
@@ -77,25 +77,37 @@ def pareto_ranks(members: Members, needed: int | None = None) -> Array:
     def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
         front, ranks = state
         left = candidates & (ranks < 0)
-        unbeaten = (beaten_by & _packed(_in_words(left, False))[:, None] == 0).all(axis=0)
+        unbeaten = _size(not_behind & _set_of(left)) == 1  # the one is the row itself
         return front + 1, jnp.where(left & unbeaten & going(state), front, ranks)
 
     _, ranks = while_any(going, peel, (jnp.int32(0), jnp.full(rows, -1, jnp.int32)), most)
-    behind = lax.population_count(beaten_by).sum(axis=0).astype(jnp.int32)
-    behind = jnp.where(is_copy, rows, jnp.where(jnp.isinf(members.violation), rows + 1, behind))
+    behind = jnp.where(is_copy, rows, _size(not_behind) - 1)
+    behind = jnp.where(jnp.isinf(members.violation), rows + 1, behind)
     return vecmath.once(jnp.where(ranks >= 0, ranks, most + behind))
 
 
-def order_within(ranks: Array, values: Array) -> Array:
-    """The rows by their `pareto_ranks`, and then by ``values``, which are not negative.
+def _places_within(ranks: Array, values: Array) -> Array:
+    """Each row's place by its `pareto_ranks`, and then by ``values``, which are not negative.
 
-    Both go into one integer, which a CPU sorts quickest. So values that agree to about ten digits,
+    Both go into one integer, which is quickest to compare. So values that agree to about ten digits,
     or to six among 20,000 rows, keep their order.
     """
     rows = len(ranks)
-    room = 63 - (rows - 1).bit_length() - (2 * rows + 1).bit_length()
-    word = lax.bitcast_convert_type(jnp.abs(values).astype(jnp.float64), jnp.int64)
-    return vecmath.once(sorted_rows((ranks.astype(jnp.int64) << room) | (word >> (63 - room))))
+    index_bits = (rows - 1).bit_length()
+    room = 63 - index_bits - (2 * rows + 1).bit_length()
+    leading = lax.bitcast_convert_type(jnp.abs(values).astype(jnp.float64), jnp.int64) >> (
+        63 - room
+    )
+    word = (ranks.astype(jnp.int64) << room) | leading
+    if rows > PAIRWISE_LIMIT:
+        return invert(sorted_rows(word))
+    word = vecmath.once((word << index_bits) + jnp.arange(rows))
+    return vecmath.once((word < word[:, None]).sum(axis=1).astype(jnp.int32))
+
+
+def order_within(ranks: Array, values: Array) -> Array:
+    """The rows by their `pareto_ranks`, and then by ``values``. See `_places_within`."""
+    return invert(_places_within(ranks, values))
 
 
 def usable_costs(members: Members) -> Array:
@@ -118,8 +130,8 @@ def crowding_distances(members: Members, ranks: Array) -> Array:
     last = first + count - 1
 
     def along(cost: Array) -> Array:
-        order = order_within(ranks, cost - cost.min())
-        rising, place = vecmath.once((take(cost, order), sorted_rows(order)))
+        place = _places_within(ranks, cost - cost.min())
+        rising = vecmath.once(take(cost, invert(place)))
         gap = take(rising, jnp.minimum(place + 1, last)) - take(
             rising, jnp.maximum(place - 1, first)
         )

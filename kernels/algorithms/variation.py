@@ -1,6 +1,7 @@
 """The crossover and the mutation of real-coded genetic algorithms, within a box."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel.kernels import vecmath
@@ -10,6 +11,13 @@ from jaxrel.kernels.search.search import Search
 
 def _power(base: Array, exponent: Array | float) -> Array:
     return vecmath.exp(exponent * vecmath.log(vecmath.once(base)))
+
+
+def _rough_power(base: Array, exponent: Array | float) -> Array:
+    """A power in float32, which is several times quicker, and is enough for the size of a random step."""
+    flat = vecmath.once(base.astype(jnp.float32).ravel())  # so that short rows vectorise too
+    power = vecmath.once(jnp.exp(jnp.float32(exponent) * jnp.log(flat)))
+    return power.reshape(base.shape).astype(base.dtype)
 
 
 def simulated_binary_crossover(
@@ -48,15 +56,15 @@ def bounded_crossover(
     low, high = jnp.minimum(one, other), jnp.maximum(one, other)
     gap = jnp.maximum(high - low, jnp.finfo(one.dtype).tiny)
 
-    def reach(room: Array) -> Array:
-        share = lot * (2 - _power(gap / (gap + 2 * room), index + 1))
-        return gap / 2 * _power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (index + 1))
-
-    down, up = vecmath.once(reach(jnp.stack([low - search.lower, search.upper - high])))
-    middle = low + gap / 2
-    steps = jnp.where(pick < 0.25, jnp.stack([-down, up]), jnp.stack([up, -down]))
+    # The first axis is that of the two children. Choosing by `where` is quicker than stacking.
+    is_first = np.array([True, False])[:, None, None]
+    goes_down = (pick < 0.25) == is_first
+    room = jnp.where(goes_down, low - search.lower, search.upper - high)
+    share = lot * (2 - _rough_power(gap / (gap + 2 * room), index + 1))
+    spread = _rough_power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (index + 1))
+    moved = low + gap / 2 * jnp.where(goes_down, 1 - spread, 1 + spread)
     crossed = (pick < 0.5) & (high > low) & vecmath.once(draw.u() < chance)
-    children = jnp.where(crossed, middle + steps, jnp.stack([one, other]))
+    children = jnp.where(crossed, moved, jnp.where(is_first, one, other))
     return vecmath.clip(children.reshape(-1, one.shape[1]), search.lower, search.upper)
 
 
@@ -67,6 +75,7 @@ def bounded_mutation(key: Array, x: Array, count: float, index: float, search: S
     twice = 2 * jnp.minimum(lot, 1 - lot)
     behind = jnp.where(lot < 0.5, search.upper - x, x - search.lower)
     behind /= jnp.maximum(search.width, jnp.finfo(x.dtype).tiny)
-    size = 1 - _power(twice + (1 - twice) * _power(behind, index + 1), 1 / (index + 1))
+    share = twice + (1 - twice) * _rough_power(behind, index + 1)
+    size = 1 - _rough_power(share, 1 / (index + 1))
     step = jnp.where(lot < 0.5, -size, size) * search.width
     return jnp.where(pick < jnp.minimum(count / x.shape[1], 0.5), x + step, x)
