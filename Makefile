@@ -45,6 +45,7 @@ bench: $(VENV)/.bench .venv-mealpy/.ready .venv-repyability/.ready .venv-pystra/
 	$(BIN)/python bench/shrinking.py
 	$(BIN)/python bench/tables.py
 	$(BIN)/python bench/competition.py
+	$(BIN)/python bench/pareto.py
 	$(BIN)/python bench/split.py
 	$(BIN)/python bench/startup.py
 	$(BIN)/python bench/first_call.py

@@ -17,6 +17,8 @@ COMMANDS = [
     ["run", "cec2017/f1", "--algorithm", "de", "--runs", "2", "--evaluations", "500"],
     ["run", "cec2005/f1", "--algorithm", "de", "--runs", "2", "--evaluations", "500"],
     ["run", EXAMPLES / "vessel.toml", "--runs", "2", "--csv", "runs.csv"],
+    ["pareto", EXAMPLES / "bar.toml", "--runs", "3", "--plots", "pictures"],
+    ["pareto", "pareto/dtlz2", "--evaluations", "500", "--plots", "pictures"],
     ["reliability", EXAMPLES / "frame.toml", "--sampling", "active", "--plots", "pictures"],
     ["design", "rbdo/nonlinear", "--sampling", "none", "--report", "design.html"],
     ["system", EXAMPLES / "alternatives.toml", "--plots", "pictures"],

@@ -28,6 +28,10 @@ def search(problem, algorithm, runs, **options):
     return jaxrel.optimize(problem, algorithm, runs=runs, progress=False, **options).value.mean()
 
 
+def fronts(runs):
+    return jaxrel.pareto("pareto/zdt1", runs=runs, progress=False).hypervolume().mean()
+
+
 def sampling(calls):
     return jaxrel.failure_probability("structural/rp8", "monte-carlo", None, max_calls=calls).pf
 
@@ -44,6 +48,8 @@ JOBS = {
     "lshade, 1,000 runs": lambda: search("cec2017/f5", "lshade", 1000, evaluations=100_000),
     "auto, 1 run": lambda: search("rrap/series", "auto", 1),
     "auto, 1,000 runs": lambda: search("rrap/series", "auto", 1000),
+    "nsga2, 100 runs": lambda: fronts(100),
+    "nsga2, 4,000 runs": lambda: fronts(4000),
     "form": lambda: jaxrel.form("structural/rp8").beta,
     "monte-carlo, 1e9 samples": lambda: sampling(10**9),
 }

@@ -184,6 +184,9 @@ def cases(everything):
     found = {
         f"{name}, 1,000 runs": functools.partial(searching, series, name, 1000) for name in names
     }
+    for name in jaxrel.algorithms.names(pareto=True) if everything else ["nsga2"]:
+        fronts = functools.partial(searching, "pareto/series", name, fronts=True, history=2)
+        found[f"{name}, 1,000 runs"] = functools.partial(fronts, 1000)
     piece = {"history": 128, "iterations": None, "evaluations": 30_000}
     found["a study's piece"] = functools.partial(
         searching, get("classic/f9", 30), "de", 4096, **piece
@@ -200,6 +203,12 @@ def cases(everything):
             "ciaoa, 1,000 runs": functools.partial(searching, "vehicle/power", "ciaoa", 1000),
             "nna, population 1,000": functools.partial(
                 searching, series, "nna", 1000, population=1000
+            ),
+            "nsga2, population 1,000": functools.partial(
+                searching, "pareto/series", "nsga2", 1000, fronts=True, history=2, population=1000
+            ),
+            "sms-emoa, 3 objectives": functools.partial(
+                searching, "pareto/dtlz2", "sms-emoa", 1000, fronts=True, history=2
             ),
             "cmaes, 1,000 variables": functools.partial(
                 searching, get("classic/f1", 1000), "cmaes", 1000

@@ -27,13 +27,29 @@ PEER = Path(__file__).with_name("peers") / "pymoo_fronts.py"
 ALGORITHMS = jaxrel.algorithms.names(pareto=True)
 PROBLEMS = [f"zdt{k}" for k in (1, 2, 3, 4, 6)] + [f"dtlz{k}" for k in range(1, 8)]
 PROBLEMS += ["bnh", "tnk", "osy", "welded-beam", "series", "overspeed"]
+# At this budget few runs of either library get within the usual reference point of these.
+FURTHER = {"dtlz3": 30, "dtlz6": 5}
+FEW, MANY = 11, 31
 COLD = "import jaxrel; jaxrel.pareto('pareto/{}', 'nsga2', runs=100).hypervolume()"
 
 
-def by_pymoo(algorithm, problem, runs):
-    """The seconds of its runs, their evaluations and their hypervolumes."""
-    point = json.dumps(jaxrel.problems.get(f"pareto/{problem}").reference_point.tolist())
-    return timing.in_process(sys.executable, PEER, algorithm, problem, point, runs)()
+def reference_point(problem):
+    return FURTHER.get(problem, 1) * jaxrel.problems.get(f"pareto/{problem}").reference_point
+
+
+def by_pymoo(algorithm, problem, first, last):
+    """The seconds of its runs with these seeds, their evaluations and their hypervolumes."""
+    point = json.dumps(reference_point(problem).tolist())
+    return timing.in_process(sys.executable, PEER, algorithm, problem, point, first, last)()
+
+
+def pymoo_hypervolumes(algorithm, problem, known):
+    """Those of 11 runs, and of 31 if the median of 11 has a standard error above 0.15%."""
+    volumes = known or by_pymoo(algorithm, problem, 1, FEW)[2]
+    error = 1.25 * np.std(volumes, ddof=1) / np.sqrt(FEW)
+    if len(volumes) == FEW and error > 0.0015 * np.median(volumes):
+        volumes += by_pymoo(algorithm, problem, FEW + 1, MANY)[2]
+    return volumes
 
 
 def seconds_of(work):
@@ -60,7 +76,7 @@ def speed(problem):
 
     spent = jaxrel.pareto(f"pareto/{problem}", runs=100, progress=False).evaluations.sum()
     before = ours()
-    whole, (running, theirs_spent, _) = seconds_of(lambda: by_pymoo("nsga2", problem, 100))
+    whole, (running, theirs_spent, _) = seconds_of(lambda: by_pymoo("nsga2", problem, 1, 100))
     cold, warm = map(statistics.median, zip(*before, *ours(), strict=True))
     print(f"NSGA-II, 100 runs on {problem}: {warm:.2f} s warm and {cold:.1f} s as a process.")
     print(f"pymoo: {running:.1f} s and {whole:.1f} s")
@@ -95,22 +111,22 @@ def memory():
             timing.verdict(f"GB for {at_once} runs at once, given 1", used, 1, at_least=False)
 
 
-def hypervolumes(algorithms, problems, runs, kept):
+def hypervolumes(algorithms, problems, kept):
     """A miss comes with the p of a rank-sum test, as some problems scatter by far more than 0.5%."""
     known = json.loads(kept.read_text()) if kept and kept.exists() else {}
-    print(f"Median hypervolume of 100 runs, and of {runs} by pymoo")
+    print("The median hypervolume of our 100 runs, and that of pymoo's")
     for algorithm in algorithms:
         for name in problems:
             problem = jaxrel.problems.get(f"pareto/{name}")
             if algorithm == "moead" and problem.constraints:
                 continue
-            if (key := f"{algorithm} {name} {runs}") not in known:
-                known[key] = by_pymoo(algorithm, name, runs)[2]
-                if kept:
-                    kept.write_text(json.dumps(known))
+            key = f"{algorithm} {name}"
+            known[key] = pymoo_hypervolumes(algorithm, name, known.get(key))
+            if kept:
+                kept.write_text(json.dumps(known))
             size = 91 if problem.objectives == 3 and algorithm in ("nsga3", "moead") else 100
             fronts = jaxrel.pareto(problem, algorithm, runs=100, population=size, progress=False)
-            volumes = fronts.hypervolume(), known[key]
+            volumes = fronts.hypervolume(reference_point(name)), known[key]
             ours, theirs = map(np.median, volumes)
             gain = f"{ours / theirs - 1:+.2%}" if theirs else ""
             p = stats.mannwhitneyu(*volumes).pvalue
@@ -126,7 +142,6 @@ def main():
     parser.add_argument("work", nargs="*", help="some of speed, memory and hypervolume")
     parser.add_argument("--algorithms", nargs="+", choices=ALGORITHMS, default=ALGORITHMS)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
-    parser.add_argument("--runs", type=int, default=11, help="of pymoo, for each hypervolume")
     parser.add_argument("--keep", type=Path, help="a file for pymoo's hypervolumes, to go on from")
     options = parser.parse_args()
     work = options.work or ["speed", "memory", "hypervolume"]
@@ -138,7 +153,7 @@ def main():
     if "memory" in work:
         memory()
     if "hypervolume" in work:
-        hypervolumes(options.algorithms, options.problems or PROBLEMS, options.runs, options.keep)
+        hypervolumes(options.algorithms, options.problems or PROBLEMS, options.keep)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """pymoo's runs for ``bench/pareto.py``, in a process for each core. It imports neither JAX nor jaxrel.
 
-Its arguments are an algorithm, a problem, a reference point as JSON and a number of runs. It prints the
-seconds that the runs took, their evaluations and their hypervolumes.
+Its arguments are an algorithm, a problem, a reference point as JSON, and the first and last seed. It
+prints the seconds that the runs took, their evaluations and their hypervolumes.
 """
 
 import json
@@ -68,10 +68,11 @@ def run(algorithm, problem, seed):
 
 
 if __name__ == "__main__":
-    algorithm, problem, point, runs = sys.argv[1:]
+    algorithm, problem, point, first, last = sys.argv[1:]
     with multiprocessing.Pool(len(os.sched_getaffinity(0))) as pool:
         began = time.perf_counter()
-        done = pool.starmap(run, [(algorithm, problem, 1 + k) for k in range(int(runs))], 1)
+        seeds = range(int(first), int(last) + 1)
+        done = pool.starmap(run, [(algorithm, problem, seed) for seed in seeds], 1)
         seconds = time.perf_counter() - began
     volumes = [moocore.hypervolume(f, ref=json.loads(point)) if len(f) else 0 for _, f in done]
     print(json.dumps([seconds, sum(count for count, _ in done), volumes]))

@@ -25,4 +25,5 @@ class StudyArguments(TypedDict, total=False):
     history: int
     bias: bool
     protocol: str
+    indicator: str
     record: list[str] | dict[str, str]

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+HYPERVOLUME, IGD_PLUS = INDICATORS = ("hypervolume", "igd+")
+
 
 def undominated(cost: np.ndarray) -> np.ndarray:
     """The rows that no other dominates, in the order of their first cost. Equal rows count once."""

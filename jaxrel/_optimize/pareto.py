@@ -58,6 +58,5 @@ def _fronts_of(setup: Setup, columns: Columns, **about: Any) -> Fronts:
     return Fronts(
         x=without_padding(columns["front_x"], columns["front_size"]),
         value=without_padding(columns["front_value"], columns["front_size"]),
-        **{name: columns[name] for name in PER_RUN_FIELDS},
-        **about,
+        **(about | {name: columns[name] for name in PER_RUN_FIELDS}),
     )

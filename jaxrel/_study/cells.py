@@ -81,6 +81,7 @@ class Cell(NamedTuple):
             history=self.settings["history"],
             diversity=self.settings["diversity"],
             records=tuple(path for _, path in self.settings.get("record", ())),
+            fronts=self.problem.objectives > 1,
             **self.options(),
         )
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy
 
+from jaxrel._optimize.indicators import INDICATORS
 from jaxrel._optimize.runs import summarise
 from jaxrel._study import statistics
 from jaxrel._study.friedman import Friedman
@@ -51,6 +52,14 @@ def _violations(runs: "pd.DataFrame") -> np.ndarray:
     if np.isnan(violation[~feasible & ~failed]).any():
         violation = np.ones(len(runs))
     return np.where(feasible, 0, np.where(failed, np.inf, violation))
+
+
+def indicators_in(table: "pd.DataFrame") -> dict[str, str]:
+    """The problems whose values are an indicator of a front, with that indicator's name."""
+    if "indicator" not in table:
+        return {}
+    named = table[table.indicator.isin(INDICATORS)]
+    return dict(zip(named.problem, named.indicator, strict=True))
 
 
 class Comparisons:
@@ -235,12 +244,13 @@ class Comparisons:
         It is (R - R_other) / (1 - R_other), for the problems that maximise a value from 0 to 1.
         """
         reference = resolve_algorithm(self, reference)
-        rows = []
+        rows, scored = [], indicators_in(self.table)
         for problem, about, cells in self._scored_problems():
             best = {name: runs[runs.feasible].nsmallest(1, "score") for name, runs in cells.items()}
             best = {name: row.iloc[0] for name, row in best.items() if len(row)}
             if (
                 not about.maximize
+                or problem in scored
                 or reference not in best
                 or not all(0 <= b.value <= 1 for b in best.values())
             ):

@@ -1,25 +1,21 @@
 """A study's data: the runs of many algorithms on many problems, and their statistics."""
 
-import collections
 import copy
-import json
-import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxrel._optimize.fronts import without_padding
 from jaxrel._optimize.runs import History
-from jaxrel._results import prefix_clashes
-from jaxrel._study import manifest as manifests
-from jaxrel._study import protocols
 from jaxrel._study.comparisons import Comparisons, resolve_algorithm, resolve_problem
-from jaxrel._study.folder import Folder, FolderError, read_piece
-from jaxrel._study.pieces import COLUMNS, Piece
-from jaxrel._study.records import AlgorithmRecord, Environment, Manifest, StudySettings
-from jaxrel._study.table import KNOWN_COLUMNS, problem_columns_by_row, read_runs, with_dim
+from jaxrel._study.folder import FolderError, read_piece
+from jaxrel._study.pieces import Piece
+from jaxrel._study.records import Environment, StudySettings
+from jaxrel._study.scoring import Scoring
+from jaxrel._study.table import read_runs
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.status import Status
 
@@ -28,7 +24,6 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-_Data = TypeVar("_Data", bound="StudyData")
 _HISTORY_FIELDS = ("iteration", "evaluations", "value", "violation", "diversity")
 _TARGETS = np.logspace(-8, 2, 51)
 
@@ -41,14 +36,14 @@ class StudyStatus(Status):
     FAILED = "Some cells failed, and failures says why. Mend that, and run the study again."
 
 
-class _PieceRows(NamedTuple):
+class PieceRows(NamedTuple):
     """A piece, and those of its rows that belong to the study."""
 
     piece: Piece
     rows: slice
 
 
-_PiecesByCell = dict[tuple[str, str], list[_PieceRows]]  # by the names of problem and algorithm
+PiecesByCell = dict[tuple[str, str], list[PieceRows]]  # by the names of problem and algorithm
 
 
 class RunDiversity(NamedTuple):
@@ -79,7 +74,8 @@ class StudyData(Comparisons):
         self.settings: StudySettings = {}
         self.environments: list[Environment] = []
         self.folder: Path | None = None
-        self._pieces: _PiecesByCell = {}
+        self._pieces: PiecesByCell = {}
+        self._scorings: dict[str, Scoring] = {}  # of the problems with several objectives
 
     @property
     def _status(self) -> StudyStatus:
@@ -139,10 +135,23 @@ class StudyData(Comparisons):
 
     def points(self, problem: str, algorithm: str) -> np.ndarray:
         """The best point of each run of a cell."""
+        require_one_objective(self, "points", resolve_problem(self, problem))
         return self._concatenated_arrays(problem, algorithm, "x")[0]
 
+    def fronts(self, problem: str, algorithm: str) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The ``x`` and the ``value`` of each run of a cell with several objectives, as in `Fronts`."""
+        scoring_for(self, problem)
+        x, value = (
+            [front for part in stored_fronts(self, problem, algorithm, field) for front in part]
+            for field in ("x", "value")
+        )
+        return x, value
+
     def history(self, problem: str, algorithm: str) -> History:
-        """The history of each run of a cell. That of a large study is read from its folder."""
+        """The history of each run of a cell. That of a large study is read from its folder.
+
+        With several objectives its values are NaN, as only the last front is kept.
+        """
         return History(
             *self._concatenated_arrays(
                 problem, algorithm, *(f"history_{name}" for name in _HISTORY_FIELDS)
@@ -169,6 +178,7 @@ class StudyData(Comparisons):
 
         if not self._pieces:
             raise InputError("the targets need the histories of a study that jaxrel ran")
+        require_one_objective(self, "targets")
         budgets = np.unique(np.geomspace(1, self.table.evaluations.max(), 200).round())
         names = self.algorithms
         shares = []
@@ -258,6 +268,39 @@ class StudyData(Comparisons):
         return f"<Study of {size}{missing}{failed}>"
 
 
+def attach(study: StudyData, pieces: PiecesByCell, scorings: dict[str, Scoring]) -> None:
+    """Give a study that is being assembled what its table does not hold."""
+    study._pieces, study._scorings = pieces, scorings
+
+
+def scorings_of(study: StudyData) -> dict[str, Scoring]:
+    """For each of its problems that has several objectives, how the fronts were scored."""
+    return {name: study._scorings[name] for name in study.problems.index if name in study._scorings}
+
+
+def scoring_for(study: StudyData, problem: str) -> Scoring:
+    if (problem := resolve_problem(study, problem)) not in study._scorings:
+        raise InputError(f"the study holds no fronts of {problem}, which need several objectives")
+    return study._scorings[problem]
+
+
+def require_one_objective(study: StudyData, what: str, problem: str | None = None) -> None:
+    """Refuse ``what`` for this problem, or for any, if it has fronts in place of best points."""
+    if several := [name for name in scorings_of(study) if problem in (None, name)]:
+        raise InputError(
+            f"{what} is for one objective, and {several[0]} has several: see Study.fronts and "
+            "jaxrel.plots.fronts"
+        )
+
+
+def stored_fronts(
+    study: StudyData, problem: str, algorithm: str, field: str
+) -> Iterator[list[np.ndarray]]:
+    """The "x" or the "value" of each run's front, a piece at a time."""
+    for padded, sizes in study._arrays_by_piece(problem, algorithm, f"front_{field}", "front_size"):
+        yield without_padding(padded, sizes)
+
+
 def diversity_of_runs(study: StudyData, problem: str, algorithm: str) -> RunDiversity:
     means, peaks = [], []
     exact = True
@@ -297,130 +340,3 @@ def held_at(spent: np.ndarray, values: np.ndarray, budgets: ArrayLike) -> np.nda
 def histories(study: StudyData, problem: str, algorithm: str) -> Iterator[list[np.ndarray]]:
     """The evaluations, the values and the best points, a piece at a time."""
     return study._arrays_by_piece(problem, algorithm, "history_evaluations", "history_value", "x")
-
-
-def _select_rows(pieces: list[Piece], runs: int) -> Iterator[_PieceRows]:
-    """The rows that give each run once and in order, as two writers may both have made a run."""
-    first = 0
-    for piece in sorted(pieces, key=lambda piece: piece.numbers.start):
-        start, stop = max(first, piece.numbers.start), min(runs, piece.numbers.stop)
-        if start < stop:
-            yield _PieceRows(piece, slice(start - piece.numbers.start, stop - piece.numbers.start))
-            first = stop
-
-
-def _run_counts(cells: _PiecesByCell) -> list[int]:
-    return [sum(rows.stop - rows.start for _, rows in own) for own in cells.values()]
-
-
-def _table_of_runs(cells: _PiecesByCell) -> "pd.DataFrame":
-    """It takes the columns out of the pieces one by one, so that none is held twice."""
-    import pandas as pd
-
-    parts = [part for own in cells.values() for part in own]
-    counts = _run_counts(cells)
-    names = np.array(list(cells), object).reshape(-1, 2)
-    columns = {key: names[:, k].repeat(counts) for k, key in enumerate(("problem", "algorithm"))}
-    columns["run"] = np.concatenate(
-        [np.zeros(0, int), *(np.array(p.numbers[rows]) for p, rows in parts)]
-    )
-    for key, dtype in COLUMNS.items():
-        own = [piece.arrays.pop(key)[rows] for piece, rows in parts]
-        if dtype is str:
-            # All rows share one string object for each status, which saves much memory.
-            texts = (sys.intern(text) for part in own for text in part.astype(str).tolist())
-            columns[key] = np.fromiter(texts, object, sum(counts))
-        else:
-            columns[key] = np.concatenate([np.zeros(0, dtype), *own])
-    return pd.DataFrame(columns, copy=False)
-
-
-def _pairing_label(settings: StudySettings, piece: Piece) -> str:
-    """Runs of one number and one problem have the same first population if they share this text."""
-    seed = f"key {settings['key']}" if settings["seed"] is None else f"seed {settings['seed']}"
-    points = piece.metadata.get("first_population", piece.metadata["population"])
-    return f"{seed} with {points} points in {piece.metadata['dtype']}" if points else ""
-
-
-def _grid_columns(algorithms: list[AlgorithmRecord]) -> dict[str, dict[str, object]]:
-    """Each parameter that differs among the variants of one algorithm, with its value by their names."""
-    variants: dict[object, dict[str, dict[str, object]]] = collections.defaultdict(dict)
-    for record in algorithms:
-        family = record["class"], record["name"].partition("(")[0]
-        variants[family][record["name"]] = record["parameters"] | record["settings"]
-    columns: dict[str, dict[str, object]] = collections.defaultdict(dict)
-    for settings in variants.values():
-        for key in dict.fromkeys(key for own in settings.values() for key in own):
-            values = {name: own.get(key) for name, own in settings.items()}
-            if len(set(map(repr, values.values()))) > 1:
-                columns[key] |= values
-    return columns
-
-
-def _count_small_errors_as_none(table: "pd.DataFrame") -> None:
-    """A competition's rule. The stored runs keep their true values."""
-    known, maximize = table.best_known.to_numpy(float), table.maximize.to_numpy(bool)
-    within = protocols.is_solved(table.value.to_numpy(), known, maximize)
-    table["value"] = np.where(within & table.feasible, known, table.value)
-
-
-def assemble_study(
-    kind: type[_Data],
-    manifest: Manifest,
-    pieces: dict[str, list[Piece]],
-    failures: Mapping[str, str | None],
-    folder: Folder | None,
-) -> _Data:
-    """Join the pieces of each cell, which are given by its id, into a study of this class."""
-    import pandas as pd
-
-    dims_by_name = collections.Counter(record["name"] for record in manifest["problems"])
-
-    def label(name: str, dim: int) -> str:
-        return name if dims_by_name[name] == 1 else with_dim(name, dim)
-
-    by_cell, failed = {}, []
-    for cell, problem, algorithm in manifests.cells(manifest):
-        names = label(problem["name"], problem["dim"]), algorithm["name"]
-        if selected := list(_select_rows(pieces[cell], manifest["cells"][cell])):
-            by_cell[names] = selected
-        if failures.get(cell):
-            failed.append((*names, failures[cell]))
-    table = _table_of_runs(by_cell)
-    study = kind(table[:0])  # its rows are known to be sound, and checking them would copy them
-    study.table, study._pieces = table, by_cell
-    about = {}
-    for record in manifest["problems"]:
-        original = record.get("twin_of")
-        twin_of = original and label(original, record["dim"])
-        about[label(record["name"], record["dim"])] = {**record, "twin_of": twin_of}
-    study.problems = pd.DataFrame(about.values(), pd.Index(about, name="problem"))[
-        study.problems.columns
-    ]
-    study.problems["best_known"] = study.problems.best_known.astype(float)
-    for name, column in problem_columns_by_row(table, study.problems).items():
-        table[name] = column
-    pairings = np.array(
-        [_pairing_label(manifest["settings"], own[0].piece) for own in by_cell.values()], object
-    )
-    table["pairing"] = pairings.repeat(_run_counts(by_cell))
-    grid = _grid_columns(manifest["algorithms"])
-    for name, values in prefix_clashes(
-        grid, {*table.columns, *KNOWN_COLUMNS}, "parameter."
-    ).items():
-        table[name] = table.algorithm.map(values)
-        study.parameters.append(name)
-    if "protocol" in manifest["settings"]:
-        _count_small_errors_as_none(table)
-    study.failures = pd.DataFrame(failed, columns=study.failures.columns)
-    study.missing = sum(manifest["cells"].values()) - len(table)
-    study.settings = manifest["settings"]
-    environments = (
-        {k: v for k, v in p.metadata.items() if not k.endswith(("population", "revision"))}
-        for cell in pieces.values()
-        for p in cell
-    )
-    study.environments = [json.loads(text) for text in dict.fromkeys(map(json.dumps, environments))]
-    if folder is not None:
-        study.folder, study.damaged = folder.path, folder.damaged
-    return study

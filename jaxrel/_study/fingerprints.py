@@ -55,8 +55,9 @@ def _probe(task: Task, points: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def costs_and_residuals(task: Task, points: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    """Each has a row for each point. The costs have a column for each objective."""
     costs, residuals = programs.call(_probe, task, points)
-    return np.asarray(costs), np.asarray(residuals)
+    return np.reshape(costs, (len(points), -1)), np.asarray(residuals)
 
 
 def _json_rows(values: np.ndarray) -> list[list[float | None]]:
@@ -85,9 +86,9 @@ def _probe_values(task: Task, dim: int) -> ProblemRecord:
             signed = weights @ np.nan_to_num(signed / units, posinf=2, neginf=-2)
     record: ProblemRecord = {}
     # If half of the probes lie on a plateau, their values could hide a change in the code.
-    if np.unique(costs, return_counts=True)[1].max() >= PROBES / 2:
+    if max(np.unique(own, return_counts=True)[1].max() for own in costs.T) >= PROBES / 2:
         record["trace"] = _trace_digest(task)
-    record["probes"] = _json_rows(np.array([costs, np.abs(residuals).sum(axis=1)]))
+    record["probes"] = _json_rows(np.array([*costs.T, np.abs(residuals).sum(axis=1)]))
     record["residuals"] = _json_rows(signed)
     return record
 

@@ -8,7 +8,7 @@ from typing import TextIO
 
 import numpy as np
 
-from jaxrel._study.data import StudyData, histories
+from jaxrel._study.data import StudyData, histories, require_one_objective
 from jaxrel._study.folder import FolderError
 from jaxrel._study.table import without_dim
 from jaxrel._version import VERSION
@@ -97,6 +97,7 @@ def _write_folder(study: StudyData, folder: Path) -> None:
 def export(study: StudyData, folder: Path) -> Path:
     if not study.settings:
         raise InputError("the export needs the histories of a study that jaxrel ran")
+    require_one_objective(study, "the export to IOHanalyzer")
     try:
         if folder.exists() and any(folder.iterdir()):
             raise InputError(f"{folder} is not empty, and IOHanalyzer would read all that is in it")

@@ -20,9 +20,9 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.problems.identity import CODE, UNKNOWN
 
 FORMAT = 1
-_DescriptiveKey = Literal["best_known", "source", "twin_of"]
+_DescriptiveKey = Literal["best_known", "source", "twin_of", "scoring"]
 _CodeKey = Literal["code", "identity", "python", "changing", "vouch", "trace"]
-_DESCRIPTIVE_KEYS: tuple[_DescriptiveKey, ...] = ("best_known", "source", "twin_of")
+_DESCRIPTIVE_KEYS: tuple[_DescriptiveKey, ...] = ("best_known", "source", "twin_of", "scoring")
 _CODE_KEYS: tuple[_CodeKey, ...] = ("code", "identity", "python", "changing", "vouch", "trace")
 _LABEL_HINT = "If it is the same, vouch for it with a label: {'name': ..., 'vouch': 'version 1'}"
 

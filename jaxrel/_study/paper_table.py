@@ -13,6 +13,7 @@ import numpy as np
 from jaxrel._reports.tables import LATEX_LINES, as_csv, latex_float, latex_text, markdown_text
 from jaxrel._study.comparisons import (
     Comparisons,
+    indicators_in,
     problem_columns_by_cell,
     resolve_algorithm,
 )
@@ -359,6 +360,8 @@ def paper_table(
     notes = ["Each cell has the mean and the standard deviation of the feasible runs."]
     if style.rows:
         notes = ["The figures are those of the feasible runs."]
+    if scored := dict.fromkeys(indicators_in(study.table).values()):
+        notes.append(f"A front's value is its {' or '.join(scored)}.")
     if "rank" in style.rows:
         notes.append("Ranks go by the share of feasible runs, then by the mean.")
     if about.maximize.any() and not errors:

@@ -28,6 +28,10 @@ class ProblemEntry(NamedTuple):
     record: ProblemRecord
     own: Problem | None
 
+    @property
+    def objectives(self) -> int:
+        return np.size(self.record["maximize"])
+
     def build(self) -> Problem:
         return self.own or _from_catalogue(json.dumps(self.record["catalogue"]))
 
@@ -49,7 +53,7 @@ def _basic_record(problem: Problem, name: str) -> ProblemRecord:
     return {
         "name": name,
         "dim": problem.dim,
-        "maximize": problem.maximize,
+        "maximize": as_json(problem.maximize),
         "best_known": problem.best_known,
         "source": problem.source,
         "bounds": digest(as_json(box)),
@@ -66,13 +70,11 @@ def _own_entry(problem: Problem, name: str, version_label: str | None) -> Proble
 def _matching_names(pattern: str) -> list[str]:
     if not set(pattern) & set("*?["):
         return [checks.choose("problem", pattern, problems.names())]
-    if not (
-        found := [
-            name for name in matching(pattern) if not name.startswith(("structural/", "rbdo/"))
-        ]
-    ):
+    found = [name for name in matching(pattern) if not name.startswith(("structural/", "rbdo/"))]
+    if not found:
         raise InputError(f"no optimisation problem matches {pattern!r}. `jaxrel list` shows them")
-    return found
+    # No algorithm takes both kinds, so a pattern that fits both means those with one objective.
+    return [name for name in found if not name.startswith("pareto/")] or found
 
 
 def _is_list(value: object) -> bool:
@@ -116,6 +118,10 @@ def _catalogue_entries(
 
 def _shifted_twin(entry: ProblemEntry) -> ProblemEntry:
     name, arguments = entry.record["name"], entry.record.get("catalogue")
+    if entry.objectives > 1:
+        raise InputError(
+            f"bias is for one objective, and {name} has several. Add it again with a shift instead"
+        )
     if arguments is not None and "shift" not in arguments:
         arguments = arguments | {"shift": 0}
         record = _basic_record(_from_catalogue(json.dumps(arguments)), f"{name} shifted")

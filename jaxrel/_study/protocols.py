@@ -91,7 +91,7 @@ def run_options(settings: StudySettings, problem: ProblemRecord) -> dict[str, ob
         raise InputError(
             f"a protocol records errors, and {problem['name']} has no best known value"
         )
-    solved = solved_value(known, problem["maximize"])
+    solved = solved_value(known, bool(problem["maximize"]))
     return {
         "evaluations": budget_of(settings, problem["dim"]),
         "target": solved if PROTOCOLS[settings["protocol"]].stops_when_solved else None,

@@ -3,7 +3,6 @@
 Rounding is allowed for, but never in proportion to the largest value, which is often a penalty.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -11,11 +10,12 @@ import numpy as np
 
 from jaxrel._study.fingerprints import PROBES, costs_and_residuals
 from jaxrel.problems.black_box import BlackBox, Reading
-from jaxrel.problems.problem import Problem, as_task, functions_in, whole_in_search
+from jaxrel.problems.problem import Problem, as_task, functions_in, sign_of, whole_in_search
 from jaxrel.problems.variables import as_places
 
 StoredResults = Mapping[str, np.ndarray]
 ARRAYS_NEEDED = ("x", "value", "violation", "slack", "history_value")
+FRONT_ARRAYS = ("front_size", "front_x", "front_value")
 # All the probes may lie where a huge penalty applies, so a scale taken from them is capped.
 _LARGEST_SCALE = 1e4
 # The distances from a stored result at which it is evaluated again, as shares of the box.
@@ -35,6 +35,17 @@ class Recheck(NamedTuple):
     same: bool = False
     change: str = ""
     doubt: str = ""
+
+
+def results_in(arrays: StoredResults) -> StoredResults:
+    """What the rechecks read of a piece. A front stands in as its middle point, with no slacks."""
+    if "front_size" not in arrays:
+        # The histories of two cells may differ in length, and only their first entries are needed.
+        return {**arrays, "history_value": arrays["history_value"][:, :1]}
+    middle = np.arange(len(arrays["x"])), arrays["front_size"] // 2
+    has_front, value = arrays["front_size"][:, None] > 0, arrays["front_value"][middle]
+    x = np.where(has_front, arrays["front_x"][middle], arrays["x"])
+    return {**arrays, "x": x, "value": value, "history_value": value[:, None]}
 
 
 def _typical_sizes(rows: np.ndarray) -> np.ndarray:
@@ -75,10 +86,10 @@ def recheck_functions(
     def cost_and_violation(distance: float) -> np.ndarray:
         moved = points + distance * widths * generator.uniform(-1, 1, points.shape)
         costs, residuals = costs_and_residuals(task, np.clip(moved, task.lower, task.upper))
-        return np.array([costs, np.maximum(residuals, 0).sum(axis=1)])
+        return np.array([*costs.T, np.maximum(residuals, 0).sum(axis=1)])
 
-    sign = np.nan if problem.noisy else -1 if problem.maximize else 1
-    before = np.array([sign * stored["value"][rows], stored["violation"][rows]])
+    sign = np.nan if problem.noisy else sign_of(problem)
+    before = np.vstack([(sign * stored["value"][rows]).T, stored["violation"][rows]])
     now = np.array([cost_and_violation(distance) for distance in (0, *_NEIGHBOURS)])
     scales = _scales(probes)
     with np.errstate(invalid="ignore"):
@@ -87,8 +98,8 @@ def recheck_functions(
         variation = 4 * np.nan_to_num(abs(now - now[0]), nan=0, posinf=np.inf)
     differs_off_an_edge = (excess > variation.max(axis=0)).any()
     rounding = variation.max(axis=0, where=variation <= 1e-7 * scales, initial=0)
-    differs = (excess > rounding).any(axis=0)[np.isfinite(before[1])]
-    sign_flipped = not signed and ((before[1] == 0) & (now[0, 1] > 0)).mean() > 0.5
+    differs = (excess > rounding).any(axis=0)[np.isfinite(before[-1])]
+    sign_flipped = not signed and ((before[-1] == 0) & (now[0, -1] > 0)).mean() > 0.5
     if differs_off_an_edge or (len(differs) and differs.all()) or sign_flipped:
         return Recheck(change="its functions give other values at the stored results")
     return Recheck(same=True)
@@ -110,7 +121,7 @@ def _are_black_boxes(*functions: Callable[..., object] | None) -> bool:
 
 
 def _scaled_gaps(
-    problem: Problem, before: np.ndarray, now: np.ndarray, first: float, dtype: str
+    problem: Problem, before: np.ndarray, now: np.ndarray, first: np.ndarray, dtype: str
 ) -> np.ndarray:
     """The change in the value and each slack, where 1 is the most that rounding could explain.
 
@@ -119,7 +130,8 @@ def _scaled_gaps(
     share, of_slack = (1e-6, 1e5) if dtype == "float64" else (1e-3, np.inf)
     if _are_black_boxes(problem.constraints, problem.equalities):
         of_slack = 1e-3
-    scales = np.append(np.fmin(abs(first), 1) or 1, np.full(len(before) - 1, of_slack))
+    of_value = np.where(first == 0, 1, np.fmin(abs(first), 1))
+    scales = np.append(of_value, np.full(len(before) - of_value.size, of_slack))
     with np.errstate(invalid="ignore"):
         gaps = abs(now - before) / (share * np.maximum(abs(before), scales))
     return np.where(np.isfinite(before), np.nan_to_num(gaps, nan=np.inf), 0)
@@ -127,30 +139,31 @@ def _scaled_gaps(
 
 def recheck_black_box(problem: Problem, stored: StoredResults, dtype: str) -> Recheck:
     """Call a black box at one stored result, and a few more times only if that differs."""
-    sign = -1 if problem.maximize else 1
-    value = stored["value"]
+    count, slacks = problem.objectives, stored["slack"].shape[1]
+    values = stored["value"].reshape(-1, count)
+    sign, value = sign_of(problem).flat[0], values[:, 0]
     if problem.noisy or not np.isfinite(value).any():
         return Recheck()
     # The worst result tells most: at an optimum, and at 0, many changes have no effect.
     row = np.lexsort((sign * value, value != 0, np.isfinite(value)))[-1]
-    x, before = stored["x"][row], np.append(value[row], stored["slack"][row])
+    x, before = stored["x"][row], np.append(values[row], stored["slack"][row])
     try:
-        now = _value_and_slack(problem, x, len(before) - 1, dtype)
+        now = _value_and_slack(problem, x, slacks, dtype)
         gaps = _scaled_gaps(problem, before, now, stored["history_value"][row, 0], dtype)
-        has_its_digits = math.isclose(now[0], before[0], rel_tol=1e-5)
+        has_its_digits = np.allclose(now[:count], before[:count], rtol=1e-5, atol=0)
         if (gaps <= _NEGLIGIBLE).all() and (
             has_its_digits or not _are_black_boxes(problem.objective)
         ):
-            return Recheck(same=has_its_digits and bool(before[0]))
+            return Recheck(same=has_its_digits and bool(before[:count].all()))
         for _ in range(_REPEATS):
-            again = _value_and_slack(problem, x, len(before) - 1, dtype)
+            again = _value_and_slack(problem, x, slacks, dtype)
             if not np.array_equal(now, again, equal_nan=True):
                 return Recheck()
     except Exception:  # It may run only on a cluster's workers. If it is broken, its cells fail.
         return Recheck()
     worst = int(np.argmax(gaps))
     found = (
-        f"at a stored result its {'slack' if worst else 'objective'} is now {now[worst]:.12g}, "
+        f"at a stored result its {'slack' if worst >= count else 'objective'} is now {now[worst]:.12g}, "
         f"and was {before[worst]:.12g}"
     )
     # A call that fails may do so for a passing reason, such as a licence that is in use.

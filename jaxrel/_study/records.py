@@ -34,6 +34,14 @@ class TraceDigest(TypedDict):
     digest: str
 
 
+class ScoringRecord(TypedDict):
+    """How the fronts of a problem with several objectives are scored."""
+
+    indicator: str
+    objective_names: list[str]
+    reference: list[float] | list[list[float]] | None  # a point or a front, if the problem has one
+
+
 class EntryRecord(TypedDict, total=False):
     """The keys by which the records of problems and of algorithms are matched and renewed."""
 
@@ -43,6 +51,7 @@ class EntryRecord(TypedDict, total=False):
     best_known: float | None
     source: str
     twin_of: str | None  # the problem that this one is a shifted copy of
+    scoring: ScoringRecord  # only with several objectives
     # These recognise a user's own code when the study is resumed.
     code: str | list[str | None] | None  # digests of its source text
     identity: dict[str, str]  # digests of its bytecode and values, by path
@@ -54,12 +63,12 @@ class EntryRecord(TypedDict, total=False):
 
 class ProblemRecord(EntryRecord, total=False):
     dim: int
-    maximize: bool
+    maximize: bool | list[bool]
     bounds: str  # a digest
     catalogue: dict[str, Any]  # the arguments of `problems.get`
     noisy: bool
     equality_tolerance: float | None
-    probes: list[list[float | None]]  # the cost and the summed residuals at the probe points
+    probes: list[list[float | None]]  # the costs and the summed residuals at the probe points
     residuals: list[list[float | None]]  # the signed residuals there
 
 

@@ -8,7 +8,7 @@ from jaxrel._reports.page import Page, PageItem, Picture
 from jaxrel._reports.tables import ReportTable
 from jaxrel._study import competition, protocols
 from jaxrel._study.comparisons import problem_columns_by_cell, resolve_algorithm, wilcoxon_table
-from jaxrel._study.data import StudyData
+from jaxrel._study.data import StudyData, scorings_of
 from jaxrel._study.paper_table import PaperTable, TableStyle, paper_table
 from jaxrel.kernels.algorithms.coa import other_reading
 from jaxrel.kernels.checks import InputError
@@ -56,6 +56,7 @@ def setup_lines(study: StudyData) -> list[str]:
         )
     if "protocol" in settings:
         lines.append(f"Protocol: {settings['protocol']}. An error up to 1e-8 counts as 0.")
+    lines += [f"{name}: {scoring.description}" for name, scoring in scorings_of(study).items()]
     for environment in study.environments:
         versions = ", ".join(
             f"{name} {version}" for name, version in environment["versions"].items()
@@ -83,6 +84,23 @@ def _departures_from_protocol(study: StudyData) -> list[str]:
     return found
 
 
+def _scoring_alerts(study: StudyData) -> list[str]:
+    scorings, table, found = scorings_of(study), study.table, []
+    if derived := [name for name, scoring in scorings.items() if not scoring.is_stated]:
+        found.append(
+            f"The fronts of {', '.join(derived[:8])}{' and others' * (len(derived) > 8)} are scored "
+            "against the study's own best points, so the figures change as runs are added. To fix "
+            "them, give the problem a reference_point or a known_front."
+        )
+    by_volume = [name for name, scoring in scorings.items() if scoring.higher_is_better]
+    if outside := int((table.problem.isin(by_volume) & (table.value == 0)).sum()):
+        found.append(
+            f"{outside:,} fronts lie wholly beyond the reference point, and all tie at a hypervolume "
+            "of 0. IGD+ can tell them apart."
+        )
+    return found
+
+
 def alerts(study: StudyData) -> list[str]:
     """What a reader must know before trusting the tables."""
     found = [
@@ -103,6 +121,7 @@ def alerts(study: StudyData) -> list[str]:
             f"The mean ranks leave out {partial} of the {len(counts)} problems, on which some "
             "algorithm has no runs."
         )
+    found += _scoring_alerts(study)
     if "protocol" in study.settings:  # Its runs may stop early, but all have the same budget.
         return found + _departures_from_protocol(study)
     spent = study.table.groupby(["problem", "algorithm"]).evaluations.mean().groupby("problem")
@@ -265,13 +284,21 @@ def _rank_tables(study: StudyData, reference: str) -> list[PageItem]:
     return items
 
 
+def _picture(study: StudyData, kind: str, problem: str) -> Picture:
+    return Picture(f"{kind} {problem}", functools.partial(getattr(plots, kind), study, problem))
+
+
 def pictures_by_problem(study: StudyData, *kinds: str) -> list[Picture]:
     """A picture of each problem by each of these functions of `jaxrel.plots`."""
-    return [
-        Picture(f"{kind} {problem}", functools.partial(getattr(plots, kind), study, problem))
-        for problem in study.table.problem.unique()
-        for kind in kinds
-    ]
+    problems = study.table.problem.unique()
+    return [_picture(study, kind, problem) for problem in problems for kind in kinds]
+
+
+def _course_pictures(study: StudyData, problem: str) -> list[str]:
+    """The functions of `jaxrel.plots` that show what the runs on this problem found."""
+    if (scoring := scorings_of(study).get(problem)) is None:
+        return ["convergence"] if study.settings else []
+    return ["fronts", "attainment"] if len(scoring.sign) == 2 else ["fronts"]
 
 
 def _leading_picture(analysis: StudyAnalysis) -> list[PageItem]:
@@ -291,7 +318,8 @@ def build_page(analysis: StudyAnalysis) -> Page:
     page = Page(title, [analysis.conclusion()], alerts(study))
     # Only a study that jaxrel ran has settings, and with them histories to draw.
     shown = _leading_picture(analysis)
-    if shown and study.settings:
+    scorings = scorings_of(study)
+    if shown and study.settings and not scorings:
         shown.append(Picture("targets", functools.partial(plots.targets, study)))
     known = study.problems.best_known.notna().all()
     by_protocol = "protocol" in study.settings
@@ -308,8 +336,12 @@ def build_page(analysis: StudyAnalysis) -> Page:
             "Ranks": _rank_tables(study, analysis.reference),
             "Tests": _test_tables(analysis),
         }
-    kinds = ["convergence", "boxes"] if study.settings else ["boxes"]
-    page.sections["Convergence and spread"] = pictures_by_problem(study, *kinds)
+    heading = "Fronts and spread" if scorings else "Convergence and spread"
+    page.sections[heading] = [
+        _picture(study, kind, problem)
+        for problem in study.table.problem.unique()
+        for kind in (*_course_pictures(study, problem), "boxes")
+    ]
     if study.settings.get("diversity"):
         note = "The mean distance of a coordinate from its median, and that as a percentage of its largest value."
         table = _table(

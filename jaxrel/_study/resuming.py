@@ -35,11 +35,10 @@ def _recheck_problem(
     if entry.own is None:
         return rechecks.Recheck()
     cells = [name for name in stored["cells"] if name.startswith(problem_id)]
-    firsts = (_first_undamaged(folder.files(name), *rechecks.ARRAYS_NEEDED) for name in cells)
-    if not (pieces := [piece.arrays for piece in firsts if piece]):
+    wanted = *rechecks.ARRAYS_NEEDED, *rechecks.FRONT_ARRAYS
+    firsts = (_first_undamaged(folder.files(name), *wanted) for name in cells)
+    if not (pieces := [rechecks.results_in(piece.arrays) for piece in firsts if piece]):
         return rechecks.Recheck()
-    # The histories of two cells may differ in length, and only their first entries are needed.
-    pieces = [arrays | {"history_value": arrays["history_value"][:, :1]} for arrays in pieces]
     results = {
         name: np.concatenate([arrays[name] for arrays in pieces]) for name in rechecks.ARRAYS_NEEDED
     }

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxrel._optimize.objectives import require_same_kind
 from jaxrel._optimize.planning import precision, refuse_transform
 from jaxrel._optimize.workload import Workload
 from jaxrel._runtime.progress import progress_bar
@@ -21,8 +22,8 @@ from jaxrel._study.algorithm_entries import (
     algorithm_entries,
     check_count,
 )
+from jaxrel._study.assembly import assemble_study
 from jaxrel._study.cells import Cell
-from jaxrel._study.data import assemble_study
 from jaxrel._study.entries import StudyEntry
 from jaxrel._study.folder import Folder
 from jaxrel._study.manifest import Doubts, cell_id, changed_paths, new_manifest
@@ -31,11 +32,13 @@ from jaxrel._study.recorded_state import Recorded, labelled_paths, refuse_unknow
 from jaxrel._study.records import EntryRecord, Manifest, StudySettings
 from jaxrel._study.resuming import check_stored_runs
 from jaxrel._study.schedule import StudySchedule
+from jaxrel._study.scoring import add_scorings
 from jaxrel._study.study import Study
 from jaxrel.kernels import checks, random
 from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler.machine import on_cpu, require_memory, share_the_gpu
 from jaxrel.kernels.jax_config import entry_point
+from jaxrel.kernels.search.contract import ParetoAlgorithm
 from jaxrel.kernels.types import Seed
 
 if TYPE_CHECKING:
@@ -75,10 +78,11 @@ def run_study(
     wait: float = 3600,
     protocol: str | None = None,
     record: Recorded | None = None,
+    indicator: str | None = None,
 ) -> Study:
     """Run every algorithm on every problem, on all local cores and devices or on a cluster.
 
-    Run k of a cell is run k of `optimize` with the same seed and budget. A cell that fails is
+    Run k of a cell is run k of `optimize`, or of `pareto`, with the same seed and budget. A cell that fails is
     recorded in ``failures``, with a warning, and the others go on.
 
     Args:
@@ -110,6 +114,9 @@ def run_study(
             ends its run in all but the last. See `Study.score` and `Study.to_cec`.
         record: Parts of the algorithms' states to keep in the history, for `Study.recorded`. Give
             paths such as "memory.scales", or a dict from labels to paths. An array gives its mean.
+        indicator: What the fronts of problems with several objectives are compared by: "hypervolume",
+            the default, or "igd+". Changing it computes no run again. A problem that states no
+            ``reference_point`` or ``known_front`` gets one from the study's own fronts.
 
     Examples:
         >>> import jaxrel
@@ -141,6 +148,8 @@ def run_study(
     folder = None if out is None else Folder(out)
     algorithm_list = algorithm_entries(algorithms)
     problem_list = problem_entries(problems, dim, checks.flag("bias", bias))
+    _require_one_kind(problem_list, algorithm_list)
+    add_scorings(problem_list, indicator)
     _warn_of_mixed_polish(problem_list, algorithm_list)
     manifest = new_manifest(
         settings,
@@ -156,7 +165,7 @@ def run_study(
     wait = checks.real_number("wait", wait, 0)
     total_runs = len(problem_list) * len(algorithm_list) * runs
     numbers_a_run = (5 + len(settings.get("record", ()))) * history + max(
-        entry.record["dim"] for entry in problem_list
+        _numbers_in_result(entry, settings["population"]) for entry in problem_list
     )
     # With a folder, only a run's row of the table has to stay in memory.
     bytes_a_run = 300.0 if folder else 16.0 * (numbers_a_run + 32)
@@ -211,6 +220,20 @@ def _make_cells(
         for problem, problem_record in zip(problems, manifest["problems"], strict=True)
         for entry, algorithm_record in zip(algorithms, manifest["algorithms"], strict=True)
     ]
+
+
+def _require_one_kind(problems: list[ProblemEntry], algorithms: list[AlgorithmEntry]) -> None:
+    """Refuse an algorithm for one objective beside a problem with several, and the reverse."""
+    for problem in {entry.objectives > 1: entry for entry in problems}.values():
+        for entry in algorithms:
+            if isinstance(entry.algorithm, ParetoAlgorithm) != (problem.objectives > 1):
+                require_same_kind(problem.build(), entry.algorithm)
+
+
+def _numbers_in_result(problem: ProblemEntry, population: int | None) -> int:
+    """About how many numbers a run stores besides its history: a point, or a front."""
+    dim = problem.record["dim"]
+    return dim if problem.objectives == 1 else (population or 100) * (dim + problem.objectives)
 
 
 def _check_against_protocol(

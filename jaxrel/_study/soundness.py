@@ -20,7 +20,7 @@ from jaxrel.kernels.checks import InputError
 from jaxrel.kernels.compiler import programs
 from jaxrel.kernels.jax_config import entry_point
 from jaxrel.kernels.search import driver, recording
-from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.kernels.search.contract import Algorithm, ParetoAlgorithm
 from jaxrel.kernels.search.solution import RunStatus
 from jaxrel.problems.black_box import black_box
 from jaxrel.problems.problem import Problem
@@ -227,6 +227,8 @@ def check_algorithm(algorithm: AlgorithmLike) -> AlgorithmReport:
             f"{name} is an outside optimiser, whose state cannot be seen. To test it for a pull, "
             "use run_study with bias=True"
         )
+    if isinstance(algorithm, ParetoAlgorithm):
+        raise InputError(f"{name} is for several objectives, and check_algorithm's sphere has one")
     algorithm.check_domain(None, "the sphere that check_algorithm uses")
     findings: list[str] = []
     passed: dict[str, bool] = {}

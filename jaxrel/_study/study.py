@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxrel._study import competition, ioh, report
+from jaxrel._study.assembly import assemble_study
 from jaxrel._study.comparisons import WHERE_PAIRED, wilcoxon_table
-from jaxrel._study.data import StudyData, assemble_study
+from jaxrel._study.data import StudyData
 from jaxrel._study.folder import Folder
 from jaxrel._study.paper_table import PaperTable, checked_style, paper_table
 from jaxrel.kernels import checks
@@ -33,7 +34,8 @@ class Study(StudyData):
     Attributes:
         table: A row for each run: problem, algorithm, run, value, feasible, evaluations and more.
             It holds all that the statistics need, so ``Study(table)`` gives the same ones.
-            Each parameter that a grid varies is a column too.
+            Each parameter that a grid varies is a column too. With several objectives, the value
+            is the front's indicator, which the column indicator names.
         parameters: The names of those columns.
         problems: A row for each problem: dim, maximize, best_known and source.
         failures: The problem, the algorithm and the error of each cell that failed.

@@ -16,6 +16,7 @@ from jaxrel.cli._output import plain_notes
 # Each command's module and function.
 _COMMANDS = {
     "run": ("_run", "run"),
+    "pareto": ("_pareto", "pareto"),
     "reliability": ("_reliability", "reliability"),
     "design": ("_design", "design"),
     "system": ("_system", "system"),

@@ -28,6 +28,7 @@ from jaxrel.cli._output import (
 from jaxrel.cli._sweep import refuse_overwriting, report_sweep
 from jaxrel.kernels.algorithms.coa import other_reading
 from jaxrel.kernels.search.contract import Algorithm
+from jaxrel.problems.problem import goal_of
 
 if TYPE_CHECKING:
     from jaxrel._files.models.source import Record
@@ -62,8 +63,8 @@ def run(
     seconds: Annotated[float | None, option("Stop all runs after this time.")] = None,
 ) -> None:
     """Optimise a problem many times and summarise the runs."""
-    stated, record = _load_problem(problem, dim, shift)
-    method = jaxrel.algorithms.get(algorithm, **dict(map(_parse_setting, settings or [])))
+    stated, record = load_problem(problem, dim, shift)
+    method = jaxrel.algorithms.get(algorithm, **dict(map(parse_setting, settings or [])))
     options: dict[str, Any] = {
         "runs": runs,
         "population": population,
@@ -105,7 +106,7 @@ def _show(
         write_csv(csv, run_columns(result))
 
 
-def _load_problem(
+def load_problem(
     name: str, dim: int | None, shift: int | None
 ) -> tuple[jaxrel.Problem, "Record | None"]:
     if not _files.is_file(name):
@@ -155,17 +156,17 @@ def _run_sweep(
     of_problem["best_known"][table.sound] = best_known_values(cases)
     report_sweep(table, about, columns, as_json, csv, of_problem)
     if not as_json:
-        print_text(f"Each row is the best of {_count_runs(runs)} of {algorithm.name}.")
+        print_text(f"Each row is the best of {count_runs(runs)} of {algorithm.name}.")
         print_text(best.message)
     if not best.feasible.any():
         raise typer.Exit(1)
 
 
-def _count_runs(count: int) -> str:
+def count_runs(count: int) -> str:
     return f"{count} runs" if count > 1 else f"{count} run"
 
 
-def _parse_setting(text: str) -> tuple[str, Any]:
+def parse_setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise jaxrel.InputError(f"--set takes NAME=VALUE, not {text!r}")
@@ -189,15 +190,19 @@ def _json_fields(result: jaxrel.Runs, seed: int) -> dict[str, object]:
     }
 
 
-def _print_report(result: jaxrel.Runs, seed: int) -> None:
-    problem, best, count = result.problem, result.best, len(result)
+def print_heading(result: "jaxrel.Runs | jaxrel.Fronts", seed: int) -> None:
+    problem = result.problem
     print_text(
-        f"{problem.name} ({'maximise' if problem.maximize else 'minimise'}, {problem.dim} "
-        f"variables): {_count_runs(count)} of {result.algorithm.name}, "
-        f"population {result.population}, seed {seed}"
+        f"{problem.name} ({goal_of(problem)}, {problem.dim} variables): {count_runs(len(result))} "
+        f"of {result.algorithm.name}, population {result.population}, seed {seed}"
     )
     if problem.source:
         print_text(f"Source: {problem.source}")
+
+
+def _print_report(result: jaxrel.Runs, seed: int) -> None:
+    problem, best = result.problem, result.best
+    print_heading(result, seed)
     for remark in other_reading([result.algorithm.name]):
         print_text(remark)
     print_table(_overview(result))
@@ -220,7 +225,7 @@ def _print_report(result: jaxrel.Runs, seed: int) -> None:
 
 
 def _overview(result: jaxrel.Runs) -> list[tuple[str, object]]:
-    summary, count, spent = result.summary(_TOLERANCE), len(result), result.evaluations
+    summary, count = result.summary(_TOLERANCE), len(result)
     rows: list[tuple[str, object]] = [
         (name, summary[name]) for name in ("best", "mean", "median", "worst")
     ]
@@ -232,8 +237,7 @@ def _overview(result: jaxrel.Runs) -> list[tuple[str, object]]:
         within = f"to within {_TOLERANCE * max(1, abs(known)):.2g}"
         rows.append(("best known", known))
         rows.append(("reached it", f"{summary['reached']} of {count} runs, {within}"))
-    statuses = collections.Counter(result.status.tolist())
-    rows.append(("status", ", ".join(f"{name}: {times}" for name, times in statuses.items())))
+    rows.append(status_row(result.status))
     if result.algorithm.polish:
         outcomes = collections.Counter(result.polish_status.tolist())
         troubles = [
@@ -242,12 +246,21 @@ def _overview(result: jaxrel.Runs) -> list[tuple[str, object]]:
             if name != "done"
         ]
         rows.append(("polish", "; ".join([result.polish, *troubles])))
+    return rows + work_rows(result)
+
+
+def status_row(status: np.ndarray) -> tuple[str, object]:
+    counts = collections.Counter(status.tolist())
+    return "status", ", ".join(f"{name}: {times}" for name, times in counts.items())
+
+
+def work_rows(result: "jaxrel.Runs | jaxrel.Fronts") -> list[tuple[str, object]]:
+    spent = result.evaluations
     each = f"{spent.min():,}"
     if spent.max() > spent.min():
         each += f" to {spent.max():,}"
     failed = f", of which {result.failures.sum():,} failed" if result.failures.any() else ""
     return [
-        *rows,
         ("evaluations", f"{each} a run, {spent.sum():,} in all{failed}"),
         ("device", f"{result.device}, {result.dtype}"),
         ("compile time", f"{result.compile_seconds:.2f} s"),

@@ -3,6 +3,7 @@
 No window is opened: use ``figure.savefig(path)``, or show the figure in a notebook.
 """
 
+from jaxrel.plots._fronts import attainment, fronts
 from jaxrel.plots._rankings import critical_difference, multiple_comparisons, ranks
 from jaxrel.plots._reliability import cost_curve, sampling_convergence
 from jaxrel.plots._sheet import sheet
@@ -19,6 +20,7 @@ from jaxrel.plots._studies import (
 from jaxrel.plots._systems import budget_curve, importance, reliability_curve, unavailability_curve
 
 __all__ = [
+    "attainment",
     "boxes",
     "budget_curve",
     "convergence",
@@ -28,6 +30,7 @@ __all__ = [
     "exploration",
     "form_convergence",
     "form_importance",
+    "fronts",
     "importance",
     "limit_state",
     "multiple_comparisons",

@@ -7,8 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrel._study.comparisons import resolve_problem
-from jaxrel._study.data import StudyData, diversity_of_runs, first_histories, held_at
+from jaxrel._study.comparisons import indicators_in, resolve_problem
+from jaxrel._study.data import (
+    StudyData,
+    diversity_of_runs,
+    first_histories,
+    held_at,
+    require_one_objective,
+)
 from jaxrel._study.protocols import SOLVED
 from jaxrel._study.statistics import quantiles
 from jaxrel.kernels import checks
@@ -40,6 +46,7 @@ class _ValueAxis:
         about, runs = study.problems.loc[problem], _runs_on(study, problem)
         self.sign = -1 if about.maximize else 1
         self.known = about.best_known
+        self.name = indicators_in(study.table).get(problem, "value")
         values = runs.value[runs.feasible]
         errors = self.sign * (values - self.known)
         self.relative = bool(len(errors) and (errors >= -1e-11 * max(abs(self.known), 1)).all())
@@ -58,7 +65,7 @@ class _ValueAxis:
     def set_scale_and_label(self, ax: "Axes", which: str, drawn: np.ndarray) -> None:
         drawn = np.asarray(drawn)[np.isfinite(drawn)]
         wide = len(drawn) and 0 < 30 * drawn.min() < drawn.max()
-        words = f"distance from the best known ({self.known:.10g})" if self.relative else "value"
+        words = f"distance from the best known ({self.known:.10g})" if self.relative else self.name
         ax.set(**{f"{which}scale": "log" if wide else "linear", f"{which}label": words})
 
 
@@ -111,7 +118,7 @@ def _common_budgets(spent: np.ndarray) -> np.ndarray:
     return budgets[budgets >= spent[:, 0].max()]
 
 
-def _algorithms_on(study: StudyData, problem: str) -> list[tuple[int, str]]:
+def algorithms_on(study: StudyData, problem: str) -> list[tuple[int, str]]:
     """Those that ran on a problem, each with its index in the study, which sets its colour."""
     present = set(_runs_on(study, problem).algorithm.unique())
     return [(index, name) for index, name in enumerate(study.algorithms) if name in present]
@@ -123,9 +130,10 @@ def convergence(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Fi
     As in the tables, only the runs that end feasible count. The legend says how many do not.
     """
     problem = resolve_problem(study, problem)
+    require_one_objective(study, "convergence", problem)
     ax = canvas(ax, 7)
     axis = _ValueAxis(study, problem)
-    algorithms = _algorithms_on(study, problem)
+    algorithms = algorithms_on(study, problem)
     drawn = []
     for index, name in algorithms:
         budgets, values = _resample_histories(study, problem, name, "value")
@@ -158,7 +166,7 @@ def boxes(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Figure":
     """A box plot of each algorithm's feasible results."""
     problem = resolve_problem(study, problem)
     axis = _ValueAxis(study, problem)
-    algorithms = _algorithms_on(study, problem)
+    algorithms = algorithms_on(study, problem)
     runs = _runs_on(study, problem)
     ax = canvas(ax, 7, max(4.2, 1.2 + 0.22 * len(algorithms)))
     labels, drawn = [], []
@@ -189,7 +197,7 @@ def boxes(study: StudyData, problem: str, ax: "Axes | None" = None) -> "Figure":
 def _diversity_curves(study: StudyData, problem: str) -> Iterator[_DiversityCurves]:
     if not study.settings.get("diversity"):
         study.diversity()  # This raises the error that says how to record it.
-    for index, name in _algorithms_on(study, problem):
+    for index, name in algorithms_on(study, problem):
         budgets, values = _resample_histories(study, problem, name, "diversity")
         if not np.isnan(values).all():  # An outside optimiser's population cannot be seen.
             yield _DiversityCurves(index, name, budgets, values)
@@ -239,7 +247,7 @@ def recorded(
     problem = resolve_problem(study, problem)
     ax = canvas(ax, 7)
     curves = []
-    for _, algorithm in _algorithms_on(study, problem):
+    for _, algorithm in algorithms_on(study, problem):
         parts = study.recorded(problem, algorithm)
         spent = study.history(problem, algorithm).evaluations
         budgets = _common_budgets(spent)

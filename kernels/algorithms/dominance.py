@@ -51,7 +51,9 @@ def _copies(members: Members) -> Array:
     rows, feasible = jnp.arange(len(members.x)), members.violation == 0
     costs = jnp.where(members.cost == 0, 0, members.cost).astype(jnp.float64)  # -0 becomes 0
     words = lax.bitcast_convert_type(costs, jnp.uint64)
-    hashes = jax.vmap(lambda row: functools.reduce(random.fold_in, row, np.uint64(0)))(words)
+    hashes = jnp.zeros(len(rows), jnp.uint64)
+    for column in words.T:
+        hashes = jax.vmap(random.fold_in)(hashes, column)
     hashes = vecmath.once(jnp.where(feasible, hashes, rows.astype(jnp.uint64)))
     return vecmath.once(((hashes == hashes[:, None]) & (rows < rows[:, None])).sum(axis=1)) > 0
 

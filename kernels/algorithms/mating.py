@@ -24,7 +24,7 @@ class Mating(ParetoAlgorithm):
 
     crossover: float = parameter(0.9, 0, 1)
     crossover_index: float = parameter(15.0, 0)
-    mutations: float = parameter(1.0, 0)
+    mutations: float = parameter(0.9, 0)
     mutation_index: float = parameter(20.0, 0)
 
     def children(self, key: Array, x: Array, parents: Array, search: Search) -> Array:

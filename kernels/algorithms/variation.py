@@ -73,9 +73,11 @@ def bounded_mutation(key: Array, x: Array, count: float, index: float, search: S
     draw = Draws(key, x)
     lot, pick = draw.v(), draw.v()
     twice = 2 * jnp.minimum(lot, 1 - lot)
-    behind = jnp.where(lot < 0.5, search.upper - x, x - search.lower)
-    behind /= jnp.maximum(search.width, jnp.finfo(x.dtype).tiny)
-    share = twice + (1 - twice) * _rough_power(behind, index + 1)
+    room = jnp.where(lot < 0.5, x - search.lower, search.upper - x)
+    room /= jnp.maximum(search.width, jnp.finfo(x.dtype).tiny)
+    share = twice + (1 - twice) * _rough_power(jnp.maximum(1 - room, 0), index + 1)
     size = 1 - _rough_power(share, 1 / (index + 1))
+    # Next to a bound, float32 would round the step to 0. There it is uniform over the room.
+    size = jnp.where(room * (index + 1) < 1e-3, (1 - twice) * room, size)
     step = jnp.where(lot < 0.5, -size, size) * search.width
     return jnp.where(pick < jnp.minimum(count / x.shape[1], 0.5), x + step, x)

@@ -38,6 +38,12 @@ class DesignProblem:
     start: ArrayLike | None = None
     has_cost: bool = True
 
+    def __post_init__(self) -> None:
+        if getattr(self.problem, "objectives", 1) > 1:
+            raise InputError(
+                "a design to a target has one cost, and this problem has several objectives"
+            )
+
     @property
     def dim(self) -> int:
         """The number of design variables."""

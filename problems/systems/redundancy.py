@@ -236,12 +236,14 @@ class Redundancy(Problem):
             *resources: Their names, such as "cost".
             limits: New limits for some resources, such as ``{"cost": 500}``.
         """
-        if not resources or len(set(resources)) < len(resources):
-            raise InputError(f"name each resource to trade once, from: {', '.join(self.limits)}")
         names = [checks.choose("resource", name, self.limits) for name in resources]
+        if not names or len(set(names)) < len(names):
+            raise InputError(f"name each resource to trade once, from: {', '.join(self.limits)}")
         given = _check_limits(limits) if limits else {}
         kept = self.limits | {checks.choose("resource", k, self.limits): given[k] for k in given}
-        functions = dataclasses.replace(self._functions, limits=np.array(list(kept.values())))
+        functions = dataclasses.replace(
+            self._functions, limits=checks.arrays_for(kept).array(list(kept.values()))
+        )
         places = np.array([0, *(1 + list(kept).index(name) for name in names)])
         return Problem(
             Partial(_traded, functions, places),

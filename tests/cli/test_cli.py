@@ -52,6 +52,7 @@ def test_bad_input_gives_one_line_and_status_2(command, arguments, words):
 
 def test_list(command):
     listed, text = command("list", "--json")[1], command("list")[1]
+    assert listed.pop("pareto_algorithms") == ["nsga2", "nsga3", "moead", "sms-emoa", "gde3"]
     assert listed == {"algorithms": jaxrel.algorithms.names(), "problems": jaxrel.problems.names()}
     assert all(name in text for name in listed["algorithms"] + listed["problems"])
 

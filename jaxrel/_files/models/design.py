@@ -103,8 +103,7 @@ def build(source: Source, keys: dict[str, object]) -> DesignProblem:
     scope = functions.Scope(source, state.variables, stated.formulas)
     ordinary = problem.from_scope(
         scope,
-        "cost",
-        own.cost or next(iter(starts)),
+        {"cost": own.cost or next(iter(starts))},
         own.design,
         own.constraints,
         stated,

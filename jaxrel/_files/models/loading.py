@@ -33,7 +33,7 @@ class _ModelKind(NamedTuple):
 
 
 _KINDS = {
-    "problem": _ModelKind("run", ("objective",), "problem", "ProblemKeys"),
+    "problem": _ModelKind("run", ("objective", "objectives"), "problem", "ProblemKeys"),
     "limit state": _ModelKind("reliability", ("g",), "limit_state", "LimitStateKeys"),
     "design": _ModelKind("design", ("design",), "design", "DesignKeys"),
     "system": _ModelKind("system", ("structure", "network"), "system", "SystemKeys"),

@@ -10,10 +10,11 @@ import pydantic
 from jax import Array
 from pydantic import Field
 
-from jaxrel._files.messages import at
+from jaxrel._files.messages import at, quote
 from jaxrel._files.models import functions, schema
 from jaxrel._files.models.schema import LIST, TABLE, Function, Number
 from jaxrel._files.models.source import Source
+from jaxrel.kernels import checks
 from jaxrel.kernels.checks import InputError
 from jaxrel.problems.formula_evaluation import Formula, Value
 from jaxrel.problems.problem import Problem
@@ -51,13 +52,42 @@ Constraints = Annotated[
 
 
 class ProblemKeys(schema.ModelKeys):
-    objective: Function
-    maximize: bool = False
+    objective: Function | None = None
+    objectives: Annotated[dict[str, Function], Field(min_length=2)] | None = None
+    maximize: bool | list[str] = False
+    reference_point: dict[str, Number] | None = None
     variables: Annotated[dict[str, VariableBounds], Field(min_length=1)]
     constraints: Constraints = Field(default_factory=list)
     equality_tolerance: Number = 1e-4
     best_known: Number | None = None
     constraints_first: bool = False
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _check_objectives(cls, given: object) -> object:
+        """These come before other faults, as a missing key or a wrong type of one branch would."""
+        keys = (
+            {cls.known_key(key): value for key, value in given.items()}
+            if isinstance(given, dict)
+            else {}
+        )
+        if "objective" in keys and "objectives" in keys:
+            raise InputError("give objective or a table of objectives, not both")
+        if "objectives" not in keys:
+            if "objective" not in keys:
+                raise InputError("the key objective is missing")
+            if isinstance(keys["objective"], list):
+                raise InputError(
+                    "objective: for several, write a table [objectives] that names each"
+                )
+            if "reference_point" in keys:
+                raise InputError("reference_point is for a table of several objectives")
+        sense, names = keys.get("maximize", False), keys.get("objectives")
+        is_named = isinstance(sense, list) and all(isinstance(name, str) for name in sense)
+        if not (isinstance(sense, bool) or (names is not None and is_named)):
+            wanted = "true or false" if names is None else "true, false or a list of objectives"
+            raise InputError(f"maximize: expected {wanted} but found {quote(sense)}")
+        return given
 
 
 class _Constraint(NamedTuple):
@@ -71,7 +101,7 @@ class _Constraint(NamedTuple):
 # Stored studies know a problem by the name and the fields of this class, so those must stay.
 @dataclasses.dataclass(frozen=True)
 class _OfPoint:
-    """A calculation as a function of a point x: an objective, or constraints if it has ``signs``."""
+    """A calculation as a function of a point x: an objective, or several functions if it has ``signs``."""
 
     program: functions.Calculation
     names: tuple[str, ...]
@@ -85,7 +115,7 @@ class _OfPoint:
             return results[0]
         if any(real_values("a constraint", r, margin=True).size != 1 for r in results):
             raise InputError(
-                "a constraint's function must return one number, at most 0 if it holds"
+                "a function must return one number. A constraint's is at most 0 if it holds"
             )
         return jnp.stack([s * jnp.reshape(r, ()) for s, r in zip(self.signs, results, strict=True)])
 
@@ -97,41 +127,61 @@ def build(source: Source, keys: ProblemKeys) -> Problem:
         with at(f"variables.{name}"):
             check_bounds(variable)
     scope = functions.Scope(source, [*variables, *keys.constants], keys.formulas)
+    options = _Options(maximize=keys.maximize is True)
+    stated = {"objective": keys.objective} if keys.objective is not None else {}
+    if keys.objectives is not None:
+        stated = {f"objectives.{name}": function for name, function in keys.objectives.items()}
+        options = _options_of_several(list(keys.objectives), keys)
+    options["equality_tolerance"], options["best_known"] = keys.equality_tolerance, keys.best_known
+    options["constraints_first"] = keys.constraints_first
     return from_scope(
         scope,
-        "objective",
-        keys.objective,
+        stated,
         variables,
         keys.constraints,
         keys,
         source.path.stem,
-        maximize=keys.maximize,
-        equality_tolerance=keys.equality_tolerance,
-        best_known=keys.best_known,
-        constraints_first=keys.constraints_first,
+        **options,
     )
 
 
 class _Options(TypedDict, total=False):
-    maximize: bool
+    maximize: bool | list[bool]
     equality_tolerance: float
     best_known: float | None
     constraints_first: bool
+    objective_names: list[str]
+    reference_point: list[float]
+
+
+def _options_of_several(names: list[str], keys: ProblemKeys) -> _Options:
+    options = _Options(objective_names=names, maximize=keys.maximize is True)
+    if isinstance(keys.maximize, list):
+        with at("maximize"):
+            higher = [checks.choose("objective", name[:60], names) for name in keys.maximize]
+        options["maximize"] = [name in higher for name in names]
+    if (point := keys.reference_point) is not None:
+        if set(point) != set(names):
+            raise InputError(f"reference_point must give a number for each of {', '.join(names)}")
+        options["reference_point"] = [point[name] for name in names]
+    return options
 
 
 def from_scope(
     scope: functions.Scope,
-    objective_key: str,
-    stated_objective: Function,
+    objectives: Mapping[str, Function],
     variables: Mapping[str, VariableBounds],
     stated_constraints: list[Function] | dict[str, Function],
     keys: schema.ModelKeys,
     stem: str,
     **options: Unpack[_Options],
 ) -> Problem:
+    """``objectives`` has each function by the key that a message would name."""
     names = tuple(variables)
     constants = tuple(keys.constants.items())
-    objective = scope.quantity(objective_key, stated_objective, "It belongs in constraints")
+    quantities = (scope.quantity(*pair, "It belongs in constraints") for pair in objectives.items())
+    objective = scope.calculation([quantity.results[0] for quantity in quantities])
+    count = len(objectives)
     inequalities, equalities = _constraints(scope, stated_constraints)
 
     def as_function(constraints: list[_Constraint]) -> _OfPoint | None:
@@ -142,7 +192,7 @@ def from_scope(
         return _OfPoint(calculation, names, constants, signs)
 
     return Problem(
-        _OfPoint(objective, names, constants),
+        _OfPoint(objective, names, constants, (1,) * count if count > 1 else ()),
         [variable.lower for variable in variables.values()],
         [variable.upper for variable in variables.values()],
         as_function(inequalities),
@@ -153,6 +203,7 @@ def from_scope(
         constraint_names=[constraint.name for constraint in inequalities + equalities] or None,
         source=keys.source,
         choices={name: v.choices for name, v in variables.items() if v.choices},
+        objectives=count,
         **options,
     )
 

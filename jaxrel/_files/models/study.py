@@ -69,6 +69,7 @@ class StudyKeys(schema.Keys):
     history: Natural | None = None
     bias: bool | None = None
     protocol: str | None = None
+    indicator: str | None = None
     record: (
         Annotated[
             Annotated[list[str], LIST] | Annotated[dict[str, str], TABLE],
