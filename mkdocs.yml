@@ -29,6 +29,7 @@ nav:
       - A parts list: tutorial-parts.md
   - Optimisation:
       - optimisation.md
+      - pareto.md
       - algorithms.md
       - own-algorithm.md
       - loops-and-sweeps.md

@@ -93,10 +93,11 @@ def _finish(ax: "Axes", subject: _Subject, entries: dict[str, "Line2D"], what: s
 
 
 def _label_plane(ax: "Axes", subject: _Subject) -> None:
-    """An axis is logarithmic if a tenth of the points would else lie in its first hundredth."""
+    """An axis is logarithmic if its values crowd at the low end, but do not run down to 0."""
     values = np.concatenate([front for runs in subject.algorithms for front in runs.fronts])
     for which, name, own in zip("xy", subject.names, values.T, strict=True):
-        is_wide = len(own) and own.min() > 0 and 100 * np.quantile(own, 0.1) < own.max()
+        least, tenth, quarter, most = np.quantile(own, [0, 0.1, 0.25, 1]) if len(own) else [0] * 4
+        is_wide = 0 < tenth < 30 * least and 10 * quarter < most
         ax.set(**{f"{which}label": label(name), f"{which}scale": "log" if is_wide else "linear"})
 
 

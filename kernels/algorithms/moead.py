@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.directions import directions, neighbours, unit_directions
-from jaxrel.kernels.algorithms.dominance import usable_costs
+from jaxrel.kernels.algorithms.dominance import pareto_ranks, usable_costs
 from jaxrel.kernels.algorithms.mating import Mating
 from jaxrel.kernels.search.contract import option, parameter
 from jaxrel.kernels.search.members import Members, joined, take
@@ -27,9 +27,10 @@ class MOEAD(Mating):
     maker whose score it lowers. With f measured from the ideal point, the score on direction w is
     max w·f for two objectives. For more it is the length of f along w, plus θ times that across w.
 
-    Departures: all children are made first, and each member takes the best that it is offered. The
-    objectives are measured in units of the population's range, and a smaller violation always wins.
-    The directions are those of `NSGA3`. Bias: as `NSGA2`, whose parameters it has too.
+    Departures: all children are made first, and each member takes the best that it is offered. A
+    smaller violation always wins. Objectives whose ranges differ by over 100 times are divided by
+    them, and from 10 times on they are partly so. The directions are those of `NSGA3`.
+    Bias: as `NSGA2`, whose parameters it has too.
 
     Attributes:
         neighbours: How many of the nearest directions are neighbours, a member's own included.
@@ -58,7 +59,7 @@ class MOEAD(Mating):
         pool = joined(members, trial)
         offers = jnp.asarray(_offers(near))
         violation = take(pool.violation, offers)
-        scores = self._scores(take(_scaled(pool, members, ideal), offers))
+        scores = self._scores(take(_scaled(pool, ideal), offers))
         scores = jnp.where(violation == violation.min(axis=1, keepdims=True), scores, jnp.inf)
         best = jnp.take_along_axis(offers, scores.argmin(axis=1, keepdims=True), axis=1)[:, 0]
         return MOEADState(take(pool, best), ideal), search
@@ -89,10 +90,16 @@ def _least(members: Members) -> Array:
     return jnp.where((members.violation == 0)[:, None], members.cost, jnp.inf).min(axis=0)
 
 
-def _scaled(pool: Members, members: Members, ideal: Array) -> Array:
-    """The pool's costs from the ideal point, in units of the range of the feasible members."""
-    span = usable_costs(members).max(axis=0) - ideal
-    scaled = (pool.cost - ideal) / jnp.where(span > 0, span, 1)
+def _scaled(pool: Members, ideal: Array) -> Array:
+    """The costs of the members and then their children, from the ideal point and in fitting units."""
+    rows = len(pool.x)
+    # Without the undominated children, members that agree in an objective could never part in it.
+    counted = (jnp.arange(rows) < rows // 2) | (pareto_ranks(pool, 1) == 0)
+    span = jnp.where(counted[:, None], usable_costs(pool), -jnp.inf).max(axis=0) - ideal
+    span = jnp.where(span > 0, span, 1)
+    # Ranges are noisy during a search, so objectives of like size are better left as they are.
+    power = jnp.clip(jnp.log10(span.max() / span.min()) - 1, 0, 1)
+    scaled = (pool.cost - ideal) / vecmath.once(span.max() * (span / span.max()) ** power)
     return vecmath.once(jnp.where((pool.violation == 0)[:, None], scaled, 0))
 
 

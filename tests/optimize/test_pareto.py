@@ -113,6 +113,17 @@ def test_hypervolumes_are_pymoos(problem, name):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("name", ["moead", "nsga3"])
+def test_directions_keep_their_spread_in_any_units(name):
+    """On these, a population that is measured by its own range can shrink to one point for good."""
+    assert np.median(pareto("pareto/zdt2", name, runs=5).igd_plus()) < 0.01
+    sphere, units = jaxrel.problems.get("pareto/dtlz2", objectives=6), 30.0 ** np.arange(6)
+    stretched = Problem(lambda x: units * sphere.objective(x), sphere.lower, 1, objectives=6)
+    for value in pareto(stretched, name, runs=2).value:
+        assert moocore.igd_plus(value / units, ref=sphere.known_front) < 0.15
+
+
+@pytest.mark.thorough
 def test_steps_next_to_a_bound_keep_their_digits():
     """ZDT6's front needs variables within 1e-12 of 0."""
     assert pareto("pareto/zdt6", runs=4).igd_plus().max() < 0.012

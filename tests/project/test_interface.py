@@ -12,7 +12,7 @@ import jaxrel
 
 RESULTS = (
     "Run Runs Sweep Solution FormResult SormResult ModesResult ProbabilityResult Allocation Study"
-    " DesignResult"
+    " DesignResult Fronts"
 )
 # Each line is sound as it stands, and wrong with its last name misspelt.
 USES = [
@@ -23,6 +23,7 @@ USES = [
     "jaxrel.failure_probability(state).interval",
     "jaxrel.optimize('rrap/series').best.feasible",
     "jaxrel.optimize('rrap/series').history.evaluations",
+    "jaxrel.pareto('pareto/zdt1').hypervolume",
     "jaxrel.AskTell([0], [1]).best.calls",
     "jaxrel.run_study(['rrap/series'], ['de']).paper_table().latex",
     "jaxrel.allocate('rrap/series').ok",
@@ -42,11 +43,11 @@ def test_the_api_page_has_a_line_for_each_name_and_for_no_other():
     for module in ("algorithms", "plots", "problems"):
         names = importlib.import_module(f"jaxrel.{module}").__all__
         public |= {f"{module}.{name}" for name in names}
-    base = jaxrel.algorithms.Algorithm
+    bases = jaxrel.algorithms.Algorithm, jaxrel.algorithms.ParetoAlgorithm
     built_in = {
         f"algorithms.{name}"
         for name, thing in vars(jaxrel.algorithms).items()
-        if isinstance(thing, type) and issubclass(thing, base) and thing is not base
+        if isinstance(thing, type) and issubclass(thing, bases) and thing not in bases
     }
     assert listed == public - built_in
 

@@ -201,13 +201,20 @@ def test_other_numerics_are_read_but_not_added_to(tmp_path, monkeypatch, table):
     assert not jaxrel.load_study(tmp_path).missing
 
 
+FOR_SEVERAL = jaxrel.algorithms.names(pareto=True)
+
+
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", sorted(set(jaxrel.algorithms.names()) - {"ciaoa"}))
+@pytest.mark.parametrize(
+    "name", [*sorted(set(jaxrel.algorithms.names()) - {"ciaoa"}), *FOR_SEVERAL]
+)
 def test_a_revision_rises_with_the_results(name):
     """The runs are too short for rounding to grow. A new revision needs its own entry."""
     algorithm = jaxrel.algorithms.get(name)
-    found = jaxrel.optimize(
-        bowl(), algorithm, runs=10, population=POPULATION, evaluations=120
-    ).value.sum()
+    size = {"runs": 10, "population": POPULATION, "evaluations": 120}
+    if name in FOR_SEVERAL:
+        found = jaxrel.pareto("pareto/bnh", algorithm, **size).hypervolume().sum()
+    else:
+        found = jaxrel.optimize(bowl(), algorithm, **size).value.sum()
     recorded = json.loads((DATA / "revisions.json").read_text())
     assert found == pytest.approx(recorded[name][str(revisions.of_algorithm(algorithm))], rel=1e-6)
