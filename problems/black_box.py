@@ -214,11 +214,16 @@ class BlackBox(Wrapper):
 
         def keep(index: int, answer: np.ndarray) -> None:
             expected = (*np.shape(pieces[index]), *shape)
+            if answer.ndim == 0 and np.isnan(answer):  # one NaN says that the whole call failed
+                answer = np.full(expected, np.nan)
             if answer.squeeze().shape != tuple(size for size in expected if size != 1):
+                may_be_objectives = not (shape or self.returns_margins)
                 raise InputError(
                     f"the black box {self._name} returned shape {answer.shape} where {expected} "
                     "was expected. If it returns several values, say so with black_box(..., size=), "
                     "or see jaxrel.simulation"
+                    + ". Several objectives need objectives= and jaxrel.pareto"
+                    * may_be_objectives
                 )
             call.take_in(pieces[index], answer.reshape(expected))
 

@@ -210,6 +210,9 @@ def test_black_boxes_are_called_once_for_each_evaluation_and_can_be_resumed():
     for objective, first in ((one_box, False), (one_box, True), (two, False)):
         again = pareto(discrete(objective, constraints_first=first), **options)
         assert all(map(np.array_equal, again.x, fronts.x))
+    failing = jaxrel.black_box(lambda x: np.nan if x[0] == 4 else gain_and_price(x))
+    partly = pareto(discrete(failing), **options)
+    assert partly.failures.all() and partly.to_frame()["x[0]"].max() == 3
 
 
 def test_a_callback_stops_and_a_pickle_goes_on():
@@ -274,6 +277,10 @@ def test_a_batch_of_large_populations_is_cut_to_fit(monkeypatch):
         (
             lambda: jaxrel.optimize(Problem(lambda x: x, [0, 0], 1)),
             "objectives=2 and use jaxrel.pareto",
+        ),
+        (
+            lambda: jaxrel.optimize(Problem(jaxrel.black_box(list), [0, 0], 1), "de"),
+            "jaxrel.pareto",
         ),
         (lambda: jaxrel.optimize("classic/f1", "nsga2"), "nsga2 is for several objectives"),
         (lambda: jaxrel.check_algorithm("gde3"), "for several objectives"),
