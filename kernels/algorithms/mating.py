@@ -27,14 +27,14 @@ class Mating(ParetoAlgorithm):
     mutations: float = parameter(0.9, 0)
     mutation_index: float = parameter(20.0, 0)
 
-    def children(self, key: Array, x: Array, parents: Array, search: Search) -> Array:
-        """As many children as ``x`` has rows. Each column of ``parents`` names two of its rows."""
+    def children(self, key: Array, x: Array, parents: Array, count: int, search: Search) -> Array:
+        """A child of each column of ``parents``, which names two rows of ``x``, and then a second, up to ``count``."""
         cross_key, mutation_key = random.split(key)
         one, other = take(x, parents)
         crossed = bounded_crossover(
             cross_key, one, other, self.crossover, self.crossover_index, search
         )
-        crossed = vecmath.once(crossed[: len(x)])
+        crossed = vecmath.once(crossed[:count])
         return bounded_mutation(mutation_key, crossed, self.mutations, self.mutation_index, search)
 
 

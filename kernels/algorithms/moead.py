@@ -27,8 +27,9 @@ class MOEAD(Mating):
     maker whose score it lowers. With f measured from the ideal point, the score on direction w is
     max w·f for two objectives. For more it is the length of f along w, plus θ times that across w.
 
-    Departures: all children are made first, and each member takes the best that it is offered. A
-    smaller violation always wins. Objectives whose ranges differ by over 100 times are divided by
+    Departures: the paper makes one child at a time. Here a step makes those of every fourth member at
+    once, for N/4 evaluations, and each member takes the best that it is offered.
+    A smaller violation always wins. Objectives whose ranges differ by over 100 times are divided by
     them, and from 10 times on they are partly so. The directions are those of `NSGA3`.
     Bias: as `NSGA2`, whose parameters it has too.
 
@@ -36,6 +37,7 @@ class MOEAD(Mating):
         neighbours: How many of the nearest directions are neighbours, a member's own included.
         local: The chance that the parents are neighbours, and not any two members.
         across: θ.
+        turns: In how many steps all members make a child. Fewer are quicker, and gain less for each evaluation.
     """
 
     name = "moead"
@@ -45,6 +47,10 @@ class MOEAD(Mating):
     neighbours: int = option(20)
     local: float = parameter(0.9, 0, 1)
     across: float = parameter(5.0, 0)
+    turns: int = option(4)
+
+    def cost(self, population: int) -> float:
+        return population / min(self.turns, population)
 
     def init(self, key: Array, members: Members, search: Search) -> MOEADState:
         return MOEADState(members, _least(members))
@@ -53,9 +59,17 @@ class MOEAD(Mating):
         parent_key, child_key = random.split(key)
         members = state.members
         near = neighbours(*members.cost.shape, self.neighbours)
-        parents = self._parents(parent_key, near)
-        trial, search = search.evaluate(self.children(child_key, members.x, parents, search))
+        size, turns = len(near), min(self.turns, len(near))
+        turn = search.iteration.astype(jnp.int32) % turns
+        makers = turn + np.arange(0, size, turns, dtype=np.int32)
+        parents = self._parents(parent_key, near, jnp.minimum(makers, size - 1))
+        children = self.children(child_key, members.x, parents, len(makers), search)
+        trial, search = search.evaluate(children, makers < size if size % turns else None)
         ideal = jnp.minimum(state.ideal, _least(trial))
+        # Each member gets a row for its child, which counts as failed if it has none in this step.
+        rows = jnp.arange(size, dtype=jnp.int32)
+        trial = take(trial, rows // turns)
+        trial = trial._replace(violation=jnp.where(rows % turns == turn, trial.violation, jnp.inf))
         pool = joined(members, trial)
         offers = jnp.asarray(_offers(near))
         violation = take(pool.violation, offers)
@@ -64,15 +78,15 @@ class MOEAD(Mating):
         best = jnp.take_along_axis(offers, scores.argmin(axis=1, keepdims=True), axis=1)[:, 0]
         return MOEADState(take(pool, best), ideal), search
 
-    def _parents(self, key: Array, near: np.ndarray) -> Array:
-        """Two distinct rows for each member."""
+    def _parents(self, key: Array, near: np.ndarray, makers: Array) -> Array:
+        """Two distinct rows for each of the ``makers``."""
         local_key, first_key, second_key = random.split(key, 3)
         size, count = near.shape
-        is_local = (random.uniform(local_key, size) < self.local) & (count > 1)
+        is_local = (random.uniform(local_key, len(makers)) < self.local) & (count > 1)
         choices = jnp.where(is_local, count, size)
-        first = random.integers(first_key, size, choices)
+        first = random.integers(first_key, len(makers), choices)
         places = jnp.stack([first, random.integers_except(second_key, choices, first)])
-        local = jnp.asarray(near)[jnp.arange(size), jnp.minimum(places, count - 1)]
+        local = jnp.asarray(near)[makers, jnp.minimum(places, count - 1)]
         return jnp.where(is_local, local, places)
 
     def _scores(self, scaled: Array) -> Array:

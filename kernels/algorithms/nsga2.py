@@ -32,8 +32,9 @@ class NSGA2(Mating):
 
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         parent_key, child_key = random.split(key)
+        size = len(state.x)
         one, other = contestants(parent_key, state)
         # Survivors are sorted, so after the first step the lower of two rows is the better.
         parents = winners(state, jnp.minimum(one, other), jnp.maximum(one, other))
-        trial, search = search.evaluate(self.children(child_key, state.x, parents, search))
-        return crowded_survivors(joined(trial, state), len(state.x)), search
+        trial, search = search.evaluate(self.children(child_key, state.x, parents, size, search))
+        return crowded_survivors(joined(trial, state), size), search

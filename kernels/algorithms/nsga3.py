@@ -58,7 +58,7 @@ class NSGA3(Mating):
         members, size = state.members, len(state.members.x)
         one, other = contestants(parent_key, members)
         wins = take(members.violation, other) < take(members.violation, one)
-        children = self.children(child_key, members.x, jnp.where(wins, other, one), search)
+        children = self.children(child_key, members.x, jnp.where(wins, other, one), size, search)
         trial, search = search.evaluate(children)
         pool = joined(trial, members)
         ranks = pareto_ranks(pool, size)

@@ -31,7 +31,7 @@ class SMSEMOA(Mating):
         parent_key, child_key = random.split(key)
         size = len(state.x)
         parents = winners(state, *contestants(parent_key, state))
-        trial, search = search.evaluate(self.children(child_key, state.x, parents, search))
+        trial, search = search.evaluate(self.children(child_key, state.x, parents, size, search))
         pool = joined(trial, state)
         ranks = pareto_ranks(pool, size)
         cut = take(ranks, sorted_rows(ranks)[size - 1])
