@@ -55,8 +55,9 @@ def pareto(
 
 
 def _fronts_of(setup: Setup, columns: Columns, **about: Any) -> Fronts:
+    about.update({name: columns[name] for name in PER_RUN_FIELDS})
     return Fronts(
         x=without_padding(columns["front_x"], columns["front_size"]),
         value=without_padding(columns["front_value"], columns["front_size"]),
-        **(about | {name: columns[name] for name in PER_RUN_FIELDS}),
+        **about,
     )

@@ -72,6 +72,8 @@ def test_gde3():
         kept = (pool[:, None] == after.x).all(axis=-1).any(axis=1)
         assert kept.sum() == SIZE
         feasible = pool[:, -1] <= 0.8
-        ranks = 100 + pool[:, -1]
-        ranks[feasible] = moocore.pareto_rank(pool[feasible, :2])
+        rows = np.flatnonzero(feasible)
+        firsts = rows[np.unique(pool[rows, :2], axis=0, return_index=True)[1]]
+        ranks = np.where(feasible, 200, 100 + pool[:, -1])  # a copy of a row's values ranks last
+        ranks[firsts] = moocore.pareto_rank(pool[firsts, :2])
         assert ranks[kept].max() <= ranks[~kept].min()
