@@ -131,6 +131,9 @@ def hypervolumes(algorithms, problems, kept):
             gain = f"{ours / theirs - 1:+.2%}" if theirs else ""
             p = stats.mannwhitneyu(*volumes).pvalue
             verdict = "met" if ours >= 0.995 * theirs else f"MISSED, p = {p:.2g}"
+            verdict = (
+                verdict if ours or theirs else "not compared, as neither gets inside the point"
+            )
             print(
                 f"  {algorithm:<9}{name:<12}{ours:>10.5g}{theirs:>10.5g}{gain:>10}  {verdict}",
                 flush=True,

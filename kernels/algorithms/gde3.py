@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.de import rand_1
 from jaxrel.kernels.algorithms.dominance import crowded_survivors
 from jaxrel.kernels.algorithms.draws import Draws
@@ -18,8 +19,9 @@ class GDE3(ParetoAlgorithm):
     Each member makes a trial by DE/rand/1/bin. If one of the two beats the other, only it stays, and
     otherwise both do. The survival of `NSGA2` then leaves N. A step costs N evaluations.
 
-    Departures, which are pymoo's: F is drawn for each trial, a coordinate that leaves the box is drawn
-    again between the bound and the base vector, and crowding is computed once. Bias: none.
+    Departures: these are pymoo's. F is drawn for each trial, and a coordinate that leaves the box is
+    drawn again between the bound and the base vector. A coordinate is forced into a trial only if none
+    was chosen. Crowding is computed once. Bias: none toward the origin or the diagonal.
 
     Attributes:
         least_scale: F is uniform between this and ``most_scale``.
@@ -41,9 +43,10 @@ class GDE3(ParetoAlgorithm):
         mutant = base + scale * difference
         inside = jnp.clip(mutant, search.lower, search.upper)
         mutant = jnp.where(inside == mutant, mutant, inside + draw.v() * (base - inside))
-        trial, search = search.evaluate(
-            binomial_crossover(draw.key(), state.x, mutant, self.crossover)
-        )
+        crossed = draw.v() < self.crossover
+        forced = binomial_crossover(draw.key(), state.x, mutant, 0.0)
+        unchosen = jnp.where(vecmath.once(crossed.any(axis=1, keepdims=True)), state.x, forced)
+        trial, search = search.evaluate(jnp.where(crossed, mutant, unchosen))
         pool = joined(trial, state)
         lost = jnp.concatenate([state.beats(trial), trial.beats(state)])
         pool = pool.replace(lost, Members(pool.x, jnp.array(jnp.inf), jnp.array(jnp.inf)))

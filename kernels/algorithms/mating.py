@@ -1,17 +1,20 @@
 """What the genetic algorithms for several objectives share: their parents and their children."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.kernels import random, vecmath
 from jaxrel.kernels.algorithms.variation import bounded_crossover, bounded_mutation
 from jaxrel.kernels.search.contract import ParetoAlgorithm, parameter
-from jaxrel.kernels.search.members import Members, take
+from jaxrel.kernels.search.members import Members, ranks_of, take
 from jaxrel.kernels.search.search import Search
 
 
 class Mating(ParetoAlgorithm):
     """Makes children by simulated binary crossover and polynomial mutation, both within the box.
+
+    A child that would be a copy of its parent mutates for certain, so that no evaluation is wasted.
 
     Attributes:
         crossover: The chance that a pair is crossed.
@@ -35,13 +38,23 @@ class Mating(ParetoAlgorithm):
             cross_key, one, other, self.crossover, self.crossover_index, search
         )
         crossed = vecmath.once(crossed[:count])
-        return bounded_mutation(mutation_key, crossed, self.mutations, self.mutation_index, search)
+        is_copy = (crossed == jnp.concatenate([one, other])[:count]).all(axis=1)
+        return bounded_mutation(
+            mutation_key,
+            crossed,
+            self.mutations,
+            self.mutation_index,
+            search,
+            vecmath.once(is_copy),
+        )
 
 
 def contestants(key: Array, members: Members) -> Array:
-    """Two random rows for each parent, with shape (2, 2, pairs). Each pair has two children."""
+    """Two rows for each parent, with shape (2, 2, pairs). Each member has two contests."""
     size = len(members.x)
-    return random.integers(key, (2, 2, (size + 1) // 2), size)
+    pairs = (size + 1) // 2
+    lots = random.uniform(key, (-(-4 * pairs // size), size))
+    return jax.vmap(ranks_of)(lots).ravel()[: 4 * pairs].reshape(pairs, 2, 2).T
 
 
 def winners(members: Members, first: Array, second: Array) -> Array:

@@ -18,8 +18,9 @@ class NSGA2(Mating):
     3. Of the members and the children, whole fronts survive while they fit. The next is cut by
        crowding distance, which is computed once. A step costs N evaluations.
 
-    Departures: a point that only repeats the values of another ranks last. The first parents win by
-    dominance, and else by chance. The rates are pymoo's. Bias: it favours separable problems.
+    Departures: a child that is a copy of its parent mutates for certain, and a point that only repeats
+    the values of another ranks last. The first parents win by dominance, and else by chance. The rates
+    are pymoo's. Bias: it favours separable problems.
 
     Attributes:
         crossover: The chance that a pair is crossed.

@@ -68,8 +68,13 @@ def bounded_crossover(
     return vecmath.clip(children.reshape(-1, one.shape[1]), search.lower, search.upper)
 
 
-def bounded_mutation(key: Array, x: Array, count: float, index: float, search: Search) -> Array:
-    """`polynomial_mutation` with each step cut off at the bound that it goes toward."""
+def bounded_mutation(
+    key: Array, x: Array, count: float, index: float, search: Search, must_move: Array
+) -> Array:
+    """`polynomial_mutation` with each step cut off at the bound that it goes toward.
+
+    In the rows that ``must_move``, one random coordinate mutates for certain.
+    """
     draw = Draws(key, x)
     lot, pick = draw.v(), draw.v()
     twice = 2 * jnp.minimum(lot, 1 - lot)
@@ -80,4 +85,6 @@ def bounded_mutation(key: Array, x: Array, count: float, index: float, search: S
     # Next to a bound, float32 would round the step to 0. There it is uniform over the room.
     size = jnp.where(room * (index + 1) < 1e-3, (1 - twice) * room, size)
     step = jnp.where(lot < 0.5, -size, size) * search.width
-    return jnp.where(pick < jnp.minimum(count / x.shape[1], 0.5), x + step, x)
+    certain = vecmath.once(jnp.where(must_move, draw.index(x.shape[1]), -1))
+    is_certain = certain[:, None] == jnp.arange(x.shape[1], dtype=jnp.int32)
+    return jnp.where(is_certain | (pick < jnp.minimum(count / x.shape[1], 0.5)), x + step, x)

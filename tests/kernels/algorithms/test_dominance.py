@@ -168,9 +168,13 @@ def test_crossover_and_mutation_have_debs_distributions():
                 stats.ks_2samp(found, (low + high + sign * spread * (high - low)) / 2).pvalue > 1e-3
             )
 
-    mutated = np.asarray(
-        jax.jit(lambda key: variation.bounded_mutation(key, one, 1.0, 4.0, Box))(random.key(1))
-    )
+    def mutate(count, must_move):
+        return variation.bounded_mutation(random.key(1), one, count, 4.0, Box, must_move)
+
+    forced = np.asarray(jax.jit(mutate)(0.0, np.arange(count) < 8000)) != one
+    assert forced.sum(axis=1).max() == 1 and not forced[8000:].any()
+    assert forced.sum(axis=0) == pytest.approx([2000, 2000, 0, 2000], abs=150)
+    mutated = np.asarray(jax.jit(mutate)(1.0, np.zeros(count, bool)))
     assert (
         (mutated[:, 2] == 2).all() and (mutated >= Box.lower).all() and (mutated <= Box.upper).all()
     )
