@@ -9,6 +9,11 @@ from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.search.search import Search
 
 
+# A distance below this share of a variable's range counts as none. Otherwise an objective that falls
+# to 0 at a bound could be improved for ever, by amounts of no use that still make a point undominated.
+_RESOLUTION = 1e-14
+
+
 def _power(base: Array, exponent: Array | float) -> Array:
     return vecmath.exp(exponent * vecmath.log(vecmath.once(base)))
 
@@ -63,7 +68,7 @@ def bounded_crossover(
     share = lot * (2 - _rough_power(gap / (gap + 2 * room), index + 1))
     spread = _rough_power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (index + 1))
     moved = low + gap / 2 * jnp.where(goes_down, 1 - spread, 1 + spread)
-    crossed = (pick < 0.5) & (high > low) & vecmath.once(draw.u() < chance)
+    crossed = (pick < 0.5) & (high - low > _RESOLUTION * search.width) & vecmath.once(draw.u() < chance)
     children = jnp.where(crossed, moved, jnp.where(is_first, one, other))
     return vecmath.clip(children.reshape(-1, one.shape[1]), search.lower, search.upper)
 
@@ -84,6 +89,7 @@ def bounded_mutation(
     size = 1 - _rough_power(share, 1 / (index + 1))
     # Next to a bound, float32 would round the step to 0. There it is uniform over the room.
     size = jnp.where(room * (index + 1) < 1e-3, (1 - twice) * room, size)
+    size = jnp.where(room < _RESOLUTION, 2 * room, size)  # past the bound, and so onto it
     step = jnp.where(lot < 0.5, -size, size) * search.width
     certain = vecmath.once(jnp.where(must_move, draw.index(x.shape[1]), -1))
     is_certain = certain[:, None] == jnp.arange(x.shape[1], dtype=jnp.int32)
