@@ -91,8 +91,8 @@ def batch_of(algorithm, problem, population, runs=1):
 
 def bytes_of_a_run(batch):
     """What the compiler says that the largest program needs, for each run of a group."""
-    device = batch.layout.devices[0]
-    sizes = [p.on(device).compiled.result().memory_analysis() for p in batch.pipeline.programs()]
+    executables = (e for p in batch.pipeline.programs() for e in p.executables.values())
+    sizes = [executable.compiled.result().memory_analysis() for executable in executables]
     each = (s.argument_size_in_bytes + s.output_size_in_bytes + s.temp_size_in_bytes for s in sizes)
     return max(each) / batch.layout.width
 
