@@ -104,11 +104,11 @@ def memory():
             print(f"{algorithm} on {problem}: {sizes[1] / 1e6:.1f} MB a run with 1,000 members")
             power = np.log2(np.divide(sizes[1:], sizes[:-1])).max().round(2)
             timing.verdict("power of the population, 500 to 2,000", power, 2, at_least=False)
-            with mock.patch.object(layout, "host_memory", lambda: 1e9):
+            with mock.patch.object(layout, "host_memory", lambda: 5e8):
                 batch = batch_of(algorithm, problem, 1000, runs=1000)
             at_once = batch.layout.width * len(batch.layout.workers)
-            used = at_once * bytes_of_a_run(batch) / 1e9
-            timing.verdict(f"GB for {at_once} runs at once, given 1", used, 1, at_least=False)
+            used = at_once * bytes_of_a_run(batch) / 1e6
+            timing.verdict(f"MB for {at_once} runs at once, given 500", used, 500, at_least=False)
 
 
 def hypervolumes(algorithms, problems, kept):

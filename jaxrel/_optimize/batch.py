@@ -29,6 +29,7 @@ from jaxrel._runtime.layout import Layout, lay_out, require_fit, within_memory
 from jaxrel._runtime.progress import progress_bar
 from jaxrel._runtime.workers import Workers
 from jaxrel.kernels.compiler import machine
+from jaxrel.kernels.search.contract import ParetoAlgorithm
 from jaxrel.kernels.search.driver import Plan
 from jaxrel.kernels.search.members import PAIRWISE_LIMIT
 from jaxrel.kernels.search.task import Task
@@ -43,8 +44,8 @@ _USUAL_WORK_PER_COORDINATE = 40
 _FAR_MORE = 32
 # What an algorithm itself computes per coordinate of a proposal.
 _OWN_WORK_PER_COORDINATE = 20
-# With several objectives, a step holds up to this many numbers for each pair of parents and children.
-_NUMBERS_A_PAIR = 4
+# With several objectives, what it computes for each pair among the members and their children.
+_WORK_PER_PAIR = 4
 # A time limit is cut into at least so many rounds, so that all runs get about as far.
 _FEWEST_ROUNDS = 20
 
@@ -104,16 +105,19 @@ class Batch:
         rows, dim = setup.plan.given.shape
         work_per_point = _OWN_WORK_PER_COORDINATE * dim + setup.work
         numbers_in_step = rows * (work_per_point + min(rows, PAIRWISE_LIMIT))
-        in_pairs = _NUMBERS_A_PAIR * (2 * rows) ** 2 if setup.problem.objectives > 1 else 0
-        machine.require_memory(8 * in_pairs, f"comparing all pairs of {rows:,} members")
-        bytes_per_run = 8 * (numbers_in_step + in_pairs + setup.plan.history_slots * (dim + 4))
+        pairs = bytes_in_pairs = 0
+        if isinstance(setup.algorithm, ParetoAlgorithm):
+            pairs = (2 * rows) ** 2
+            bytes_in_pairs = pairs * setup.algorithm.bytes_for_a_pair(setup.problem.objectives)
+            machine.require_memory(bytes_in_pairs, f"comparing all pairs of {rows:,} members")
+        bytes_per_run = 8 * (numbers_in_step + setup.plan.history_slots * (dim + 4))
         if self._varying_inputs is None and not setup.calls_python:
             usual = (_OWN_WORK_PER_COORDINATE + _USUAL_WORK_PER_COORDINATE) * dim
             work_per_point = max(usual, work_per_point // _FAR_MORE)
         return lay_out(
             self.count,
-            usual_rows(setup) * work_per_point + in_pairs,
-            bytes_per_run,
+            usual_rows(setup) * work_per_point + _WORK_PER_PAIR * pairs,
+            bytes_per_run + bytes_in_pairs,
             serial=bool(setup.boxes),
             useful_width=_useful_width(setup),
             devices=devices,

@@ -27,6 +27,9 @@ class SMSEMOA(Mating):
     name = "sms-emoa"
     most_objectives = 3
 
+    def bytes_for_a_pair(self, objectives: int) -> int:
+        return 56 if objectives == 3 else 2
+
     def step(self, key: Array, state: Members, search: Search) -> tuple[Members, Search]:
         parent_key, child_key = random.split(key)
         size = len(state.x)

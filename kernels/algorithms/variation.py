@@ -68,7 +68,9 @@ def bounded_crossover(
     share = lot * (2 - _rough_power(gap / (gap + 2 * room), index + 1))
     spread = _rough_power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (index + 1))
     moved = low + gap / 2 * jnp.where(goes_down, 1 - spread, 1 + spread)
-    crossed = (pick < 0.5) & (high - low > _RESOLUTION * search.width) & vecmath.once(draw.u() < chance)
+    crossed = (
+        (pick < 0.5) & (high - low > _RESOLUTION * search.width) & vecmath.once(draw.u() < chance)
+    )
     children = jnp.where(crossed, moved, jnp.where(is_first, one, other))
     return vecmath.clip(children.reshape(-1, one.shape[1]), search.lower, search.upper)
 

@@ -222,6 +222,10 @@ class ParetoAlgorithm(Algorithm):
     default_settings = Settings(100, Budget(evaluations=25_000))
     most_objectives: ClassVar[float] = math.inf
 
+    def bytes_for_a_pair(self, objectives: int) -> int:
+        """The memory that a step needs for each pair among the members and their children."""
+        return 2
+
 
 def members_in(state: object) -> Members | None:
     """The population that an algorithm's state holds, if it is in one of the two usual places."""

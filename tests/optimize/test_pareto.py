@@ -263,7 +263,7 @@ def test_a_users_algorithm_cannot_make_up_its_front():
 @pytest.mark.cpu
 def test_a_batch_of_large_populations_is_cut_to_fit(monkeypatch):
     monkeypatch.setattr(layout, "host_memory", lambda: 3e8)
-    setup = prepare("pareto/zdt1", "nsga2", population=1000, fronts=True)
+    setup = prepare("pareto/dtlz2", "sms-emoa", population=1000, fronts=True)
     laid_out = Batch(setup, np.uint64(0), 100).layout
     assert (laid_out.width, len(laid_out.workers)) == (1, 1)
 
