@@ -51,7 +51,7 @@ def require_suited(problem: Problem, algorithm: Algorithm, options: RunOptions) 
     if options.fronts:
         for name, given in (
             ("polish", algorithm.polish),
-            ("stall", options.stall),
+            ("stall", options.stall or algorithm.default_budget(problem.dim).stall),
             ("penalty", options.penalty),
         ):
             if given:

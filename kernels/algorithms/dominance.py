@@ -66,7 +66,7 @@ def pareto_ranks(members: Members, needed: int | None = None) -> Array:
     Then come rows that only repeat the values of an earlier feasible row, and last the failed ones.
     """
     rows = len(members.x)
-    needed = rows if needed is None else needed
+    needed = rows if needed is None else min(needed, rows)
     not_behind, is_copy = _nowhere_worse(members), _copies(members)
     candidates = (members.violation == 0) & ~is_copy
     wanted = jnp.minimum(needed, candidates.sum(dtype=jnp.int32))
@@ -97,10 +97,8 @@ def _places_within(ranks: Array, values: Array) -> Array:
     rows = len(ranks)
     index_bits = (rows - 1).bit_length()
     room = 63 - index_bits - (2 * rows + 1).bit_length()
-    leading = lax.bitcast_convert_type(jnp.abs(values).astype(jnp.float64), jnp.int64) >> (
-        63 - room
-    )
-    word = (ranks.astype(jnp.int64) << room) | leading
+    bits = lax.bitcast_convert_type(jnp.abs(values).astype(jnp.float64), jnp.int64)
+    word = (ranks.astype(jnp.int64) << room) | (bits >> (63 - room))
     if rows > PAIRWISE_LIMIT:
         return invert(sorted_rows(word))
     word = vecmath.once((word << index_bits) + jnp.arange(rows))
@@ -134,9 +132,8 @@ def crowding_distances(members: Members, ranks: Array) -> Array:
     def along(cost: Array) -> Array:
         place = _places_within(ranks, cost - cost.min())
         rising = vecmath.once(take(cost, invert(place)))
-        gap = take(rising, jnp.minimum(place + 1, last)) - take(
-            rising, jnp.maximum(place - 1, first)
-        )
+        before, after = jnp.maximum(place - 1, first), jnp.minimum(place + 1, last)
+        gap = take(rising, after) - take(rising, before)
         span = take(rising, last) - take(rising, first)
         inner = jnp.where(span > 0, jnp.abs(gap) / span, 0)
         return jnp.where((place == first) | (place == last), jnp.inf, inner)

@@ -31,7 +31,7 @@ class Mating(ParetoAlgorithm):
     mutation_index: float = parameter(20.0, 0)
 
     def children(self, key: Array, x: Array, parents: Array, count: int, search: Search) -> Array:
-        """A child of each column of ``parents``, which names two rows of ``x``, and then a second, up to ``count``."""
+        """Each column of ``parents`` names two rows of ``x``. First children come before second ones."""
         cross_key, mutation_key = random.split(key)
         one, other = take(x, parents)
         crossed = bounded_crossover(

@@ -166,7 +166,8 @@ def remeasure_population(task: Task, x: Array) -> Members:
     """Each run's last population under ``task``, with several objectives."""
 
     def measured(task: Task, key: Array, points: Array) -> Members:
-        return task.measure_rows(points.astype(float), key, jnp.ones(len(points), bool)).members
+        inside = jnp.clip(points.astype(float), task.lower, task.upper)
+        return task.measure_rows(inside, key, jnp.ones(len(points), bool)).members
 
     return _for_each_run(measured, task, jnp.zeros(len(x), jnp.uint64), x)
 

@@ -232,12 +232,12 @@ def test_a_front_from_float32_holds_in_float64():
 
 
 class Forgetful(ParetoAlgorithm):
-    """It keeps no parents, and claims better values than it has."""
+    """It keeps no parents, and claims better points than it has."""
 
     def step(self, key, state, search):
         x = search.lower + search.width * jaxrel.random.uniform(key, state.x.shape)
         trial, search = search.evaluate(x)
-        return trial._replace(cost=trial.cost - 1, violation=0 * trial.violation), search
+        return Members(trial.x + 1, trial.cost - 1, 0 * trial.violation), search
 
 
 class Halved(NamedTuple):
