@@ -87,18 +87,25 @@ def _finish(ax: "Axes", subject: _Subject, entries: dict[str, "Line2D"], what: s
             frameon=False,
             fontsize=8,
             loc="upper left",
-            bbox_to_anchor=(1.08, 1),
+            bbox_to_anchor=(1.08 if ax.name == "3d" else 1, 1),
         )
     return finish(ax, f"{subject.title}: {what}" if subject.title else what.capitalize())
 
 
 def _label_plane(ax: "Axes", subject: _Subject) -> None:
     """An axis is logarithmic if its values crowd at the low end, but do not run down to 0."""
+    from matplotlib import ticker
+
     values = np.concatenate([front for runs in subject.algorithms for front in runs.fronts])
-    for which, name, own in zip("xy", subject.names, values.T, strict=True):
+    for axis, name, own in zip((ax.xaxis, ax.yaxis), subject.names, values.T, strict=True):
         least, tenth, quarter, most = np.quantile(own, [0, 0.1, 0.25, 1]) if len(own) else [0] * 4
-        is_wide = 0 < tenth < 30 * least and 10 * quarter < most
-        ax.set(**{f"{which}label": label(name), f"{which}scale": "log" if is_wide else "linear"})
+        axis.set_label_text(label(name))
+        if 0 < tenth < 30 * least and 10 * quarter < most:
+            (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
+            if most < 1000 * least:  # a few decades read better as plain numbers
+                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _points(ax: "Axes", runs: _Runs) -> "Line2D":

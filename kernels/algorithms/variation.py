@@ -8,7 +8,6 @@ from jaxrel.kernels import vecmath
 from jaxrel.kernels.algorithms.draws import Draws
 from jaxrel.kernels.search.search import Search
 
-
 # A distance below this share of a variable's range counts as none. Otherwise an objective that falls
 # to 0 at a bound could be improved for ever, by amounts of no use that still make a point undominated.
 _RESOLUTION = 1e-14
