@@ -268,7 +268,10 @@ def test_large_arrays_are_data_and_go_with_their_problem(wrapped, traced):
             assert solved(centre) == pytest.approx([centre] * 3, abs=1e-4)
         background.finish()
         gc.collect()
-        # JAX may share NumPy's memory, and frees the last array only at its next call.
+        jnp.zeros(
+            1
+        ).block_until_ready()  # JAX may share NumPy's memory, and frees it at its next call
+        gc.collect()
         assert tracemalloc.get_traced_memory()[0] < 2 * 9.6e6
         assert sum(array.shape == (400_000, 3) for array in jax.live_arrays()) <= 1
     finally:
