@@ -134,7 +134,9 @@ def _in_a_plane(ax: "Axes | None", subject: _Subject) -> "Figure":
 def _in_space(subject: _Subject) -> "Figure":
     ax: Any = new_figure(7, 5).add_subplot(projection="3d")
     entries = {_entry(runs): _points(ax, runs) for runs in subject.algorithms}
-    ax.set(**{f"{w}label": label(name) for w, name in zip("xyz", subject.names, strict=True)})
+    for axis, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), subject.names, strict=True):
+        axis.set_label_text(label(name))
+        axis.labelpad = 12
     ax.view_init(25, 45)
     ax.set_box_aspect(None, zoom=0.88)
     return _finish(ax, subject, entries, subject.note)

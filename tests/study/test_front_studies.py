@@ -1,11 +1,15 @@
 """Studies of problems with several objectives."""
 
+import jax
 import moocore
 import numpy as np
 import pytest
 
 import jaxrel
 from jaxrel import InputError, Problem
+from jaxrel._optimize.interleaved import Interleaved, Member
+from jaxrel._optimize.planning import prepare
+from jaxrel._runtime.workers import Workers
 from jaxrel._study import folder, schedule
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -71,6 +75,19 @@ def test_values_resuming_and_another_indicator(tmp_path, computed, monkeypatch):
     ):
         with pytest.raises(InputError, match="is for one objective"):
             call()
+
+
+@pytest.mark.thorough
+def test_cells_that_share_a_job_as_on_an_accelerator_give_the_runs_of_pareto():
+    cells = [(problem, name) for problem in ("pareto/bnh", own()) for name in ("nsga3", "moead")]
+    size = {"population": 20, "evaluations": 100}
+    members = [Member(prepare(*cell, fronts=True, **size), range(3), id(cell[0])) for cell in cells]
+    job = Interleaved(members, jaxrel.random.key(0), 4, jax.devices()[0])
+    found = job.compute(Workers(), [np.zeros(3) for _ in cells])
+    for cell, columns in zip(cells, found, strict=True):
+        alone = jaxrel.pareto(*cell, runs=3, **size)
+        for run, value in enumerate(alone.value):
+            np.testing.assert_allclose(columns["front_value"][run, : len(value)], value, rtol=1e-5)
 
 
 def small_arrays_only(self, piece, path):

@@ -83,9 +83,13 @@ def test_several_objectives_have_no_single_order():
             getattr(members(np.eye(3)), method)()
 
 
+@pytest.mark.parametrize("branch", ["cpu", "default"])
 @pytest.mark.parametrize("objectives", [2, 3])
-def test_the_least_contributors_go_as_they_would_one_at_a_time(objectives):
-    generator, thin = np.random.default_rng(3), quick.jit(without_least_contributors)
+def test_the_least_contributors_go_as_they_would_one_at_a_time(objectives, branch, monkeypatch):
+    """The branch "default" is what an accelerator does."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, **by: by[branch](*given))
+    generator = np.random.default_rng(3)
+    thin = quick.jit(lambda *given: without_least_contributors(*given))
     for power in (1, 2, 0.5, 1, 2, 0.5):
         cost = generator.dirichlet(np.ones(objectives), 60) ** power
         front, excess = generator.random(60) < 0.9, generator.integers(0, 40)
