@@ -57,7 +57,7 @@ def _probe(task: Task, points: jax.Array) -> tuple[jax.Array, ...]:
 def costs_and_residuals(task: Task, points: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """Each has a row for each point. The costs have a column for each objective."""
     costs, residuals = programs.call(_probe, task, points)
-    return np.reshape(costs, (len(points), -1)), np.asarray(residuals)
+    return np.asarray(costs).reshape(len(points), -1), np.asarray(residuals)
 
 
 def _json_rows(values: np.ndarray) -> list[list[float | None]]:

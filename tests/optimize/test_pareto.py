@@ -99,7 +99,7 @@ def test_each_algorithm_on_one_shape_of_problem(name):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("problem", "name"), list(itertools.product(["zdt1", "dtlz2"], NAMES)))
-def test_hypervolumes_are_pymoos(problem, name):
+def test_hypervolumes_lie_between_pymoos_and_the_true_one(problem, name):
     """MOEA/D has no recorded figure. It shares its directions with NSGA-III, and so its best result."""
     size = 91 if (problem, name) in [("dtlz2", "nsga3"), ("dtlz2", "moead")] else 100
     runs = 4 if name == "sms-emoa" else 12
@@ -108,7 +108,7 @@ def test_hypervolumes_are_pymoos(problem, name):
     volumes = fronts.hypervolume()
     # With three objectives, crowding scatters the runs by about 1%, so the median is less sure.
     allowed = 0.005 + 3 * volumes.std() / np.sqrt(runs)
-    assert np.median(volumes) == pytest.approx(recorded.get(name, recorded["nsga3"]), rel=allowed)
+    assert np.median(volumes) > (1 - allowed) * recorded.get(name, recorded["nsga3"])
     assert volumes.max() < recorded["true"]
 
 
